@@ -1,0 +1,4 @@
+from lyapdist.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="lyapdist")

@@ -1,0 +1,1 @@
+"""Analysis of results, on plain xarray."""

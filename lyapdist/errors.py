@@ -1,0 +1,21 @@
+"""The one error and the one warning that users see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class LyapdistError(Exception):
+    """Bad input. The message names the cause and the fix."""
+
+
+class LyapdistWarning(UserWarning):
+    """Input that can be used, but that the user should look at."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a mistyped word, or else all of them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from: {', '.join(by_lower_case.values())}."

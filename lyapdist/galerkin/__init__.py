@@ -1,0 +1,1 @@
+"""Quadratic systems, flow models, their integration and their statistics."""

@@ -1,0 +1,120 @@
+"""A flow's Galerkin system together with the data behind it."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.system import GalerkinSystem
+
+# The names that files and stores give to a model's optional parts.
+_OPTIONAL_PARTS = {
+    "pod_eigenvalues": "pod_eigenvalues",
+    "a": "coefficients",
+    "t": "times",
+    "tke": "tke",
+    "reynolds": "reynolds",
+    "covariance": "covariance",
+    "spatial_modes": "spatial_modes",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FlowModel:
+    """An immutable model of N modes. Every part but `system` may be None.
+
+    `pod_eigenvalues` (N,); `coefficients` (time, N); `times` and the whole flow's `tke` (time,);
+    `covariance` (N, N), for modes that are not POD modes; `spatial_modes` (N, ...).
+    `metadata` holds JSON values, such as the recipe.
+    """
+
+    system: GalerkinSystem
+    pod_eigenvalues: Array | None = None
+    coefficients: Array | None = None
+    times: Array | None = None
+    reynolds: float | None = None
+    tke: Array | None = None
+    covariance: Array | None = None
+    spatial_modes: Array | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        size = self.n_modes
+        self._freeze("pod_eigenvalues", (size,))
+        self._freeze("coefficients", (None, size))
+        samples = None if self.coefficients is None else len(self.coefficients)
+        self._freeze("times", (samples,))
+        self._freeze("tke", (samples,))
+        self._freeze("covariance", (size, size))
+        if self.spatial_modes is not None:
+            self._freeze("spatial_modes", (size, *np.shape(self.spatial_modes)[1:]))
+        if self.reynolds is not None:
+            object.__setattr__(self, "reynolds", float(frozen_array("reynolds", self.reynolds, ())))
+        if self.times is not None and (np.diff(self.times) <= 0).any():
+            raise LyapdistError("The times must increase. Sort the snapshots and drop repeats.")
+        eigenvalues = self.pod_eigenvalues
+        if eigenvalues is not None and not eigenvalues.min() > -1e-6 * eigenvalues.max():
+            raise LyapdistError(
+                "The POD eigenvalues are negative or all zero. Give each mode's mean square."
+            )
+
+    def _freeze(self, name: str, shape: tuple[int | None, ...]) -> None:
+        if getattr(self, name) is not None:
+            object.__setattr__(self, name, frozen_array(name, getattr(self, name), shape))
+
+    def __repr__(self) -> str:
+        parts = [name for name in _OPTIONAL_PARTS.values() if getattr(self, name) is not None]
+        return f"FlowModel(n_modes={self.n_modes}, with: {', '.join(parts) or 'system only'})"
+
+    @property
+    def n_modes(self) -> int:
+        return self.system.n_modes
+
+    @cached_property
+    def second_moments(self) -> Array | None:
+        """Λ (N, N): the covariance, else the POD eigenvalues, else mean(a aᵀ) of the data."""
+        if self.covariance is not None:
+            return self.covariance
+        if self.pod_eigenvalues is not None:
+            return np.diag(self.pod_eigenvalues)
+        if self.coefficients is not None and len(self.coefficients):
+            return self.coefficients.T @ self.coefficients / len(self.coefficients)
+        return None
+
+    @cached_property
+    def preserving_system(self) -> GalerkinSystem:
+        """The system with an exactly energy-preserving Q, which the stabilizers work on."""
+        return self.system.energy_preserving()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """SHA-256 of the numbers that results depend on, whatever file they came from."""
+        digest = hashlib.sha256()
+        for name, array in sorted(self.to_arrays().items()):
+            if name != "spatial_modes":
+                digest.update(f"{name}{array.shape}".encode())
+                digest.update(array.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def to_arrays(self) -> dict[str, Array]:
+        """The parts that are present, under the names that files use."""
+        system = self.system
+        arrays = {"C": system.constant, "L": system.linear, "Q": system.quadratic}
+        for key, name in _OPTIONAL_PARTS.items():
+            if getattr(self, name) is not None:
+                arrays[key] = np.asarray(getattr(self, name))
+        return arrays
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Mapping[str, Any], metadata: Mapping[str, Any] | None = None
+    ) -> "FlowModel":
+        """Undo `to_arrays`."""
+        parts = {name: arrays[key] for key, name in _OPTIONAL_PARTS.items() if key in arrays}
+        system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
+        return cls(system, metadata=dict(metadata or {}), **parts)

@@ -1,0 +1,111 @@
+"""The quadratic system da_i/dt = C_i + L_ij a_j + Q_ijk a_j a_k."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
+
+DEFECT_WARNING = 1e-2
+DEFECT_LIMIT = 0.2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GalerkinSystem:
+    """An immutable quadratic system: `constant` (n,), `linear` (n, n), `quadratic` (n, n, n)."""
+
+    constant: Array
+    linear: Array
+    quadratic: Array
+
+    def __post_init__(self) -> None:
+        linear = frozen_array("L", self.linear, (None, None))
+        n = len(linear)
+        if n == 0 or linear.shape != (n, n):
+            raise LyapdistError(f"L has shape {linear.shape}, but must be square and not empty.")
+        object.__setattr__(self, "linear", linear)
+        object.__setattr__(self, "constant", frozen_array("C", self.constant, (n,)))
+        object.__setattr__(self, "quadratic", frozen_array("Q", self.quadratic, (n, n, n)))
+
+    def __repr__(self) -> str:
+        return f"GalerkinSystem(n_modes={self.n_modes})"
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.constant)
+
+    def rhs(self, states: ArrayLike) -> Array:
+        """da/dt: (..., n) -> (..., n)."""
+        a = np.asarray(states, dtype=np.float64)
+        rates = self.constant + a @ self.linear.T
+        if a.ndim == 1:
+            return rates + self.quadratic @ a @ a
+        for i, plane in enumerate(self.quadratic):  # a mode at a time keeps the memory small
+            rates[..., i] += np.einsum("...j,...j->...", a @ plane, a)
+        return rates
+
+    def jacobian(self, state: Array) -> Array:
+        """A_ij = L_ij + (Q_ijk + Q_ikj) a_k: (n,) -> (n, n)."""
+        return self.linear + self.quadratic @ state + state @ self.quadratic
+
+    def truncate(self, n_modes: int) -> "GalerkinSystem":
+        """The system of the first `n_modes` modes."""
+        if n_modes == self.n_modes:
+            return self
+        keep = slice(n_modes)
+        return GalerkinSystem(
+            self.constant[keep], self.linear[keep, keep], self.quadratic[keep, keep, keep]
+        )
+
+    def reduce(self, transform: Array) -> "GalerkinSystem":
+        """Project the first N modes onto the orthonormal columns of `transform` (N, n)."""
+        size, n = transform.shape
+        basis = self.truncate(size)
+        planes = (transform.T @ basis.quadratic.reshape(size, -1)).reshape(n, size, size)
+        return GalerkinSystem(
+            transform.T @ basis.constant,
+            transform.T @ basis.linear @ transform,
+            transform.T @ planes @ transform,
+        )
+
+    def shift(self, center: Array) -> "GalerkinSystem":
+        """The same dynamics in z = a − `center` (n,)."""
+        return GalerkinSystem(self.rhs(center), self.jacobian(center), self.quadratic)
+
+    @cached_property
+    def energy_defect(self) -> float:
+        """The size of the part of Q that changes the energy, relative to Q."""
+        quadratic = symmetric_part(self.quadratic)
+        size = np.linalg.norm(quadratic)
+        return float(np.linalg.norm(_fully_symmetric_part(quadratic)) / size) if size else 0.0
+
+    def energy_preserving(self) -> "GalerkinSystem":
+        """The nearest system whose Q preserves energy. Its Q is symmetric in (j, k)."""
+        quadratic = symmetric_part(self.quadratic)
+        quadratic -= _fully_symmetric_part(quadratic)
+        return GalerkinSystem(self.constant, self.linear, quadratic)
+
+    @cached_property
+    def inertia(self) -> tuple[int, int, int]:
+        """How many eigenvalues of sym(L) are positive, negative and zero."""
+        return _inertia(self.linear)
+
+    def inertia_margin(self, n_modes: int, n_basis: int | None = None) -> int:
+        """min(n₊, n₋) + n₀ − n in the first `n_basis` modes: ≥ 0 if sym(XᵀLX) = 0 is solvable."""
+        positive, negative, zero = _inertia(self.linear[:n_basis, :n_basis])
+        return min(positive, negative) + zero - n_modes
+
+
+def _fully_symmetric_part(quadratic: Array) -> Array:
+    """For a Q that is already symmetric in its last two axes."""
+    return (quadratic + quadratic.transpose(1, 2, 0) + quadratic.transpose(2, 0, 1)) / 3
+
+
+def _inertia(linear: Array) -> tuple[int, int, int]:
+    eigenvalues = np.linalg.eigvalsh(symmetric_part(linear))
+    noise = len(linear) * np.finfo(float).eps * np.linalg.norm(linear)
+    positive, negative = int((eigenvalues > noise).sum()), int((eigenvalues < -noise).sum())
+    return positive, negative, len(linear) - positive - negative

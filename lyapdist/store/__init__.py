@@ -1,0 +1,1 @@
+"""Result stores: their schema, writer and reader."""

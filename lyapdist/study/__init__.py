@@ -1,0 +1,1 @@
+"""Studies: from a spec, through a cluster, to a store."""
