@@ -1,0 +1,94 @@
+"""Every option of the model readers: for `load_model`, the command line and study specs."""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from lyapdist.errors import LyapdistError, suggest
+
+PATH_OPTIONS = ("eigenvalues_file", "coefficients_file", "times_file")
+
+
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _split_commas(value: Any) -> Any:
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number")
+    return value
+
+
+_AnyCase = BeforeValidator(_lower_case)
+_File = Annotated[str, BeforeValidator(_path_as_text)]
+_Positive = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, allow_inf_nan=False)]
+_Columns = Annotated[
+    tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_split_commas), Field(min_length=1)
+]
+
+
+class ReadOptions(BaseModel):
+    """How to read a model. None leaves the matter to the file. docs/models.md has the details."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    # Which variable holds each part. "none" passes over an optional part.
+    constant_name: str | None = None
+    linear_name: str | None = None
+    quadratic_name: str | None = None
+    mass_name: str | None = None
+    eigenvalues_name: str | None = None
+    coefficients_name: str | None = None
+    times_name: str | None = None
+    modes_name: str | None = None
+
+    # The stored axes, in terms of da_i/dt = C_i + L_ij a_j + Q_ijk a_j a_k.
+    linear_order: Annotated[Literal["ij", "ji"], _AnyCase] | None = None
+    quadratic_order: (
+        Annotated[Literal["ijk", "ikj", "jik", "kij", "jki", "kji"], _AnyCase] | None
+    ) = None
+    packing: Annotated[Literal["lower", "upper", "lower_half", "upper_half"], _AnyCase] | None = (
+        None
+    )
+    coefficients_order: Annotated[Literal["time_mode", "mode_time"], _AnyCase] | None = None
+
+    # Data kept in separate text files.
+    eigenvalues_file: _File | None = None
+    coefficients_file: _File | None = None
+    times_file: _File | None = None
+    coefficient_columns: _Columns | None = None
+    time_column: bool | None = None
+    time_step: _Positive | None = None
+    decimal: Literal[".", ","] | None = None
+
+    # What a file cannot say about itself.
+    viscosity: _Positive | None = None
+    reynolds: _Positive | None = None
+    continuous: bool | None = None
+    orthonormalize: bool | None = None
+
+
+def parse_options(options: Mapping[str, Any]) -> ReadOptions:
+    """Validate options, with one message for the first that is wrong."""
+    try:
+        return ReadOptions(**options)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            hint = suggest(name, ReadOptions.model_fields)
+            raise LyapdistError(f"There is no reader option {name!r}. {hint}") from None
+        reason = problem["msg"].removeprefix("Value error, ")
+        raise LyapdistError(
+            f"The option {name} cannot be {options[name]!r}: {reason[0].lower()}{reason[1:]}."
+        ) from None
