@@ -1,0 +1,149 @@
+"""The ensemble run of a reduced model, beside the data that it is judged by."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.integration import integrate
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.scales import rate_scale
+from lyapdist.galerkin.settings import MAX_STEPS, MIN_SNAPSHOTS, SimulationSettings
+from lyapdist.galerkin.system import GalerkinSystem
+
+BLOWUP_FACTOR = 1000.0
+# The default budget, in steps per unit of s·t. A healthy model takes about one.
+_STEPS_PER_RATE = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """`states` (member, time, n) holds a at `times`, from 0; NaN after the run has stopped.
+
+    The long-time scores use the samples from `first_kept` on. `projection` (snapshot, n) is all
+    the data projected with X, and `reference` is the part that is scored against, at
+    `reference_times`; each is None if the model lacks it. Member k started from
+    `reference[start_indices[k]]`. `reference_energy` is the mean TKE to match, or NaN.
+    """
+
+    status: str
+    times: Array
+    states: Array
+    first_kept: int
+    blowup_time: float
+    energy_drift: float
+    projection: Array | None
+    reference: Array | None
+    reference_times: Array | None
+    start_indices: NDArray[np.intp] | None
+    reference_energy: float
+
+    @property
+    def interval(self) -> float:
+        return float(self.times[1])
+
+    @property
+    def tke(self) -> Array:
+        """E = |a|²/2: (member, time)."""
+        return kinetic_energy(self.states)
+
+
+def kinetic_energy(states: Array) -> Array:
+    """|a|²/2: (..., n) -> (...)."""
+    return 0.5 * np.einsum("...i,...i->...", states, states)
+
+
+def run_ensemble(
+    model: FlowModel | GalerkinSystem,
+    reduced: ReducedModel,
+    settings: SimulationSettings | None = None,
+) -> Ensemble:
+    """Run `reduced` from snapshots at evenly spaced energy quantiles, or else from N(0, XᵀΛX)."""
+    model = FlowModel(model) if isinstance(model, GalerkinSystem) else model
+    settings = settings or SimulationSettings()
+    transform, center = reduced.transform, reduced.center
+    size, n = transform.shape
+    if size > model.n_modes:
+        raise LyapdistError(
+            f"The reduced model uses {size} modes, and the model has {model.n_modes}. "
+            "Give the model that it was made from."
+        )
+    if settings.duration == 0:
+        raise LyapdistError("duration is 0, so there is nothing to run. Give a longer duration.")
+    settings.check(model, n)
+
+    projection = reference = reference_times = indices = None
+    if model.coefficients is not None and len(model.coefficients) >= MIN_SNAPSHOTS:
+        projection = model.coefficients[:, :size] @ transform
+        scored = slice(len(projection) // 2 if settings.held_out else 0, None)
+        reference = projection[scored]
+        reference_times = None if model.times is None else model.times[scored]
+        energies = kinetic_energy(reference)
+        ranks = (2 * np.arange(settings.members) + 1) * len(reference) // (2 * settings.members)
+        indices = np.argsort(energies, kind="stable")[ranks]
+        starts, energy = reference[indices], float(energies.mean())
+        target = float(kinetic_energy(reference - center).mean())
+    else:
+        starts, energy = _random_starts(model, transform, settings.members)
+        target = (energy if energy > 0 else settings.initial_energy or 0.0) + center @ center / 2
+    if settings.initial_energy is not None and starts.any():
+        starts = starts * math.sqrt(settings.initial_energy / kinetic_energy(starts).mean())
+
+    interval, samples = settings.sampling(model)
+    times = interval * np.arange(samples)
+    rate = rate_scale(model.system)
+    target = settings.target_energy or target
+    alpha = np.asarray(settings.alpha)
+    # A start or a target that the user has raised is not a blow-up.
+    level = max(energy if energy > 0 else 0.0, settings.initial_energy or 0.0)
+    ceiling = max(level * max(settings.energy_scale, 1.0), settings.target_energy or 0.0)
+    stiffness = math.sqrt(ceiling / energy if energy > 0 else 1.0) + float(alpha.max())
+    budget = min(10_000 + _STEPS_PER_RATE * rate * times[-1] * stiffness, MAX_STEPS)
+    run = integrate(
+        reduced.centered_system,
+        (starts - center) * math.sqrt(settings.energy_scale),
+        times,
+        tolerance=settings.tolerance,
+        max_steps=settings.max_steps or int(budget),
+        max_energy=BLOWUP_FACTOR * ceiling or None,
+        relaxation=alpha * rate / target if target else 0.0,
+        target_energy=target,
+        origin=-center,
+        stop_together=True,
+    )
+    states, drift = run.states, math.nan
+    if run.status == "completed":
+        lyapunov = kinetic_energy(states)
+        change = np.maximum(lyapunov.max(1) - lyapunov[:, 0], lyapunov[:, 0] - lyapunov.min(1))
+        with np.errstate(divide="ignore"):
+            drift = float((change[change > 0] / lyapunov[change > 0, 0]).max(initial=0.0))
+    if center.any():
+        states.reshape(len(states), -1)[...] += np.tile(center, samples)
+    return Ensemble(
+        status=run.status,
+        times=times,
+        states=states,
+        first_kept=int(settings.discard * samples),
+        blowup_time=run.blowup_time,
+        energy_drift=drift,
+        projection=projection,
+        reference=reference,
+        reference_times=reference_times,
+        start_indices=indices,
+        reference_energy=energy,
+    )
+
+
+def _random_starts(model: FlowModel, transform: Array, members: int) -> tuple[Array, float]:
+    """Fixed draws from N(0, XᵀΛX) and their expected TKE; without Λ, unit vectors and NaN."""
+    size, n = transform.shape
+    draws = np.random.default_rng(0).standard_normal((members, n))
+    if model.second_moments is None:
+        return draws / np.linalg.norm(draws, axis=1, keepdims=True), math.nan
+    values, vectors = np.linalg.eigh(transform.T @ model.second_moments[:size, :size] @ transform)
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+    return draws @ root, float(values.sum()) / 2

@@ -1,0 +1,75 @@
+"""Fixed points of a quadratic system."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.checks import positive_number
+from lyapdist.galerkin.scales import rate_scale, size_scale
+from lyapdist.galerkin.system import GalerkinSystem
+
+_MAX_ITERATIONS = 50
+_SHORTEST_STEP = 1e-3
+
+
+def fixed_point(
+    system: GalerkinSystem, guess: ArrayLike | None = None, tolerance: float = 1e-12
+) -> Array | None:
+    """The root (n,) that Newton's method reaches from `guess`, or from 0. None if it finds none.
+
+    `tolerance` is relative to the size of the terms that cancel at the root.
+    """
+    n = system.n_modes
+    start = np.zeros(n) if guess is None else frozen_array("guess", guess, (n,))
+    tolerance = positive_number("tolerance", tolerance)
+    quadratic = 0.5 * (system.quadratic + system.quadratic.swapaxes(1, 2))
+    root, rates, _ = newton_root(system.constant, system.linear, quadratic, start, 0.0)
+    size = max(float(np.linalg.norm(root)), np.finfo(float).eps * size_scale(system))
+    terms = (
+        np.linalg.norm(system.constant)
+        + rate_scale(system) * size
+        + np.linalg.norm(quadratic) * size**2
+    )
+    return np.array(root) if np.linalg.norm(rates) <= tolerance * terms else None
+
+
+def newton_root(
+    constant: Array, linear: Array, quadratic: Array, start: Array, goal: float
+) -> tuple[Array, Array, Array]:
+    """Lower ‖f‖ to `goal`, or as far as it will go: the point, its f and its Jacobian.
+
+    `quadratic` must be symmetric in its last two axes.
+    """
+    from scipy.linalg.lapack import dgesv
+
+    n = len(start)
+    planes = quadratic.reshape(n * n, n)
+    point, half = start, (planes @ start).reshape(n, n)
+    rates = constant + (linear + half) @ point
+    for _ in range(_MAX_ITERATIONS):
+        square = rates @ rates
+        if square <= goal * goal:
+            break
+        jacobian = linear + 2 * half
+        step, singular = dgesv(jacobian, -rates)[2:]
+        if singular:
+            step = np.linalg.lstsq(jacobian, -rates)[0]
+        # Along Newton's step, f = (1 − t) f₀ + t² Q(step, step) exactly.
+        change = (planes @ step).reshape(n, n)
+        bend = change @ step
+        cross, curve, t = float(rates @ bend), float(bend @ bend), 1.0
+        while t >= _SHORTEST_STEP and not (
+            (1 - t) ** 2 * square + 2 * (1 - t) * t * t * cross + t**4 * curve
+            < (1 - t / 2) * square
+        ):
+            t /= 2
+        if t < _SHORTEST_STEP or not math.isfinite(curve):
+            break
+        trial, trial_half = point + t * step, half + t * change
+        trial_rates = constant + (linear + trial_half) @ trial
+        if not trial_rates @ trial_rates < square:
+            break
+        point, half, rates = trial, trial_half, trial_rates
+    return point, rates, linear + 2 * half

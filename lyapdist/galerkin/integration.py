@@ -1,0 +1,182 @@
+"""Integrating an ensemble of a quadratic system with an adaptive Taylor series."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.checks import real_number, whole_number
+from lyapdist.galerkin.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
+from lyapdist.galerkin.system import GalerkinSystem
+
+STATUSES = ("completed", "blew_up", "step_budget")
+DEFAULT_STEPS = 10_000_000
+# Without a stated limit, a member has blown up once it is this many times its natural size.
+_RUNAWAY = 1e30
+# The kernel returns to Python after about this many operations, so that Ctrl-C is heard.
+_WORK_PER_CALL = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """`states` (member, time, mode) at `times`; NaN after a member has stopped.
+
+    By member: `outcomes` ("completed", "blew_up" or "step_budget"), `end_times` and `steps`.
+    """
+
+    times: Array
+    states: Array
+    outcomes: tuple[str, ...]
+    end_times: Array
+    steps: NDArray[np.int64]
+
+    @property
+    def status(self) -> str:
+        """The worst of the members' outcomes."""
+        return next((name for name in STATUSES[1:] if name in self.outcomes), STATUSES[0])
+
+    @property
+    def blowup_time(self) -> float:
+        """When the first member blew up, or NaN."""
+        ends = self.end_times[np.array(self.outcomes) == "blew_up"]
+        return float(ends.min()) if len(ends) else math.nan
+
+
+def integrate(
+    system: GalerkinSystem,
+    initial: ArrayLike,
+    times: ArrayLike,
+    *,
+    tolerance: float = 1e-12,
+    max_steps: int | None = None,
+    max_energy: float | None = None,
+    relaxation: ArrayLike = 0.0,
+    target_energy: float | None = None,
+    origin: ArrayLike | None = None,
+    stop_together: bool = False,
+) -> Trajectories:
+    """Integrate from `initial` (member, mode) at `times[0]`, and sample at the rising `times`.
+
+    One state (mode,) counts as one member. `tolerance` bounds a step's error relative to the
+    state. A member stops after `max_steps` steps, or when |z − `origin`|²/2 passes `max_energy`.
+    With `stop_together`, the first blow-up ends all members. `relaxation`, one number or (mode,),
+    adds the term relaxation_i (`target_energy` − |z|²/2) z_i, in the system's own units.
+    """
+    from lyapdist.galerkin import taylor
+    from lyapdist.galerkin.lanes import WIDTH, aligned_zeros
+
+    if not isinstance(system, GalerkinSystem):
+        raise LyapdistError(
+            f"integrate needs a GalerkinSystem, not {type(system).__name__}. "
+            "Give a model's or a result's .system."
+        )
+    n = system.n_modes
+    starts = frozen_array("initial", _at_least(initial, 2), (None, n))
+    times = _checked_times(times, starts.size)
+    tolerance = real_number("tolerance", tolerance, *TOLERANCE_RANGE)
+    budget = whole_number(
+        "max_steps", DEFAULT_STEPS if max_steps is None else max_steps, 1, MAX_STEPS
+    )
+    origin = np.zeros(n) if origin is None else frozen_array("origin", origin, (n,))
+    rates = frozen_array("relaxation", _at_least(relaxation, 1), (None,))
+    if len(rates) not in (1, n):
+        raise LyapdistError(f"relaxation has {len(rates)} values. Give one, or one a mode ({n}).")
+    target = 0.0
+    if rates.any():
+        if target_energy is None:
+            raise LyapdistError("The relaxation term needs V*. Give target_energy.")
+        target = real_number("target_energy", target_energy, 0.0)
+
+    # The kernel works in units of order one. They are powers of two, which cost no rounding.
+    length, rate = _units(system, starts, float(np.abs(rates).max()), target, times[-1] - times[0])
+    size = n + n % 2
+    constant, linear, center = np.zeros(size), np.zeros((size, size)), np.zeros(size)
+    constant[:n], linear[:n, :n] = system.constant / (length * rate), system.linear / rate
+    center[:n] = origin / length
+    tiles, relaxing = np.zeros((0, size, 4)), np.zeros(size + 1 if rates.any() else 0)
+    if rates.any():
+        relaxing[:n], relaxing[size] = rates * (length**2 / rate), target / length**2
+    if rates.any() or system.quadratic.any():
+        quadratic = np.zeros((size, size, size))
+        quadratic[:n, :n, :n] = system.quadratic * (length / rate)
+        tiles = taylor.tile_quadratic(quadratic)
+    limit = _RUNAWAY**2
+    if max_energy is not None:
+        limit = 2 * real_number("max_energy", max_energy, 0.0) / length**2
+
+    order = taylor_order(tolerance)
+    clock = (times - times[0]) * rate
+    chunk = 1 + _WORK_PER_CALL // (order * size * size * (size + order))
+    states = np.empty((len(starts), len(times), n))
+    states[:, 0] = starts / length
+    shape = (-(-len(starts) // WIDTH), WIDTH)
+    reached, steps = np.zeros(shape), np.zeros(shape, np.int64)
+    outcome, written = np.full(shape, taylor.STEP_BUDGET, np.int64), np.ones(shape, np.int64)
+    for group in range(shape[0]):
+        block = states[group * WIDTH : (group + 1) * WIDTH]
+        series, work = aligned_zeros(order + 1, size, WIDTH), aligned_zeros(size + order + 5, WIDTH)
+        series[0, :n, : len(block)] = block[:, 0].T
+        for done in range(0, budget, chunk):
+            taylor.advance(
+                *(constant, linear, tiles, relaxing, center, limit, bool(stop_together), tolerance),
+                *(min(chunk, budget - done), clock, series, work, block),
+                *(reached[group], outcome[group], steps[group], written[group]),
+            )
+            if taylor.STEP_BUDGET not in outcome[group, : len(block)]:
+                break
+
+    ends, codes, counts = (array.ravel()[: len(starts)] for array in (reached, outcome, written))
+    if stop_together and taylor.BLEW_UP in codes:
+        first = ends[codes == taylor.BLEW_UP].min()
+        counts = np.minimum(counts, np.searchsorted(clock, first, side="right"))
+        codes[ends >= first], ends[ends >= first] = taylor.BLEW_UP, first
+    for member, count in enumerate(counts):
+        states[member, count:] = np.nan
+    states *= length
+    outcomes = tuple(STATUSES[code] for code in codes)
+    return Trajectories(times, states, outcomes, times[0] + ends / rate, steps.ravel()[: len(ends)])
+
+
+def taylor_order(tolerance: float) -> int:
+    """The order that costs least at `tolerance`."""
+    return max(8, round(-0.72 * math.log(tolerance)))
+
+
+def _at_least(values: ArrayLike, dimensions: int) -> ArrayLike:
+    try:
+        return np.array(values, ndmin=dimensions)
+    except ValueError:
+        return values  # ragged, which frozen_array reports
+
+
+def _checked_times(values: ArrayLike, values_per_time: int) -> Array:
+    times = frozen_array("times", values, (None,))
+    if not len(times) or not values_per_time:
+        raise LyapdistError("There is nothing to integrate. Give at least one state and one time.")
+    if (times[1:] <= times[:-1]).any():
+        raise LyapdistError("The times must increase. Sort them and drop repeats.")
+    if len(times) * values_per_time > MAX_VALUES:
+        raise LyapdistError(
+            f"The states would hold {len(times) * values_per_time:,} values, and the limit is "
+            f"{MAX_VALUES:,}. Ask for fewer times or members."
+        )
+    return times
+
+
+def _units(
+    system: GalerkinSystem, starts: Array, relaxation: float, target: float, span: float
+) -> tuple[float, float]:
+    """A typical size of the state, and a typical rate."""
+    constant, linear, quadratic = (
+        float(np.abs(part).max()) for part in (system.constant, system.linear, system.quadratic)
+    )
+    slowest = max(linear, math.sqrt(constant * quadratic), 1 / span if span else 0.0) or 1.0
+    length = max(float(np.abs(starts).max()), constant / slowest, math.sqrt(target))
+    length = max(length, 1e-20 * slowest / quadratic if quadratic else 0.0) or 1.0
+    rate = max(slowest, quadratic * length, relaxation * length * length)
+    if not (1e-150 < length < 1e150 and 1e-150 < rate < 1e150):
+        raise LyapdistError("The states or rates lie outside 1e±150. Use units nearer to one.")
+    return 2.0 ** round(math.log2(length)), 2.0 ** round(math.log2(rate))

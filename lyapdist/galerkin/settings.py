@@ -1,0 +1,152 @@
+"""How a reduced model is run and scored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.checks import positive_number, real_number, truth_value, whole_number
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.scales import rate_scale
+
+MAX_MEMBERS = 1024
+MAX_STEPS = 10**10
+MAX_VALUES = 2**27  # members × samples × modes: 1 GiB of states
+MAX_ALPHA = 1e3
+TOLERANCE_RANGE = (1e-18, 1e-2)
+MIN_SNAPSHOTS = 4
+SERIES_LENGTH = 256
+SEGMENT_LENGTH = 256
+SPECTRUM_LENGTH = SEGMENT_LENGTH // 2 + 1
+# Without times, in units of 1/s: about the span and the sampling of the bundled data.
+_DEFAULT_DURATION = 2000.0
+_DEFAULT_INTERVAL = 0.25
+
+SCORES = {
+    "tke_mean": "mean TKE over members and time",
+    "tke_std": "standard deviation of the TKE",
+    "tke_min": "lowest TKE",
+    "tke_max": "highest TKE",
+    "tke_mean_ci": "95% half-width of the mean TKE across members",
+    "tke_reference": "mean TKE of the data projected on the same modes",
+    "tke_error": "relative error of the mean TKE",
+    "tke_pod": "mean TKE of the data in the first n POD modes",
+    "tke_distribution_error": "Wasserstein-1 distance of the TKE distributions over the reference",
+    "forecast_time": "median time until the error passes half the reference's rms",
+    "covariance_error": "relative Frobenius error of the second moments",
+    "spectrum_error": "Wasserstein-1 distance of the spectra over the reference's mean frequency",
+    "energy_drift": "largest relative change of V",
+    "bounded": "whether the run ended without blowing up",
+    "blowup_time": "time at which the TKE passed 1,000 times the reference",
+    "tke_error_floor": "noise floor of the absolute value of tke_error",
+    "tke_distribution_error_floor": "noise floor of tke_distribution_error",
+    "covariance_error_floor": "noise floor of covariance_error",
+    "spectrum_error_floor": "noise floor of spectrum_error",
+}
+
+
+@dataclass(frozen=True)
+class SimulationSettings:
+    """None takes a value from the model. Times and energies are in the model's units.
+
+    duration: twice the data's span; 0 skips the run.
+    sample_interval: that of the data.
+    discard: the leading fraction of the run that the long-time scores leave out.
+    tolerance, max_steps: the integrator's, for each member.
+    initial_energy: the members' mean TKE at the start.
+    energy_scale: multiplies each member's initial V = |a − h|²/2.
+    alpha: the relaxation α_i (s/V*) (V* − V) z_i, one α or one a mode; s is the model's rate.
+    target_energy: V*, by default the data's mean V.
+    held_out: start from, and score against, the second half of the data alone.
+    """
+
+    duration: float | None = None
+    members: int = 8
+    sample_interval: float | None = None
+    discard: float = 0.25
+    tolerance: float = 1e-12
+    max_steps: int | None = None
+    initial_energy: float | None = None
+    energy_scale: float = 1.0
+    alpha: float | tuple[float, ...] = 0.0
+    target_energy: float | None = None
+    held_out: bool = False
+
+    def __post_init__(self) -> None:
+        checked: dict[str, object] = {
+            "members": whole_number("members", self.members, 1, MAX_MEMBERS),
+            "discard": real_number("discard", self.discard, 0.0, 0.99),
+            "tolerance": real_number("tolerance", self.tolerance, *TOLERANCE_RANGE),
+            "energy_scale": real_number("energy_scale", self.energy_scale, 1e-12, 1e12),
+            "held_out": truth_value("held_out", self.held_out),
+        }
+        if self.duration is not None:
+            checked["duration"] = real_number("duration", self.duration, 0.0)
+        if self.max_steps is not None:
+            checked["max_steps"] = whole_number("max_steps", self.max_steps, 1, MAX_STEPS)
+        for name in ("sample_interval", "initial_energy", "target_energy"):
+            if getattr(self, name) is not None:
+                checked[name] = positive_number(name, getattr(self, name))
+        alpha = self.alpha.tolist() if isinstance(self.alpha, np.ndarray) else self.alpha
+        if isinstance(alpha, list | tuple) and alpha:
+            checked["alpha"] = tuple(real_number("alpha", one, 0.0, MAX_ALPHA) for one in alpha)
+        else:
+            checked["alpha"] = real_number("alpha", alpha, 0.0, MAX_ALPHA)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def sampling(self, model: FlowModel) -> tuple[float, int]:
+        """The interval between samples, and their number, the start included."""
+        times = model.times
+        if times is not None and len(times) >= MIN_SNAPSHOTS:
+            duration, interval = 2 * float(times[-1] - times[0]), data_interval(times)
+        else:
+            rate = rate_scale(model.system)
+            duration, interval = _DEFAULT_DURATION / rate, _DEFAULT_INTERVAL / rate
+        duration = duration if self.duration is None else self.duration
+        if self.sample_interval is not None:
+            interval = self.sample_interval
+        elif duration:
+            interval = min(interval, duration)
+        return interval, int(min(duration / interval, 1e18) + 1e-6) + 1
+
+    def check(self, model: FlowModel, n_modes: int | None = None) -> None:
+        """Raise if `model` lacks what these settings need, or a run of `n_modes` is too large."""
+        if self.duration == 0:
+            return
+        if model.second_moments is None and self.initial_energy is None:
+            raise LyapdistError(
+                "The model has neither coefficients nor POD eigenvalues, so a run has no start. "
+                "Give initial_energy, or skip the run with duration = 0."
+            )
+        snapshots = 0 if model.coefficients is None else len(model.coefficients)
+        if self.held_out and snapshots < 2 * MIN_SNAPSHOTS:
+            raise LyapdistError(
+                f"held_out needs at least {2 * MIN_SNAPSHOTS} snapshots of coefficients, and the "
+                f"model has {snapshots}. Add coefficients, or set held_out = false."
+            )
+        if isinstance(self.alpha, tuple) and n_modes not in (None, len(self.alpha)):
+            raise LyapdistError(
+                f"alpha has {len(self.alpha)} values for {n_modes} modes. Give one, or one a mode."
+            )
+        interval, samples = self.sampling(model)
+        if samples < 2:
+            raise LyapdistError(
+                f"sample_interval ({interval:g}) is longer than the run. "
+                "Shorten it, or raise duration."
+            )
+        values = float(samples) * self.members * (n_modes or 1)
+        if model.times is not None and snapshots:  # the reference is resampled likewise
+            values = max(values, (model.times[-1] - model.times[0]) / interval * (n_modes or 1))
+        if values > MAX_VALUES:
+            raise LyapdistError(
+                f"A run would hold {values:.3g} values (members × samples × modes), and the limit "
+                f"is {MAX_VALUES:,}. Lower duration or members, or raise sample_interval."
+            )
+
+
+def data_interval(times: np.ndarray) -> float:
+    """The spacing of `times`: the mean if they are even up to rounding, else the median."""
+    gaps = np.diff(times)
+    mean = float(times[-1] - times[0]) / len(gaps)
+    return mean if np.abs(gaps - mean).max() < 0.01 * mean else float(np.median(gaps))

@@ -1,0 +1,50 @@
+"""Welch spectra and Wasserstein distances."""
+
+import math
+
+import numpy as np
+
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.settings import SEGMENT_LENGTH
+
+
+def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tuple[Array, Array]:
+    """Frequencies, in cycles per unit time, and the one-sided power density summed over modes.
+
+    `series` is (time, mode), or (member, time, mode) for the mean over members. Segments have
+    `segment` samples, or all if there are fewer. They overlap by half, lose their mean and get a
+    Hann window.
+    """
+    members = series.reshape(-1, *series.shape[-2:])
+    segment = min(segment, members.shape[1])
+    window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment)
+    power = np.zeros(segment // 2 + 1)
+    for member in members:
+        pieces = np.lib.stride_tricks.sliding_window_view(member.T.copy(), segment, axis=1)
+        pieces = pieces[:, :: segment - segment // 2]
+        transform = np.fft.rfft((pieces - pieces.mean(axis=-1, keepdims=True)) * window)
+        power += (transform.real**2 + transform.imag**2).sum(axis=0).mean(axis=0)
+    power[1 : (segment + 1) // 2] *= 2
+    return np.fft.rfftfreq(segment, interval), power * interval / (window @ window) / len(members)
+
+
+def spectrum_distance(power: Array, reference: Array) -> float:
+    """Wasserstein-1 distance of two normalised spectra, over the reference's mean frequency."""
+    if not (power.sum() > 0 and reference[1:].sum() > 0):
+        return math.nan
+    power, reference = power / power.sum(), reference / reference.sum()
+    return float(np.abs(np.cumsum(power - reference)).sum() / (reference @ np.arange(len(power))))
+
+
+def sample_distance(first: Array, second: Array) -> float:
+    """Wasserstein-1 distance of two samples: the area between their quantile functions."""
+    first, second = np.sort(first, axis=None), np.sort(second, axis=None)
+    if len(first) < len(second):
+        first, second = second, first
+    many, few = len(first), len(second)
+    # Quantile cell i of the larger sample meets cell j of the smaller, and perhaps cell j + 1.
+    start = np.arange(many) * few
+    j = start // many
+    share = np.minimum(((j + 1) * many - start) / few, 1.0)
+    following = second[np.minimum(j + 1, few - 1)]
+    return float(share @ np.abs(first - second[j]) + (1 - share) @ np.abs(first - following)) / many

@@ -1,0 +1,39 @@
+"""The models that a stabilizer is compared with: plain POD, and two null models."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lyapdist.methods.problem import Problem
+from lyapdist.methods.result import Solution, Status
+from lyapdist.methods.stabilizer import Stabilizer
+
+
+def _pod(problem: Problem) -> Solution:
+    return Solution(problem.start, status=Status.BASELINE)
+
+
+def _skew(problem: Problem) -> Solution:
+    linear = problem.system.linear
+    return replace(_pod(problem), constant=np.zeros(len(linear)), linear=0.5 * (linear - linear.T))
+
+
+def _oscillator(problem: Problem) -> Solution:
+    return replace(_skew(problem), quadratic=False)
+
+
+POD = Stabilizer("pod", _pod, "The first n POD modes, unchanged.", rotates=False)
+SKEW = Stabilizer(
+    "skew",
+    _skew,
+    "Null model: POD modes with C = 0 and only the skew part of L.",
+    rotates=False,
+    conservative=True,
+)
+OSCILLATOR = Stabilizer(
+    "oscillator",
+    _oscillator,
+    "Null model: POD modes with only the skew part of L, and neither C nor Q.",
+    rotates=False,
+    conservative=True,
+)

@@ -1,0 +1,109 @@
+"""The stability conditions sym(A) = 0 and f(h) = 0 as functions of (X, h), without units.
+
+With m = Xh, and because Q preserves energy,
+
+    sym(A) = Xᵀ (sym L − M) X,   f(h) = Xᵀ (C + L m − 2 M m),   M = Q(m; ·, ·),
+
+so the residual takes one pass over Q. A step is an (n·N + n,) vector: the change of Xᵀ, which is
+orthogonal to X, and then that of h.
+"""
+
+import math
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.galerkin.arrays import Array
+from lyapdist.methods.problem import Problem
+
+
+class ScaledSystem:
+    """The N-mode system with states in units of r, and rates in units of s."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.basis = problem.basis
+        self.constant = problem.system.constant / (problem.radius * problem.rate)
+        self.linear = problem.system.linear / problem.rate
+        self.growth = problem.basis.growth / problem.rate
+        self.quadratic_scale = problem.radius / problem.rate
+
+
+@cache
+def triangle(n: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+    """The entries i ≥ j of a symmetric matrix, and weights that keep its Frobenius norm."""
+    i, j = np.tril_indices(n)
+    return i, j, np.where(i == j, 1.0, math.sqrt(2))
+
+
+def gram_eigensystem(matrix: Array) -> tuple[Array, Array]:
+    """The singular values (n,) and right singular vectors (n, n) of a well-conditioned (N, n)."""
+    from scipy.linalg.lapack import dsyev
+
+    values, vectors, _ = dsyev(matrix.T @ matrix)
+    return np.sqrt(np.maximum(values, 1e-300)), vectors
+
+
+def retract(matrix: Array) -> Array:
+    """The polar factor of X + step."""
+    lengths, vectors = gram_eigensystem(matrix)
+    modes = matrix @ (vectors / lengths @ vectors.T)
+    if lengths[-1] > 10 * lengths[0]:  # a long step costs accuracy, which a second pass restores
+        lengths, vectors = gram_eigensystem(modes)
+        modes = modes @ (vectors / lengths @ vectors.T)
+    return modes
+
+
+class Conditions:
+    """The residual [sym(A); f(h)] (n(n+3)/2,) at `modes` X (N, n) and `center` h (n,)."""
+
+    def __init__(self, system: ScaledSystem, modes: Array, center: Array) -> None:
+        self.system, self.modes, self.center = system, modes, center
+        self.shift = modes @ center
+        self.planes = system.basis.weighted_planes(system.quadratic_scale * self.shift)
+        self.plane_modes = self.planes @ modes
+        self.growth_modes = system.growth @ modes - self.plane_modes
+        self.affine = system.constant + system.linear @ self.shift
+        self.growth = modes.T @ self.growth_modes
+        self.rates = self.affine @ modes - 2 * (self.shift @ self.plane_modes)
+        i, j, weights = triangle(len(center))
+        self.residual = np.concatenate([self.growth[i, j] * weights, self.rates])
+        self.norm = math.sqrt(self.residual @ self.residual)
+
+    @cached_property
+    def forms(self) -> Array:
+        """G[i, j] = Q(·; x_i, x_j): (n, n, N)."""
+        return self.system.quadratic_scale * self.system.basis.pair_forms(self.modes)
+
+    def moved(self, step: Array) -> Self:
+        size, n = self.modes.shape
+        modes = retract(self.modes + step[:-n].reshape(n, size).T)
+        return type(self)(self.system, modes, self.center + step[-n:])
+
+    def outside(self, rows: Array) -> Array:
+        """The part of `rows` (..., N) that is orthogonal to X."""
+        return rows - rows @ self.modes @ self.modes.T
+
+    def shift_gradients(self) -> tuple[Array, Array]:
+        """Each equation's gradient in m at a fixed X (equation, N), and the N-mode f(m) (N,)."""
+        i, j, weights = triangle(len(self.center))
+        centered = self.center @ self.forms
+        rate_rows = self.modes.T @ self.system.linear - 2 * (centered + self.plane_modes.T)
+        rows = np.concatenate([self.forms[i, j] * -weights[:, None], rate_rows])
+        return rows, self.affine + self.center @ centered
+
+    def jacobian(self) -> Array:
+        """(equation, n·N + n)."""
+        size, n = self.modes.shape
+        i, j, weights = triangle(n)
+        rows, forcing = self.shift_gradients()
+        jacobian = np.empty((len(rows), n * size + n))
+        jacobian[:, -n:] = inside = rows @ self.modes
+        by_mode = jacobian[:, :-n].reshape(len(rows), n, size)
+        np.multiply((rows - inside @ self.modes.T)[:, None], self.center[:, None], out=by_mode)
+        growth, pairs = self.outside(self.growth_modes.T), np.arange(len(i))
+        by_mode[pairs, i] += weights[:, None] * growth[j]
+        by_mode[pairs, j] += weights[:, None] * growth[i]
+        by_mode[np.arange(len(i), len(rows)), np.arange(n)] += self.outside(forcing)
+        return jacobian

@@ -1,0 +1,98 @@
+"""Contracting the packed Q with X, the only step of a solve that costs N³n.
+
+Row p(p+1)/2 + q of the packed Q holds Q[:, p, q] for q ≤ p, halved if q = p. Its first index
+lies along the SIMD lanes, so each value is read once and no shuffle is needed.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.lanes import WIDTH, aligned_zeros, broadcast, fill, fma, kernel, load, store
+
+_COLUMNS = 4  # modes in the registers at once
+_BLOCK = 2 * WIDTH
+_CHUNK = 16  # planes of U that are made before they are used, so that they stay in the cache
+
+
+def pack(quadratic: Array) -> tuple[Array, NDArray[np.intp]]:
+    """The packed Q (N(N+1)/2, padded N), and the row (N, N) of each pair."""
+    size = len(quadratic)
+    p, q = np.tril_indices(size)
+    index = np.empty((size, size), np.intp)
+    index[p, q] = index[q, p] = np.arange(len(p))
+    packed = aligned_zeros(len(p), -(-size // _BLOCK) * _BLOCK)
+    for row in range(size):
+        packed[index[row, 0] : index[row, row] + 1, :size] = quadratic[:, row, : row + 1].T
+    packed[index.diagonal()] *= 0.5
+    return packed, index
+
+
+def contract(
+    packed: Array, index: NDArray[np.intp], modes: Array, full: bool
+) -> tuple[Array, Array]:
+    """G[i, j, r] = Q(e_r; x_i, x_j) and, if `full`, U[p, i, r] = Q(e_r; e_p, x_i)."""
+    size, n = modes.shape
+    padded = np.zeros((size, -(-n // _COLUMNS) * _COLUMNS))
+    padded[:, :n] = modes
+    columns, width = padded.shape[1], packed.shape[1]
+    planes = aligned_zeros(size if full else _CHUNK, columns, width)
+    forms = aligned_zeros(n, columns, width)
+    _contract(packed, index, padded, full, planes, forms)
+    half = forms[:, :n, :size]
+    return (half + half.swapaxes(0, 1)) * (0.5 if full else 1.0), planes[:, :n, :size]
+
+
+@kernel
+def _accumulate(
+    source: Array,
+    rows: NDArray[np.intp],
+    stride: int,
+    offset: int,
+    first: int,
+    last: int,
+    modes: Array,
+    out: Array,
+    fresh: bool,
+) -> None:
+    """out[i] += Σ_q modes[q, i] · (the row of `source` that starts at offset + stride·rows[q])."""
+    columns, width = out.shape
+    for r in range(0, width, _BLOCK):
+        for i in range(0, columns, _COLUMNS):
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = fill(0.0)
+            for q in range(first, last):
+                at = offset + stride * rows[np.uintp(q)] + r
+                u, v = load(source, at), load(source, at + WIDTH)
+                at = q * columns + i
+                x0, x1 = broadcast(modes, at), broadcast(modes, at + 1)
+                x2, x3 = broadcast(modes, at + 2), broadcast(modes, at + 3)
+                a0, a1, a2, a3 = fma(x0, u, a0), fma(x1, u, a1), fma(x2, u, a2), fma(x3, u, a3)
+                b0, b1, b2, b3 = fma(x0, v, b0), fma(x1, v, b1), fma(x2, v, b2), fma(x3, v, b3)
+            at = i * width + r
+            for a, b in ((a0, b0), (a1, b1), (a2, b2), (a3, b3)):
+                if not fresh:
+                    a, b = a + load(out, at), b + load(out, at + WIDTH)
+                store(out, at, a)
+                store(out, at + WIDTH, b)
+                at += width
+
+
+@kernel
+def _contract(
+    packed: Array, index: NDArray[np.intp], modes: Array, full: bool, planes: Array, forms: Array
+) -> None:
+    size = len(modes)
+    held, columns, width = planes.shape
+    slots = np.empty(size, np.intp)
+    flat = planes.reshape(held * columns, width)
+    zero, yes, no = np.intp(0), size > 0, size < 0  # not literals, which would compile again
+    for start in range(0, size, _CHUNK):
+        stop = min(start + _CHUNK, size)
+        for p in range(start, stop):
+            slots[p] = p % held
+            out = planes[p % held]
+            _accumulate(packed, index[p], width, zero, zero, p + 1, modes, out, yes)
+            if full:
+                _accumulate(packed, index[p], width, zero, p, size, modes, out, no)
+        for i in range(len(forms)):
+            _accumulate(flat, slots, columns * width, i * width, start, stop, modes, forms[i], no)

@@ -1,0 +1,216 @@
+"""`stabilize`: check the request, run a stabilizer, and verify what it returns."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
+from lyapdist.galerkin.checks import real_number, whole_number
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
+from lyapdist.methods.basis import Basis, basis_of
+from lyapdist.methods.problem import Problem, perturbed, polar
+from lyapdist.methods.registry import get_stabilizer
+from lyapdist.methods.result import Solution, StabilizationResult, Status
+from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
+
+# The dense Jacobian has n(n+3)/2 × Nn entries.
+MAX_JACOBIAN_VALUES = 2**27
+_DEFAULT_SIMULATION = SimulationSettings()
+
+
+def stabilize(
+    model: FlowModel | GalerkinSystem,
+    n_modes: int,
+    n_basis: int,
+    stabilizer: str | Stabilizer = "newton",
+    perturbation: float = 0.0,
+    seed: int = 0,
+    initial: ArrayLike | ReducedModel | None = None,
+    *,
+    allow_energy_defect: bool = False,
+    simulation: SimulationSettings | None = None,
+    **options: Any,
+) -> StabilizationResult:
+    """Reduce the first `n_basis` modes of `model` to `n_modes`. Not converging is a status.
+
+    The solve starts from the POD modes, or from `initial`, an earlier result or its X (N', n)
+    with N' ≤ N, plus a `perturbation` drawn from `seed`. Tuned stabilizers run their trial models
+    with `simulation`. `options` are those of `get_stabilizer(stabilizer).options`.
+    """
+    model = _as_model(model)
+    method = get_stabilizer(stabilizer)
+    n_modes = whole_number("n_modes", n_modes, 1, model.n_modes)
+    n_basis = whole_number("n_basis", n_basis, n_modes, model.n_modes)
+    perturbation = real_number("perturbation", perturbation, 0.0, 1e6)
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    if not isinstance(simulation, SimulationSettings | None):
+        raise LyapdistError(f"simulation is {simulation!r}. Give a SimulationSettings.")
+    method.check(model, options)
+    check_energy_defect(model, allow_energy_defect)
+
+    start = np.eye(n_basis, n_modes) if initial is None else _resume(initial, n_basis, n_modes)
+    basis = basis_of(model.system, n_basis if method.rotates else n_modes)
+    if method.rotates:
+        _check_size(n_modes, n_basis)
+    problem = Problem(
+        model=_first_half(model) if method.tuned else model,
+        basis=basis,
+        start=perturbed(start, perturbation, seed) if method.rotates else np.eye(n_modes),
+        resumed=initial is not None and method.rotates,
+        options=method.resolve(options),
+        simulation=simulation or _DEFAULT_SIMULATION,
+    )
+    solution = method.solve(problem)
+    if not isinstance(solution, Solution):
+        raise LyapdistError(
+            f"{method.name} returned {type(solution).__name__}. Make it return a Solution."
+        )
+    return _finish(model, n_basis, method, problem, solution)
+
+
+def check_energy_defect(model: FlowModel | GalerkinSystem, allow: bool = False) -> float:
+    """Return the energy defect of Q. Warn above 0.01, and refuse above 0.2 unless `allow`."""
+    defect = _as_model(model).system.energy_defect
+    if defect > DEFECT_LIMIT and not allow:
+        raise LyapdistError(
+            f"Q is far from preserving energy (energy_defect {defect:.2g}, limit {DEFECT_LIMIT}), "
+            "so the method does not apply. Check that the modes are orthonormal and that Q's "
+            "axes are in order, or set allow_energy_defect to go on without that part of Q."
+        )
+    if defect > DEFECT_WARNING:
+        warnings.warn(
+            f"Q preserves energy only roughly (energy_defect {defect:.2g}). "
+            "The part that does not is removed.",
+            LyapdistWarning,
+            stacklevel=3,
+        )
+    return defect
+
+
+def _as_model(model: object) -> FlowModel:
+    if isinstance(model, GalerkinSystem):
+        return FlowModel(model)
+    if not isinstance(model, FlowModel):
+        raise LyapdistError(
+            f"The model is a {type(model).__name__}. Give a GalerkinSystem or a FlowModel, "
+            "which load_model reads from a file."
+        )
+    return model
+
+
+def _check_size(n_modes: int, n_basis: int) -> None:
+    values = n_modes**2 * (n_modes + 3) // 2 * n_basis
+    if values > MAX_JACOBIAN_VALUES:
+        raise LyapdistError(
+            f"With n_modes = {n_modes} and n_basis = {n_basis} the Jacobian has {values:,} values, "
+            f"and the limit is {MAX_JACOBIAN_VALUES:,}. Lower n_modes."
+        )
+
+
+def _resume(initial: ArrayLike | ReducedModel, n_basis: int, n_modes: int) -> Array:
+    given = initial.transform if isinstance(initial, ReducedModel) else initial
+    modes = frozen_array("initial", given, (None, n_modes))
+    if not n_modes <= len(modes) <= n_basis:
+        raise LyapdistError(
+            f"initial has {len(modes)} rows. Give from n_modes to n_basis ({n_modes} to {n_basis})."
+        )
+    if np.linalg.matrix_rank(modes) < n_modes:
+        raise LyapdistError("The columns of initial are dependent. Give independent modes.")
+    return np.pad(polar(modes), ((0, n_basis - len(modes)), (0, 0)))
+
+
+def _first_half(model: FlowModel) -> FlowModel:
+    assert model.coefficients is not None
+    half = len(model.coefficients) // 2
+    return replace(
+        model,
+        coefficients=model.coefficients[:half],
+        times=None if model.times is None else model.times[:half],
+        tke=None if model.tke is None else model.tke[:half],
+        spatial_modes=None,
+    )
+
+
+def _finish(
+    model: FlowModel, n_basis: int, method: Stabilizer, problem: Problem, solution: Solution
+) -> StabilizationResult:
+    n, name = problem.n_modes, method.name
+    transform = frozen_array(f"The transform of {name}", solution.transform, problem.start.shape)
+    center = np.zeros(n) if solution.center is None else solution.center
+    center = frozen_array(f"The center of {name}", center, (n,))
+    skewness = float(np.linalg.norm(transform.T @ transform - np.eye(n)))
+    if skewness > 1e-8:
+        raise LyapdistError(f"The modes of {name} are not orthonormal. Orthonormalise them.")
+    if solution.status not in tuple(Status):
+        raise LyapdistError(f"{name} gave the status {solution.status!r}. Give a Status.")
+    if unknown := solution.parameters.keys() - set(method.parameters):
+        raise LyapdistError(f"{name} tuned {sorted(unknown)}. List them in its parameters.")
+
+    constant, linear, quadratic = _centered_parts(problem.basis, transform, center, solution)
+    status, message = Status(solution.status), solution.message
+    history = np.array(solution.history, dtype=np.float64)
+    residual = float(history[-1]) if len(history) else math.nan
+    if method.conservative and status != Status.BASELINE:
+        growth = np.linalg.norm(symmetric_part(linear))
+        residual = math.hypot(growth, np.linalg.norm(constant) / problem.radius) / problem.rate
+        if status == Status.CONVERGED:
+            if max(residual, skewness) <= problem.options.get("tolerance", DEFAULT_TOLERANCE):
+                constant, linear = np.zeros(n), 0.5 * (linear - linear.T)
+            else:
+                status, message = Status.STALLED, "The recomputed residual misses the tolerance."
+    centered = GalerkinSystem(constant, linear, quadratic)
+
+    xi = energy_ratio = math.nan
+    whole = replace(problem, model=model) if method.tuned else problem
+    if whole.energies is not None and whole.second_moments is not None:
+        captured = (transform * (whole.second_moments @ transform)).sum(axis=0)
+        xi = float(captured @ captured / (whole.energies @ whole.energies))
+        energy_ratio = float(captured.sum() / whole.energies.sum())
+    padded = np.zeros((n_basis, n))
+    padded[: len(transform)] = transform
+    padded.flags.writeable = history.flags.writeable = False
+    return StabilizationResult(
+        transform=padded,
+        center=center,
+        system=centered.shift(-center),
+        centered_system=centered,
+        stabilizer=name,
+        status=status,
+        xi=xi,
+        energy_ratio=energy_ratio,
+        history=history,
+        residual=residual,
+        iterations=max(len(history) - 1, 0),
+        center_ratio=float(np.linalg.norm(center)) / whole.radius,
+        inertia_margin=problem.basis.neutral_modes - n
+        if method.rotates
+        else model.system.inertia_margin(n, n_basis),
+        energy_defect=model.system.energy_defect,
+        optimality=float(solution.optimality),
+        parameters={
+            key: float(solution.parameters.get(key, math.nan)) for key in method.parameters
+        },
+        message=message,
+    )
+
+
+def _centered_parts(
+    basis: Basis, transform: Array, center: Array, solution: Solution
+) -> tuple[Array, Array, Array]:
+    """C, L and Q about `center`, from the dense Q and so apart from the solver's own sums."""
+    n = len(center)
+    projected = basis.system.reduce(transform)
+    constant, linear = solution.constant, solution.linear
+    return (
+        projected.rhs(center) if constant is None else frozen_array("constant", constant, (n,)),
+        projected.jacobian(center) if linear is None else frozen_array("linear", linear, (n, n)),
+        projected.quadratic if solution.quadratic else np.zeros((n, n, n)),
+    )
