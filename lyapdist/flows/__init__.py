@@ -1,0 +1,1 @@
+"""Making flow models: two Navier–Stokes solvers, POD, DMD and Galerkin projection."""

@@ -1,0 +1,57 @@
+"""What the simulation driver and the projection need from a flow solver."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The mean flow (row 0) and the modes (the other rows) at some quadrature points.
+
+    Attributes:
+        weights: (point,).
+        u, v, vorticity: (row, point).
+        damping: the rate σ of a force `−σ (velocity − (target_u, 0))`, (point,), if there is one.
+        target_u: (point,).
+    """
+
+    weights: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    vorticity: np.ndarray
+    damping: np.ndarray | None = None
+    target_u: np.ndarray | None = None
+
+
+class Solver(Protocol):
+    """A two-dimensional incompressible flow that is advanced with a fixed time step."""
+
+    viscosity: float
+    time_step: float
+
+    def advance(self, steps: int) -> None:
+        """Take that many time steps."""
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs to go on bit for bit."""
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from the `state()` of a solver with the same settings."""
+
+    def coordinates(self) -> np.ndarray:
+        """The flow as a vector. Differences have the L² norm of the velocity as their length."""
+
+    def energy(self) -> float:
+        """The kinetic energy whose trend shows whether the flow has settled."""
+
+    def spectral_tail(self) -> float:
+        """The share of the rms velocity that lies in the finest tenth of the resolved scales."""
+
+    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
+        """The mean and the modes, (1 + mode, coordinate), on a grid exact for triple products."""
+
+    def velocity(self, coordinates: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The flows (flow, coordinate) on any rectilinear grid: (flow, component, x, y)."""
