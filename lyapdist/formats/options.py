@@ -1,6 +1,7 @@
 """Every option of the model readers: for `load_model`, the command line and study specs."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from lyapdist.errors import LyapdistError, suggest
 
 PATH_OPTIONS = ("eigenvalues_file", "coefficients_file", "times_file")
+DISCRETE = (
+    "A discrete model gives the next state, not da/dt, and the stabilizers need da/dt. "
+    "Fit a continuous model (in opinf, a ContinuousModel)."
+)
 
 
 def _lower_case(value: Any) -> Any:
@@ -19,8 +24,17 @@ def _path_as_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _split_commas(value: Any) -> Any:
-    return value.replace(",", " ").split() if isinstance(value, str) else value
+def _expand_ranges(value: Any) -> Any:
+    """Text such as "1-3, 9" -> [1, 2, 3, 9]."""
+    if not isinstance(value, str):
+        return value
+    numbers: list[int] = []
+    for item in value.replace(",", " ").split():
+        bounds = re.fullmatch(r"(\d{1,5})(?:[-:](\d{1,5}))?", item)
+        if not bounds:
+            raise ValueError('list mode numbers from 1, as in "1-3,9"')
+        numbers += range(int(bounds[1]), int(bounds[2] or bounds[1]) + 1)
+    return numbers
 
 
 def _not_boolean(value: Any) -> Any:
@@ -32,8 +46,8 @@ def _not_boolean(value: Any) -> Any:
 _AnyCase = BeforeValidator(_lower_case)
 _File = Annotated[str, BeforeValidator(_path_as_text)]
 _Positive = Annotated[float, BeforeValidator(_not_boolean), Field(gt=0, allow_inf_nan=False)]
-_Columns = Annotated[
-    tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_split_commas), Field(min_length=1)
+_ModeNumbers = Annotated[
+    tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_expand_ranges), Field(min_length=1)
 ]
 
 
@@ -66,7 +80,7 @@ class ReadOptions(BaseModel):
     eigenvalues_file: _File | None = None
     coefficients_file: _File | None = None
     times_file: _File | None = None
-    coefficient_columns: _Columns | None = None
+    data_modes: _ModeNumbers | None = None
     time_column: bool | None = None
     time_step: _Positive | None = None
     decimal: Literal[".", ","] | None = None

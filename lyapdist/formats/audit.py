@@ -1,0 +1,247 @@
+"""Checking an imported model against itself and against its data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lyapdist.formats.draft import READING
+from lyapdist.formats.layout import PACKINGS, energy_defect, pack, to_standard_order, unpack
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.derivative import STENCIL, time_derivative
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.system import DEFECT_WARNING
+
+# Truncation spoils the fit of the last modes in any Galerkin model, so the first ones are judged.
+LEADING_MODES = 10
+MAX_SNAPSHOTS = 4096
+POOR_FIT = 0.5
+MUCH_BETTER = 0.7
+EIGENVALUE_TOLERANCE = 0.2
+
+_USUAL_LAYOUT = {"linear_order": "ij", "quadratic_order": "ijk"}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """‖f(a) − da/dt‖ / ‖da/dt‖: `pooled` over the leading modes, and `by_mode` for each.
+
+    `other_layouts` gives the pooled misfit under other options, best first.
+    """
+
+    pooled: float
+    by_mode: Array
+    other_layouts: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Audit:
+    """`warnings` are the findings to act on, apart from the energy defect."""
+
+    largest_n: int
+    eigenvalues_sorted: bool | None
+    eigenvalue_mismatch: float | None
+    fit: Fit | None
+    index_order: str
+    warnings: list[str]
+
+
+def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
+    """Audit a model. `all_modes` extends `fit.by_mode` beyond the leading modes."""
+    findings: list[str] = []
+    with np.errstate(all="ignore"):
+        is_sorted, mismatch = _check_eigenvalues(model, findings)
+        fit = _check_derivative(model, all_modes, findings)
+        verdict = _judge_order(model, fit, findings)
+    positive, negative, zero = model.system.inertia
+    largest_n = min(positive, negative) + zero
+    return Audit(largest_n, is_sorted, mismatch, fit, verdict, findings)
+
+
+def _check_eigenvalues(model: FlowModel, findings: list[str]) -> tuple[bool | None, float | None]:
+    eigenvalues, coefficients = model.pod_eigenvalues, model.coefficients
+    if eigenvalues is None:
+        return None, None
+    rises = np.flatnonzero(
+        np.diff(eigenvalues) > 1e-6 * np.abs(eigenvalues[:-1]) + 1e-12 * eigenvalues.max()
+    )
+    if len(rises):
+        findings.append(
+            f"The eigenvalues are not sorted: that of mode {rises[0] + 2} is larger than that of "
+            f"mode {rises[0] + 1}. The first n modes are then not the most energetic. Sort the "
+            "modes, unless that is intended."
+        )
+    if coefficients is None or not coefficients.any():
+        return not len(rises), None
+    squares = np.mean(coefficients**2, axis=0)
+    mismatch = _relative_gap(eigenvalues, squares)
+    if mismatch > EIGENVALUE_TOLERANCE:
+        factor = eigenvalues.sum() / squares.sum()
+        scaled_squares = eigenvalues**2 * squares.sum() / np.sum(eigenvalues**2)
+        as_multiple = _relative_gap(eigenvalues / factor, squares)
+        as_roots = _relative_gap(scaled_squares, squares)
+        if min(as_multiple, as_roots) > EIGENVALUE_TOLERANCE / 4:
+            cause = "Check that both come from the same POD, in the same order."
+        elif as_multiple <= as_roots:
+            cause = f"They are {factor:.4g} times as large: divide them by that."
+        else:
+            cause = "They look like singular values: give each mode's mean square instead."
+        findings.append(
+            f"The eigenvalues differ from the coefficients' mean squares by {mismatch:.0%}. {cause}"
+        )
+    return not len(rises), mismatch
+
+
+def _relative_gap(values: Array, truth: Array) -> float:
+    return float(np.abs(values - truth).sum() / truth.sum())
+
+
+def _reading(model: FlowModel) -> dict[str, Any]:
+    reading = model.metadata.get(READING)
+    return reading if isinstance(reading, dict) else {"layout": _USUAL_LAYOUT}
+
+
+def _other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
+    """Each other way to read the stored Q, with its option. Swapping j and k changes nothing."""
+    if "packing" in layout:
+        packed = pack(quadratic, layout["packing"])
+        for packing in PACKINGS:
+            if packing != layout["packing"]:
+                yield f'packing="{packing}"', unpack(packed, packing)
+    elif order := layout.get("quadratic_order"):
+        stored = quadratic.transpose(["ijk".index(label) for label in order])
+        for other in ("ijk", "jik", "jki"):
+            if other.index("i") != order.index("i"):
+                yield f'quadratic_order="{other}"', to_standard_order(stored, other)
+
+
+def _quadratic_rates(planes: Array, states: Array) -> Array:
+    """(rows, N, N), (time, N) -> (time, rows)."""
+    return np.stack(
+        [np.einsum("tj,tj->t", states @ np.ascontiguousarray(plane), states) for plane in planes], 1
+    )
+
+
+def _check_derivative(model: FlowModel, all_modes: bool, findings: list[str]) -> Fit | None:
+    if model.coefficients is None or model.times is None or len(model.times) < STENCIL:
+        return None
+    try:
+        states, rates = time_derivative(model.coefficients, model.times)
+    except np.linalg.LinAlgError:  # times so uneven that some are equal to rounding
+        return None
+    stride = -(-len(states) // MAX_SNAPSHOTS)
+    rows, lead = slice(None if all_modes else LEADING_MODES), slice(LEADING_MODES)
+    states, rates = np.ascontiguousarray(states[::stride]), rates[::stride, rows]
+    scale = np.linalg.norm(rates[:, lead])
+    if not 0 < scale < np.inf or not np.ptp(states[:, lead], axis=0).any():
+        return None
+    system = model.system
+    linear_rates = states @ system.linear[rows].T
+    quadratic_rates = _quadratic_rates(system.quadratic[rows], states)
+    predicted = system.constant[rows] + linear_rates + quadratic_rates
+    by_mode = np.linalg.norm(predicted - rates, axis=0) / np.linalg.norm(rates, axis=0)
+
+    # The file's own operators are those before the division by a mass matrix.
+    reading = _reading(model)
+    layout = reading.get("layout", {})
+    mass = np.array(reading["mass"]) if reading.get("mass") else None
+
+    def stored(operator: Array) -> Array:
+        return operator if mass is None else np.tensordot(mass, operator, 1)
+
+    def leading(operator: Array) -> Array:
+        return (
+            operator[lead] if mass is None else np.tensordot(np.linalg.inv(mass)[lead], operator, 1)
+        )
+
+    linears, quadratics = {"": linear_rates[:, lead]}, {"": quadratic_rates[:, lead]}
+    if order := layout.get("linear_order"):
+        linears[f'linear_order="{order[::-1]}"'] = states @ leading(stored(system.linear).T).T
+    for option, quadratic in _other_quadratics(stored(system.quadratic), layout):
+        quadratics[option] = _quadratic_rates(leading(quadratic), states)
+    target = rates[:, lead] - system.constant[lead]
+    misfits = {
+        " and ".join(filter(None, (linear_option, quadratic_option))): float(
+            np.linalg.norm(linear + quadratic - target) / scale
+        )
+        for linear_option, linear in linears.items()
+        for quadratic_option, quadratic in quadratics.items()
+    }
+    pooled = misfits.pop("")
+    fit = Fit(pooled, by_mode, dict(sorted(misfits.items(), key=lambda item: item[1])))
+
+    if _better_layout(fit) is None:
+        alignment = (
+            np.sum(predicted * rates, axis=0)[lead]
+            / (np.linalg.norm(predicted, axis=0) * np.linalg.norm(rates, axis=0))[lead]
+        )
+        _report_misfit(fit, np.flatnonzero(alignment < -0.5) + 1, findings)
+    return fit
+
+
+def _report_misfit(fit: Fit, opposed_modes: Any, findings: list[str]) -> None:
+    if not fit.pooled <= POOR_FIT:
+        findings.append(
+            f"The right-hand side misses the coefficients' time derivative by {fit.pooled:.0%}, "
+            "and no other index order does much better. Check the signs, the units of time and "
+            "that the snapshots resolve the motion; a short basis also fits poorly."
+        )
+    if len(opposed_modes):
+        findings.append(
+            "The right-hand side runs against the coefficients' time derivative in mode "
+            f"{', '.join(map(str, opposed_modes))}. Check that the modes have the same signs in "
+            "the model and in the data."
+        )
+
+
+def _better_layout(fit: Fit) -> str | None:
+    best = min(fit.other_layouts.values(), default=np.inf)
+    if not best < MUCH_BETTER * fit.pooled - 1e-6:
+        return None
+    # Of the layouts that fit equally well, name the one that changes least.
+    return min((key for key, value in fit.other_layouts.items() if value <= 1.01 * best), key=len)
+
+
+def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
+    if fit is None:
+        if model.coefficients is None:
+            reason, fix = "there are no coefficients", "Add them with the option coefficients_file."
+        elif model.times is None:
+            reason, fix = "the coefficients have no times", "Set time_step or times_file."
+        else:
+            reason, fix = "the coefficients give no time derivative", "Give more snapshots."
+        findings.append(
+            f"The index order is unverified, as {reason}: a transposed L or Q would go "
+            f"unnoticed. {fix}{_energy_hint(model)}"
+        )
+        return f"unverified: {reason}"
+    if option := _better_layout(fit):
+        findings.append(
+            f"Another index order fits the data much better: the right-hand side misses the "
+            f"coefficients' time derivative by {fit.pooled:.1%} as read, and by "
+            f"{fit.other_layouts[option]:.1%} with {option}. Read the model with that."
+        )
+        return f"probably wrong: use {option}"
+    if not fit.pooled <= POOR_FIT:
+        return "unverified: no order fits the data"
+    if hint := _energy_hint(model):
+        findings.append(f"The index order is in doubt.{hint}")
+        return "in doubt: another order preserves energy much better"
+    rival = next(iter(fit.other_layouts), None)
+    if rival and not fit.pooled < MUCH_BETTER * fit.other_layouts[rival]:
+        return f"consistent with the data, but {rival} fits about as well"
+    return "confirmed by the data"
+
+
+def _energy_hint(model: FlowModel) -> str:
+    """A small defect proves nothing about the order, but a large one can point to a better one."""
+    defect, reading = model.system.energy_defect, _reading(model)
+    if defect <= DEFECT_WARNING or reading.get("mass"):
+        return ""
+    others = _other_quadratics(model.system.quadratic, reading.get("layout", {}))
+    better = [(option, value) for option, q in others if (value := energy_defect(q)) < defect / 10]
+    if not better:
+        return ""
+    listed = " or ".join(f"{value:.2g} with {option}" for option, value in better)
+    return f" The energy defect, {defect:.2g} as read, would be {listed}."

@@ -1,0 +1,129 @@
+"""A model as a reader found it, and the steps that are the same for every format."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.formats.options import ReadOptions
+from lyapdist.galerkin.arrays import Array, symmetric_part
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
+
+# The key in `FlowModel.metadata` that records how a file was read. It is not saved.
+READING = "reading"
+
+_LARGEST_VALUE = 1e100  # sums of squares must not overflow
+_LARGEST_CONDITION = 1e12
+
+
+@dataclass
+class Reading:
+    """How a file was read: what `inspect` shows, and what the audit needs to suggest options.
+
+    `layout` holds the values in effect of linear_order, quadratic_order and packing.
+    """
+
+    format: str
+    variables: dict[str, str] = field(default_factory=dict)
+    layout: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    mass: list[list[float]] | None = None
+
+    def doubt(self, message: str) -> None:
+        """Record a choice that may be wrong, and tell the user now."""
+        self.notes.append(message)
+        warnings.warn(message, LyapdistWarning, stacklevel=2)
+
+
+@dataclass
+class Draft:
+    """M da/dt = `system`, with `mass` (N, N) or None. `data` has the keys of a model's file."""
+
+    reading: Reading
+    system: GalerkinSystem
+    mass: Array | None = None
+    data: dict[str, Any] = field(default_factory=dict)
+    metadata: dict[str, Any] | None = None
+
+
+def finish(draft: Draft, options: ReadOptions) -> FlowModel:
+    """Solve for da/dt and check the whole."""
+    if options.reynolds is not None:
+        draft.data["reynolds"] = options.reynolds
+    model = _checked(draft.system, draft.data)
+    mass = draft.mass
+    if mass is not None and not np.array_equal(mass, np.eye(len(mass))):
+        _check_magnitude("The mass matrix", mass)
+        if not np.linalg.cond(mass) < _LARGEST_CONDITION or np.abs(mass).max() < 1 / _LARGEST_VALUE:
+            raise LyapdistError(
+                'The mass matrix is singular. Drop the dependent modes, or set mass_name="none" '
+                "if the variable is something else."
+            )
+        change = _orthonormalize if options.orthonormalize else _divide_by_mass
+        model = change(model, mass, draft.reading)
+    metadata = dict(draft.metadata or {})
+    if draft.metadata is None or options != ReadOptions():
+        metadata[READING] = vars(draft.reading)
+    object.__setattr__(model, "metadata", metadata)  # not yet shared; saves a copy of every array
+    return model
+
+
+def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
+    arrays = {"C": system.constant, "L": system.linear, "Q": system.quadratic, **data}
+    for name, values in arrays.items():
+        _check_magnitude(name, values)
+    return FlowModel.from_arrays(arrays)
+
+
+def _check_magnitude(name: str, values: Any) -> None:
+    if np.size(values) and max(np.max(values), -np.min(values)) > _LARGEST_VALUE:
+        raise LyapdistError(
+            f"{name} holds values beyond {_LARGEST_VALUE:g}. Check the file, or change its units."
+        )
+
+
+def _divide_by_mass(model: FlowModel, mass: Array, reading: Reading) -> FlowModel:
+    given, size = model.system, model.n_modes
+
+    def divide(term: Array) -> Any:
+        return np.linalg.solve(mass, term.reshape(size, -1)).reshape(term.shape)
+
+    system = GalerkinSystem(divide(given.constant), divide(given.linear), divide(given.quadratic))
+    data = {key: part for key, part in model.to_arrays().items() if key not in ("C", "L", "Q")}
+    solved = _checked(system, data)
+    reading.notes.append("The equations were multiplied by the inverse of the mass matrix.")
+    if not np.allclose(mass, mass[0, 0] * np.eye(size), rtol=0, atol=1e-6 * abs(mass[0, 0])):
+        reading.mass = mass.tolist()
+        if system.energy_defect > max(DEFECT_WARNING, 2 * given.energy_defect):
+            reading.doubt(
+                "The modes are not orthonormal, so Q preserves aᵀMa (defect "
+                f"{given.energy_defect:.2g}) but not |a|² (defect {system.energy_defect:.2g}), "
+                "which the stabilizers need. Set the option orthonormalize."
+            )
+    return solved
+
+
+def _orthonormalize(model: FlowModel, mass: Array, reading: Reading) -> FlowModel:
+    """Change to b = R a, where M = RᵀR. R is triangular, so the first n modes keep their span."""
+    try:
+        if np.abs(mass - mass.T).max() > 1e-5 * np.abs(mass).max():
+            raise np.linalg.LinAlgError
+        factor = np.linalg.cholesky(symmetric_part(mass)).T
+    except np.linalg.LinAlgError:
+        raise LyapdistError(
+            "The option orthonormalize needs a symmetric, positive definite mass matrix. "
+            "Leave it out."
+        ) from None
+    inverse = np.linalg.inv(factor)
+    data = {key: part for key, part in model.to_arrays().items() if key in ("t", "tke", "reynolds")}
+    if model.coefficients is not None:
+        data["a"] = model.coefficients @ factor.T
+    elif model.second_moments is not None:
+        data["covariance"] = factor @ model.second_moments @ factor.T
+    if model.spatial_modes is not None:
+        data["spatial_modes"] = np.tensordot(inverse, model.spatial_modes, (0, 0))
+    reading.notes.append("The modes were orthonormalized: the state is R a, where M = RᵀR.")
+    return _checked(model.system.reduce(inverse), data)

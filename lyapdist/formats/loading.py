@@ -1,0 +1,146 @@
+"""Telling a file's format from its contents, and handing it to its reader."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lyapdist.errors import LyapdistError
+from lyapdist.formats.assemble import assemble
+from lyapdist.formats.bundled import PREFIX, bundled_names, bundled_path
+from lyapdist.formats.draft import Draft, finish
+from lyapdist.formats.matlab5 import open_matlab4, open_matlab5
+from lyapdist.formats.nekrom import find_ops, read_nekrom
+from lyapdist.formats.netcdf import open_classic_netcdf
+from lyapdist.formats.npz import NPY_MAGIC, open_npz
+from lyapdist.formats.options import DISCRETE, ReadOptions, parse_options
+from lyapdist.formats.series import add_separate_files
+from lyapdist.formats.text import read_bytes
+from lyapdist.formats.variables import reporting_damage
+from lyapdist.formats.zarr_group import is_zarr, zarr_variables
+from lyapdist.galerkin.model import FlowModel
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_FORMATS = "Give a .mat, .npz, NetCDF, HDF5 or opinf file, a Zarr group or NekROM's ops folder."
+_SAVE_IN_OCTAVE = "This is one of Octave's own formats. Save it there with `save -v7`."
+_REFUSED = {
+    NPY_MAGIC: "An .npy file holds one array. Save C, L and Q together with numpy.savez.",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "This is a Python pickle, which is never loaded. Save C, L and Q with numpy.savez."
+    ),
+    (b"# Created by Octave", b"Octave-1-"): _SAVE_IN_OCTAVE,
+    b"\x1f\x8b": "This file is compressed with gzip. Unpack it first.",
+    b"CDF\x05": "This is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
+}
+# These formats fix their own names and index order.
+_LAYOUT_OPTIONS = (
+    *(f"{part}_name" for part in ("constant", "linear", "quadratic", "mass", "eigenvalues")),
+    *("linear_order", "quadratic_order", "packing"),
+)
+
+
+def load_model(source: str | Path, **options: Any) -> FlowModel:
+    """Read a model from a file, a folder or `bundled:NAME`.
+
+    The formats are MATLAB, .npz, NetCDF, HDF5, Zarr, NekROM's `ops` folder and opinf's HDF5.
+    `options` are the fields of `ReadOptions`; docs/models.md explains them.
+    """
+    settings = parse_options(options)
+    if settings.continuous is False:
+        raise LyapdistError(DISCRETE)
+    path = locate(source)
+    try:
+        draft = _read_folder(path, settings) if os.path.isdir(path) else _read_file(path, settings)
+        if settings.viscosity is not None and draft.reading.format != "NekROM":
+            raise LyapdistError(
+                "The option viscosity applies only to a NekROM folder: here it is already part of "
+                "C and L. To label the model, use the option reynolds."
+            )
+        add_separate_files(draft, settings)
+        return finish(draft, settings)
+    except OSError as error:
+        raise LyapdistError(
+            f"Cannot read {path}: {error.strerror or error}. Check its permissions."
+        ) from error
+    except LyapdistError as error:
+        if str(path) in str(error):
+            raise
+        raise LyapdistError(f"{source}: {error}") from error.__cause__
+
+
+def locate(source: str | Path) -> Path:
+    """The file or folder that `source` names."""
+    if not isinstance(source, str | os.PathLike) or source == "":
+        raise LyapdistError(f"A model's source must be a path or bundled:NAME, not {source!r:.60}.")
+    name = os.fspath(source)
+    if name.lower().startswith(PREFIX):
+        return bundled_path(name)
+    if name in bundled_names() and not os.path.exists(name):
+        raise LyapdistError(f"{name} does not exist. Did you mean {PREFIX}{name}?")
+    return Path(os.path.expanduser(name))
+
+
+def _read_folder(folder: Path, options: ReadOptions) -> Draft:
+    if is_zarr(folder):
+        return assemble(zarr_variables(folder), "Zarr", options)
+    if ops := find_ops(folder):
+        _refuse_layout_options(options, "NekROM")
+        return read_nekrom(ops, options)
+    raise LyapdistError(
+        f"{folder} is a folder, but neither a Zarr group nor NekROM's ops folder, which holds nb, "
+        "au, bu and cu. Give the path of the model's file."
+    )
+
+
+def _read_file(path: Path, options: ReadOptions) -> Draft:
+    head = read_bytes(path, 4096)
+    says_73 = head.startswith(b"MATLAB 7.3")
+    if says_73 or any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048)):
+        return _read_hdf5(path, says_73, options)
+    for magic, reason in _REFUSED.items():
+        if head.startswith(magic):  # type: ignore[arg-type]
+            raise LyapdistError(reason)
+    if head.startswith(b"PK"):
+        opener, name = open_npz, "NumPy .npz"
+    elif head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        opener, name = open_matlab5, "MATLAB 5"
+    elif head.startswith(b"CDF"):
+        opener, name = open_classic_netcdf, "NetCDF classic"
+    elif path.suffix.lower() == ".mat" and 0 in head[:4] and any(head[:20]):
+        opener, name = open_matlab4, "MATLAB 4"
+    else:
+        raise LyapdistError(f"The file is in no known format, or its start is damaged. {_FORMATS}")
+    with opener(path) as variables:
+        return assemble(variables, name, options)
+
+
+def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
+    # h5py is slow to import, and most files do not need it.
+    from lyapdist.formats import hdf5, matlab73, opinf
+
+    with hdf5.open_hdf5(path) as file:
+        with reporting_damage():
+            if opinf.is_opinf(file):
+                variables, name = None, "opinf"
+            elif says_73 or matlab73.is_matlab73(file):
+                variables, name = matlab73.matlab73_variables(file), "MATLAB 7.3"
+            elif any("OCTAVE_NEW_FORMAT" in node.attrs for _, node in hdf5.walk(file)):
+                raise LyapdistError(_SAVE_IN_OCTAVE)
+            else:
+                variables = hdf5.hdf5_variables(file)
+                name = "NetCDF-4" if any(variable.dims for variable in variables) else "HDF5"
+        if variables is None:
+            _refuse_layout_options(options, name)
+            return opinf.read_opinf(file, options)
+        draft = assemble(variables, name, options)
+    if name == "HDF5" and path.suffix.lower() == ".mat" and not options.linear_order:
+        raise LyapdistError(
+            "This .mat file is plain HDF5, so its axes may or may not be reversed. Set the options "
+            'linear_order and quadratic_order: "ji" and "kji" if MATLAB wrote it.'
+        )
+    return draft
+
+
+def _refuse_layout_options(options: ReadOptions, format_name: str) -> None:
+    for name in _LAYOUT_OPTIONS:
+        if getattr(options, name) is not None:
+            raise LyapdistError(f"{format_name} has one fixed layout. Leave out the option {name}.")

@@ -1,0 +1,164 @@
+"""What every container offers: named arrays whose shapes are known before they are read."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array, frozen_array
+
+MAX_MODES = 512
+MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
+
+# A variable's kind is one of these, or else a phrase that says what it holds instead.
+REAL, COMPLEX, TEXT = "real", "complex", "text"
+PICKLED = "pickled Python objects, which are never loaded"
+
+_NETCDF_UNWRITTEN = 9.969209968386869e36
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`name` joins groups and structs with "/". `dims` names the axes, where a format does."""
+
+    name: str
+    shape: tuple[int, ...] = ()
+    kind: str = "something other than an array of numbers"
+    load: Callable[[], Any] = lambda: None
+    dims: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in (REAL, COMPLEX)
+
+    @property
+    def group(self) -> str:
+        return self.name.rpartition("/")[0]
+
+    @property
+    def short_name(self) -> str:
+        return self.name.rpartition("/")[2]
+
+    def __str__(self) -> str:
+        if not self.is_numeric:
+            return f"{self.name} ({self.kind})"
+        return f"{self.name} ({' × '.join(map(str, self.shape)) or 'scalar'})"
+
+    def read(self) -> Array:
+        """The real, finite values, as float64."""
+        if self.kind == COMPLEX:
+            raise LyapdistError(f"{self.name} is complex. Write the model in a real basis.")
+        if self.kind != REAL:
+            raise LyapdistError(
+                f"{self.name} holds {self.kind}. Save it as one plain array of numbers."
+            )
+        check_size(self.name, self.size)
+        with reporting_damage():
+            values = np.asarray(self.load()).reshape(self.shape)
+            return frozen_array(self.name, values, self.shape)
+
+    def read_text(self) -> str:
+        check_size(self.name, self.size)
+        with reporting_damage():
+            return str(self.load())
+
+
+def check_size(name: str, count: int) -> None:
+    if count > MAX_VALUES:
+        raise LyapdistError(
+            f"{name} declares {count:,} values, and the limit is {MAX_VALUES:,}. "
+            "Save fewer modes or snapshots."
+        )
+
+
+def check_mode_count(count: int) -> None:
+    if count > MAX_MODES:
+        raise LyapdistError(
+            f"The model declares {count:,} modes, and the limit is {MAX_MODES}. "
+            "Save only the leading modes."
+        )
+
+
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Parsers fail on damaged bytes with exceptions of every type. Turn them all into one."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except LyapdistError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise LyapdistError(
+            f"The data is truncated or damaged ({reason}). Save or copy it again."
+        ) from error
+
+
+def kind_of(dtype: np.dtype) -> str:
+    if dtype.hasobject:
+        return PICKLED
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        return COMPLEX
+    if dtype.kind in "US":
+        return TEXT
+    return REAL if dtype.kind in "fiub" else f"{dtype} values"
+
+
+def stack_cells(name: str, shape: tuple[int, ...], cells: Sequence[Variable]) -> Variable:
+    """A MATLAB cell vector of equal arrays, as one array whose first axis runs over the cells."""
+    if not cells or max(shape) != len(cells) or not all(cell.is_numeric for cell in cells):
+        return Variable(name, kind="cells that are not one row or column of numeric arrays")
+    if len({cell.shape for cell in cells}) > 1:
+        return Variable(name, kind="cells of different shapes")
+    kind = COMPLEX if any(cell.kind == COMPLEX for cell in cells) else REAL
+    inner = () if cells[0].size == 1 else cells[0].shape
+    return Variable(name, (len(cells), *inner), kind, lambda: [cell.load() for cell in cells])
+
+
+def dense_matrix(shape: tuple[int, ...], rows: Any, column_starts: Any, values: Any) -> Array:
+    """MATLAB's compressed sparse columns, written out."""
+    starts = np.asarray(column_starts, dtype=np.int64)
+    count = int(starts[-1])
+    if starts[0] != 0 or (np.diff(starts) < 0).any() or count > min(len(rows), len(values)):
+        raise ValueError("a sparse matrix has inconsistent indices")
+    matrix = np.zeros(shape)
+    matrix[rows[:count], np.repeat(np.arange(shape[1]), np.diff(starts))] = values[:count]
+    return matrix
+
+
+def attribute_variables(attributes: Mapping[str, Any]) -> list[Variable]:
+    """A file's global attributes, where a version or a Reynolds number is often kept."""
+
+    def as_variable(name: str, value: Any) -> Variable:
+        if isinstance(value, bytes | str):
+            text = value.decode(errors="replace") if isinstance(value, bytes) else value
+            return Variable(name, (), TEXT, lambda: text)
+        if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
+            return Variable(name, (), kind_of(np.asarray(value).dtype), lambda: value)
+        return Variable(name)
+
+    wanted = ("reynolds", "re", "lyapdist_format", "lyapdist_metadata")
+    return [as_variable(name, attributes[name]) for name in attributes if name.lower() in wanted]
+
+
+def decode_netcdf(stored: Any, attributes: Mapping[str, Any]) -> Array:
+    """Apply NetCDF's conventions: fill values become NaN, and packed integers are scaled."""
+    values = np.array(stored, dtype=np.float64)
+    missing = values == _NETCDF_UNWRITTEN
+    for name in ("_FillValue", "missing_value"):
+        if name in attributes and not isinstance(attributes[name], bytes | str):
+            missing |= np.isin(values, attributes[name])
+    values[missing] = np.nan
+    if "scale_factor" in attributes:
+        values *= np.asarray(attributes["scale_factor"]).item()
+    if "add_offset" in attributes:
+        values += np.asarray(attributes["add_offset"]).item()
+    return values
