@@ -10,7 +10,7 @@ from lyapdist.errors import LyapdistError
 
 def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float from `low` to `high`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, Real) or not _is_finite(value):
         raise LyapdistError(f"{name} is {value!r}. Give a finite number.")
     if not low <= float(value) <= high:
         allowed = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
@@ -38,3 +38,10 @@ def truth_value(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise LyapdistError(f"{name} is {value!r}. Give true or false.")
     return bool(value)
+
+
+def _is_finite(value: Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False

@@ -89,12 +89,14 @@ def run_ensemble(
         target = float(kinetic_energy(reference - center).mean())
     else:
         starts, energy = _random_starts(model, transform, settings.members)
-        target = (energy if energy > 0 else settings.initial_energy or 0.0) + center @ center / 2
+        target = (energy if energy > 0 else settings.initial_energy or 0.0) + float(
+            center @ center
+        ) / 2
     if settings.initial_energy is not None and starts.any():
         starts = starts * math.sqrt(settings.initial_energy / kinetic_energy(starts).mean())
 
     interval, samples = settings.sampling(model)
-    times = interval * np.arange(samples)
+    times = interval * np.arange(samples, dtype=np.float64)
     rate = rate_scale(model.system)
     target = settings.target_energy or target
     alpha = np.asarray(settings.alpha)

@@ -39,6 +39,11 @@ def aligned_zeros(*shape: int) -> Array:
     return buffer[start : start + size].reshape(shape)
 
 
+def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """A numba intrinsic. Callers leave out its first parameter, the typing context."""
+    return intrinsic(definition)
+
+
 class Lanes(types.Type):
     def __init__(self) -> None:
         super().__init__(name="lyapdist.Lanes")
@@ -69,7 +74,7 @@ def _call(builder: Any, name: str, arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
-@intrinsic
+@_instruction
 def load(_: Any, array: Any, offset: Any) -> Any:
     """The eight values from `offset` on."""
 
@@ -80,7 +85,7 @@ def load(_: Any, array: Any, offset: Any) -> Any:
     return LANES(array, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write eight values from `offset` on."""
 
@@ -91,7 +96,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, LANES), generate
 
 
-@intrinsic
+@_instruction
 def broadcast(_: Any, array: Any, offset: Any) -> Any:
     """The one value at `offset`, in every lane."""
 
@@ -101,13 +106,13 @@ def broadcast(_: Any, array: Any, offset: Any) -> Any:
     return LANES(array, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def fill(_: Any, value: Any) -> Any:
     """`value` in every lane."""
     return LANES(types.float64), lambda _, builder, __, arguments: _spread(builder, arguments[0])
 
 
-@intrinsic
+@_instruction
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c."""
     return LANES(a, b, c), lambda _, builder, __, arguments: _call(builder, "fmuladd", arguments)

@@ -18,7 +18,7 @@ def rate_scale(system: GalerkinSystem) -> float:
 
 
 def size_scale(system: GalerkinSystem) -> float:
-    """r for a model without eigenvalues: ‖L‖_F / ‖Q‖_F. Without Q, the size at which C and L balance."""
+    """r for a model without eigenvalues: ‖L‖_F / ‖Q‖_F, or without Q, ‖C‖ / ‖L‖_F."""
     rate = rate_scale(system) * math.sqrt(system.n_modes)
     quadratic = float(np.linalg.norm(system.quadratic))
     return rate / quadratic if quadratic else float(np.linalg.norm(system.constant)) / rate or 1.0
@@ -29,4 +29,4 @@ def optimal_energies(model: FlowModel) -> Array | None:
     if model.covariance is None and model.pod_eigenvalues is not None:
         return model.pod_eigenvalues
     moments = model.second_moments
-    return None if moments is None else np.linalg.eigvalsh(moments)[::-1]
+    return None if moments is None else np.linalg.eigvalsh(moments)[::-1].astype(np.float64)

@@ -25,7 +25,8 @@ def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tupl
         transform = np.fft.rfft((pieces - pieces.mean(axis=-1, keepdims=True)) * window)
         power += (transform.real**2 + transform.imag**2).sum(axis=0).mean(axis=0)
     power[1 : (segment + 1) // 2] *= 2
-    return np.fft.rfftfreq(segment, interval), power * interval / (window @ window) / len(members)
+    frequencies = np.arange(len(power), dtype=np.float64) / (segment * interval)
+    return frequencies, power * interval / (window @ window) / len(members)
 
 
 def spectrum_distance(power: Array, reference: Array) -> float:

@@ -76,6 +76,13 @@ class Conditions:
         """G[i, j] = Q(·; x_i, x_j): (n, n, N)."""
         return self.system.quadratic_scale * self.system.basis.pair_forms(self.modes)
 
+    @cached_property
+    def mode_planes(self) -> Array:
+        """The unscaled U (N, n, N) of `Basis.mode_planes`. If read first, it gives `forms` too."""
+        forms, planes = self.system.basis.mode_planes(self.modes)
+        self.forms = self.system.quadratic_scale * forms
+        return planes
+
     def moved(self, step: Array) -> Self:
         size, n = self.modes.shape
         modes = retract(self.modes + step[:-n].reshape(n, size).T)
@@ -85,6 +92,7 @@ class Conditions:
         """The part of `rows` (..., N) that is orthogonal to X."""
         return rows - rows @ self.modes @ self.modes.T
 
+    @cached_property
     def shift_gradients(self) -> tuple[Array, Array]:
         """Each equation's gradient in m at a fixed X (equation, N), and the N-mode f(m) (N,)."""
         i, j, weights = triangle(len(self.center))
@@ -97,7 +105,7 @@ class Conditions:
         """(equation, n·N + n)."""
         size, n = self.modes.shape
         i, j, weights = triangle(n)
-        rows, forcing = self.shift_gradients()
+        rows, forcing = self.shift_gradients
         jacobian = np.empty((len(rows), n * size + n))
         jacobian[:, -n:] = inside = rows @ self.modes
         by_mode = jacobian[:, :-n].reshape(len(rows), n, size)

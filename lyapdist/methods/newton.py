@@ -19,7 +19,7 @@ def find_stable_point(problem: Problem) -> tuple[Conditions, Status, list[float]
     if problem.resumed:
         # sym(A) is linear in h, so an earlier solution's X tells its centre.
         slopes = (point.forms @ point.modes).reshape(n * n, n)
-        center = np.linalg.lstsq(slopes, point.growth.ravel(), rcond=1e-10)[0]
+        center = np.linalg.lstsq(slopes, point.growth.ravel(), rcond=1e-10)[0].astype(np.float64)
         point = min(point, Conditions(point.system, point.modes, center), key=lambda one: one.norm)
     options = problem.options
     return levenberg_marquardt(point, MARGIN * options["tolerance"], int(options["max_iterations"]))

@@ -6,7 +6,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.methods import baselines, newton, paper
+from lyapdist.methods import baselines, max_xi, newton, paper
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.methods.stabilizer import Stabilizer
@@ -19,6 +19,7 @@ _BUILT_IN = {
         baselines.POD,
         paper.PAPER,
         newton.NEWTON,
+        max_xi.MAX_XI,
         baselines.SKEW,
         baselines.OSCILLATOR,
     )
