@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.settings import SEGMENT_LENGTH
 
@@ -17,13 +18,18 @@ def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tupl
     """
     members = series.reshape(-1, *series.shape[-2:])
     segment = min(segment, members.shape[1])
+    if segment < 4:
+        raise LyapdistError("A spectrum needs segments of at least 4 samples. Give more.")
     window = 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment)
     power = np.zeros(segment // 2 + 1)
     for member in members:
         pieces = np.lib.stride_tricks.sliding_window_view(member.T.copy(), segment, axis=1)
         pieces = pieces[:, :: segment - segment // 2]
-        transform = np.fft.rfft((pieces - pieces.mean(axis=-1, keepdims=True)) * window)
-        power += (transform.real**2 + transform.imag**2).sum(axis=0).mean(axis=0)
+        transform = np.fft.rfft((pieces * window).reshape(-1, segment))
+        # Under a Hann window a segment's mean reaches only the first two frequencies.
+        transform[:, :2] -= np.einsum("ijk->ij", pieces).reshape(-1, 1) * [0.5, -0.25]
+        parts = transform.view(np.float64)
+        power += np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1) / pieces.shape[1]
     power[1 : (segment + 1) // 2] *= 2
     frequencies = np.arange(len(power), dtype=np.float64) / (segment * interval)
     return frequencies, power * interval / (window @ window) / len(members)

@@ -209,8 +209,8 @@ def _centered_parts(
     n = len(center)
     projected = basis.system.reduce(transform)
     constant, linear = solution.constant, solution.linear
-    return (
+    return (  # with one mode, an energy-preserving Q is nothing but rounding
         projected.rhs(center) if constant is None else frozen_array("constant", constant, (n,)),
         projected.jacobian(center) if linear is None else frozen_array("linear", linear, (n, n)),
-        projected.quadratic if solution.quadratic else np.zeros((n, n, n)),
+        projected.quadratic if solution.quadratic and n > 1 else np.zeros((n, n, n)),
     )

@@ -6,7 +6,7 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.methods import baselines, max_xi, newton, paper
+from lyapdist.methods import baselines, dissipative, eddy_viscosity, max_xi, newton, paper, trapping
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.methods.stabilizer import Stabilizer
@@ -20,6 +20,9 @@ _BUILT_IN = {
         paper.PAPER,
         newton.NEWTON,
         max_xi.MAX_XI,
+        dissipative.DISSIPATIVE,
+        trapping.TRAPPING,
+        eddy_viscosity.EDDY_VISCOSITY,
         baselines.SKEW,
         baselines.OSCILLATOR,
     )

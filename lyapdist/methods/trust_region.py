@@ -69,9 +69,8 @@ def minimize(
             ratio = 0.0
             if trial is not None:
                 trial_cost = cost_at(trial)
-                gain = (
-                    cost.value - trial_cost.value + multipliers @ (point.residual - trial.residual)
-                )
+                gain = cost.value - trial_cost.value
+                gain += float(multipliers @ (point.residual - trial.residual))
                 ratio = (gain + 1e-15) / (predicted + 1e-15)
             if ratio < 0.25:
                 radius = 0.5 * length

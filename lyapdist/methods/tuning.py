@@ -1,0 +1,88 @@
+"""Tuning one damping until a model's mean TKE matches the data's, on a fixed budget of runs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lyapdist.galerkin.arrays import frozen_array
+from lyapdist.galerkin.ensemble import run_ensemble
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.methods.problem import Problem
+from lyapdist.methods.result import Solution, Status
+
+TUNING_OPTIONS = {"tuning_runs": 14}
+TUNING_LIMITS = {"tuning_runs": (1, 1000)}
+BALANCED = 0.15  # the largest error of the mean TKE that counts as a balance
+_CLOSE_ENOUGH = 0.02
+# The search runs over x, with damping = _UNIT sinh(x): logarithmic, but able to change sign.
+_UNIT = 1e-3
+_FIRST = 3.0
+_FARTHEST = 9.0
+
+
+def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]) -> Solution:
+    """The best of `solve(damping)`, with the damping, in units of s, as the parameter `name`.
+
+    The search steps outwards until the TKE has been both too high and too low, then bisects.
+    """
+    settings = _trial_settings(problem)
+    best, failure, miss = None, None, math.inf
+    x, stride, too_weak, too_strong = _FIRST, 1.0, -math.inf, math.inf
+    for _ in range(int(problem.options["tuning_runs"])):
+        damping = _UNIT * math.sinh(x)
+        solution = replace(solve(damping), parameters={name: damping})
+        if solution.status == Status.CONVERGED:
+            error = _energy_error(problem, solution, settings)
+            if best is None or abs(error) < abs(miss):
+                best, miss = solution, error
+            if abs(error) <= _CLOSE_ENOUGH:
+                break
+            raise_damping = error > 0
+        else:  # the equations are easiest near zero damping
+            failure, raise_damping = failure or solution, x < 0
+        too_weak, too_strong = (x, too_strong) if raise_damping else (too_weak, x)
+        if math.isfinite(too_strong - too_weak):
+            x = (too_weak + too_strong) / 2
+        elif abs(x) < _FARTHEST:
+            x, stride = x + (stride if raise_damping else -stride), 1.5 * stride
+        else:
+            break
+
+    if best is None:
+        assert failure is not None
+        return failure
+    if abs(miss) <= BALANCED:
+        return replace(best, message=f"On the tuning data the mean TKE is off by {miss:+.1%}.")
+    outcome = f"the nearest mean TKE is off by {miss:+.0%}" if miss < math.inf else "all blew up"
+    return replace(best, status=Status.NO_BALANCE, message=f"No {name} balances: {outcome}.")
+
+
+def _trial_settings(problem: Problem) -> SimulationSettings:
+    """The user's run, as long as it will be on all the data, but from the data's own states."""
+    given = problem.simulation
+    settings = SimulationSettings(
+        members=given.members,
+        sample_interval=given.sample_interval,
+        discard=given.discard,
+        tolerance=given.tolerance,
+        max_steps=given.max_steps,
+    )
+    interval, samples = settings.sampling(problem.model)
+    whole = (1 if problem.model.times is None else 2) * interval * max(samples - 1, 1)
+    return replace(settings, duration=given.duration or whole)
+
+
+def _energy_error(problem: Problem, solution: Solution, settings: SimulationSettings) -> float:
+    """The relative error of the mean TKE; infinite if the run does not finish."""
+    transform = frozen_array("transform", solution.transform, problem.start.shape)
+    system = problem.system.reduce(transform)
+    if solution.linear is not None:
+        system = replace(system, linear=np.asarray(solution.linear))
+    reduced = ReducedModel(transform, np.zeros(problem.n_modes), system, system)
+    run = run_ensemble(problem.model, reduced, settings)
+    if run.status != "completed" or not run.reference_energy > 0:
+        return math.inf
+    return float(run.tke[:, run.first_kept :].mean()) / run.reference_energy - 1
