@@ -1,6 +1,7 @@
 """From the variables of a MATLAB, NumPy, NetCDF, HDF5 or Zarr file to a model."""
 
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,20 +9,21 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats import lookup
-from lyapdist.formats.draft import Draft, Reading
+from lyapdist.formats.draft import Draft, Reading, is_positive_definite
 from lyapdist.formats.layout import quadratic_shapes, read_linear, read_quadratic
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.saving import FORMAT_VERSION, METADATA_KEY, VERSION_KEY
 from lyapdist.formats.series import TIME_NAME, is_diagonal, select_eigenvalues, split_coefficients
 from lyapdist.formats.table import Table
 from lyapdist.formats.variables import (
-    MAX_VALUES,
     TEXT,
     Variable,
     check_mode_count,
     reporting_damage,
 )
 from lyapdist.galerkin.system import GalerkinSystem
+
+_CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
 
 
 def _extents(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -43,15 +45,8 @@ def assemble(variables: Sequence[Variable], format_name: str, options: ReadOptio
     draft = Draft(reading, _find_system(finder, options, reading), metadata=metadata)
     size = draft.system.n_modes
 
+    _add_mass(draft, finder)
     square = f"{size} × {size}"
-
-    def is_mass(variable: Variable) -> bool:
-        diagonal = variable.short_name != "M" and variable.short_name != "m" and size > 1
-        return variable.shape == (size, size) or (diagonal and _is(variable, (size,)))
-
-    if found := finder.find(lookup.MASS, is_mass, f"{square}, or its diagonal"):
-        mass = found.read()
-        draft.mass = mass if mass.shape == (size, size) else np.diag(mass.ravel())
     if found := finder.find(lookup.COVARIANCE, lambda v: _is(v, (size, size)), square):
         draft.data["covariance"] = found.read().reshape(size, size)
     if found := finder.find(lookup.REYNOLDS, lambda v: v.size == 1, "one number"):
@@ -60,17 +55,11 @@ def assemble(variables: Sequence[Variable], format_name: str, options: ReadOptio
         _add_eigenvalues(draft, finder, options)
     if not options.coefficients_file:
         _add_coefficients(draft, finder, options)
-    _add_time_series(draft, finder)
-    _add_spatial_modes(draft, finder, options)
+    _add_time_series(draft, finder, options)
+    _add_spatial_modes(draft, finder)
 
     if "constant" not in reading.variables and options.constant_name is None:
-        spare = [str(v) for v in finder.unused if v.is_numeric and _is(v, (size,)) and size > 1]
-        reading.notes.append("There is no constant term, so C = 0.")
-        if spare := [name for name in spare if name.lower().startswith(("b", "c", "f"))]:
-            reading.doubt(
-                f"C was taken as zero, though {' or '.join(spare)} could be it. Set the option "
-                'constant_name to its name, or to "none".'
-            )
+        _report_missing_constant(draft, finder)
     return draft
 
 
@@ -135,6 +124,39 @@ def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) 
     )
 
 
+def _report_missing_constant(draft: Draft, finder: lookup.Finder) -> None:
+    draft.reading.notes.append("There is no constant term, so C = 0.")
+    spare = [
+        str(variable)
+        for variable in finder.unused
+        if _CONSTANT_LIKE.fullmatch(variable.short_name) and _is(variable, (draft.system.n_modes,))
+    ]
+    if spare:
+        draft.reading.doubt(
+            f"C was taken as zero, though {' or '.join(spare)} could be it. Set the option "
+            'constant_name to its name, or to "none".'
+        )
+
+
+def _add_mass(draft: Draft, finder: lookup.Finder) -> None:
+    size = draft.system.n_modes
+
+    def fits(variable: Variable) -> bool:
+        # A scalar or a vector M is more likely a count or a Mach number.
+        if finder.is_guess(lookup.MASS, variable) and variable.short_name.upper() == "M":
+            return size > 1 and variable.shape == (size, size)
+        return _is(variable, (size, size), (size,))
+
+    if found := finder.find(lookup.MASS, fits, f"{size} × {size}, or its diagonal"):
+        stored = found.read()
+        mass = draft.mass = stored.reshape(size, size) if found.size > size else np.diagflat(stored)
+        if finder.is_guess(lookup.MASS, found) and not is_positive_definite(mass):
+            draft.reading.doubt(
+                f"{found} was taken as the mass matrix, though it is not symmetric and positive "
+                f'definite. Set the option mass_name to "{found.name}" or to "none".'
+            )
+
+
 def _add_eigenvalues(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
     size = draft.system.n_modes
 
@@ -147,12 +169,10 @@ def _add_eigenvalues(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
     needed = f"a vector of {size}, or a longer one with the option data_modes"
     if found := finder.find(lookup.EIGENVALUES, fits, needed):
         values = np.atleast_1d(found.read().squeeze())
-        if values.ndim == 2 and not is_diagonal(values):
-            raise LyapdistError(
-                f"{found} is a matrix but not diagonal. Name the POD eigenvalues with the option "
-                'eigenvalues_name, or set it to "none".'
-            )
-        values = np.diag(values) if values.ndim == 2 else values
+        values = np.diag(values) if values.ndim == 2 and is_diagonal(values) else values
+        if values.ndim == 2 or not values.min() > -1e-6 * values.max():
+            finder.reject(lookup.EIGENVALUES, found, "is not a list of positive POD eigenvalues")
+            return
         draft.data["pod_eigenvalues"] = select_eigenvalues(
             values, found.name, size, options, draft.reading
         )
@@ -164,12 +184,14 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
     def fits(variable: Variable) -> bool:
         if len(variable.shape) != 2:
             return False
-        if options.coefficients_name or variable.short_name in lookup.COEFFICIENTS.names:
+        if not finder.is_guess(lookup.COEFFICIENTS, variable):
             return max(variable.shape) >= size
         # An A that is square is an operator; one that is not a series of the modes is an extra.
         is_operator = variable.shape == (size, size) and variable.short_name == "A"
-        return size in variable.shape and min(variable.shape) > 1 and not is_operator
+        return size in variable.shape and not is_operator
 
+    if not finder.exact and size > 1:  # a vector `a` is one state, such as an initial condition
+        finder.set_aside(lambda v: v.short_name.lower() == "a" and len(_extents(v.shape)) < 2)
     found = finder.find(lookup.COEFFICIENTS, fits, f"time × {size} or {size} × time")
     if found is None or not found.size:
         return
@@ -187,7 +209,7 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
         draft.data["t"] = times
 
 
-def _add_time_series(draft: Draft, finder: lookup.Finder) -> None:
+def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
     """Times and the TKE. Without coefficients in the file, any length will do."""
     samples = len(draft.data["a"]) if "a" in draft.data else None
 
@@ -197,17 +219,20 @@ def _add_time_series(draft: Draft, finder: lookup.Finder) -> None:
         return _is(variable, (samples,))
 
     needed = "a vector" if samples is None else f"a vector of {samples}, one for each snapshot"
-    for key, part in (("t", lookup.TIMES), ("tke", lookup.TKE)):
-        if found := finder.find(part, fits, needed):
-            values = found.read().ravel()
-            unrelated = key == "t" and samples is None and (np.diff(values) <= 0).any()
-            if unrelated:
-                del draft.reading.variables[part.label]
-            else:
-                draft.data[key] = values
+    if found := finder.find(lookup.TKE, fits, needed):
+        draft.data["tke"] = found.read().ravel()
+    is_useful = samples or options.coefficients_file or "tke" in draft.data or finder.exact
+    if not is_useful or options.time_step or options.times_file:
+        return
+    if found := finder.find(lookup.TIMES, fits, needed):
+        times = found.read().ravel()
+        if (times[1:] <= times[:-1]).any():
+            finder.reject(lookup.TIMES, found, "does not increase, as times must")
+        else:
+            draft.data["t"] = times
 
 
-def _add_spatial_modes(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
+def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
     size = draft.system.n_modes
 
     def fits(variable: Variable) -> bool:
@@ -220,12 +245,9 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder, options: ReadOptions
 
     needed = f"an array in which either the first axis or the last has length {size}"
     if found := finder.find(lookup.MODES, fits, needed):
-        if found.size > MAX_VALUES and options.modes_name is None:
-            del draft.reading.variables["modes"]
-            draft.reading.doubt(
-                f"{found} passes the limit of {MAX_VALUES:,} values, so the model has no "
-                'spatial modes. Set modes_name="none" to confirm that.'
-            )
+        try:
+            modes = found.read()
+        except LyapdistError as error:
+            finder.reject(lookup.MODES, found, f"is unusable: {str(error).partition('. ')[0]}")
             return
-        modes = found.read()
         draft.data["spatial_modes"] = modes if len(modes) == size else np.moveaxis(modes, -1, 0)

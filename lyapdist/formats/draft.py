@@ -71,6 +71,14 @@ def finish(draft: Draft, options: ReadOptions) -> FlowModel:
     return model
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    """Symmetric to single precision, with positive eigenvalues."""
+    scaled = matrix / (np.abs(matrix).max() or 1.0)
+    return bool(
+        np.abs(scaled - scaled.T).max() < 1e-5 and np.linalg.eigvalsh(symmetric_part(scaled))[0] > 0
+    )
+
+
 def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
     arrays = {"C": system.constant, "L": system.linear, "Q": system.quadratic, **data}
     for name, values in arrays.items():
@@ -108,15 +116,12 @@ def _divide_by_mass(model: FlowModel, mass: Array, reading: Reading) -> FlowMode
 
 def _orthonormalize(model: FlowModel, mass: Array, reading: Reading) -> FlowModel:
     """Change to b = R a, where M = RᵀR. R is triangular, so the first n modes keep their span."""
-    try:
-        if np.abs(mass - mass.T).max() > 1e-5 * np.abs(mass).max():
-            raise np.linalg.LinAlgError
-        factor = np.linalg.cholesky(symmetric_part(mass)).T
-    except np.linalg.LinAlgError:
+    if not is_positive_definite(mass):
         raise LyapdistError(
             "The option orthonormalize needs a symmetric, positive definite mass matrix. "
             "Leave it out."
-        ) from None
+        )
+    factor = np.linalg.cholesky(symmetric_part(mass)).T
     inverse = np.linalg.inv(factor)
     data = {key: part for key, part in model.to_arrays().items() if key in ("t", "tke", "reynolds")}
     if model.coefficients is not None:

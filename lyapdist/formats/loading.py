@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.assemble import assemble
 from lyapdist.formats.bundled import PREFIX, bundled_names, bundled_path
@@ -49,14 +51,8 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
         raise LyapdistError(DISCRETE)
     path = locate(source)
     try:
-        draft = _read_folder(path, settings) if os.path.isdir(path) else _read_file(path, settings)
-        if settings.viscosity is not None and draft.reading.format != "NekROM":
-            raise LyapdistError(
-                "The option viscosity applies only to a NekROM folder: here it is already part of "
-                "C and L. To label the model, use the option reynolds."
-            )
-        add_separate_files(draft, settings)
-        return finish(draft, settings)
+        with np.errstate(all="ignore"):  # what overflows is caught by the checks for finite values
+            return _load(path, settings)
     except OSError as error:
         raise LyapdistError(
             f"Cannot read {path}: {error.strerror or error}. Check its permissions."
@@ -77,6 +73,17 @@ def locate(source: str | Path) -> Path:
     if name in bundled_names() and not os.path.exists(name):
         raise LyapdistError(f"{name} does not exist. Did you mean {PREFIX}{name}?")
     return Path(os.path.expanduser(name))
+
+
+def _load(path: Path, options: ReadOptions) -> FlowModel:
+    draft = _read_folder(path, options) if os.path.isdir(path) else _read_file(path, options)
+    if options.viscosity is not None and draft.reading.format != "NekROM":
+        raise LyapdistError(
+            "The option viscosity applies only to a NekROM folder: here it is already part of "
+            "C and L. To label the model, use the option reynolds."
+        )
+    add_separate_files(draft, options)
+    return finish(draft, options)
 
 
 def _read_folder(folder: Path, options: ReadOptions) -> Draft:

@@ -84,6 +84,22 @@ class Finder:
             f"option {part.option}."
         )
 
+    def is_guess(self, part: Part, variable: Variable) -> bool:
+        """Whether only a common name, which may mean something else, ties `variable` to `part`."""
+        return not getattr(self._options, part.option) and variable.short_name not in part.names
+
+    def reject(self, part: Part, variable: Variable, problem: str) -> None:
+        """The values do not suit the part: an error, or a warning if the name was a guess."""
+        if not self.is_guess(part, variable):
+            raise LyapdistError(f"{variable} {problem}. Correct it{self._escape(part)}.")
+        del self._reading.variables[part.label]
+        self._reading.doubt(
+            f'{variable} {problem}, so it was passed over. Confirm that with {part.option}="none".'
+        )
+
+    def set_aside(self, is_extra: Callable[[Variable], bool]) -> None:
+        self.unused = [variable for variable in self.unused if not is_extra(variable)]
+
     def _escape(self, part: Part) -> str:
         if part.option not in ReadOptions.model_fields:
             return ""

@@ -41,12 +41,11 @@ def read_nekrom(folder: Path, options: ReadOptions) -> Draft:
     stiffness = _read_array(folder / "au", (size + 1, size + 1))[1:]
     mass = _read_array(folder / "bu", (size + 1, size + 1))[1:, 1:]
     advection = _read_array(folder / "cu", (size, size + 1, size + 1))
-    with np.errstate(over="ignore", invalid="ignore"):
-        system = GalerkinSystem(
-            -viscosity * stiffness[:, 0] - advection[:, 0, 0],
-            -viscosity * stiffness[:, 1:] - advection[:, 1:, 0] - advection[:, 0, 1:],
-            -advection[:, 1:, 1:],
-        )
+    system = GalerkinSystem(
+        -viscosity * stiffness[:, 0] - advection[:, 0, 0],
+        -viscosity * stiffness[:, 1:] - advection[:, 1:, 0] - advection[:, 0, 1:],
+        -advection[:, 1:, 1:],
+    )
     draft = Draft(Reading("NekROM"), system, mass, {"reynolds": 1 / viscosity})
     for name, physics in _OTHER_PHYSICS.items():
         if (folder / name).exists():

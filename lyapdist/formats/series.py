@@ -16,7 +16,9 @@ from lyapdist.formats.text import read_bytes
 from lyapdist.galerkin.arrays import Array
 
 TIME_NAME = re.compile(r"(t|time|times)\b|time_", re.IGNORECASE)
-_INDEX_NAME = re.compile(r"(|#|i|k|n|no\.?|index|idx|step|snapshot|unnamed: 0)$", re.IGNORECASE)
+_INDEX_NAME = re.compile(
+    r"(|#|i|k|n|no\.?|mode|index|idx|step|snapshot|unnamed: 0)$", re.IGNORECASE
+)
 _EIGENVALUE_NAME = re.compile("eig|lambda|λ", re.IGNORECASE)
 
 
@@ -33,6 +35,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
         for key in ("t", "tke"):
             if key in data and len(data[key]) != len(data["a"]):
                 del data[key]
+                reading.variables.pop("times" if key == "t" else key, None)
         if times is not None:
             data["t"] = times
         reading.variables["coefficients"] = Path(name).name
@@ -72,6 +75,8 @@ def _one_series(table: Table, name: str, is_wanted: Callable[[str], object]) -> 
     named = [index for index, label in enumerate(table.header) if is_wanted(label)]
     if len(named) == 1:
         return values[:, named[0]]
+    if len(table.header) == 1 and _INDEX_NAME.match(table.header[0]) and _is_count(values[:, 0]):
+        raise LyapdistError(f"{name} holds only a running number. Add the column of values.")
     if 1 in values.shape:
         return values.ravel()
     for columns in (values.T, values):
@@ -91,32 +96,36 @@ def is_diagonal(matrix: Array) -> bool:
 
 
 def _chosen_modes(available: int, name: str, size: int, modes: tuple[int, ...]) -> list[int]:
-    if len(modes) != size or len(set(modes)) != size or max(modes) > available:
-        raise LyapdistError(
-            f"The option data_modes must list {size} different modes, one for each of the "
-            f"model's, out of the {available} in {name}."
-        )
-    return [mode - 1 for mode in modes]
+    """Indices into data that has `available` modes."""
+    if len(modes) == len(set(modes)) == size:
+        if max(modes) <= available:
+            return [mode - 1 for mode in modes]
+        if available == size:  # this file holds the chosen modes alone
+            return list(range(size))
+    raise LyapdistError(
+        f"The option data_modes must list {size} different modes, one for each of the model's, "
+        f"out of the {available} in {name}."
+    )
 
 
 def select_eigenvalues(
     values: Array, name: str, size: int, options: ReadOptions, reading: Reading
 ) -> Array:
     """(any,) -> (size,)."""
-    if len(values) == size:
-        return values
     if len(values) < size:
         raise LyapdistError(
             f"{name} has {len(values)} eigenvalues, but the model has {size} modes. "
             "Give one for each mode."
         )
-    if values[0] in (0, len(values) - 1):
+    if len(values) > size and values[0] in (0, len(values) - 1):
         raise LyapdistError(
             f"{name} begins with {values[0]:g}, which looks like a count or a column's number "
             f"and not an eigenvalue. Keep only the model's {size} eigenvalues."
         )
     if options.data_modes:
         return values[_chosen_modes(len(values), name, size, options.data_modes)]
+    if len(values) == size:
+        return values
     reading.doubt(
         f"{name} has {len(values)} eigenvalues, and the first {size} were taken. Confirm that "
         f'with data_modes="1-{size}", or list the model\'s modes there.'
@@ -133,64 +142,109 @@ def split_coefficients(
     order: str | None = None,
 ) -> tuple[Array, Array | None]:
     """Coefficients (time, size) and, if the table has them, times. `order` is the file's own."""
-    values, header = table.values, list(table.header)
-    order = options.coefficients_order or order or _orientation(table, name, size, options)
+    may_hide_times = order is None and not table.header and options.time_column is None
+    order = options.coefficients_order or order or _orientation(table, name, size, options, reading)
     if order == "mode_time":
-        values, header = values.T, []
-    columns = list(range(values.shape[1]))
-    if header and len(columns) > size and _INDEX_NAME.match(header[0]) and _is_count(values[:, 0]):
-        columns.pop(0)
-    times = None
-    named = [column for column in columns if header and TIME_NAME.match(header[column])]
-    if options.time_column is False:
-        pass
-    elif named or options.time_column:
-        column = named[0] if named else columns[0]
-        times = values[:, column]
-        columns.remove(column)
-    elif len(columns) > size and len(values) > 2 and (np.diff(values[:, columns[0]]) > 0).all():
-        times = values[:, columns.pop(0)]
-        message = f"The first column of {name} increases, so it was read as the time."
-        if _is_count(times) and not (options.time_step or options.times_file):
-            reading.doubt(f"{message} If it only counts the rows, set the option time_step.")
-        else:
-            reading.notes.append(message)
-    if times is not None and not options.time_step and (np.diff(times) <= 0).any():
-        row = int(np.argmax(np.diff(times) <= 0)) + 1
+        table = Table(table.values.T)
+    values, header = table.values, table.header
+    if len(header) > size and _INDEX_NAME.match(header[0]) and _is_count(values[:, 0]):
+        table = Table(values[:, 1:], header[1:])
+    table, times = _split_off_times(table, name, size, options, reading)
+    values = _in_mode_order(table, name, reading)
+    if may_hide_times and times is None and _begins_with_a_ramp(values):
         raise LyapdistError(
-            f"The times in {name} must increase, but {times[row]:g} follows {times[row - 1]:g} at "
-            f"snapshot {row + 1}. Sort the snapshots and drop repeats, or set the option time_step."
+            f"The first series in {name} rises evenly, like a time, which would leave too few for "
+            f"{size} modes. Add the missing one, or set time_column=false if it is a coefficient."
         )
-
-    if options.data_modes and (len(columns) != size or max(options.data_modes) <= size):
-        columns = [columns[i] for i in _chosen_modes(len(columns), name, size, options.data_modes)]
-    if len(columns) != size:
+    if options.data_modes:
+        values = values[:, _chosen_modes(values.shape[1], name, size, options.data_modes)]
+    if values.shape[1] != size:
         fix = (
             f'Say which are the model\'s with the option data_modes, such as "1-{size}".'
-            if len(columns) > size
+            if values.shape[1] > size
             else "Give one for each mode."
         )
         raise LyapdistError(
-            f"{name} has {len(columns):,} series of coefficients"
+            f"{name} has {values.shape[1]:,} series of coefficients"
             f"{'' if times is None else ' beside the time'}, but the model has {size} modes. {fix}"
         )
-    return values[:, columns], times
+    return values, times
 
 
-def _orientation(table: Table, name: str, size: int, options: ReadOptions) -> str:
-    rows, columns = table.values.shape
+def _in_mode_order(table: Table, name: str, reading: Reading) -> Array:
+    """Headers such as a1, a10, a2 say which mode each column is."""
+    labels = [re.fullmatch(r"(\D*)(\d{1,6})\W?", label) for label in table.header]
+    if len({label and label[1] for label in labels}) != 1 or None in labels:
+        return table.values
+    numbers = [int(label[2]) for label in labels if label]
+    if numbers != sorted(numbers):
+        reading.notes.append(f"The columns of {Path(name).name} were sorted by their headers.")
+    return table.values[:, np.argsort(numbers, kind="stable")]
 
-    def fits(values: Array) -> bool:
-        timed = values.shape[1] == size + 1 and bool((np.diff(values[:, 0]) > 0).all())
-        return values.shape[1] == size or timed
 
-    by_row, by_column = fits(table.values), fits(table.values.T)
-    if table.header or rows < size or table.values.size == 1:
+def _mostly_rises(series: Array) -> bool:
+    """As times do, even after a restart; a coefficient rises about half of the time."""
+    return len(series) > 2 and np.mean(series[1:] > series[:-1]) > 0.9
+
+
+def _begins_with_a_ramp(values: Array) -> bool:
+    if len(values) < 5 or values.shape[1] < 2:
+        return False
+    steps = np.diff(values[:, :2], axis=0)
+    is_ramp = np.ptp(steps, axis=0) < 1e-3 * steps.mean(axis=0)
+    return bool(is_ramp[0] and not is_ramp[1])
+
+
+def _split_off_times(
+    table: Table, name: str, size: int, options: ReadOptions, reading: Reading
+) -> tuple[Table, Array | None]:
+    values, header = table.values, table.header
+    named = [index for index, label in enumerate(table.header) if TIME_NAME.match(label)]
+    inferred = not named and options.time_column is None
+    if options.time_column is False or (
+        inferred and not (values.shape[1] > size and _mostly_rises(values[:, 0]))
+    ):
+        return table, None
+    column = named[0] if named else 0
+    times = values[:, column]
+    if not (options.time_step or options.times_file):
+        if len(falls := np.flatnonzero(times[1:] <= times[:-1]) + 1):
+            raise LyapdistError(
+                f"The times in {name} must increase, but {times[falls[0]]:g} follows "
+                f"{times[falls[0] - 1]:g} at snapshot {falls[0] + 1}. Sort the snapshots and drop "
+                "repeats, or set the option time_step."
+            )
+        message = f"The first series in {Path(name).name} increases, so it was read as the time."
+        if inferred and _is_count(times):
+            reading.doubt(f"{message} If it only counts the snapshots, set the option time_step.")
+        elif inferred:
+            reading.notes.append(message)
+    return Table(np.delete(values, column, axis=1), header[:column] + header[column + 1 :]), times
+
+
+def _orientation(table: Table, name: str, size: int, options: ReadOptions, reading: Reading) -> str:
+    values = table.values
+    rows, columns = values.shape
+    if table.header or rows < size or values.size == 1:
         return "time_mode"
+
+    def fits(series: Array) -> bool:
+        has_times = series.shape[1] > size and _mostly_rises(series[:, 0])
+        return series.shape[1] == size or (
+            has_times and (series.shape[1] == size + 1 or bool(options.data_modes))
+        )
+
+    by_row, by_column = fits(values), fits(values.T)
     if by_row != by_column:
         return "time_mode" if by_row else "mode_time"
-    if not by_row and rows != columns and (not options.data_modes or rows > columns):
-        return "time_mode" if rows > columns else "mode_time"
+    if not by_row and rows != columns:
+        order = "time_mode" if rows > columns else "mode_time"
+        if options.data_modes and min(rows, columns) >= max(options.data_modes):
+            reading.doubt(
+                f"{name} is {rows:,} × {columns:,}, and its longer axis was taken as the time. "
+                f'Confirm that with coefficients_order="{order}".'
+            )
+        return order
     raise LyapdistError(
         f"{name} is {rows} × {columns}, so either axis could be the time. Set the option "
         'coefficients_order to "time_mode" if each row is a snapshot, or else to "mode_time".'
