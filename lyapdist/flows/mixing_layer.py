@@ -30,7 +30,8 @@ class Channel:
     height: float = 24.0
     fringe_length: float = 20.0
     fringe_rate: float = 1.5
-    noise: float = 2e-3  # rms of the cross-stream force at its centre
+    # The rms cross-stream force. At a fifth of this, the layer can lock on to the fringe's echo.
+    noise: float = 0.01
 
 
 @numba.njit(cache=True, fastmath={"contract"})
