@@ -1,6 +1,7 @@
 """A flow's Galerkin system together with the data behind it."""
 
 import hashlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -92,14 +93,20 @@ class FlowModel:
         return self.system.energy_preserving()
 
     @cached_property
+    def digests(self) -> dict[str, str]:
+        """SHA-256 of each part that results depend on, whatever file it came from."""
+        return {
+            name: hashlib.sha256(
+                str(array.shape).encode() + array.astype("<f8").tobytes()
+            ).hexdigest()
+            for name, array in sorted(self.to_arrays().items())
+            if name != "spatial_modes"
+        }
+
+    @property
     def fingerprint(self) -> str:
-        """SHA-256 of the numbers that results depend on, whatever file they came from."""
-        digest = hashlib.sha256()
-        for name, array in sorted(self.to_arrays().items()):
-            if name != "spatial_modes":
-                digest.update(f"{name}{array.shape}".encode())
-                digest.update(array.astype("<f8").tobytes())
-        return digest.hexdigest()
+        """One SHA-256 for all of `digests`."""
+        return hashlib.sha256(json.dumps(self.digests).encode()).hexdigest()
 
     def to_arrays(self) -> dict[str, Array]:
         """The parts that are present, under the names that files use."""

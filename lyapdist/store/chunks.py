@@ -1,0 +1,127 @@
+"""One Zarr format 2 array on disk, a chunk at a time.
+
+The chunks are encoded here, with numcodecs, because zarr-python neither syncs what it writes
+nor reports a missing chunk. Every chunk is written, blank ones too, and carries a checksum.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+from numpy.typing import NDArray
+
+from lyapdist.errors import LyapdistError
+from lyapdist.store.rows import blank, corner
+from lyapdist.store.schema import TEXT
+
+_COMPRESSOR = Zstd(level=1, checksum=True)
+
+Index = tuple[int, ...]
+ChunkFile = tuple[Path, bytes]
+
+
+class DamageError(LyapdistError):
+    """Part of a store cannot be read."""
+
+    def __init__(self, what: object) -> None:
+        super().__init__(
+            f"{what} is missing or damaged. `lyapdist status STORE --verify` lists the damage, "
+            "and `lyapdist run STUDY --out STORE --repair` recomputes those cases."
+        )
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    folder: Path
+    shape: Index
+    chunks: Index
+    dtype: str
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def metadata(self) -> dict[str, Any]:
+        """The contents of `.zarray`."""
+        return {
+            "zarr_format": 2,
+            "shape": list(self.shape),
+            "chunks": list(self.chunks),
+            "dtype": self.dtype,
+            # xarray masks a fill value, so an integer's 0 would read as NaN.
+            "fill_value": "NaN" if np.dtype(self.dtype).kind == "f" else None,
+            "order": "C",
+            "filters": [VLenUTF8().get_config()] if self.dtype == TEXT else None,
+            "compressor": _COMPRESSOR.get_config(),
+            "dimension_separator": ".",
+        }
+
+    def indices(self, row_chunk: int | None = None) -> Iterator[Index]:
+        """The chunks of the whole array, or of one band of its rows."""
+        grid = [range(math.ceil(s / c)) for s, c in zip(self.shape, self.chunks, strict=True)]
+        if row_chunk is not None:
+            grid[0] = range(row_chunk, row_chunk + 1)
+        return itertools.product(*grid)
+
+    def file_name(self, index: Index) -> str:
+        return ".".join(map(str, index))
+
+    def path(self, index: Index) -> Path:
+        return self.folder / self.file_name(index)
+
+    def region(self, index: Index) -> tuple[slice, ...]:
+        """The part of the array that a chunk holds."""
+        return tuple(
+            slice(i * c, min((i + 1) * c, s))
+            for i, c, s in zip(index, self.chunks, self.shape, strict=True)
+        )
+
+    def read_chunk(self, index: Index) -> NDArray[Any]:
+        """A chunk's values, cut to the array's shape."""
+        try:
+            encoded = self.path(index).read_bytes()
+            if self.dtype == TEXT:
+                values = VLenUTF8().decode(_COMPRESSOR.decode(encoded))
+            else:
+                values = np.frombuffer(_COMPRESSOR.decode(encoded), self.dtype)
+            values = values.reshape(self.chunks)
+        except (OSError, RuntimeError, ValueError, MemoryError, OverflowError) as error:
+            raise DamageError(self.path(index)) from error
+        return values[corner([part.stop - part.start for part in self.region(index)])]
+
+    def encode_chunk(self, index: Index, values: NDArray[Any]) -> ChunkFile:
+        """The file of a chunk whose leading block is `values`."""
+        chunk = blank(self.chunks, self.dtype)
+        chunk[corner(values.shape)] = values
+        raw = VLenUTF8().encode(chunk) if self.dtype == TEXT else chunk
+        return self.path(index), _COMPRESSOR.encode(raw)
+
+    def read_band(self, row_chunk: int) -> NDArray[Any]:
+        """All that one band of chunks holds: (rows of the band, ...)."""
+        rows = min(self.chunks[0], self.shape[0] - row_chunk * self.chunks[0])
+        band = np.empty((rows, *self.shape[1:]), self.dtype)
+        for index in self.indices(row_chunk):
+            band[(slice(None), *self.region(index)[1:])] = self.read_chunk(index)
+        return band
+
+    def encode_band(self, row_chunk: int, band: NDArray[Any]) -> Iterator[ChunkFile]:
+        for index in self.indices(row_chunk):
+            yield self.encode_chunk(index, band[(slice(None), *self.region(index)[1:])])
+
+    def read(self, rows: NDArray[np.int64] | None = None) -> NDArray[Any]:
+        """The given rows, or all of them."""
+        rows = np.arange(self.shape[0]) if rows is None else rows
+        values = np.empty((len(rows), *self.shape[1:]), self.dtype)
+        for row_chunk, places, offsets in self.locate(rows):
+            values[places] = self.read_band(row_chunk)[offsets]
+        return values
+
+    def locate(self, rows: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
+        """For each band that `rows` touch: its number, their places in `rows` and in the band."""
+        bands, offsets = np.divmod(rows, self.chunks[0])
+        order = np.argsort(bands, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(bands[order])) + 1):
+            if len(places):
+                yield int(bands[places[0]]), places, offsets[places]

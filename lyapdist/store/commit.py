@@ -1,0 +1,139 @@
+"""A commit: the consolidated metadata, which says how much of each array is valid."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.store.chunks import DamageError, StoredArray
+from lyapdist.store.rows import Rows
+from lyapdist.store.schema import SCHEMA_VERSION
+
+COMMIT_FILE = ".zmetadata"
+BACKUP_FILE = ".zmetadata.backup"
+
+
+def model_group(fingerprint: str) -> str:
+    """Named by content, since a dataset's name may be any text."""
+    return f"models/{fingerprint[:16]}"
+
+
+@dataclass
+class Commit:
+    """`groups` maps each group's path to its attributes; the root's path is ""."""
+
+    path: Path
+    groups: dict[str, dict[str, Any]] = field(default_factory=dict)
+    arrays: dict[str, StoredArray] = field(default_factory=dict)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self.groups[""]
+
+    @property
+    def variables(self) -> dict[str, StoredArray]:
+        """The arrays along `case`."""
+        return {name: array for name, array in self.arrays.items() if "/" not in name}
+
+    @property
+    def n_cases(self) -> int:
+        return self.arrays["case"].shape[0]
+
+    def record(self, name: str) -> Any:
+        """An attribute that holds JSON."""
+        return json.loads(self.attributes[name])
+
+    def read(self, names: Any, rows: NDArray[np.int64] | None = None) -> Rows:
+        return {name: self.arrays[name].read(rows) for name in names}
+
+    def read_model(self, dataset: str) -> FlowModel:
+        group = self.record("datasets")[dataset]["group"]
+        arrays: dict[str, Any] = {
+            name.removeprefix(f"{group}/"): array.read()
+            for name, array in self.arrays.items()
+            if name.startswith(f"{group}/")
+        }
+        attributes = self.groups[group]
+        if "reynolds" in attributes:
+            arrays["reynolds"] = attributes["reynolds"]
+        return FlowModel.from_arrays(arrays, json.loads(attributes["metadata"]))
+
+    def documents(self) -> dict[str, Any]:
+        """Zarr's metadata files, by their paths inside the store."""
+        documents: dict[str, Any] = {}
+        for group, attributes in self.groups.items():
+            prefix = f"{group}/" if group else ""
+            documents[f"{prefix}.zgroup"] = {"zarr_format": 2}
+            documents[f"{prefix}.zattrs"] = dict(attributes)
+        for name, array in self.arrays.items():
+            documents[f"{name}/.zarray"] = array.metadata()
+            documents[f"{name}/.zattrs"] = array.attributes
+        return documents
+
+
+def check_version(attributes: dict[str, Any], path: Path) -> None:
+    version = attributes.get("schema_version")
+    if not isinstance(version, int):
+        raise LyapdistError(
+            f"{path} is not a lyapdist store. Name the folder that `lyapdist run` wrote, or a new "
+            "one to write to."
+        )
+    if version > SCHEMA_VERSION:
+        raise LyapdistError(
+            f"{path} has store format {version}, and this lyapdist reads formats up to "
+            f"{SCHEMA_VERSION}. Upgrade lyapdist."
+        )
+
+
+def read_commit(path: Path, use_backup: bool = False) -> Commit:
+    """The last commit of the store at `path`; with `use_backup`, its copy if it is damaged."""
+    if not path.exists():
+        raise LyapdistError(f"There is no store at {path}. Check the path, or run the study first.")
+    try:
+        return _parse(path, COMMIT_FILE)
+    except DamageError:
+        if not (path / BACKUP_FILE).exists():
+            check_version({}, path)
+        if not use_backup:
+            raise
+    return _parse(path, BACKUP_FILE)
+
+
+def _parse(path: Path, file_name: str) -> Commit:
+    commit = Commit(path)
+    try:
+        documents = json.loads((path / file_name).read_bytes())["metadata"]
+        check_version(documents.get(".zattrs", {}), path)
+        for key, document in documents.items():
+            name, _, kind = key.rpartition("/")
+            if ".." in Path(name).parts or Path(name).is_absolute():
+                raise ValueError(f"{name} lies outside the store")
+            attributes = documents.get(f"{name}/.zattrs".lstrip("/"), {})
+            if kind == ".zgroup":
+                commit.groups[name] = attributes
+            elif kind == ".zarray":
+                shape, chunks = tuple(document["shape"]), tuple(document["chunks"])
+                array = StoredArray(path / name, shape, chunks, document["dtype"], attributes)
+                if document["compressor"] != array.metadata()["compressor"]:
+                    raise ForeignLayoutError(path)
+                commit.arrays[name] = array
+    except PermissionError as error:
+        raise LyapdistError(f"Cannot read {path}: permission denied.") from error
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise DamageError(path / file_name) from error
+    if "case" not in commit.arrays:
+        raise ForeignLayoutError(path)
+    return commit
+
+
+class ForeignLayoutError(LyapdistError):
+    def __init__(self, path: Path) -> None:
+        super().__init__(
+            f"{path} was written or changed by another program, so lyapdist cannot check or extend "
+            "it. Open it with xarray.open_zarr, and run the study into a new folder."
+        )

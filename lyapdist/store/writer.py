@@ -1,0 +1,284 @@
+"""Writing a store so that it survives a kill at any moment.
+
+Chunks are synced and renamed into place first. Renaming the consolidated metadata then commits
+them. A chunk that is rewritten keeps its committed rows, so earlier commits stay readable.
+"""
+
+import json
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.errors import LyapdistError
+from lyapdist.files import PARTIAL_SUFFIX, sync
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.store.chunks import ChunkFile, StoredArray
+from lyapdist.store.commit import BACKUP_FILE, COMMIT_FILE, Commit, model_group, read_commit
+from lyapdist.store.lock import LOCK_FILE, WriterLock
+from lyapdist.store.rows import Rows, blank, corner, count
+from lyapdist.store.schema import FLOAT, SCHEMA_VERSION, Variable
+
+SCALAR_CHUNK_ROWS = 4096
+ARRAY_CHUNK_ROWS = 256
+# Chunks may be wider than their array, which lets n and N grow without rewriting old rows.
+_CHUNK_WIDTHS = {"mode": 16, "input_mode": 16, "sample": 256, "frequency_bin": 129}
+_DEFAULT_CHUNK_WIDTH = 128
+_MODEL_CHUNK_VALUES = 2**20
+_MODEL_ARRAYS = {
+    "C": (("i",), "constant term"),
+    "L": (("i", "j"), "linear term"),
+    "Q": (("i", "j", "k"), "quadratic term"),
+    "pod_eigenvalues": (("i",), "POD eigenvalues"),
+    "covariance": (("i", "j"), "covariance of the coefficients"),
+    "a": (("snapshot", "i"), "modal coefficients"),
+    "t": (("snapshot",), "time"),
+    "tke": (("snapshot",), "TKE of the whole flow"),
+    "spatial_modes": (("i",), "spatial modes"),
+}
+_SYNC_THREADS = 8
+
+
+def is_unwritten(path: Path) -> bool:
+    """Whether `path` is free for a new store: absent, empty, or killed before its first commit."""
+    if not path.exists():
+        return True
+    return path.is_dir() and all(
+        name == LOCK_FILE or name == COMMIT_FILE + PARTIAL_SUFFIX for name in os.listdir(path)
+    )
+
+
+class StoreWriter:
+    """The only writer of the store at `path`. A new store begins with `declare`."""
+
+    def __init__(self, path: Path, use_backup: bool = False) -> None:
+        self.path = path
+        self.commit = Commit(path, {"": {"schema_version": SCHEMA_VERSION}})
+        self._loose_documents: dict[str, Any] = {}
+        if not is_unwritten(path):
+            read_commit(path, use_backup)  # refuses a foreign folder before anything is put in it
+        with self._reporting_disk_errors():
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = WriterLock(path)
+        self._threads = ThreadPoolExecutor(_SYNC_THREADS)
+        try:
+            if not is_unwritten(path):
+                self.commit = read_commit(path, use_backup)
+                with self._reporting_disk_errors():
+                    self._remove_uncommitted_files()
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._threads.shutdown()
+        self._lock.release()
+
+    @property
+    def is_new(self) -> bool:
+        return not self.commit.arrays
+
+    def declare(self, variables: Mapping[str, Variable], attributes: Mapping[str, Any]) -> None:
+        """Commit new variables, blank in the rows so far, and new root attributes."""
+        n_cases = 0 if self.is_new else self.commit.n_cases
+        widths = self._widths()
+        arrays = {
+            name: _new_variable(self.path / name, variable, n_cases, widths)
+            for name, variable in variables.items()
+            if name not in self.commit.arrays
+        }
+        coordinates = set(self.commit.attributes.get("coordinates", "").split())
+        coordinates |= {name for name, variable in variables.items() if variable.is_coordinate}
+        root = {"coordinates": " ".join(sorted(coordinates - {"case"})), **attributes}
+        self._write(file for array in arrays.values() for file in _new_blank_chunks(None, array))
+        self._publish(arrays, {"": self.commit.attributes | root})
+
+    def add_model(self, model: FlowModel, attributes: Mapping[str, Any]) -> None:
+        """Commit a model's subgroup together with the root attributes that name it."""
+        group = model_group(model.fingerprint)
+        about: dict[str, Any] = {"metadata": json.dumps(dict(model.metadata))}
+        if model.reynolds is not None:
+            about["reynolds"] = model.reynolds
+        arrays = {}
+        for name, values in model.to_arrays().items():
+            if name != "reynolds":
+                array = _model_array(self.path / group / name, values.shape)
+                arrays[f"{group}/{name}"] = array
+                self._write(array.encode_chunk(i, values[array.region(i)]) for i in array.indices())
+        root = {**self.commit.attributes, **attributes}
+        self._publish(arrays, {"": root, "models": {}, group: about})
+
+    def append(self, rows: Rows) -> None:
+        """Commit `rows` as the next cases."""
+        places = np.arange(count(rows)) + self.commit.n_cases
+        arrays = self._grown(rows, self.commit.n_cases + count(rows))
+        self._put(arrays, places, rows)
+        self._publish(arrays)
+
+    def overwrite(self, places: NDArray[np.int64], rows: Rows, last: Collection[str]) -> None:
+        """Replace the failed rows at `places`. The variables in `last` change after the others.
+
+        With the status last, a row stays failed until all of its values are in place.
+        """
+        arrays = self._grown(rows, self.commit.n_cases)
+        self._put({name: arrays[name] for name in arrays if name not in last}, places, rows)
+        self._put({name: arrays[name] for name in last}, places[:0], rows)
+        self._publish(arrays)
+        self._put({name: arrays[name] for name in last}, places, rows)
+
+    def _widths(self) -> dict[str, int]:
+        return {
+            dimension: width
+            for array in self.commit.variables.values()
+            for dimension, width in zip(_dimensions(array), array.shape, strict=True)
+        }
+
+    def _grown(self, rows: Rows, n_cases: int) -> dict[str, StoredArray]:
+        """The variables, with every dimension long enough for `rows`."""
+        variables, widths = self.commit.variables, self._widths()
+        for name in rows.keys() & variables.keys():
+            for dimension, width in zip(
+                _dimensions(variables[name]), rows[name].shape, strict=True
+            ):
+                widths[dimension] = max(widths[dimension], width)
+        widths["case"] = n_cases
+        return {
+            name: replace(array, shape=tuple(widths[d] for d in _dimensions(array)))
+            for name, array in variables.items()
+        }
+
+    def _put(self, arrays: dict[str, StoredArray], places: NDArray[np.int64], rows: Rows) -> None:
+        rows = rows | {"case": places}
+        old = self.commit.arrays
+        self._write(file for name in arrays for file in _new_blank_chunks(old[name], arrays[name]))
+        self._write(
+            file
+            for name, array in arrays.items()
+            for file in _changed_chunks(old[name], array, places, rows.get(name))
+        )
+
+    def _write(self, files: Iterable[ChunkFile]) -> None:
+        """Put files in place durably. Syncs overlap, since each mostly waits for the disk."""
+        files = iter(files)
+        folders: set[Path] = set()
+        with self._reporting_disk_errors():
+            while some := list(islice(files, 4 * _SYNC_THREADS)):
+                for folder in {path.parent for path, _ in some} - folders:
+                    if not folder.is_dir():
+                        folder.mkdir(parents=True)
+                        folders |= {up for up in folder.parents if up.is_relative_to(self.path)}
+                    folders.add(folder)
+                list(self._threads.map(_write_file, some))
+            list(self._threads.map(sync, folders))
+
+    def _publish(
+        self, arrays: dict[str, StoredArray], groups: dict[str, Any] | None = None
+    ) -> None:
+        commit = Commit(self.path, self.commit.groups | (groups or {}), self.commit.arrays | arrays)
+        documents = commit.documents()
+        encoded = json.dumps({"zarr_consolidated_format": 1, "metadata": documents}).encode()
+        self._write([(self.path / COMMIT_FILE, encoded)])
+        self.commit = commit
+        self._write([(self.path / BACKUP_FILE, encoded)])
+        # Copies for readers that ignore consolidated metadata. Every writer renews them.
+        with self._reporting_disk_errors():
+            for key, document in documents.items():
+                if self._loose_documents.get(key) != document:
+                    (self.path / key).parent.mkdir(parents=True, exist_ok=True)
+                    _write_file((self.path / key, json.dumps(document).encode()), durable=False)
+        self._loose_documents = documents
+
+    def _remove_uncommitted_files(self) -> None:
+        for partial in list(self.path.rglob(f"*{PARTIAL_SUFFIX}")):
+            partial.unlink()
+        for array in self.commit.variables.values():
+            committed = {array.path(index) for index in array.indices()}
+            for path in set(array.folder.glob("[0-9]*")) - committed:
+                path.unlink()
+
+    @contextmanager
+    def _reporting_disk_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise LyapdistError(
+                f"Cannot write to {self.path}: {error.strerror or error}. What was committed is "
+                "safe. Free some space or fix the path, then run the same command again."
+            ) from error
+
+
+def _write_file(file: ChunkFile, durable: bool = True) -> None:
+    path, contents = file
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    with partial.open("wb") as stream:
+        stream.write(contents)
+        if durable:
+            stream.flush()
+            os.fsync(stream.fileno())
+    os.replace(partial, path)
+
+
+def _dimensions(array: StoredArray) -> list[str]:
+    return array.attributes["_ARRAY_DIMENSIONS"]
+
+
+def _new_variable(
+    folder: Path, variable: Variable, n_cases: int, widths: dict[str, int]
+) -> StoredArray:
+    dimensions = variable.dimensions
+    chunk_rows = ARRAY_CHUNK_ROWS if dimensions else SCALAR_CHUNK_ROWS
+    return StoredArray(
+        folder,
+        (n_cases, *(widths.get(d, 1) for d in dimensions)),
+        (chunk_rows, *(_CHUNK_WIDTHS.get(d, _DEFAULT_CHUNK_WIDTH) for d in dimensions)),
+        variable.dtype,
+        {"_ARRAY_DIMENSIONS": ["case", *dimensions], "long_name": variable.long_name},
+    )
+
+
+def _model_array(folder: Path, shape: tuple[int, ...]) -> StoredArray:
+    named, long_name = _MODEL_ARRAYS[folder.name]
+    dimensions = [*named, *(f"space_{axis}" for axis in range(len(shape) - len(named)))]
+    chunk_rows = max(1, min(shape[0], _MODEL_CHUNK_VALUES // int(np.prod(shape[1:]))))
+    attributes = {"_ARRAY_DIMENSIONS": dimensions, "long_name": long_name}
+    return StoredArray(folder, shape, (chunk_rows, *shape[1:]), FLOAT, attributes)
+
+
+def _new_blank_chunks(old: StoredArray | None, new: StoredArray) -> Iterator[ChunkFile]:
+    """The chunks that a new or wider array needs for the rows that it already has."""
+    if old is not None and old.shape[1:] == new.shape[1:]:
+        return
+    existing = set() if old is None else set(old.indices())
+    old_rows = new if old is None else replace(new, shape=(old.shape[0], *new.shape[1:]))
+    for index in old_rows.indices():
+        if index not in existing:
+            yield new.encode_chunk(index, blank((0,) * len(index), new.dtype))
+
+
+def _changed_chunks(
+    old: StoredArray, new: StoredArray, places: NDArray[np.int64], values: NDArray[Any] | None
+) -> Iterator[ChunkFile]:
+    """The chunks that hold `values` (or blanks) at `places`, and their other committed rows."""
+    for row_chunk, sources, offsets in new.locate(places):
+        band = blank((new.chunks[0], *new.shape[1:]), new.dtype)
+        committed = min(old.chunks[0], old.shape[0] - row_chunk * old.chunks[0])
+        if np.count_nonzero(offsets < committed) < committed:
+            kept = old.read_band(row_chunk)
+            band[corner(kept.shape)] = kept
+            band[offsets] = blank((), new.dtype)
+        if values is not None:
+            band[corner((len(band), *values.shape[1:]))][offsets] = values[sources]
+        yield from new.encode_band(row_chunk, band)
