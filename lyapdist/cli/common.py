@@ -1,0 +1,29 @@
+"""Arguments and output that several commands share."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import click
+
+PATH = click.Path(path_type=Path)
+
+store_argument = click.argument("store", type=PATH, callback=lambda _, __, path: path.expanduser())
+out_store_option = click.option(
+    "--out", type=PATH, metavar="STORE", help="The store. By default STUDY.zarr, beside the spec."
+)
+workers_option = click.option("--workers", type=int, help="Local workers. By default one a core.")
+cluster_option = click.option(
+    "--cluster", type=PATH, metavar="FILE", help="A profile for Slurm, PBS, SGE or LSF."
+)
+
+
+def echo_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
+    """Plain aligned columns: the first `text_columns` to the left, the others to the right."""
+    lines = [list(header), *map(list, rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        cells = [
+            cell.ljust(width) if index < text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        ]
+        click.echo("  ".join(cells).rstrip())

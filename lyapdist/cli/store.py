@@ -1,0 +1,108 @@
+"""Commands that look after a store: `status`, `rerun` and `spec`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lyapdist.cli.common import echo_table, store_argument
+
+if TYPE_CHECKING:
+    from lyapdist.store.commit import Commit
+
+_LISTED = 10
+
+
+def echo_summary(commit: "Commit") -> None:
+    from lyapdist.store.summary import summarize
+
+    summary = summarize(commit)
+    if summary.rows:
+        click.echo()
+        echo_table(summary.header, summary.rows, text_columns=2)
+    for note in summary.notes:
+        click.echo(f"\n{note}")
+
+
+@click.command()
+@store_argument
+@click.option("--verify", is_flag=True, help="Read every chunk. Exits with 1 if any is bad.")
+def status(store: Path, verify: bool) -> None:
+    """Show how far a study is, and how its cases ended."""
+    from lyapdist.store.commit import read_commit
+    from lyapdist.store.lock import active_writer
+    from lyapdist.store.verify import find_damage
+
+    commit = read_commit(store)
+    planned = max(commit.attributes.get("planned_cases", 0), commit.n_cases)
+    if writer := active_writer(store):
+        state = f"being written by {writer}"
+    else:
+        state = "complete" if planned == commit.n_cases > 0 else "stopped; run it again to resume"
+    click.echo(f"{commit.attributes['name']}: {commit.n_cases:,} of {planned:,} cases, {state}.")
+    damage = find_damage(commit, read_chunks=verify)
+    if damage.files:
+        click.echo(f"\nMissing or damaged chunks: {len(damage.files):,}")
+        for path in damage.files[:_LISTED]:
+            click.echo(f"  {path.relative_to(store)}")
+        click.echo(
+            f"They hold parts of {damage.mask(commit.n_cases).sum():,} cases and of "
+            f"{len(damage.model_groups)} models. Run the study again with --repair to redo those."
+        )
+        raise SystemExit(1)
+    echo_summary(commit)
+    if verify:
+        click.echo("\nEvery chunk is present and passes its checksum.")
+
+
+@click.command()
+@store_argument
+@click.argument("case", type=int)
+def rerun(store: Path, case: int) -> None:
+    """Repeat one case here, and compare it with the store.
+
+    Exits with 1 if any value differs.
+    """
+    import faulthandler
+
+    from lyapdist.store.commit import read_commit
+    from lyapdist.study.rerun import rerun_case
+
+    faulthandler.enable(2)
+    parameters, comparisons = rerun_case(read_commit(store), case)
+    values = parameters._asdict()
+    values |= dict(values.pop("options"))
+    click.echo(f"Case {case}: {', '.join(f'{key} = {value}' for key, value in values.items())}\n")
+    different = [one for one in comparisons if one.difference]
+    shown = [
+        one for one in comparisons if one.difference or one.name in ("status", "xi", "tke_mean")
+    ]
+    rows = [[c.name, _cell(c.stored), _cell(c.repeated), f"{c.difference:.1e}"] for c in shown]
+    echo_table(["variable", "stored", "now", "relative difference"], rows, text_columns=3)
+    if different:
+        click.echo(
+            f"\n{len(different)} of {len(comparisons)} variables differ. Another processor or "
+            "BLAS changes the last digits, and a chaotic run amplifies them."
+        )
+        raise SystemExit(1)
+    click.echo(f"\nAll {len(comparisons)} variables are identical.")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value[:40]
+    return "(array)" if getattr(value, "ndim", 0) else f"{float(value):.10g}"
+
+
+@click.command()
+@store_argument
+@click.option("--all", "every_run", is_flag=True, help="Print the spec of every run.")
+def spec(store: Path, every_run: bool) -> None:
+    """Print the spec of a store's latest run."""
+    from lyapdist.store.commit import read_commit
+
+    runs = read_commit(store, use_backup=True).record("runs")
+    for run in runs if every_run else runs[-1:]:
+        if every_run:
+            click.echo(f"# ---- run of {run['started']} ----")
+        click.echo(run["spec"], nl=not run["spec"].endswith("\n"))

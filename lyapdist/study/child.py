@@ -1,0 +1,103 @@
+"""The process that runs cases for a worker, so that a crash or a hang costs one case only."""
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from dataclasses import replace
+from multiprocessing.connection import Connection
+
+import numpy as np
+
+from lyapdist._version import __version__
+from lyapdist.errors import LyapdistWarning
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.study.case import Case, CaseSetup, error_record, run_case
+from lyapdist.study.grid import option_defaults
+
+IDLE_SECONDS = 900
+_ORPHAN_GRACE_SECONDS = 60
+
+
+def serve(connection: Connection) -> None:
+    """Answer the messages of `supervisor.Supervisor` until it leaves."""
+    try:
+        setup: CaseSetup = pickle.loads(connection.recv())
+    except Exception as error:
+        connection.send((__version__, f"{type(error).__name__}: {error}"))
+        return
+    _warm_up(setup)
+    connection.send((__version__, None))
+    models: dict[str, FlowModel] = {}
+    while connection.poll(IDLE_SECONDS):
+        kept, packed, cases, time_box = connection.recv()
+        name = kept[-1]
+        models = {other: models[other] for other in kept if other in models}
+        if packed is not None:
+            models[name] = FlowModel.from_arrays(pickle.loads(packed))
+            _ = models[name].preserving_system, models[name].system.energy_defect
+        connection.send(None)
+        _run_cases(connection, cases, models[name], setup, time.monotonic() + time_box)
+
+
+def _run_cases(
+    connection: Connection, cases: list[Case], model: FlowModel, setup: CaseSetup, deadline: float
+) -> None:
+    for case in cases:
+        started = time.monotonic()
+        # The supervisor enforces the time limit. This ends a hang that outlives the supervisor.
+        signal.setitimer(signal.ITIMER_REAL, setup.time_limit + _ORPHAN_GRACE_SECONDS)
+        try:
+            record = run_case(case, model, setup)
+        except Exception as error:
+            traceback.print_exc()
+            record = error_record(error, time.monotonic() - started)
+        is_late = time.monotonic() > deadline
+        connection.send((record, is_late))
+        if is_late:
+            break
+    signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def _warm_up(setup: CaseSetup) -> None:
+    """Import and compile before any case's clock starts, by running our stabilizers on a toy."""
+    generator = np.random.default_rng(0)
+    rotation = np.kron(np.eye(2), [[0.0, 1.0], [-1.0, 0.0]])
+    linear = rotation + np.diag([0.1, 0.1, -0.2, -0.3])
+    system = GalerkinSystem(np.zeros(4), linear, 0.1 * generator.standard_normal((4, 4, 4)))
+    data = generator.standard_normal((64, 4))
+    model = FlowModel(system.energy_preserving(), np.ones(4), data, np.arange(64.0))
+    settings = SimulationSettings(duration=0 if setup.simulation.duration == 0 else 40)
+    toy = replace(setup, simulation=settings)
+    for name, stabilizer in setup.stabilizers.items():
+        if stabilizer.solve.__module__.startswith("lyapdist."):
+            options = tuple(option_defaults(stabilizer, settings).items())
+            run_case(Case("toy", name, 2, 4, 0.0, 0, options), model, toy)
+    if settings.duration:
+        from lyapdist.galerkin.statistics import simulate
+        from lyapdist.methods import stabilize
+
+        simulate(model, stabilize(model, 2, 2, "skew"), settings)
+
+
+def _exit_with_parent() -> None:
+    while os.read(sys.stdin.fileno(), 1):
+        pass
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    faulthandler.enable()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    warnings.simplefilter("ignore", LyapdistWarning)  # the driver has shown them
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError):
+        serve(Connection(int(sys.argv[1])))

@@ -1,0 +1,54 @@
+"""Where a study runs: local workers, batch jobs, or a cluster that is already up."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dask.system import cpu_count
+from distributed import Client
+
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.checks import whole_number
+from lyapdist.study.clusters.base import Cluster, connect, security_from
+from lyapdist.study.clusters.local import LocalWorkers
+from lyapdist.study.clusters.profile import load_profile
+from lyapdist.study.progress import Reporter
+
+__all__ = ["Cluster", "ClusterFactory", "choose_cluster", "cpu_count"]
+
+MAX_LOCAL_WORKERS = 1024
+
+# Takes the store's path and the reporter. Nothing starts until it is called.
+ClusterFactory = Callable[[Path, Reporter], Cluster]
+
+
+def choose_cluster(
+    client: Any = None,
+    workers: int | None = None,
+    profile: str | Path | None = None,
+    scheduler: str | None = None,
+    tls: dict[str, Any] | None = None,
+) -> ClusterFactory:
+    """Check the choice now, and return what starts the cluster later."""
+    choices = {"client": client, "workers": workers, "cluster": profile, "scheduler": scheduler}
+    chosen = [name for name, value in choices.items() if value is not None]
+    if len(chosen) > 1:
+        raise LyapdistError(f"Both {chosen[0]} and {chosen[1]} say where to run. Give one of them.")
+    if tls and scheduler is None:
+        raise LyapdistError("The --tls options go with --scheduler. A profile has a [tls] table.")
+    if client is not None:
+        if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+            raise LyapdistError("client must be a running, synchronous distributed.Client.")
+        return lambda store, reporter: Cluster(client)
+    if scheduler is not None:
+        security = security_from(tls) if tls else None
+        return lambda store, reporter: connect(scheduler, security)
+    if profile is not None:
+        from lyapdist.study.clusters.batch import BatchJobs, require_submit_command
+
+        loaded = load_profile(profile)
+        require_submit_command(loaded)
+        return lambda store, reporter: BatchJobs(loaded, store, reporter)
+    count = cpu_count() if workers is None else workers
+    whole_number("workers", count, 1, MAX_LOCAL_WORKERS)
+    return lambda store, reporter: LocalWorkers(count)

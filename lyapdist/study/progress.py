@@ -1,0 +1,76 @@
+"""Telling the user how a run is going, on standard error."""
+
+import contextlib
+import sys
+import time
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+_LOG_SECONDS = 30.0
+
+
+def duration_text(seconds: float) -> str:
+    for unit, length in [("days", 86400), ("h", 3600), ("min", 60)]:
+        if seconds >= 2 * length:
+            return f"{seconds / length:.{int(seconds < 10 * length)}f} {unit}"
+    return f"{max(seconds, 1):.0f} s"
+
+
+class Reporter:
+    """A bar on a terminal or in a notebook, and a line now and then in a log.
+
+    If not `enabled`, only alerts are shown.
+    """
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._console = Console(stderr=True, markup=False, highlight=False, force_jupyter=False)
+        is_live = self._console.is_terminal or "ipykernel" in sys.modules
+        self._bar = Progress(
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=self._console,
+            disable=not (enabled and self._console.is_terminal),
+            refresh_per_second=2,
+        )
+        self._log_seconds = _LOG_SECONDS / 6 if is_live else _LOG_SECONDS
+        self._task = self._bar.add_task("", total=None)
+        self.total = self._done = 0
+        self._first: tuple[float, int] | None = None
+        self._last_line = time.monotonic()
+
+    def __enter__(self) -> Self:
+        self._bar.update(self._task, total=self.total, description="cases, starting workers")
+        if not self._bar.disable:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(OSError):
+            if not self._bar.disable:
+                self._bar.stop()
+
+    def note(self, text: str) -> None:
+        if self._enabled:
+            self.alert(text)
+
+    def alert(self, text: str) -> None:
+        with contextlib.suppress(OSError):  # a dropped login must not end the run
+            self._console.print(text, soft_wrap=True)
+
+    def advance(self, cases: int, workers: int) -> None:
+        now = time.monotonic()
+        self._done += cases
+        text = f"cases, {workers} worker{'s' * (workers != 1)}"
+        if self._first is None and cases:
+            self._first = now, self._done  # the rate leaves out the start-up
+        elif self._first and self.total > self._done > self._first[1]:
+            pace = (now - self._first[0]) / (self._done - self._first[1])
+            text += f", about {duration_text(pace * (self.total - self._done))} left"
+        self._bar.update(self._task, total=self.total, completed=self._done, description=text)
+        if self._bar.disable and now - self._last_line > self._log_seconds:
+            self._last_line = now
+            self.note(f"{self._done:,}/{self.total:,} {text}")

@@ -1,0 +1,71 @@
+"""Repeating one stored case, from the store alone."""
+
+import traceback
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.methods import get_stabilizer
+from lyapdist.store.commit import Commit
+from lyapdist.store.rows import blank, corner
+from lyapdist.store.schema import stored_settings
+from lyapdist.study.case import Case, CaseSetup, error_record, run_case
+from lyapdist.study.ledger import stored_cases
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`difference` is the largest one, relative to the largest value; 0 if they are the same."""
+
+    name: str
+    stored: Any
+    repeated: Any
+    difference: float
+
+
+def rerun_case(commit: Commit, number: int) -> tuple[Case, list[Comparison]]:
+    """Run case `number` in this process, where a traceback or a debugger can see it."""
+    if not 0 <= number < commit.n_cases:
+        raise LyapdistError(
+            f"There is no case {number}: the store has {commit.n_cases:,}, numbered from 0."
+        )
+    row = np.array([number])
+    (case,) = stored_cases(commit, row)
+    stabilizer = get_stabilizer(case.stabilizer)
+    settings, arrays = stored_settings(commit.attributes)
+    setup = CaseSetup({stabilizer.name: stabilizer}, settings, arrays, allow_energy_defect=True)
+    model = commit.read_model(case.dataset)
+    options = {name: float(value) for name, value in stabilizer.options.items()} | dict(
+        case.options
+    )
+    solve = case.canonical(stabilizer.rotates)._replace(options=tuple(options.items()))
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=LyapdistWarning):
+        try:
+            record = run_case(solve, model, setup)
+        except Exception as error:
+            traceback.print_exc()
+            record = error_record(error)
+    if "transform" in record:  # a solve that is shared by every N is stored with each row's own
+        transform = record["transform"]
+        record["transform"] = np.pad(transform, ((0, case.n_basis - len(transform)), (0, 0)))
+    stored = commit.read([name for name in record if name != "seconds"], row)
+    return case, [_compare(name, values[0], record[name]) for name, values in stored.items()]
+
+
+def _compare(name: str, stored: Any, repeated: Any) -> Comparison:
+    if isinstance(stored, str):
+        return Comparison(name, stored, repeated, float(stored != repeated))
+    shape = tuple(map(max, np.shape(stored), np.shape(repeated)))
+    old, new = blank(shape, float), blank(shape, float)
+    old[corner(np.shape(stored))], new[corner(np.shape(repeated))] = stored, repeated
+    if np.array_equal(old, new, equal_nan=True):
+        return Comparison(name, stored, repeated, 0.0)
+    is_finite = np.isfinite(old)
+    if (is_finite != np.isfinite(new)).any() or not is_finite.any():
+        return Comparison(name, stored, repeated, np.inf)
+    scale = max(np.abs(old[is_finite]).max(), np.abs(new[is_finite]).max())
+    return Comparison(name, stored, repeated, float(np.abs(old - new)[is_finite].max() / scale))
