@@ -1,0 +1,74 @@
+"""How often solves converge, and how well the inertia margin foretells it."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+import xarray as xr
+
+from lyapdist.analysis.intervals import binomial_interval, interval_names
+from lyapdist.analysis.table import CELL, choose, distinct, to_dataset
+
+MAX_CENTER_RATIO = 0.3
+
+
+def is_solution(table: pd.DataFrame, max_center_ratio: float | None) -> pd.Series:
+    if max_center_ratio is None:
+        return table["converged"]
+    return table["converged"] & (table["center_ratio"] <= max_center_ratio)
+
+
+def _shares(outcomes: pd.Series, groups: list[pd.Series], name: str) -> pd.DataFrame:
+    counts = outcomes.groupby(groups).agg(successes="sum", trials="size")
+    low, high = binomial_interval(counts["successes"], counts["trials"])
+    share = counts["successes"] / counts["trials"]
+    return counts.assign(**{name: share, f"{name}_low": low, f"{name}_high": high})
+
+
+def _grouping(table: pd.DataFrame, by: str | Sequence[str]) -> list[str]:
+    names = [by] if isinstance(by, str) else by
+    return [choose("variable", name, table.columns) for name in names]
+
+
+def convergence(
+    table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
+) -> xr.Dataset:
+    names = _grouping(table, by)
+    starts = distinct(table[table["status"] != "baseline"], names)
+    shares = _shares(is_solution(starts, max_center_ratio), [starts[n] for n in names], "share")
+    return to_dataset(
+        shares.rename(columns={"successes": "converged", "trials": "starts"}),
+        interval_names("share", "share of the distinct starts that converge")
+        | {"converged": "distinct starts that converge", "starts": "distinct starts"},
+    )
+
+
+def inertia_skill(
+    table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
+) -> xr.Dataset:
+    names = _grouping(table, by)
+    rows = table[table["rotates"]]
+    rows = rows.assign(
+        exists=is_solution(rows, max_center_ratio), foretold=rows["inertia_margin"] >= 0
+    )
+    cells = rows.groupby(list(dict.fromkeys([*CELL, *names])))[["exists", "foretold"]].any()
+    exists, foretold = cells["exists"], cells["foretold"]
+    groups = [cells.index.get_level_values(name) for name in names]
+    outcomes = pd.DataFrame(
+        {
+            "hits": exists & foretold,
+            "correct_rejections": ~exists & ~foretold,
+            "false_alarms": ~exists & foretold,
+            "misses": exists & ~foretold,
+        }
+    )
+    skill = _shares(exists == foretold, groups, "accuracy").join(outcomes.groupby(groups).sum())
+    return to_dataset(
+        skill,
+        interval_names("accuracy", "share of (n, N) where the margin's sign is right")
+        | {
+            "hits": "(n, N) with margin ≥ 0 and a solution",
+            "correct_rejections": "(n, N) with margin < 0 and no solution",
+            "false_alarms": "(n, N) with margin ≥ 0 but no solution",
+            "misses": "(n, N) with margin < 0 but a solution",
+        },
+    )

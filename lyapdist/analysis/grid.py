@@ -1,0 +1,72 @@
+"""From one row a case to the study's axes as dimensions."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lyapdist.analysis.table import START, along_case, plain_table, record, swept_options
+from lyapdist.errors import LyapdistError
+from lyapdist.store.schema import basis_size
+
+MAX_GRID_POINTS = 20_000_000
+
+
+def as_grid(results: xr.Dataset) -> xr.Dataset:
+    results = along_case(results)
+    table = plain_table(results)
+    if table.empty:
+        raise LyapdistError("These results have no cases, so they have no grid.")
+    options = swept_options(results, table)
+    ratios = record(results, "basis_ratios")
+    basis_axis = "basis_ratio" if ratios else "n_basis"
+    axes = ["dataset", "stabilizer", "n_modes", basis_axis, *START, *options]
+    points = table[list(dict.fromkeys(["row", "n_basis", *axes]))]
+    if ratios:  # as the spec stated them: N is rounded, so N/n may differ
+        stated = [(n, r, basis_size(r, n)) for n in table["n_modes"].unique() for r in ratios]
+        sizes = pd.DataFrame(stated, columns=["n_modes", "basis_ratio", "n_basis"])
+        points = points.drop(columns="basis_ratio").merge(sizes)
+    for option in options:  # a stabilizer that ignores an option has one answer for all its values
+        ignores = points[option].isna()
+        values = points.loc[~ignores, [option]].drop_duplicates()
+        repeated = points[ignores].drop(columns=option).merge(values, how="cross")
+        points = pd.concat([points[~ignores], repeated])
+
+    factors = {axis: pd.factorize(points[axis].to_numpy(), sort=True) for axis in axes}
+    shape = tuple(len(values) for _, values in factors.values())
+    if math.prod(shape) > MAX_GRID_POINTS:
+        raise LyapdistError(
+            f"The grid would have {math.prod(shape):,} points, and the limit is "
+            f"{MAX_GRID_POINTS:,}. Select some of the cases first."
+        )
+    rows = np.full(shape, -1)
+    rows[tuple(codes for codes, _ in factors.values())] = points["row"]
+    if np.count_nonzero(rows >= 0) < len(points):
+        raise LyapdistError("Some cases appear twice. Make a grid of one store's results.")
+
+    coordinates = {axis: (axis, factors[axis][1], results[axis].attrs) for axis in axes}
+    variables = {
+        name: _spread(variable, rows, axes)
+        for name, variable in results.variables.items()
+        if name not in axes
+    }
+    grid = xr.Dataset(variables, coordinates, results.attrs)
+    if "reynolds" in table:
+        reynolds = table.groupby("dataset")["reynolds"].first()[factors["dataset"][1]].to_numpy()
+        grid = grid.assign_coords(reynolds=("dataset", reynolds, results["reynolds"].attrs))
+    return grid.set_coords([name for name in results.coords if name in grid.variables])
+
+
+def _spread(variable: xr.Variable, rows: Any, axes: list[str]) -> xr.Variable:
+    """Where there is no case, numbers are NaN, text is "" and truth values are False."""
+    if "case" not in variable.dims:
+        return variable
+    variable = variable.to_base_variable().transpose("case", ...)
+    picked = variable.isel(case=rows.ravel().clip(0))
+    if (rows < 0).any():
+        gap = {"b": False, "O": "", "T": "", "U": ""}.get(variable.dtype.kind, np.nan)
+        picked = picked.where(xr.Variable("case", rows.ravel() >= 0), gap)
+    data = picked.data.reshape(rows.shape + variable.shape[1:])
+    return xr.Variable((*axes, *variable.dims[1:]), data, variable.attrs)

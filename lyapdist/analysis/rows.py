@@ -1,0 +1,87 @@
+"""From one row back to its models."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lyapdist.analysis.table import along_case, record
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel, assemble_reduced_model
+from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.store.commit import read_commit
+from lyapdist.store.schema import FAULTS, stored_settings
+
+REBUILT_FROM = ("transform", "center", "centered_constant", "centered_linear")
+
+
+def require_arrays(results: xr.Dataset, *names: str) -> None:
+    for name in names:
+        if name not in results:
+            raise LyapdistError(
+                f"These results have no {name!r}. Keep it under [output] arrays in the spec, or "
+                "repeat the case with lyapdist.stabilize."
+            )
+
+
+def select_row(results: xr.Dataset, case: int | None) -> xr.Dataset:
+    """The row of a case number, or the only row."""
+    results = along_case(results)
+    if case is None and results.sizes["case"] == 1:
+        return results.isel(case=0)
+    if case is None or case not in results["case"]:
+        problem = (
+            "Say which case." if case is None else f"There is no case {case} in these results."
+        )
+        raise LyapdistError(f"{problem} Give one of the numbers in the `case` coordinate.")
+    return results.sel(case=int(case))
+
+
+def value(row: xr.Dataset, name: str) -> Any:
+    return np.asarray(row[name].values).item()
+
+
+def flow_model(results: xr.Dataset, dataset: str, store: str | Path | None) -> FlowModel:
+    path = store or results.attrs.get("store") or results.encoding.get("source")
+    if path is None:
+        raise LyapdistError("These results no longer know their store. Add store=PATH.")
+    commit = read_commit(Path(path).expanduser())
+    stored, expected = (
+        commit.record("datasets").get(dataset),
+        record(results, "datasets").get(dataset),
+    )
+    if stored is None or (expected and expected["sha256"] != stored["sha256"]):
+        raise LyapdistError(f"{path} does not hold the dataset {dataset!r} of these results.")
+    return commit.read_model(dataset)
+
+
+def reduced_model(row: xr.Dataset, model: FlowModel) -> ReducedModel:
+    require_arrays(row, *REBUILT_FROM)
+    status = value(row, "status")
+    if status in FAULTS or not isinstance(status, str):
+        raise LyapdistError(f"Case {value(row, 'case')} has no model: its status is {status}.")
+    n, size = int(value(row, "n_modes")), int(value(row, "n_basis"))
+    stored = row[list(REBUILT_FROM)].compute(scheduler="synchronous")
+    return assemble_reduced_model(
+        model.preserving_system,
+        stored["transform"].values[:size, :n].copy(),
+        stored["center"].values[:n].copy(),
+        stored["centered_constant"].values[:n],
+        stored["centered_linear"].values[:n, :n],
+        bool(value(row, "has_quadratic")),
+    )
+
+
+def simulation_of(row: xr.Dataset) -> SimulationSettings:
+    """The settings that the row was integrated with; the defaults if the study skipped that."""
+    settings = stored_settings(row.attrs)[0] if "settings" in row.attrs else SimulationSettings()
+    about = record(row, "stabilizers").get(value(row, "stabilizer"), {})
+    alpha = float(value(row, "alpha")) if "alpha" in row.variables else math.nan
+    if math.isnan(alpha):
+        alpha = settings.alpha if about.get("conservative") else 0.0  # type: ignore[assignment]
+    scale = float(value(row, "energy_scale"))
+    return replace(settings, duration=settings.duration or None, alpha=alpha, energy_scale=scale)

@@ -1,0 +1,74 @@
+"""Commands that take results out of a store: `report`, `table` and `export`."""
+
+import textwrap
+from pathlib import Path
+
+import click
+
+from lyapdist.cli.common import PATH, store_argument
+
+
+def _output(store: Path, out: Path | None, *suffixes: str) -> Path:
+    """`out`, or else a file beside the store. A wrong suffix may be a slip that loses a file."""
+    from lyapdist.errors import LyapdistError
+
+    path = out.expanduser() if out else store.resolve().with_suffix(suffixes[0])
+    if path.suffix.lower() not in suffixes:
+        raise LyapdistError(f"--out is {path}. Give a file name that ends in {suffixes[0]}.")
+    return path
+
+
+@click.command()
+@store_argument
+@click.option("--out", type=PATH, metavar="FILE.html", help="By default beside the store.")
+def report(store: Path, out: Path | None) -> None:
+    """Write a self-contained HTML report."""
+    from lyapdist.analysis import open_results
+    from lyapdist.analysis.report import write_report
+
+    path = _output(store, out, ".html", ".htm")
+    answer = write_report(open_results(store), path)[0]
+    click.echo(f"\n{textwrap.fill(answer, 100)}\nReport: {path}")
+
+
+@click.command()
+@store_argument
+@click.option("--out", type=PATH, metavar="FILE.csv", help="By default beside the store.")
+def table(store: Path, out: Path | None) -> None:
+    """Write one line a case as CSV."""
+    from lyapdist.analysis import open_results
+
+    path = _output(store, out, ".csv")
+    results = open_results(store)
+    results.lyapdist.to_csv(path)
+    click.echo(f"Wrote {results.sizes['case']:,} cases to {path}.")
+
+
+@click.command()
+@store_argument
+@click.argument("case", type=int)
+@click.option("--out", type=PATH, required=True, metavar="FILE", help="Ends in .mat, .npz or .nc.")
+def export(store: Path, case: int, out: Path) -> None:
+    """Write one case's reduced model to a file."""
+    from lyapdist.analysis import open_results, rows
+    from lyapdist.formats.export import export_model
+    from lyapdist.store.schema import SOLVED
+
+    results = open_results(store)
+    row = rows.select_row(results, case)
+    model = results.lyapdist.flow_model(rows.value(row, "dataset"))
+    names = (
+        "case",
+        "dataset",
+        "stabilizer",
+        "status",
+        "perturbation",
+        "seed",
+        "xi",
+        "center_ratio",
+    )
+    about = {name: rows.value(row, name) for name in names}
+    export_model(rows.reduced_model(row, model), out, model, about)
+    if about["status"] not in SOLVED:
+        click.echo(f"Warning: its status is {about['status']}, so it has no certificate.", err=True)
+    click.echo(f"Wrote case {case} ({about['dataset']}, {about['stabilizer']}) to {out}.")
