@@ -164,7 +164,7 @@ def _percent(fraction: float) -> str:
 
 
 def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
-    from lyapdist.formats.audit import LEADING_MODES
+    from lyapdist.formats.fit import LEADING_MODES
 
     positive, negative, zero = model.system.inertia
     yield "Energy defect", f"{model.system.energy_defect:.2g}"

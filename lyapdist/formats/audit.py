@@ -1,38 +1,18 @@
 """Checking an imported model against itself and against its data."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lyapdist.formats.draft import READING
-from lyapdist.formats.layout import PACKINGS, energy_defect, pack, to_standard_order, unpack
+from lyapdist.formats.fit import LEADING_MODES, Fit, measure_fit, other_quadratics, reading_of
+from lyapdist.formats.layout import energy_defect
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.derivative import STENCIL, time_derivative
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import DEFECT_WARNING
 
-# Truncation spoils the fit of the last modes in any Galerkin model, so the first ones are judged.
-LEADING_MODES = 10
-MAX_SNAPSHOTS = 4096
 POOR_FIT = 0.5
 MUCH_BETTER = 0.7
 EIGENVALUE_TOLERANCE = 0.2
-
-_USUAL_LAYOUT = {"linear_order": "ij", "quadratic_order": "ijk"}
-
-
-@dataclass(frozen=True)
-class Fit:
-    """‖f(a) − da/dt‖ / ‖da/dt‖: `pooled` over the leading modes, and `by_mode` for each.
-
-    `other_layouts` gives the pooled misfit under other options, best first.
-    """
-
-    pooled: float
-    by_mode: Array
-    other_layouts: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -52,7 +32,7 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
     findings: list[str] = []
     with np.errstate(all="ignore"):
         is_sorted, mismatch = _check_eigenvalues(model, findings)
-        fit = _check_derivative(model, all_modes, findings)
+        fit = measure_fit(model, all_modes)
         verdict = _judge_order(model, fit, findings)
     positive, negative, zero = model.system.inertia
     largest_n = min(positive, negative) + zero
@@ -97,90 +77,8 @@ def _relative_gap(values: Array, truth: Array) -> float:
     return float(np.abs(values - truth).sum() / truth.sum())
 
 
-def _reading(model: FlowModel) -> dict[str, Any]:
-    reading = model.metadata.get(READING)
-    return reading if isinstance(reading, dict) else {"layout": _USUAL_LAYOUT}
-
-
-def _other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
-    """Each other way to read the stored Q, with its option. Swapping j and k changes nothing."""
-    if "packing" in layout:
-        packed = pack(quadratic, layout["packing"])
-        for packing in PACKINGS:
-            if packing != layout["packing"]:
-                yield f'packing="{packing}"', unpack(packed, packing)
-    elif order := layout.get("quadratic_order"):
-        stored = quadratic.transpose(["ijk".index(label) for label in order])
-        for other in ("ijk", "jik", "jki"):
-            if other.index("i") != order.index("i"):
-                yield f'quadratic_order="{other}"', to_standard_order(stored, other)
-
-
-def _quadratic_rates(planes: Array, states: Array) -> Array:
-    """(rows, N, N), (time, N) -> (time, rows)."""
-    return np.stack(
-        [np.einsum("tj,tj->t", states @ np.ascontiguousarray(plane), states) for plane in planes], 1
-    )
-
-
-def _check_derivative(model: FlowModel, all_modes: bool, findings: list[str]) -> Fit | None:
-    if model.coefficients is None or model.times is None or len(model.times) < STENCIL:
-        return None
-    try:
-        states, rates = time_derivative(model.coefficients, model.times)
-    except np.linalg.LinAlgError:  # times so uneven that some are equal to rounding
-        return None
-    stride = -(-len(states) // MAX_SNAPSHOTS)
-    rows, lead = slice(None if all_modes else LEADING_MODES), slice(LEADING_MODES)
-    states, rates = np.ascontiguousarray(states[::stride]), rates[::stride, rows]
-    scale = np.linalg.norm(rates[:, lead])
-    if not 0 < scale < np.inf or not np.ptp(states[:, lead], axis=0).any():
-        return None
-    system = model.system
-    linear_rates = states @ system.linear[rows].T
-    quadratic_rates = _quadratic_rates(system.quadratic[rows], states)
-    predicted = system.constant[rows] + linear_rates + quadratic_rates
-    by_mode = np.linalg.norm(predicted - rates, axis=0) / np.linalg.norm(rates, axis=0)
-
-    # The file's own operators are those before the division by a mass matrix.
-    reading = _reading(model)
-    layout = reading.get("layout", {})
-    mass = np.array(reading["mass"]) if reading.get("mass") else None
-
-    def stored(operator: Array) -> Array:
-        return operator if mass is None else np.tensordot(mass, operator, 1)
-
-    def leading(operator: Array) -> Array:
-        return (
-            operator[lead] if mass is None else np.tensordot(np.linalg.inv(mass)[lead], operator, 1)
-        )
-
-    linears, quadratics = {"": linear_rates[:, lead]}, {"": quadratic_rates[:, lead]}
-    if order := layout.get("linear_order"):
-        linears[f'linear_order="{order[::-1]}"'] = states @ leading(stored(system.linear).T).T
-    for option, quadratic in _other_quadratics(stored(system.quadratic), layout):
-        quadratics[option] = _quadratic_rates(leading(quadratic), states)
-    target = rates[:, lead] - system.constant[lead]
-    misfits = {
-        " and ".join(filter(None, (linear_option, quadratic_option))): float(
-            np.linalg.norm(linear + quadratic - target) / scale
-        )
-        for linear_option, linear in linears.items()
-        for quadratic_option, quadratic in quadratics.items()
-    }
-    pooled = misfits.pop("")
-    fit = Fit(pooled, by_mode, dict(sorted(misfits.items(), key=lambda item: item[1])))
-
-    if _better_layout(fit) is None:
-        alignment = (
-            np.sum(predicted * rates, axis=0)[lead]
-            / (np.linalg.norm(predicted, axis=0) * np.linalg.norm(rates, axis=0))[lead]
-        )
-        _report_misfit(fit, np.flatnonzero(alignment < -0.5) + 1, findings)
-    return fit
-
-
-def _report_misfit(fit: Fit, opposed_modes: Any, findings: list[str]) -> None:
+def _report_misfit(fit: Fit, findings: list[str]) -> None:
+    opposed_modes = np.flatnonzero(fit.correlation[:LEADING_MODES] < -0.5) + 1
     if not fit.pooled <= POOR_FIT:
         findings.append(
             f"The right-hand side misses the coefficients' time derivative by {fit.pooled:.0%}, "
@@ -189,9 +87,9 @@ def _report_misfit(fit: Fit, opposed_modes: Any, findings: list[str]) -> None:
         )
     if len(opposed_modes):
         findings.append(
-            "The right-hand side runs against the coefficients' time derivative in mode "
-            f"{', '.join(map(str, opposed_modes))}. Check that the modes have the same signs in "
-            "the model and in the data."
+            "The right-hand side runs against the coefficients' time derivative in "
+            f"mode{'s' * (len(opposed_modes) > 1)} {', '.join(map(str, opposed_modes))}. Check "
+            "that the modes have the same signs in the model and in the data."
         )
 
 
@@ -223,6 +121,7 @@ def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
             f"{fit.other_layouts[option]:.1%} with {option}. Read the model with that."
         )
         return f"probably wrong: use {option}"
+    _report_misfit(fit, findings)
     if not fit.pooled <= POOR_FIT:
         return "unverified: no order fits the data"
     if hint := _energy_hint(model):
@@ -236,10 +135,10 @@ def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
 
 def _energy_hint(model: FlowModel) -> str:
     """A small defect proves nothing about the order, but a large one can point to a better one."""
-    defect, reading = model.system.energy_defect, _reading(model)
+    defect, reading = model.system.energy_defect, reading_of(model)
     if defect <= DEFECT_WARNING or reading.get("mass"):
         return ""
-    others = _other_quadratics(model.system.quadratic, reading.get("layout", {}))
+    others = other_quadratics(model.system.quadratic, reading.get("layout", {}))
     better = [(option, value) for option, q in others if (value := energy_defect(q)) < defect / 10]
     if not better:
         return ""

@@ -65,7 +65,7 @@ def finish(draft: Draft, options: ReadOptions) -> FlowModel:
         change = _orthonormalize if options.orthonormalize else _divide_by_mass
         model = change(model, mass, draft.reading)
     metadata = dict(draft.metadata or {})
-    if draft.metadata is None or options != ReadOptions():
+    if draft.metadata is None or mass is not None or options != ReadOptions():
         metadata[READING] = vars(draft.reading)
     object.__setattr__(model, "metadata", metadata)  # not yet shared; saves a copy of every array
     return model

@@ -1,6 +1,7 @@
 """Index orders and packings: from an operator as it is stored to L_ij and Q_ijk."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.draft import Reading
@@ -21,10 +22,10 @@ def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
     return [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
 
 
-def _pairs(size: int, packing: str) -> tuple[Array, Array, Array]:
+def _pairs(size: int, packing: str) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
     """Each packed column's j and k, and Q_ijk over the stored value for a symmetric Q."""
     j, k = np.tril_indices(size) if packing.startswith("lower") else np.triu_indices(size)
-    return j, k, np.where((j == k) | packing.endswith("half"), 1.0, 0.5)  # type: ignore[return-value]
+    return j, k, np.where((j == k) | packing.endswith("half"), 1.0, 0.5)
 
 
 def unpack(packed: Array, packing: str) -> Array:
@@ -32,14 +33,14 @@ def unpack(packed: Array, packing: str) -> Array:
     size = len(packed)
     j, k, weights = _pairs(size, packing)
     quadratic = np.empty((size, size, size))
-    quadratic[:, j, k] = quadratic[:, k, j] = packed * weights  # type: ignore[index]
+    quadratic[:, j, k] = quadratic[:, k, j] = packed * weights
     return quadratic
 
 
 def pack(quadratic: Array, packing: str) -> Array:
     """Undo `unpack`."""
     j, k, weights = _pairs(len(quadratic), packing)
-    return quadratic[:, j, k] / weights  # type: ignore[index]
+    return quadratic[:, j, k] / weights
 
 
 def to_standard_order(stored: Array, order: str) -> Array:

@@ -41,7 +41,7 @@ _LISTED = 12
 
 
 class Finder:
-    """Looks parts up by name and shape. With `exact`, only under the names that we write."""
+    """Looks parts up by name and shape. With `exact`, the names that we write come first."""
 
     def __init__(
         self, variables: Sequence[Variable], options: ReadOptions, reading: Reading, exact: bool
@@ -119,8 +119,8 @@ class Finder:
         raise LyapdistError(f"{part.option} is {name!r}, but no free variable is so named. {hint}")
 
     def _by_convention(self, part: Part, fits: Callable[[Variable], bool]) -> Variable | None:
-        if self.exact:
-            return next((v for v in self.unused if v.name in part.names), None)
+        if self.exact and (ours := [v for v in self.unused if v.name in part.names]):
+            return ours[0]
         known = [name.lower() for name in part.names + part.common]
         named = [v for v in self.unused if v.short_name.lower() in known and v.size]
         # The other parts belong beside L, in its struct or group, or else at the top.

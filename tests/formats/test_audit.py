@@ -1,0 +1,104 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from formats import samples as s
+from formats.samples import STATE, C, L, N
+from scipy.integrate import solve_ivp
+
+from lyapdist import FlowModel, GalerkinSystem, load_model
+from lyapdist.formats.audit import audit_model
+from lyapdist.formats.bundled import bundled_names
+
+Q = s.PRESERVING_Q
+MASS = np.eye(N) + 0.2 * L @ L.T
+
+
+@pytest.fixture(scope="module")
+def data():
+    times = np.linspace(0, 2, 300)
+    run = solve_ivp(
+        lambda _, a: s.rhs(a, quadratic=Q), (0, 2), STATE, t_eval=times, rtol=1e-9, atol=1e-9
+    )
+    return {"a": run.y.T, "t": times}
+
+
+@pytest.fixture(scope="module")
+def model(data):
+    return FlowModel(GalerkinSystem(C, L, Q), None, data["a"], data["t"])
+
+
+def test_a_sound_model(model):
+    audit = audit_model(model)
+    assert audit.warnings == []
+    assert audit.index_order == "confirmed by the data"
+    assert audit.fit.by_mode.max() < 1e-3
+
+
+@pytest.mark.parametrize("name", bundled_names())
+def test_the_bundled_models_are_sound(name):
+    assert audit_model(load_model(f"bundled:{name}")).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options"),
+    [
+        ({"L": L.T}, {}),
+        ({"Q": Q.transpose(1, 0, 2)}, {}),
+        ({"L": L.T, "Q": Q.T}, {}),
+        ({"Q": Q.transpose(1, 2, 0).reshape(N, -1)}, {}),
+        ({}, {"linear_order": "ji", "quadratic_order": "kij"}),
+        ({"Q": Q.transpose(2, 0, 1)}, {"quadratic_order": "jki"}),
+        ({"Q": s.packed(Q, "upper")}, {"packing": "lower"}),
+        ({"C": MASS @ C, "L": (MASS @ L).T, "Q": np.tensordot(MASS, Q, 1).T, "M": MASS}, {}),
+    ],
+)
+def test_the_suggested_options_repair_a_wrong_order(arrays, options, data, tmp_path):
+    path = s.npz(tmp_path, **{"C": C, "L": L, "Q": Q} | data | arrays)
+    (finding,) = audit_model(load_model(path, **options)).warnings
+    suggested = dict(re.findall(r'(\w+)="(\w+)"', finding))
+    s.assert_same_equations(load_model(path, **options | suggested), s.rhs(quadratic=Q), 1e-10)
+
+
+@pytest.mark.parametrize("missing", [{"coefficients": None}, {"times": None}])
+def test_without_a_derivative_the_order_is_unverified(missing, model):
+    (finding,) = audit_model(replace(model, **missing)).warnings
+    assert "unverified" in finding
+
+
+def test_an_order_that_the_data_cannot_tell_is_not_confirmed():
+    times = np.linspace(0, 1, 50)
+    decay = GalerkinSystem(np.zeros(2), -np.eye(2), np.zeros((2, 2, 2)))
+    audit = audit_model(FlowModel(decay, None, np.exp(-times)[:, None] * [1, 2], times))
+    assert "fits about as well" in audit.index_order
+    assert audit.warnings == []
+
+
+def test_the_energy_defect_can_point_to_an_order():
+    nearly_preserving = Q + 1e-3 * s.Q
+    misread = GalerkinSystem(C, L, nearly_preserving.transpose(1, 0, 2))
+    assert 'quadratic_order="jik"' in audit_model(FlowModel(misread)).warnings[0]
+
+
+def test_wrong_units_of_time(model):
+    findings = audit_model(replace(model, times=model.times / 10)).warnings
+    assert any("by 90%" in finding for finding in findings)
+
+
+def test_eigenvalues_against_the_coefficients(model):
+    coefficients = s.COEFFICIENTS * [8, 4, 2, 1] / np.linalg.norm(s.COEFFICIENTS, axis=0)
+    squares = np.array([64, 16, 4, 1]) / len(coefficients)
+
+    def findings(eigenvalues):
+        return " ".join(audit_model(FlowModel(model.system, eigenvalues, coefficients)).warnings)
+
+    assert "eigenvalues" not in findings(squares)
+    assert "9 times as large" in findings(9 * squares)
+    assert "singular values" in findings([8, 4, 2, 1])
+    assert "not sorted" in findings(squares[::-1])
+
+
+def test_the_largest_n_counts_the_rarer_sign_and_the_zeros():
+    linear = np.diag([1.0, 0, -1, -2]) + L - L.T
+    assert audit_model(FlowModel(GalerkinSystem(C, linear, Q))).largest_n == 2

@@ -1,0 +1,160 @@
+"""Text files as people save them, and the eigenvalues and coefficients in them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from formats import samples as s
+from formats.samples import COEFFICIENTS, EIGENVALUES, TIMES
+
+from lyapdist import LyapdistError, LyapdistWarning, load_model
+from lyapdist.formats.text import read_text
+
+TIMED = np.column_stack([TIMES, COEFFICIENTS])
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding",
+    ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be"],
+)
+def test_encodings_and_line_endings(encoding, ending, tmp_path):
+    text = 'name = "café – 1"\nn = 2\n'
+    (tmp_path / "f").write_bytes(text.replace("\n", ending).encode(encoding))
+    assert read_text(tmp_path / "f") == text
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        (b"", "empty"),
+        (b"\xef\xbb\xbf \r\n", "empty"),
+        (bytes(range(60)), "binary"),
+        ("ab".encode("utf-16")[:-1], "damaged"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        (b"1\n" * 51, "limit"),
+    ],
+)
+def test_unreadable_text(contents, cause, tmp_path):
+    (tmp_path / "f").write_bytes(contents)
+    with pytest.raises(LyapdistError, match=cause):
+        read_text(tmp_path / "f", max_bytes=100)
+
+
+@pytest.fixture
+def load(tmp_path):
+    model = s.npz(tmp_path, C=s.C, L=s.L, Q=s.Q)
+
+    def load(part, text, **options):
+        (tmp_path / "data.csv").write_text(text, encoding="utf-8")
+        return load_model(model, **{f"{part}_file": tmp_path / "data.csv"}, **options)
+
+    return load
+
+
+def rows(values, separator, style="{}", decimal="."):
+    lines = (separator.join(style.format(x).replace(".", decimal) for x in row) for row in values)
+    return "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4.5\n2.25\n1.125\n0.0625",
+        "4.5, 2.25, 1.125, 0.0625\n",
+        "4,5\n2,25\n1,125\n0,0625\n",
+        "4,5 2,25 1,125 0,0625\n",
+        "4,5E+00\n2,25E+00\n1,125E+00\n6,25E-02\n",
+        " 0.45D+01\n 2.25d0\n 1.125Q+00\n 0.625-001\n",
+        "% POD of run 5\nlambda\n\n4.5\n2.25\n1.125\n0.0625\n\n",
+        "1 4.5\n2 2.25\n3 1.125\n4 0.0625\n",
+        "mode;λ;share\n1;4,5;0,57\n2;2,25;0,28\n3;1,125;0,14\n4;0,0625;0,01\n",
+        "mode 1,4.5\nmode 2,2.25\nmode 3,1.125\nmode 4,0.0625\n",
+        pd.Series(EIGENVALUES).to_csv(),
+        rows(np.diag(EIGENVALUES), " "),
+    ],
+)
+def test_eigenvalues(text, load):
+    assert np.array_equal(load("eigenvalues", text).pod_eigenvalues, EIGENVALUES)
+
+
+FRAME = pd.DataFrame(TIMED, columns=["time", "a1", "a2", "a3", "a4"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(rows(TIMED, separator) for separator in (",", ", ", ";", "\t", "   ", " | ")),
+        *(rows(TIMED, separator, decimal=",") for separator in (";", "\t", " ")),
+        rows(TIMED, ",", '"{}"', decimal=","),
+        rows(TIMED.T, " "),
+        rows(TIMED, "", "{:13.6E}").replace("E", "D"),
+        rows(TIMED, ";").replace("\n", ";;\n").replace("-", "−") + ";;;;\n",
+        "# t a1 a2 a3 a4\n" + rows(TIMED, " "),
+        "sep=;\nRun 5\nt (s);a;b;c;d\ns;-;-;-;-\n" + rows(TIMED, ";"),
+        "t,1,2,3,4\n" + rows(TIMED, ","),
+        FRAME.to_csv(),
+        FRAME.to_string(),
+        FRAME.iloc[:, ::-1].to_csv(index=False),
+        FRAME.assign(note="checked").to_csv(index=False),
+        pd.DataFrame(TIMED).to_csv(index=False),
+        pd.DataFrame(COEFFICIENTS, index=TIMES).to_csv(),
+    ],
+    ids=lambda text: repr(text[:24]),
+)
+def test_coefficients_with_times(text, load):
+    model = load("coefficients", text)
+    assert np.array_equal(model.coefficients, COEFFICIENTS)
+    assert np.array_equal(model.times, TIMES)
+
+
+def test_times_from_elsewhere(load, tmp_path):
+    text = pd.DataFrame(COEFFICIENTS).to_csv()
+    assert load("coefficients", text).times is None
+    assert np.array_equal(load("coefficients", text, time_step=0.25).times, TIMES)
+    np.save(tmp_path / "t.npy", TIMES)
+    model = load("coefficients", rows(COEFFICIENTS.T, ","), times_file=tmp_path / "t.npy")
+    assert np.array_equal(model.times, TIMES)
+    assert np.array_equal(model.coefficients, COEFFICIENTS)
+
+
+def test_data_with_more_modes_than_the_model(load):
+    wide = rows(np.column_stack([TIMED, 2 * COEFFICIENTS[:, :2]]), ",")
+    with pytest.raises(LyapdistError, match="data_modes"):
+        load("coefficients", wide)
+    model = load("coefficients", wide, data_modes="1-3,6")
+    assert np.array_equal(model.coefficients[:, 3], 2 * COEFFICIENTS[:, 1])
+    with pytest.warns(LyapdistWarning, match="first 4"):
+        assert load("eigenvalues", "9 8 7 6 5 4").pod_eigenvalues.tolist() == [9, 8, 7, 6]
+    chosen = load("eigenvalues", "9 8 7 6 5 4", data_modes=[1, 2, 3, 6])
+    assert chosen.pod_eigenvalues.tolist() == [9, 8, 7, 4]
+
+
+def test_ambiguous_commas_ask_for_the_option(load):
+    text = "1,9\n2,7\n3,5\n4,3\n"
+    with pytest.raises(LyapdistError, match="option decimal"):
+        load("eigenvalues", text)
+    assert load("eigenvalues", text, decimal=".").pod_eigenvalues.tolist() == [9, 7, 5, 3]
+    assert load("eigenvalues", text, decimal=",").pod_eigenvalues.tolist() == [1.9, 2.7, 3.5, 4.3]
+
+
+@pytest.mark.parametrize(
+    ("part", "text", "cause"),
+    [
+        ("eigenvalues", "4.5x\n3\n2\n1\n0.5\n", "line 1: '4.5x'"),
+        ("eigenvalues", "lambda\n#REF!\n3\n2\n1\n0.5\n", "line 2: '#REF!'"),
+        ("eigenvalues", "4\n3\nNaN\n1\n", "line 3: 'NaN' is NaN"),
+        ("eigenvalues", "4\n3+1j\n2\n1\n", "complex"),
+        ("eigenvalues", "4\n9\n8\n7\n6\n", "looks like a count"),
+        ("eigenvalues", "3\n2\n1\n", "3 eigenvalues"),
+        ("eigenvalues", "lambda\n", "no row"),
+        ("coefficients", rows(TIMED, ",") + "9,1\n", "line 10: 2 values"),
+        ("coefficients", rows(TIMED, ",") + "9,1,,3,4\n", "line 10: a cell is empty"),
+        ("coefficients", rows(TIMED[:, :4], ","), "like a time"),
+        ("coefficients", rows(COEFFICIENTS[:4], ","), "coefficients_order"),
+        ("coefficients", FRAME.iloc[[0, 1, 1, 2]].to_csv(), "0.25 follows 0.25"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_bad_tables_name_the_place(part, text, cause, load):
+    with pytest.raises(LyapdistError, match=cause):
+        load(part, text)
