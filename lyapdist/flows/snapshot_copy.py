@@ -6,8 +6,8 @@ plain matrix serves every chunking at the cost of reading the source once.
 
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
-import dask
 import dask.array
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.progress import Progress
 from lyapdist.flows.snapshot_source import SnapshotSource
 
-_CHUNK_SIZE = "32MiB"
+_CHUNK_BYTES = 32 * 2**20
 
 
 def copy_snapshots(
@@ -32,10 +32,9 @@ def copy_snapshots(
     writer: Any = _Writer(source, matrix, progress)
     for index, component in enumerate(source.components):
         writer.component = index
-        # A local scheduler keeps one chunk in memory, and is safe inside a task of a cluster.
-        with dask.config.set({"array.chunk-size": _CHUNK_SIZE}):
-            chunks = _chunked(component).transpose(*source.dimensions).data
+        chunks = _chunked(component).transpose(*source.dimensions).data
         try:
+            # A local scheduler keeps one chunk in memory, and is safe inside a task of a cluster.
             dask.array.store(chunks, writer, lock=False, scheduler="synchronous")
         except (OSError, RuntimeError, ValueError) as error:
             raise LyapdistError(
@@ -64,9 +63,10 @@ def _chunked(component: xr.DataArray) -> xr.DataArray:
     rows = dict(zip(component.dims, (1, *component.shape[1:]), strict=True))
     previous = tuple(min(preferred.get(d, rows[d]), component.sizes[d]) for d in component.dims)
     sizes = dask.array.core.normalize_chunks(
-        "auto", component.shape, dtype=component.dtype, previous_chunks=previous
+        "auto", component.shape, _CHUNK_BYTES, dtype=component.dtype, previous_chunks=previous
     )
-    return component.chunk(dict(zip(component.dims, sizes, strict=True)), token="snapshots")
+    # A token spares Dask from hashing data that is already in memory.
+    return component.chunk(dict(zip(component.dims, sizes, strict=True)), token=uuid4().hex)
 
 
 class _Writer:
@@ -78,8 +78,8 @@ class _Writer:
         self._source, self._matrix, self._progress = source, matrix, progress
         self._left = self._total = sum(part.size for part in source.components)
 
-    def __dask_tokenize__(self) -> tuple[str, int]:
-        return str(self._matrix.path), self.component
+    def __dask_tokenize__(self) -> str:
+        return uuid4().hex
 
     def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
         rows, *places = (p[part] for p, part in zip(self._source.places, region, strict=True))

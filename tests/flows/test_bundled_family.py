@@ -1,0 +1,44 @@
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import lyapdist as ld
+from lyapdist.flows.recipe import parse_recipe
+from lyapdist.flows.schedule import schedule_for
+from lyapdist.formats.bundled import bundled_names
+from lyapdist.galerkin.derivative import rhs_misfit
+
+RECIPE_FILE = Path(__file__).parents[2] / "studies" / "recipes" / "bundled.toml"
+RECIPES = tomllib.loads(RECIPE_FILE.read_text(encoding="utf-8"))["datasets"]
+
+
+def test_every_bundled_model_has_a_recipe():
+    assert sorted(bundled_names()) == sorted(RECIPES)
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_bundled_model_matches_its_recipe_and_its_data(name):
+    model, recipe = ld.load_model(f"bundled:{name}"), parse_recipe(RECIPES[name])
+    simulation, schedule = model.metadata["simulation"], schedule_for(recipe)
+    assert parse_recipe(model.metadata["recipe"]) == recipe
+    assert simulation["resolution"] == schedule.main.resolution
+    assert simulation["time_step"] == schedule.spacing / schedule.main.steps_per_sample
+    assert simulation["settled"] and not model.metadata["warnings"]
+    assert model.coefficients.shape == (schedule.n_snapshots, 120)
+    assert rhs_misfit(model.system, model.coefficients, model.times) < 0.05
+    assert model.system.energy_defect < 1e-7  # single precision
+
+
+def test_cavity_gives_the_papers_xi():
+    model = ld.load_model("bundled:cavity_re30000")
+    result = ld.stabilize(model, n_modes=10, n_basis=100, stabilizer="paper")
+    assert result.status == "converged" and result.xi == pytest.approx(0.9014, abs=0.05)
+
+
+def test_cavity_agrees_with_an_independent_simulation(shared_data):
+    ours = ld.load_model("bundled:cavity_re30000")
+    theirs = ld.load_model(shared_data / "computed" / "cavity_re30000.npz")
+    assert ours.tke.mean() == pytest.approx(theirs.tke.mean(), rel=0.15)
+    shares = [model.pod_eigenvalues[:10].sum() / 2 / model.tke.mean() for model in (ours, theirs)]
+    assert shares[0] == pytest.approx(shares[1], abs=0.05)

@@ -1,0 +1,38 @@
+"""A complete basis must give back the solver's own time derivative."""
+
+import numpy as np
+import pytest
+
+from lyapdist.flows.cavity import Cavity
+from lyapdist.flows.mixing_layer import Channel, MixingLayer
+from lyapdist.flows.projection import project_rotational
+
+
+@pytest.mark.parametrize(
+    ("make", "tolerance"),
+    [
+        (lambda step: Cavity(2000, 20, step), 1e-6),
+        (lambda step: MixingLayer(80, (96, 30), step, channel=Channel(noise=0.0)), 1e-4),
+    ],
+    ids=["cavity", "mixing_layer"],
+)
+def test_projection_gives_the_solvers_time_derivative(make, tolerance):
+    step = 0.002
+    solver = make(step)
+    if isinstance(solver, MixingLayer):
+        noisy = MixingLayer(80, (96, 30), 0.25, channel=Channel(noise=0.1))
+        noisy.advance(300)
+        solver.restore(noisy.state())
+    flows = []
+    for steps in (300, 100, 100, 100, 100, 1, 1, 1, 1):
+        solver.advance(steps)
+        flows.append(solver.coordinates())
+    mean, now = np.mean(flows[:4], axis=0), flows[-3]
+    rate = np.array([1, -8, 0, 8, -1]) @ flows[-5:] / (12 * step)
+    # The present flow lies in the span, so nothing is truncated in the modes' equations.
+    modes = np.linalg.qr((np.array([*flows[:3], now]) - mean).T)[0].T
+    system = project_rotational(solver.patches(np.vstack([mean, modes])), 5, solver.viscosity)
+
+    error = system.rhs(modes @ (now - mean)) - modes @ rate
+    assert np.linalg.norm(error) < tolerance * np.linalg.norm(modes @ rate)
+    assert system.energy_defect < 1e-14

@@ -1,0 +1,224 @@
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+
+from lyapdist import LyapdistError, LyapdistWarning
+from lyapdist.flows import grid_projection
+from lyapdist.flows.flow_model import build_flow_model
+from lyapdist.flows.recipe import FlowRecipe
+from lyapdist.flows.schedule import schedule_for
+from lyapdist.flows.simulation import Simulation
+from lyapdist.study.builds import build_model, model_from_snapshots
+
+# Made-up fields obey no equation, so their misfit is large.
+pytestmark = pytest.mark.filterwarnings("ignore:The model's right-hand side")
+OPTIONS = {"modes": 4, "viscosity": 0.1}
+
+
+def distances(model, truth):
+    """Relative errors of C, L and Q."""
+    found, wanted = model.to_arrays(), truth.to_arrays()
+    return np.array(
+        [np.linalg.norm(found[k] - wanted[k]) / np.linalg.norm(wanted[k]) for k in "CLQ"]
+    )
+
+
+@pytest.fixture(scope="module")
+def clean(cells):
+    return model_from_snapshots(cells, **OPTIONS)
+
+
+@pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
+@pytest.mark.parametrize("stretched", [False, True], ids=["uniform", "stretched"])
+def test_converges_to_the_cavitys_own_tensors(stretched, tmp_path):
+    recipe = FlowRecipe(
+        flow="cavity", reynolds=500, modes=4, resolution=20, spin_up=3, n_snapshots=40
+    )
+    truth = build_flow_model(recipe, tmp_path)
+    run = Simulation(schedule_for(recipe), tmp_path)
+    flows = np.hstack([block for _, block in run.snapshots.column_blocks()])
+
+    errors, checks = [], []
+    for points in (33, 129, 257):
+        line = np.linspace(-1, 1, points)
+        line = np.sin(np.pi / 2 * line) if stretched else line
+        velocity = (("time", "component", "x", "y"), run.solver.velocity(flows, line, line))
+        dataset = xr.Dataset({"velocity": velocity}, {"time": run.times, "x": line, "y": line})
+        model = model_from_snapshots(dataset, modes=4, reynolds=500, viscosity=2 / 500)
+        errors.append(distances(model, truth).max())
+        checks.append([model.metadata[key] for key in ("divergence", "energy_defect")])
+    assert (np.divide(errors[:-1], errors[1:]) > 3).all(), errors
+    assert (np.divide(checks[:-1], checks[1:]) > 3).all(), checks
+    assert errors[-1] < (1e-4 if stretched else 1e-3)
+
+
+def test_three_dimensions_match_a_spectral_projection(monkeypatch):
+    monkeypatch.setattr(grid_projection, "TILE_BYTES", 8 * 5 * 3 * 11**3)  # 27 tiles
+    size, rng = 28, np.random.default_rng(0)
+    k = np.stack(np.meshgrid(*3 * [np.fft.fftfreq(size, 1 / size)], indexing="ij"))
+
+    def spectral(fields, factor):
+        return np.fft.ifftn(factor * np.fft.fftn(fields, axes=(-3, -2, -1)), axes=(-3, -2, -1)).real
+
+    def curl(fields):
+        slope = [spectral(fields, 1j * wavenumber) for wavenumber in k]
+        return np.stack([slope[c - 2][:, c - 1] - slope[c - 1][:, c - 2] for c in range(3)], axis=1)
+
+    flows = curl(spectral(rng.normal(size=(5, 3, size, size, size)), np.abs(k).max(axis=0) <= 1))
+    line = np.arange(size) * 2 * np.pi / size
+    dataset = xr.Dataset(
+        {name: (("t", "x", "y", "z"), flows[:, index]) for index, name in enumerate("uvw")},
+        {"t": np.arange(5), "x": line, "y": line, "z": line},
+    )
+    periodic = dict.fromkeys("xyz", 2 * np.pi)
+    model = model_from_snapshots(
+        dataset, modes=4, viscosity=0.001, periodic=periodic, spatial_modes=True
+    )
+
+    force = np.cross(flows, curl(flows), axis=1) - 0.001 * curl(curl(flows))
+    rates = np.tensordot(force, model.spatial_modes, 2 * [(1, 2, 3, 4)]) * line[1] ** 3
+    error = model.system.rhs(model.coefficients) - rates
+    assert np.linalg.norm(error) < 3e-4 * np.linalg.norm(rates)
+    assert model.metadata["divergence"] < 1e-10
+
+
+def shuffled(dataset):
+    rng = np.random.default_rng(0)
+    return dataset.isel({name: rng.permutation(size) for name, size in dataset.sizes.items()})
+
+
+def dated(dataset):
+    milliseconds = (1000 * dataset.time.values).astype("timedelta64[ms]")
+    return dataset.assign_coords(time=np.datetime64("2020-01-01") + milliseconds)
+
+
+LAYOUTS = {
+    "transposed": (lambda d: d.assign(u=d.u.transpose("y", "time", "x")), {}),
+    "descending": (lambda d: d.isel(y=slice(None, None, -1)), {}),
+    "shuffled_chunks": (lambda d: shuffled(d).chunk(time=5, x=11, y=17), {}),
+    "upper_case": (lambda d: d.rename(u="Ux", v="Uy", x="X", y="Y", time="Time"), {}),
+    "x_z_plane": (lambda d: d.rename(y="z", v="w").assign(v=d.u.rename(y="z")), {}),
+    "one_plane": (lambda d: d.assign(w=0 * d.u).expand_dims(z=[0.0]), {}),
+    "index_dimensions": (lambda d: d.rename_dims(x="i", y="j"), {}),
+    "dates": (dated, {}),
+    "no_times": (lambda d: d.drop_vars("time"), {"spacing": 0.5}),
+    "frame_numbers": (lambda d: d.assign_coords(time=np.arange(12)), {"spacing": 0.5}),
+    "axes_swapped": (lambda d: d, {"axes": ["y", "x"]}),
+    "named": (
+        lambda d: d.rename(u="a", v="b", x="p", y="q", time="step"),
+        {"velocity": ["a", "b"], "axes": ["p", "q"], "time": "step"},
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_any_layout_gives_the_same_model(layout, cells, clean):
+    change, options = LAYOUTS[layout]
+    model = model_from_snapshots(change(cells), **OPTIONS, **options)
+    assert distances(model, clean).max() < 1e-9
+    np.testing.assert_allclose(model.times, clean.times)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("flow.nc", lambda d, path: d.to_netcdf(path, engine="h5netcdf")),
+        ("classic.nc", lambda d, path: d.to_netcdf(path, engine="scipy")),
+        ("two.zarr", lambda d, path: d.chunk(time=1).to_zarr(path, zarr_format=2)),
+        ("three", lambda d, path: d.chunk(x=9).to_zarr(path, zarr_format=3, consolidated=False)),
+    ],
+)
+def test_files_give_the_same_model(name, write, cells, clean, tmp_path):
+    write(cells, tmp_path / name)
+    model = build_model(snapshots=tmp_path / name, cache_dir=tmp_path / "cache", **OPTIONS)
+    assert distances(model, clean).max() < 1e-9
+    assert not list((tmp_path / "cache" / "work").glob("*/*"))
+
+
+def test_each_chunk_is_read_once_and_the_default_scheduler_is_left_alone(cells, clean):
+    reads = []
+
+    def counted(block):
+        reads.append(block.shape)
+        return block
+
+    def forbidden(*args, **kwargs):
+        raise AssertionError("the cluster's scheduler was used")
+
+    lazy = cells.chunk(time=3)
+    lazy["u"] = lazy.u.copy(data=lazy.u.data.map_blocks(counted, meta=np.empty((0, 0, 0))))
+    with dask.config.set(scheduler=forbidden):
+        model = model_from_snapshots(lazy, **OPTIONS)
+    assert reads == [(3, 25, 30)] * 4
+    assert distances(model, clean).max() < 1e-9
+
+
+def test_a_repeated_end_of_a_periodic_axis_is_dropped(cells):
+    mirror = cells.assign(v=-cells.v).assign_coords(y=4 - cells.y).isel(y=slice(-1))
+    closed = xr.concat([cells, mirror], "y")
+    with_end, without = (
+        model_from_snapshots(dataset, periodic={"y": 4}, **OPTIONS)
+        for dataset in (closed, closed.drop_sel(y=4.0))
+    )
+    assert distances(with_end, without).max() < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:The (divergence|energy defect)")
+def test_a_fixed_mask_is_a_body_at_rest(cells):
+    fluid = (cells.x - 0.5) ** 2 + (cells.y - 1) ** 2 > 0.04
+    with pytest.warns(LyapdistWarning, match="solid body"):
+        masked = model_from_snapshots(cells.where(fluid), **OPTIONS)
+    assert distances(masked, model_from_snapshots(cells.where(fluid, 0), **OPTIONS)).max() < 1e-12
+    assert masked.metadata["masked_share"] == pytest.approx(np.pi * 0.04 / 2, rel=0.1)
+
+
+def test_divergence_and_flux_through_the_boundary_are_reported(cells, clean):
+    assert clean.metadata["divergence"] < 1e-3 and clean.metadata["energy_defect"] < 1e-2
+    with pytest.warns(LyapdistWarning) as caught:
+        model_from_snapshots(cells, velocity=["v", "u"], **OPTIONS)
+    assert "divergence" in str(caught[0].message)
+    with pytest.warns(LyapdistWarning, match="energy defect"):
+        cropped = model_from_snapshots(cells.isel(x=slice(15)), **OPTIONS)
+    assert cropped.metadata["energy_defect"] == cropped.system.energy_defect > 0.05
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: d.where((d.time != 1) | (d.x > 0)), {}, "NaN at some times.*x = 0"),
+        (lambda d: d.where(d.time < 0), {}, "NaN everywhere"),
+        (lambda d: d.where(d.time != 1, np.inf), {}, "infinite"),
+        (lambda d: d.drop_vars("x"), {}, "no coordinate values"),
+        (lambda d: d.drop_vars("time"), {}, "spacing"),
+        (lambda d: d.drop_vars("v"), {}, "2 velocity components"),
+        (lambda d: d.rename(u="a", v="b"), {}, "which of the variables"),
+        (lambda d: d.rename(x="i", y="j"), {}, "two or three axes"),
+        (lambda d: d.rename(time="step"), {}, "called time"),
+        (lambda d: d.isel(x=[0, 1, 1, 2, 3, 4]), {}, "more than once"),
+        (lambda d: d.isel(y=slice(4)), {}, "4 points"),
+        (lambda d: d.isel(time=slice(4)), {}, "4 snapshots"),
+        (lambda d: d.expand_dims(run=2), {}, "'run'"),
+        (lambda d: d.assign(v=d.v.rename(y="y_face")), {}, "staggered"),
+        (lambda d: d.assign_coords(a=d.x + d.y), {"axes": ["a", "y"]}, "rectilinear"),
+        (lambda d: d * 1j, {}, "real numbers"),
+        (lambda d: d * 0 + 1, {}, "steady"),
+        (lambda d: d.u, {}, "Dataset"),
+        (lambda d: d.drop_isel(time=3), {"basis": "dmd"}, "evenly spaced"),
+        (lambda d: d, {"modes": 6}, "only 4 modes"),
+        (lambda d: d, {"velocity": ["u", "vv"]}, "Did you mean 'v'"),
+        (lambda d: d, {"periodic": {"x": 0.5}}, "period"),
+        (lambda d: d, {"periodic": {"z": 1}}, "no axis"),
+        (lambda d: d, {"viscosity": None}, "viscosity"),
+    ],
+)
+def test_bad_snapshots_get_a_clear_message(change, options, message, cells):
+    with pytest.raises(LyapdistError, match=message):
+        model_from_snapshots(change(cells), **OPTIONS | options)
+
+
+def test_too_many_snapshots_are_refused_unread():
+    field = (("time", "x", "y"), dask.array.zeros((10_001, 4000, 4000)))
+    grid = {"time": np.arange(10_001), "x": np.arange(4000), "y": np.arange(4000)}
+    with pytest.raises(LyapdistError, match="limit of 10,000"):
+        model_from_snapshots(xr.Dataset({"u": field, "v": field}, grid), **OPTIONS)
