@@ -195,7 +195,9 @@ def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
 @click.option("-n", "--n-modes", type=int, help="Modes to keep.  [default: 10, or a third of N]")
 @click.option("-N", "--n-basis", type=int, help="Modes to rotate in.  [default: up to 10 n]")
 @click.option("--stabilizer", default="newton", metavar="NAME", show_default=True)
-@click.option("--option", "settings", multiple=True, metavar="KEY=VALUE", help="The stabilizer's.")
+@click.option(
+    "--option", "settings", multiple=True, metavar="KEY=VALUE", help="A stabilizer option."
+)
 @click.option("--perturbation", type=float, default=0.0, help="The size of a random start.")
 @click.option("--seed", type=int, default=0, help="The seed of that start.")
 @click.option("--allow-energy-defect", is_flag=True, help="Go on though Q changes the energy.")
@@ -227,7 +229,7 @@ def stabilize(
     from lyapdist.galerkin.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
-    options = method.resolve(dict(map(_parse_setting, settings)))
+    options: dict[str, Any] = method.resolve(dict(map(_parse_setting, settings)))
     if out is not None:
         _check_destination(out, source)
     model, doubts = _load(source, flags)

@@ -184,7 +184,7 @@ def _in_mode_order(table: Table, name: str, reading: Reading) -> Array:
 
 def _mostly_rises(series: Array) -> bool:
     """As times do, even after a restart; a coefficient rises about half of the time."""
-    return len(series) > 2 and np.mean(series[1:] > series[:-1]) > 0.9
+    return len(series) > 2 and bool(np.mean(series[1:] > series[:-1]) > 0.9)
 
 
 def _begins_with_a_ramp(values: Array) -> bool:

@@ -93,6 +93,11 @@ def _is_row_of_units(cells: list[str]) -> bool:
     return len(set(cells)) < len(cells) or any(map(_UNIT.match, cells))
 
 
+def _has_the_same_columns(line: Line, other: Line, dialect: Dialect) -> bool:
+    separator = dialect.separator
+    return separator is not None and line[1].count(separator) == other[1].count(separator)
+
+
 def _find_header(path: Path, preamble: list[Line], first: Line, dialect: Dialect) -> list[str]:
     """The columns' names. A first row with a bad value must not be skipped as if it were one."""
     width = len(dialect.cells(first[1]))
@@ -108,6 +113,8 @@ def _find_header(path: Path, preamble: list[Line], first: Line, dialect: Dialect
             raise _bad_line(path, line, first, dialect)
         if len(cells) == width:
             header = cells
+        elif len(cells) > width and _has_the_same_columns(line, first, dialect):
+            header = cells[:width]  # the last columns are named but empty
         elif len(cells) == width - 1 and line is preamble[-1]:
             header = ["", *cells]  # pandas and R give the index column no name
     return header

@@ -147,6 +147,7 @@ def test_ambiguous_commas_ask_for_the_option(load):
         ("eigenvalues", "4\n9\n8\n7\n6\n", "looks like a count"),
         ("eigenvalues", "3\n2\n1\n", "3 eigenvalues"),
         ("eigenvalues", "lambda\n", "no row"),
+        ("eigenvalues", "mode,lambda\n1,\n2,\n3,\n4,\n", "only a running number"),
         ("coefficients", rows(TIMED, ",") + "9,1\n", "line 10: 2 values"),
         ("coefficients", rows(TIMED, ",") + "9,1,,3,4\n", "line 10: a cell is empty"),
         ("coefficients", rows(TIMED[:, :4], ","), "like a time"),
