@@ -16,8 +16,8 @@ from lyapdist.galerkin.settings import MAX_STEPS, MIN_SNAPSHOTS, SimulationSetti
 from lyapdist.galerkin.system import GalerkinSystem
 
 BLOWUP_FACTOR = 1000.0
-# The default budget, in steps per unit of s·t. A healthy model takes about one.
-_STEPS_PER_RATE = 50
+# The default budget, in steps per unit of rate × time. A healthy model takes less than one.
+_STEPS_PER_RATE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +103,14 @@ def run_ensemble(
     # A start or a target that the user has raised is not a blow-up.
     level = max(energy if energy > 0 else 0.0, settings.initial_energy or 0.0)
     ceiling = max(level * max(settings.energy_scale, 1.0), settings.target_energy or 0.0)
-    stiffness = math.sqrt(ceiling / energy if energy > 0 else 1.0) + float(alpha.max())
-    budget = min(10_000 + _STEPS_PER_RATE * rate * times[-1] * stiffness, MAX_STEPS)
+    system, starts = reduced.centered_system, (starts - center) * math.sqrt(settings.energy_scale)
+    amplitude = math.sqrt(2 * max(kinetic_energy(starts).max(), target))
+    pace = rate * (1 + alpha.max()) + rate_scale(system)
+    pace += np.linalg.norm(system.quadratic) * amplitude / n
+    budget = min(10_000 + _STEPS_PER_RATE * pace * times[-1], MAX_STEPS)
     run = integrate(
-        reduced.centered_system,
-        (starts - center) * math.sqrt(settings.energy_scale),
+        system,
+        starts,
         times,
         tolerance=settings.tolerance,
         max_steps=settings.max_steps or int(budget),

@@ -1,4 +1,4 @@
-"""Welch spectra and Wasserstein distances."""
+"""Welch spectra, Wasserstein distances, and the even sampling that spectra need."""
 
 import math
 
@@ -55,3 +55,13 @@ def sample_distance(first: Array, second: Array) -> float:
     share = np.minimum(((j + 1) * many - start) / few, 1.0)
     following = second[np.minimum(j + 1, few - 1)]
     return float(share @ np.abs(first - second[j]) + (1 - share) @ np.abs(first - following)) / many
+
+
+def evenly_sampled(values: Array, times: Array, interval: float) -> Array:
+    """`values` (snapshot, mode) every `interval` from their first time, by a spline if need be."""
+    if np.abs(np.diff(times) - interval).max() < 0.01 * interval:
+        return values
+    from scipy.interpolate import CubicSpline
+
+    wanted = np.arange(times[0], times[-1] + 1e-6 * interval, interval)
+    return np.asarray(CubicSpline(times, values)(wanted))

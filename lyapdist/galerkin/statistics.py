@@ -17,7 +17,7 @@ from lyapdist.galerkin.settings import (
     SPECTRUM_LENGTH,
     SimulationSettings,
 )
-from lyapdist.galerkin.spectra import sample_distance, spectrum_distance, welch
+from lyapdist.galerkin.spectra import evenly_sampled, sample_distance, spectrum_distance, welch
 from lyapdist.galerkin.system import GalerkinSystem
 
 __all__ = ["Ensemble", "LongTimeStatistics", "run_ensemble", "simulate", "welch"]
@@ -61,7 +61,9 @@ def simulate(
         "forecast_time": _forecast_time(run),
     }
     tke, kept = run.tke, run.states[:, run.first_kept :]
-    even = _evenly_sampled(run.reference, run.reference_times, run.interval)
+    even = None
+    if run.reference is not None and run.reference_times is not None:
+        even = evenly_sampled(run.reference, run.reference_times, run.interval)
     segment = min(SEGMENT_LENGTH, kept.shape[1])
     if even is not None and len(even) >= MIN_SEGMENT:
         segment = min(segment, len(even))
@@ -142,29 +144,13 @@ def _noise_floors(
     first, second = projection[:half], projection[half:]
     errors = _distribution_errors(first[None], kinetic_energy(first), second)
     if times is not None:
-        early = _evenly_sampled(first, times[:half], interval)
-        late = _evenly_sampled(second, times[half:], interval)
-        assert early is not None and late is not None
+        early = evenly_sampled(first, times[:half], interval)
+        late = evenly_sampled(second, times[half:], interval)
         segment = min(segment, len(early), len(late))
         if segment >= MIN_SEGMENT:
             spectra = (welch(part, interval, segment)[1] for part in (early, late))
             errors["spectrum_error"] = spectrum_distance(*spectra)
     return {f"{name}_floor": abs(value) for name, value in errors.items()}
-
-
-def _evenly_sampled(values: Array | None, times: Array | None, interval: float) -> Array | None:
-    """`values` (snapshot, n) every `interval` from their first time, by a spline if need be."""
-    if values is None or times is None:
-        return None
-    if np.abs(np.diff(times) - interval).max() < 0.01 * interval:
-        return values
-    return _interpolate(values, times, np.arange(times[0], times[-1] + 1e-6 * interval, interval))
-
-
-def _interpolate(values: Array, times: Array, wanted: Array) -> Array:
-    from scipy.interpolate import CubicSpline
-
-    return np.asarray(CubicSpline(times, values)(wanted))
 
 
 def _forecast_time(run: Ensemble) -> float:
@@ -180,8 +166,7 @@ def _forecast_time(run: Ensemble) -> float:
     for states, start in zip(run.states, run.start_indices, strict=True):
         if start + 1 == len(reference):
             continue
-        data = _evenly_sampled(reference[start:], times[start:], run.interval)
-        assert data is not None
+        data = evenly_sampled(reference[start:], times[start:], run.interval)
         length = min(len(data), len(states))
         for stop in sorted({min(256, length), length}):  # most members leave early
             distance = np.sqrt(2 * kinetic_energy(states[:stop] - data[:stop]))

@@ -15,7 +15,7 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
-from lyapdist.methods.basis import Basis, basis_of
+from lyapdist.methods.basis import basis_of
 from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
 from lyapdist.methods.result import Solution, StabilizationResult, Status
@@ -143,9 +143,8 @@ def _finish(
     model: FlowModel, n_basis: int, method: Stabilizer, problem: Problem, solution: Solution
 ) -> StabilizationResult:
     n, name = problem.n_modes, method.name
-    transform = frozen_array(f"The transform of {name}", solution.transform, problem.start.shape)
-    center = np.zeros(n) if solution.center is None else solution.center
-    center = frozen_array(f"The center of {name}", center, (n,))
+    reduced = solution.reduced_model(problem)
+    transform, center, centered = reduced.transform, reduced.center, reduced.centered_system
     skewness = float(np.linalg.norm(transform.T @ transform - np.eye(n)))
     if skewness > 1e-8:
         raise LyapdistError(f"The modes of {name} are not orthonormal. Orthonormalise them.")
@@ -154,19 +153,20 @@ def _finish(
     if unknown := solution.parameters.keys() - set(method.parameters):
         raise LyapdistError(f"{name} tuned {sorted(unknown)}. List them in its parameters.")
 
-    constant, linear, quadratic = _centered_parts(problem.basis, transform, center, solution)
     status, message = Status(solution.status), solution.message
     history = np.array(solution.history, dtype=np.float64)
     residual = float(history[-1]) if len(history) else math.nan
     if method.conservative and status != Status.BASELINE:
+        constant, linear = centered.constant, centered.linear
         growth = np.linalg.norm(symmetric_part(linear))
         residual = math.hypot(growth, np.linalg.norm(constant) / problem.radius) / problem.rate
         if status == Status.CONVERGED:
             if max(residual, skewness) <= problem.options.get("tolerance", DEFAULT_TOLERANCE):
-                constant, linear = np.zeros(n), 0.5 * (linear - linear.T)
+                centered = GalerkinSystem(
+                    np.zeros(n), 0.5 * (linear - linear.T), centered.quadratic
+                )
             else:
                 status, message = Status.STALLED, "The recomputed residual misses the tolerance."
-    centered = GalerkinSystem(constant, linear, quadratic)
 
     xi = energy_ratio = math.nan
     whole = replace(problem, model=model) if method.tuned else problem
@@ -199,18 +199,4 @@ def _finish(
             key: float(solution.parameters.get(key, math.nan)) for key in method.parameters
         },
         message=message,
-    )
-
-
-def _centered_parts(
-    basis: Basis, transform: Array, center: Array, solution: Solution
-) -> tuple[Array, Array, Array]:
-    """C, L and Q about `center`, from the dense Q and so apart from the solver's own sums."""
-    n = len(center)
-    projected = basis.system.reduce(transform)
-    constant, linear = solution.constant, solution.linear
-    return (  # with one mode, an energy-preserving Q is nothing but rounding
-        projected.rhs(center) if constant is None else frozen_array("constant", constant, (n,)),
-        projected.jacobian(center) if linear is None else frozen_array("linear", linear, (n, n)),
-        projected.quadratic if solution.quadratic and n > 1 else np.zeros((n, n, n)),
     )

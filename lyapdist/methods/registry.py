@@ -6,7 +6,16 @@ from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.methods import baselines, dissipative, eddy_viscosity, max_xi, newton, paper, trapping
+from lyapdist.methods import (
+    baselines,
+    data_fit,
+    dissipative,
+    eddy_viscosity,
+    max_xi,
+    newton,
+    paper,
+    trapping,
+)
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.methods.stabilizer import Stabilizer
@@ -20,6 +29,7 @@ _BUILT_IN = {
         paper.PAPER,
         newton.NEWTON,
         max_xi.MAX_XI,
+        data_fit.DATA_FIT,
         dissipative.DISSIPATIVE,
         trapping.TRAPPING,
         eddy_viscosity.EDDY_VISCOSITY,

@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.methods.problem import Problem
 
 
 class Status(StrEnum):
@@ -41,6 +44,23 @@ class Solution:
     optimality: float = math.nan
     parameters: Mapping[str, float] = field(default_factory=dict)
     message: str = ""
+
+    def reduced_model(self, problem: Problem) -> ReducedModel:
+        """The model that this stands for, from the dense Q and so apart from a solver's sums."""
+        n = problem.n_modes
+        transform = frozen_array("The solution's transform", self.transform, problem.start.shape)
+        center = np.zeros(n) if self.center is None else self.center
+        center = frozen_array("The solution's center", center, (n,))
+        projected = problem.system.reduce(transform)
+        constant = projected.rhs(center) if self.constant is None else self.constant
+        linear = projected.jacobian(center) if self.linear is None else self.linear
+        centered = GalerkinSystem(
+            frozen_array("The solution's constant", constant, (n,)),
+            frozen_array("The solution's linear", linear, (n, n)),
+            # With one mode, an energy-preserving Q is nothing but rounding.
+            projected.quadratic if self.quadratic and n > 1 else np.zeros((n, n, n)),
+        )
+        return ReducedModel(transform, center, centered.shift(-center), centered)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -19,7 +19,6 @@ from lyapdist.methods.result import Status
 OPTIMALITY_TOLERANCE = 1e-6
 _INITIAL_RADIUS = 0.3
 _SMALLEST_RADIUS = 1e-7
-_MAX_CG_ITERATIONS = 100
 
 
 class Cost(Protocol):
@@ -44,10 +43,12 @@ def minimize(
     tolerance: float,
     max_iterations: int,
     goal: float = OPTIMALITY_TOLERANCE,
+    max_products: int = 100,
 ) -> tuple[Conditions, float, list[float]]:
     """From a stable `start`: the best stable point, its optimality, and each iterate's residual.
 
-    The optimality is the norm of the cost's gradient along the manifold.
+    The optimality is the norm of the cost's gradient along the manifold. The search ends when it
+    reaches `goal`. A step takes at most `max_products` products with the Hessian.
     """
     point, cost, radius = start, cost_at(start), _INITIAL_RADIUS
     history: list[float] = []
@@ -60,7 +61,7 @@ def minimize(
         if np.linalg.norm(gradient + multipliers @ chart.jacobian) <= goal:
             break
         hessian = lagrangian_hessian(point, multipliers, by_mode, cost.hessian)
-        path = _conjugate_gradients(chart, gradient, hessian, radius, goal)
+        path = _conjugate_gradients(chart, gradient, hessian, radius, goal, max_products)
         while radius > _SMALLEST_RADIUS:
             step, length, predicted = _cut(path, radius)
             # The merit is the Lagrangian, so a small residual costs it only second order.
@@ -98,7 +99,12 @@ Leg = tuple[Array, Array, float, float, float, float, float, float, float]
 
 
 def _conjugate_gradients(
-    chart: Chart, gradient: Array, hessian: Callable[[Array], Array], radius: float, goal: float
+    chart: Chart,
+    gradient: Array,
+    hessian: Callable[[Array], Array],
+    radius: float,
+    goal: float,
+    max_products: int,
 ) -> list[Leg]:
     """The path of the iterates, up to the model's minimum or the edge of the trust region."""
     residual, direction = chart.project(gradient)
@@ -107,7 +113,7 @@ def _conjugate_gradients(
     step, direction = np.zeros_like(gradient), -direction
     ss, sd, dd, fall = 0.0, 0.0, slope, 0.0
     path = []
-    for _ in range(_MAX_CG_ITERATIONS):
+    for _ in range(max_products):
         product = hessian(direction)
         curvature = float(direction @ product)
         extent = slope / curvature if curvature > 0 else math.inf

@@ -4,11 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from lyapdist.galerkin.arrays import frozen_array
 from lyapdist.galerkin.ensemble import run_ensemble
-from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
@@ -28,7 +24,7 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
 
     The search steps outwards until the TKE has been both too high and too low, then bisects.
     """
-    settings = _trial_settings(problem)
+    settings = trial_settings(problem)
     best, failure, miss = None, None, math.inf
     x, stride, too_weak, too_strong = _FIRST, 1.0, -math.inf, math.inf
     for _ in range(int(problem.options["tuning_runs"])):
@@ -60,7 +56,7 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
     return replace(best, status=Status.NO_BALANCE, message=f"No {name} balances: {outcome}.")
 
 
-def _trial_settings(problem: Problem) -> SimulationSettings:
+def trial_settings(problem: Problem) -> SimulationSettings:
     """The user's run, as long as it will be on all the data, but from the data's own states."""
     given = problem.simulation
     settings = SimulationSettings(
@@ -77,12 +73,7 @@ def _trial_settings(problem: Problem) -> SimulationSettings:
 
 def _energy_error(problem: Problem, solution: Solution, settings: SimulationSettings) -> float:
     """The relative error of the mean TKE; infinite if the run does not finish."""
-    transform = frozen_array("transform", solution.transform, problem.start.shape)
-    system = problem.system.reduce(transform)
-    if solution.linear is not None:
-        system = replace(system, linear=np.asarray(solution.linear))
-    reduced = ReducedModel(transform, np.zeros(problem.n_modes), system, system)
-    run = run_ensemble(problem.model, reduced, settings)
+    run = run_ensemble(problem.model, solution.reduced_model(problem), settings)
     if run.status != "completed" or not run.reference_energy > 0:
         return math.inf
     return float(run.tke[:, run.first_kept :].mean()) / run.reference_energy - 1

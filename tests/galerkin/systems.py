@@ -1,0 +1,67 @@
+"""Systems and models that the numerical tests share."""
+
+from functools import cache
+
+import numpy as np
+
+from lyapdist.formats import load_model
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.system import GalerkinSystem
+
+
+def random_system(seed, n):
+    rng = np.random.default_rng(seed)
+    return GalerkinSystem(rng.normal(size=n), rng.normal(size=(n, n)), rng.normal(size=(n, n, n)))
+
+
+def conservative_system(seed, n):
+    system = random_system(seed, n).energy_preserving()
+    return GalerkinSystem(np.zeros(n), system.linear - system.linear.T, system.quadratic)
+
+
+def random_modes(seed, size, n):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(size, n)))[0]
+
+
+def linear_system(linear):
+    n = len(linear)
+    return GalerkinSystem(np.zeros(n), linear, np.zeros((n, n, n)))
+
+
+def lorenz():
+    quadratic = np.zeros((3, 3, 3))
+    quadratic[1, 0, 2], quadratic[2, 0, 1] = -1, 1
+    return GalerkinSystem(np.zeros(3), [[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]], quadratic)
+
+
+def unreduced(system):
+    n = system.n_modes
+    return ReducedModel(np.eye(n), np.zeros(n), system, system)
+
+
+@cache
+def bundled(name="cavity_re30000", size=40):
+    """The first `size` modes of a bundled model."""
+    model = load_model(f"bundled:{name}")
+    return FlowModel(
+        model.system.truncate(size),
+        model.pod_eigenvalues[:size],
+        model.coefficients[:, :size],
+        model.times,
+    )
+
+
+def in_other_units(model, time, velocity):
+    """The same flow, with times multiplied by `time` and coefficients by `velocity`."""
+    system = model.system
+    return FlowModel(
+        GalerkinSystem(
+            system.constant * velocity / time,
+            system.linear / time,
+            system.quadratic / (velocity * time),
+        ),
+        model.pod_eigenvalues * velocity**2,
+        model.coefficients * velocity,
+        model.times * time,
+    )

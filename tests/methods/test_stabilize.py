@@ -1,0 +1,241 @@
+import gc
+import runpy
+import subprocess
+import sys
+import weakref
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from galerkin.systems import bundled, in_other_units, linear_system, lorenz, random_system
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lyapdist import FlowModel, GalerkinSystem, LyapdistError, LyapdistWarning, stabilize
+from lyapdist.galerkin.reduced import assemble_reduced_model
+from lyapdist.methods import get_stabilizer, stabilizer_names
+from lyapdist.methods.basis import basis_of
+
+SOLVERS = ["paper", "newton", "max_xi"]
+
+
+def recomputed_residual(model, result):
+    """From X and h alone, by the definitions."""
+    modes, h = result.transform, result.center
+    size, n = modes.shape
+    basis = model.preserving_system.truncate(size)
+    q = np.einsum("pqr,pi,qj,rk->ijk", basis.quadratic, modes, modes, modes, optimize=True)
+    linear = modes.T @ basis.linear @ modes
+    a, f = linear + q @ h + h @ q, modes.T @ basis.constant + linear @ h + q @ h @ h
+    rate, radius = np.linalg.norm(basis.linear) / size**0.5, model.pod_eigenvalues[:n].sum() ** 0.5
+    return np.hypot(np.linalg.norm(a + a.T) / 2, np.linalg.norm(f) / radius) / rate
+
+
+@given(
+    st.sampled_from(SOLVERS), st.integers(1, 6), st.integers(0, 24), st.sampled_from([0, 0.1, 1.0])
+)
+def test_the_status_tells_the_truth(name, n, extra, perturbation):
+    model = bundled()
+    result = stabilize(model, n, n + extra, name, perturbation, seed=extra)
+    modes, eigenvalues = result.transform, model.pod_eigenvalues
+    residual = recomputed_residual(model, result)
+    assert (result.status == "converged") == (residual <= 1e-10)
+    assert result.residual == pytest.approx(residual, abs=1e-13)
+    assert_allclose(modes.T @ modes, np.eye(n), atol=1e-12)
+    captured = eigenvalues[: n + extra] @ modes**2
+    assert result.xi == pytest.approx((captured**2).sum() / (eigenvalues[:n] ** 2).sum())
+    assert result.energy_ratio == pytest.approx(captured.sum() / eigenvalues[:n].sum())
+    assert result.center_ratio**2 == pytest.approx((result.center**2).sum() / eigenvalues[:n].sum())
+    assert len(result.history) == result.iterations + 1
+    if result.status == "converged":
+        centered = result.centered_system
+        assert not centered.constant.any() and not (centered.linear + centered.linear.T).any()
+    else:
+        assert result.message
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_units_do_not_change_x(name):
+    plain = stabilize(bundled(), 6, 40, name)
+    scaled = stabilize(in_other_units(bundled(), 3e-4, 7e5), 6, 40, name)
+    assert plain.status == scaled.status == "converged"
+    assert_allclose(scaled.transform, plain.transform, atol=1e-7)
+    assert_allclose(scaled.center / 7e5, plain.center, atol=1e-8)
+
+
+def test_paper_agrees_with_a_plain_port_of_the_appendix():
+    port = runpy.run_path(Path(__file__).parents[2] / "benchmarks" / "solvers_plain_port.py")
+    modes, converged = port["plain_port"](bundled().preserving_system, 4)
+    result = stabilize(bundled(), 4, 40, "paper")
+    assert converged and result.status == "converged"
+    assert np.linalg.norm(result.transform - modes) < 0.1 * np.linalg.norm(modes - np.eye(40, 4))
+    assert stabilize(bundled(), 4, 40, "paper", column_scaling=True).xi < result.xi
+
+
+def test_max_xi_ends_at_a_constrained_maximum():
+    def merit(result):
+        moments = result.transform.T * bundled().pod_eigenvalues @ result.transform
+        best = (bundled().pod_eigenvalues[:6] ** 2).sum()
+        return (moments**2).sum() / best - 3 * result.center_ratio**2
+
+    best = stabilize(bundled(), 6, 40, "max_xi")
+    assert best.optimality < 1e-5 and merit(best) == pytest.approx(
+        best.xi - 3 * best.center_ratio**2
+    )
+    for seed in range(10):  # stable neighbours are worse, and only to second order
+        neighbour = stabilize(bundled(), 6, 40, "newton", 1e-3, seed, initial=best)
+        assert neighbour.status == "converged" and 0 < merit(best) - merit(neighbour) < 1e-4
+    assert stabilize(bundled(), 6, 40, "max_xi", mu=300.0).center_ratio < best.center_ratio / 3
+
+
+def test_max_xi_cut_short_is_stable_and_says_so():
+    budget = stabilize(bundled(), 6, 40).iterations + 1
+    result = stabilize(bundled(), 6, 40, "max_xi", max_iterations=budget)
+    assert result.status == "converged" and result.iterations == budget
+    assert result.optimality > 1e-3 and "could still rise" in result.message
+
+
+def test_failures_are_statuses():
+    assert stabilize(bundled(), 6, 40, max_iterations=2).status == "max_iterations"
+    hopeless = stabilize(linear_system(np.diag([1.0, -1, -2, -3, -4])), 2, 5, perturbation=0.1)
+    assert hopeless.status == "stalled" and hopeless.iterations < 40
+    assert hopeless.inertia_margin == -1 and "inertia" in hopeless.message
+    drifting = GalerkinSystem([1, 1], np.zeros((2, 2)), np.zeros((2, 2, 2)))
+    assert stabilize(drifting, 2, 2, "paper").status == "no_fixed_point"
+
+
+@pytest.mark.parametrize("name", ["pod", "skew", "oscillator", *SOLVERS])
+@pytest.mark.parametrize("n_basis", [6, 40])
+def test_a_result_can_be_rebuilt_exactly(name, n_basis):
+    result = stabilize(bundled(), 4, n_basis, name)
+    centered = result.centered_system
+    rebuilt = assemble_reduced_model(
+        bundled().preserving_system,
+        *(result.transform, result.center, centered.constant, centered.linear),
+        has_quadratic=name != "oscillator",
+    )
+    for part in ("constant", "linear", "quadratic"):
+        assert_array_equal(getattr(rebuilt.system, part), getattr(result.system, part))
+
+
+def test_baselines():
+    pod, skew = stabilize(bundled(), 4, 9, "POD", 0.5), stabilize(bundled(), 4, 40, "skew")
+    linear = bundled().system.linear[:4, :4]
+    assert pod.status == skew.status == "baseline" and pod.xi == pytest.approx(1)
+    assert_array_equal(pod.transform, np.eye(9, 4))
+    assert_array_equal(pod.system.linear, linear)
+    assert_array_equal(skew.system.linear, (linear - linear.T) / 2)
+    assert_array_equal(skew.system.quadratic, pod.system.quadratic)
+    assert skew.inertia_margin == bundled().system.inertia_margin(4) > pod.inertia_margin
+
+
+def test_the_perturbed_start_depends_only_on_the_seed_and_the_sizes():
+    def start(model, name, seed):
+        return stabilize(model, 4, 40, name, 0.1, seed, max_iterations=0).transform
+
+    first = start(bundled(), "newton", 1)
+    assert_allclose(start(bundled("mixing_layer_re500"), "paper", 1), first, atol=1e-14)
+    assert np.abs(start(bundled(), "newton", 2) - first).max() > 0.01
+    assert first[4:].std() == pytest.approx(0.1 / 40**0.5, rel=0.2)
+
+
+@pytest.mark.parametrize("n", [4, 5])
+def test_an_earlier_solution_is_continued(n):
+    earlier = stabilize(bundled(), n, 30)
+    again = stabilize(bundled(), n, 40, initial=earlier.transform, tolerance=1e-8)
+    assert again.status == "converged" and again.iterations == 0
+    assert_allclose(again.center, earlier.center, atol=1e-9)
+    assert stabilize(bundled(), n, 40, "max_xi", initial=earlier).xi > earlier.xi
+
+
+def test_a_fresh_process_gives_the_same_bits_and_starts_light():
+    code = """
+import sys, lyapdist.methods, lyapdist.galerkin.settings
+assert not {"numba", "scipy"} & sys.modules.keys()
+from threadpoolctl import threadpool_limits
+from galerkin.systems import bundled
+import scipy.linalg
+with threadpool_limits(1):
+    print(lyapdist.stabilize(bundled(), 5, 30, "max_xi", 0.1, 3).transform.tobytes().hex())
+"""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    tests = Path(__file__).parents[1]
+    fresh = subprocess.run([sys.executable, "-c", code], cwd=tests, capture_output=True, text=True)
+    with threadpool_limits(1):
+        stabilize(bundled(), 3, 30)
+        here = stabilize(bundled(), 5, 30, "max_xi", 0.1, 3)
+    assert fresh.stdout.strip() == here.transform.tobytes().hex(), fresh.stderr
+
+
+def test_the_cache_is_bounded_and_lets_go_of_dead_models():
+    system = random_system(0, 30)
+    first = weakref.ref(basis_of(system, 1))
+    assert basis_of(system, 1) is first()
+    for size in range(2, 31):
+        last = weakref.ref(basis_of(system, size))
+    assert first() is None and last() is not None
+    del system
+    gc.collect()
+    assert last() is None
+
+
+def test_xi_without_pod_eigenvalues():
+    system, eigenvalues = bundled().system, bundled().pod_eigenvalues
+    bare = stabilize(system, 4, 40)
+    assert bare.status == "converged" and np.isnan([bare.xi, bare.energy_ratio]).all()
+    from_data = stabilize(replace(bundled(), pod_eigenvalues=None), 4, 40)
+    assert from_data.xi == pytest.approx(stabilize(bundled(), 4, 40).xi, rel=1e-3)
+    backwards = FlowModel(system, covariance=np.diag(eigenvalues[::-1]))
+    ratio = stabilize(backwards, 4, 40, "pod").energy_ratio
+    assert ratio == pytest.approx(eigenvalues[-4:].sum() / eigenvalues[:4].sum())
+
+
+def test_the_energy_defect_warns_and_then_refuses():
+    def leaky(leak):
+        return replace(lorenz(), quadratic=lorenz().quadratic + leak)
+
+    with pytest.warns(LyapdistWarning, match="roughly"):
+        stabilize(leaky(0.01), 2, 3, "pod")
+    with pytest.raises(LyapdistError, match="allow_energy_defect"):
+        stabilize(leaky(1.0), 2, 3, "pod")
+    with pytest.warns(LyapdistWarning):
+        assert stabilize(leaky(1.0), 2, 3, "pod", allow_energy_defect=True).energy_defect > 0.2
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"model": "cavity.npz"}, "load_model"),
+        ({"n_modes": 0}, "n_modes"),
+        ({"n_modes": 2.5}, "n_modes"),
+        ({"n_basis": 1}, "n_basis"),
+        ({"n_basis": 4}, "n_basis"),
+        ({"stabilizer": "newtn"}, "Did you mean 'newton'"),
+        ({"stabilizer": "max_xi"}, "eigenvalues"),
+        ({"stabilizer": "dissipative"}, "snapshots"),
+        ({"perturbation": -1}, "perturbation"),
+        ({"seed": -1}, "seed"),
+        ({"tolerence": 1e-8}, "Did you mean 'tolerance'"),
+        ({"tolerance": 0}, "tolerance"),
+        ({"max_iterations": 1.5}, "max_iterations"),
+        ({"stabilizer": "paper", "column_scaling": 2}, "true or false"),
+        ({"stabilizer": "pod", "mu": 1}, "no option"),
+        ({"initial": np.ones((3, 2))}, "dependent"),
+        ({"initial": np.eye(4, 2)}, "rows"),
+        ({"simulation": {"duration": 1}}, "SimulationSettings"),
+    ],
+)
+def test_bad_input(change, cause):
+    with pytest.raises(LyapdistError, match=cause):
+        stabilize(**{"model": lorenz(), "n_modes": 2, "n_basis": 3} | change)
+
+
+def test_the_guide_describes_every_built_in_stabilizer():
+    guide = (Path(__file__).parents[2] / "docs" / "stabilizers.md").read_text(encoding="utf-8")
+    for method in map(get_stabilizer, stabilizer_names()):
+        if method.solve.__module__.startswith("lyapdist."):
+            assert all(f"`{name}`" in guide for name in (method.name, *method.options))
