@@ -70,7 +70,7 @@ def minimum_basis(
     )
     cells["suffices"] = (cells["share"] > 0) & (cells["share"] >= share_of_starts)
     curves = [
-        (*key, *_threshold(curve, share_of_best is not None))
+        (*key, *_threshold(curve, share_of_best is not None), _share_above(curve["suffices"]))
         for key, curve in cells.reset_index().groupby(CURVE)
     ]
     names = {
@@ -78,6 +78,7 @@ def minimum_basis(
         "outcome": "whether the grid measured the threshold",
         "first_sufficient": "smallest N of the grid that suffices",
         "last_insufficient": "the N of the grid below that, or the largest if none suffices",
+        "holds_above": "share of the grid's N, from the first sufficient one up, that suffice",
     }
     found = to_dataset(pd.DataFrame(curves, columns=[*CURVE, *names]).set_index(CURVE), names)
     found["outcome"] = found["outcome"].where(found["outcome"] != "", "no_data")
@@ -121,6 +122,10 @@ def _threshold(curve: pd.DataFrame, rests_on_best: bool) -> tuple[float, str, fl
     if first == 0:
         return math.nan, "at_smallest", sizes[0], below
     return sizes[first], "measured", sizes[first], below
+
+
+def _share_above(suffices: pd.Series) -> float:
+    return float(suffices[suffices.cummax()].mean())
 
 
 def _is_rising(sizes: Any, xi: Any) -> bool:

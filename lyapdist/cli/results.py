@@ -66,6 +66,7 @@ def export(store: Path, case: int, out: Path) -> None:
         "seed",
         "xi",
         "center_ratio",
+        "residual",
     )
     about = {name: rows.value(row, name) for name in names}
     export_model(rows.reduced_model(row, model), out, model, about)

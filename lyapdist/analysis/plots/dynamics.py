@@ -18,6 +18,7 @@ from lyapdist.methods import stabilize
 
 _SHOWN_SAMPLES = 400  # of a₁, whose single cycles would blur over a whole run
 _SHORTEST_SEGMENT = 16
+_SPECTRUM_RANGE = 1e8  # below it lies only the window's leakage
 _DATA = {"color": "0.65", "linewidth": 1.8}
 _POD = {"color": "black", "linestyle": ":", "linewidth": 1.1}
 _MODEL = {"color": COLOURS[1], "linewidth": 1.0}
@@ -93,4 +94,7 @@ def spectrum(runs: Runs, ax: Axes) -> Axes:
         if segment >= _SHORTEST_SEGMENT:
             frequencies, power = welch(run.states[:, :1], data_interval(run.times), segment)
             (legend[run.label],) = ax.loglog(frequencies[1:], power[1:], **run.style)
+    low, high = ax.dataLim.intervaly if legend else (1, 1)
+    if high > _SPECTRUM_RANGE * low:
+        ax.set_ylim(high / _SPECTRUM_RANGE, 3 * high)
     return finish(ax, "frequency", "spectral density of $a_1$", runs.title, legend)

@@ -1,5 +1,6 @@
 """Plots over a study's grid."""
 
+import textwrap
 from itertools import pairwise
 from typing import Any
 
@@ -60,8 +61,7 @@ def _map(values: pd.Series, norm: Normalize, colours: str, label: str, ax: Axes)
     for left, right, n in zip(across, across[1:], n_values, strict=False):
         up = np.exp(_edges(np.log(values.loc[n].index.to_numpy(float))))
         corners += [
-            [(left, low), (right, low), (right, high), (left, high)]
-            for low, high in pairwise(up)
+            [(left, low), (right, low), (right, high), (left, high)] for low, high in pairwise(up)
         ]
     cells = PolyCollection(
         corners,
@@ -147,7 +147,7 @@ def minimum_basis(minimum: xr.DataArray, ax: Axes) -> Axes:
         say_empty(ax, "no threshold to show")
     n_values = full["n_modes"].values if full.sizes["n_modes"] else np.array([1])
     legend[_RULE] = _size_axes(ax, n_values.min() - 0.5, n_values.max() + 0.5)
-    title = literal(minimum.attrs.get("criterion", ""))
+    title = textwrap.fill(minimum.attrs.get("criterion", ""), 48)
     return finish(ax, "modes $n$", "smallest sufficient $N$", title, legend)
 
 

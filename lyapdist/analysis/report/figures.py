@@ -19,7 +19,8 @@ from lyapdist.errors import LyapdistError
 
 MOST_DATASETS = 6
 MOST_STABILIZERS = 3
-_DOTS_AN_INCH = 160
+_DOTS_AN_INCH = 150
+_MARGINS = {"left": 0.17, "right": 0.94, "bottom": 0.14, "top": 0.88}
 _PAPER_SIZE = (10, 100)
 
 
@@ -32,7 +33,8 @@ class Section:
     pictures: list[tuple[str, str]] = field(default_factory=list)
 
     def add(self, description: str, draw: Callable[..., object]) -> None:
-        figure, picture = Figure(FIGURE_SIZE, layout="constrained"), io.BytesIO()
+        figure, picture = Figure(FIGURE_SIZE), io.BytesIO()
+        figure.subplots_adjust(**_MARGINS)  # a layout engine would draw each figure twice
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption has the name too
             draw(ax=figure.add_subplot())

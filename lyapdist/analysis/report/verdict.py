@@ -26,7 +26,7 @@ _NO_DATA = {
 
 
 def verdict(findings: Findings) -> list[str]:
-    """The first sentence is the answer."""
+    """The first sentence is the answer. Further lines of a sentence are its details."""
     return [*_answer(findings), *_null_models(findings), *_completeness(findings)]
 
 
@@ -47,8 +47,9 @@ def _answer(findings: Findings) -> Iterator[str]:
                 continue
             fits = entries(findings.pooled[criterion])
             parts = [_need(fit, minimum.sel(stabilizer=fit["stabilizer"])) for fit in fits]
-            more = f"; and {len(parts) - _MOST_NAMED} more below" * (len(parts) > _MOST_NAMED)
-            yield f"{_GOALS[criterion]}: {'; '.join(parts[:_MOST_NAMED])}{more}."
+            if len(parts) > _MOST_NAMED:
+                parts[_MOST_NAMED:] = [f"The tables have {len(parts) - _MOST_NAMED} more."]
+            yield "\n".join([f"{_GOALS[criterion]}:", *parts])
 
 
 def _headline(minimum: xr.DataArray) -> str:
@@ -87,7 +88,9 @@ def _need(fit: dict[str, object], minimum: xr.DataArray) -> str:
     ]:
         if number := tally.get(outcome, 0):
             clauses.append(clause if number == total else f"{clause} in {number} of {total}")
-    return f"{fit['stabilizer']} {', and '.join(clauses)}"
+    passing = int(((minimum["outcome"] == "measured") & (minimum["holds_above"] < 0.5)).sum())
+    caveat = f" In {passing} of the {measured}, most larger N fall short again." * (passing > 0)
+    return f"{fit['stabilizer']} {', and '.join(clauses) or 'was not scored'}.{caveat}"
 
 
 def _null_models(findings: Findings) -> Iterator[str]:

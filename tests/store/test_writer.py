@@ -1,0 +1,223 @@
+"""The store, judged by what bare xarray reads from it."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import lyapdist as ld
+from lyapdist.store import lock, writer
+from lyapdist.store.commit import read_commit
+from lyapdist.store.rows import from_records
+from lyapdist.store.schema import ARRAYS, COORDINATES, RESULTS, Variable
+from lyapdist.store.verify import find_damage
+from lyapdist.store.writer import StoreWriter
+
+ALL = COORDINATES | RESULTS | ARRAYS
+VARIABLES = {name: ALL[name] for name in ("case", "seed", "status", "xi", "bounded", "transform")}
+
+
+def records(first, count, shape):
+    return [
+        {
+            "seed": number,
+            "status": f"état {number}",
+            "xi": number / 7,
+            "bounded": number % 2 == 1,
+            "transform": np.random.default_rng(number).random(shape),
+        }
+        for number in range(first, first + count)
+    ]
+
+
+def make_store(path, rows=()):
+    with StoreWriter(path) as store:
+        store.declare(VARIABLES, {"name": "test"})
+        if rows:
+            store.append(from_records(rows))
+    return path
+
+
+def assert_holds(path, rows, **how):
+    found = xr.open_zarr(path, **how).compute()
+    assert found["case"].values.tolist() == list(range(len(rows)))
+    for name in ("seed", "status", "xi", "bounded"):
+        assert found[name].values.tolist() == [row[name] for row in rows]
+    for stored, row in zip(found["transform"].values, rows, strict=True):
+        height, width = row["transform"].shape
+        np.testing.assert_array_equal(stored[:height, :width], row["transform"])
+        assert np.isfinite(stored).sum() == height * width
+
+
+@pytest.mark.filterwarnings("ignore:Object at")
+def test_rows_of_growing_size_read_back_across_writers(tmp_path):
+    path, rows = make_store(tmp_path / "s.zarr"), []
+    assert_holds(path, rows)
+    for count, shape in [(3, (4, 2)), (300, (6, 3)), (2, (200, 20)), (10, (5, 5))]:
+        rows += (new := records(len(rows), count, shape))
+        with StoreWriter(path) as store:
+            store.append(from_records(new))
+        assert_holds(path, rows)
+    assert_holds(path, rows, consolidated=False)
+    assert not find_damage(read_commit(path), read_chunks=True).files
+    np.testing.assert_array_equal(ld.open_results(path).transform, xr.open_zarr(path).transform)
+
+
+def test_a_new_variable_is_blank_in_old_rows(tmp_path):
+    path = make_store(tmp_path / "s.zarr", records(0, 3, (2, 2)))
+    with StoreWriter(path) as store:
+        store.declare({"mu": Variable("option mu", is_coordinate=True)}, {})
+        store.append(from_records([records(3, 1, (2, 2))[0] | {"mu": 2.0}]))
+    np.testing.assert_array_equal(xr.open_zarr(path).coords["mu"], [np.nan] * 3 + [2])
+
+
+class Killed(BaseException):
+    pass
+
+
+def die_after(renames, patch):
+    rename, left = os.replace, iter(range(renames))
+
+    def replace(source, target):
+        if next(left, None) is None:
+            raise Killed
+        rename(source, target)
+
+    patch.setattr(writer.os, "replace", replace)
+
+
+def test_a_kill_before_any_rename_leaves_a_whole_commit(tmp_path, monkeypatch):
+    old, lost, new = records(0, 250, (3, 2)), records(900, 20, (130, 2)), records(250, 4, (4, 2))
+    outcomes = []
+    while not outcomes or outcomes[-1] == "before":
+        path = make_store(tmp_path / f"{len(outcomes)}.zarr", old)
+        with StoreWriter(path) as store, monkeypatch.context() as patch, pytest.raises(Killed):
+            die_after(len(outcomes), patch)
+            store.append(from_records(lost))
+        kept = old if read_commit(path).n_cases == len(old) else old + lost
+        outcomes.append("before" if kept is old else "after")
+        assert_holds(path, kept)
+        with StoreWriter(path) as store:
+            store.append(from_records(new))
+        assert_holds(path, kept + new)
+        assert not list(path.rglob("*.partial"))
+    assert len(outcomes) > len(VARIABLES)
+
+
+def test_an_overwritten_row_changes_its_status_last(tmp_path, monkeypatch):
+    old, (new,) = records(0, 3, (3, 2)), records(77, 1, (130, 2))
+    for renames in range(100):
+        path = make_store(tmp_path / f"{renames}.zarr", old)
+        with StoreWriter(path) as store, monkeypatch.context() as patch:
+            die_after(renames, patch)
+            with contextlib.suppress(Killed):
+                store.overwrite(np.array([1]), from_records([new]), last=["status"])
+        if ld.open_results(path).status[1] == new["status"]:
+            break
+    assert renames > len(VARIABLES)
+    assert_holds(path, [old[0], new, old[2]])
+
+
+def test_chunks_and_their_folders_are_synced_before_the_commit(tmp_path, monkeypatch):
+    path, synced, at_commit = make_store(tmp_path / "s.zarr"), set(), []
+    fsync, rename = os.fsync, os.replace
+
+    def note_sync(descriptor):
+        fsync(descriptor)
+        synced.add(os.fstat(descriptor).st_ino)
+
+    def note_rename(source, target):
+        if target.name == ".zmetadata":
+            chunks = list(path.glob("*/0*"))
+            at_commit.extend(one.stat().st_ino in synced for c in chunks for one in (c, c.parent))
+            at_commit.append(source.stat().st_ino in synced)
+        rename(source, target)
+
+    with StoreWriter(path) as store:
+        monkeypatch.setattr(os, "fsync", note_sync)
+        monkeypatch.setattr(os, "replace", note_rename)
+        store.append(from_records(records(0, 2, (2, 2))))
+    assert at_commit == [True] * (2 * len(VARIABLES) + 1)
+
+
+@pytest.mark.parametrize("harm", ["delete", "empty", "truncate", "flip"])
+def test_damage_is_found_and_never_read_as_nan(tmp_path, harm):
+    path = make_store(tmp_path / "s.zarr", records(0, 600, (3, 2)))
+    chunk = path / "transform" / "1.0.0"
+    data = bytearray(chunk.read_bytes())
+    data[len(data) // 2] ^= 1
+    chunk.write_bytes({"flip": data, "truncate": chunk.read_bytes()[:-5]}.get(harm, b""))
+    if harm == "delete":
+        chunk.unlink()
+    damage = find_damage(read_commit(path), read_chunks=True)
+    assert damage.files == [chunk]
+    assert np.flatnonzero(damage.mask(600)).tolist() == list(range(256, 512))
+    with pytest.raises(ld.LyapdistError, match="--repair"):
+        ld.open_results(path).compute()
+
+
+def test_foreign_folders_and_newer_formats_are_refused_untouched(tmp_path):
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "thesis.tex").write_text("mine")
+    (tmp_path / "file").write_text("mine")
+    xr.Dataset({"x": ("case", [1])}).to_zarr(tmp_path / "other.zarr", zarr_format=2)
+    newer = make_store(tmp_path / "newer.zarr")
+    metadata = json.loads((newer / ".zmetadata").read_text())
+    metadata["metadata"][".zattrs"]["schema_version"] += 1
+    (newer / ".zmetadata").write_text(json.dumps(metadata))
+    before = sorted(tmp_path.rglob("*"))
+    for name in ("notes", "file", "other.zarr", "newer.zarr"):
+        for attempt in (StoreWriter, ld.open_results):
+            reason = "Upgrade lyapdist" if name == "newer.zarr" else "not a lyapdist store"
+            with pytest.raises(ld.LyapdistError, match=reason):
+                attempt(tmp_path / name)
+    assert sorted(tmp_path.rglob("*")) == before
+
+
+def test_a_live_writer_is_refused_and_a_dead_one_is_not(tmp_path):
+    path = make_store(tmp_path / "s.zarr")
+    hold = (
+        "import pathlib, sys; from lyapdist.store.lock import WriterLock;"
+        "WriterLock(pathlib.Path(sys.argv[1])); print(flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", hold, path], **pipes) as other:
+        other.stdout.readline()
+        assert str(other.pid) in lock.active_writer(path)
+        with pytest.raises(ld.LyapdistError, match=f"process {other.pid}"):
+            StoreWriter(path)
+        other.kill()
+    assert lock.active_writer(path) is None
+    StoreWriter(path).close()
+
+
+def test_a_writer_on_another_machine_counts_while_its_heart_beats(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.2)
+    path, stop = make_store(tmp_path / "s.zarr"), threading.Event()
+
+    def beat():
+        holder = {"host": "node7", "pid": 1, "started": 0, "beat": time.time()}
+        with (path / lock.LOCK_FILE).open("r+") as stream:
+            stream.write(json.dumps(holder).ljust(200))
+
+    def keep_beating():
+        while not stop.wait(0.05):
+            beat()
+
+    beat()
+    heart = threading.Thread(target=keep_beating)
+    heart.start()
+    try:
+        with pytest.raises(ld.LyapdistError, match="node7"):
+            StoreWriter(path)
+    finally:
+        stop.set()
+        heart.join()
+    StoreWriter(path).close()

@@ -1,0 +1,102 @@
+"""Cases that fail, chunks that rot and disks that fill."""
+
+import resource
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from study_helpers import assert_same_cases, cli, start, write_spec
+from study_plugins import counting, faulty
+
+import lyapdist as ld
+
+
+def test_faults_are_results_and_can_be_retried(tmp_path, client):
+    (switch := tmp_path / "switch").touch()
+    ld.register_stabilizer(faulty(switch))
+    grid = 'n_modes = 2\nn_basis = { from = 4, to = 10 }\nstabilizer = "faulty"'
+    spec = write_spec(tmp_path, grid, "[simulation]\nduration = 0\n[limits]\ncase_seconds = 2")
+    results = ld.run_study(spec, client=client).sortby("n_basis")
+    expected = ["baseline", "error", "crashed", "timeout", "crashed", "baseline", "baseline"]
+    assert results.status.values.tolist() == expected
+    words = ["ZeroDivisionError: made to fail", "signal 11", "after 2 s", "exit code 3"]
+    assert all(w in m for w, m in zip(words, results.message.values[1:5], strict=True))
+    assert results.transform[1:5].isnull().all()
+    assert "Failed cases: 4" in cli("status", tmp_path / "study.zarr").output
+
+    switch.unlink()
+    assert ld.run_study(spec, client=client).sortby("n_basis").status.values.tolist() == expected
+    retried = ld.run_study(spec, client=client, retry_failed=True).sortby("n_basis")
+    np.testing.assert_array_equal(retried.case, results.case)
+    np.testing.assert_array_equal(retried.seconds[[0, 5, 6]], results.seconds[[0, 5, 6]])
+    assert_same_cases(retried, ld.run_study(spec, tmp_path / "clean.zarr", client))
+
+
+GRID = (
+    'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=4400}\nstabilizer = "counting"'
+)
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory, client):
+    folder = tmp_path_factory.mktemp("sound")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lyapdist.methods.registry._registered", {})
+        ld.register_stabilizer(counting(folder / "log"))
+        ld.run_study(write_spec(folder, GRID), client=client)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("harmed", "recomputed"),
+    [
+        (["transform/3.0.0"], 256),
+        (["seed/1", "status/1", "history/17.0"], 304),
+        (["models/*/Q/0.0.0", ".zmetadata"], 0),
+    ],
+)
+def test_repair_recomputes_just_the_damaged_cases(sound, tmp_path, client, harmed, recomputed):
+    folder = shutil.copytree(sound, tmp_path / "copy")
+    store = folder / "study.zarr"
+    for pattern in harmed:
+        (path,) = store.glob(pattern)
+        path.write_bytes(path.read_bytes()[:-3])
+    verified = cli("status", store, "--verify")
+    assert (verified.exit_code != 0, "--repair" in verified.output) == (True, True)
+    (log := tmp_path / "log").touch()
+    ld.register_stabilizer(counting(log))
+    repaired = ld.run_study(folder / "study.toml", client=client, repair=True)
+    assert len(log.read_text().splitlines()) == recomputed
+    assert cli("status", store, "--verify").exit_code == 0
+    assert_same_cases(repaired, ld.open_results(sound / "study.zarr"))
+
+
+def test_a_missing_chunk_stops_a_plain_run_and_a_narrow_repair(sound, tmp_path):
+    folder = shutil.copytree(sound, tmp_path / "copy")
+    (folder / "study.zarr" / "xi" / "1").unlink()
+    ld.register_stabilizer(counting(tmp_path / "log"))
+    with pytest.raises(ld.LyapdistError, match="--repair"):
+        ld.run_study(folder / "study.toml")
+    with pytest.raises(ld.LyapdistError, match="not in this spec"):
+        ld.run_study(write_spec(folder, GRID.replace("4400", "10")), repair=True)
+
+
+def test_a_run_that_cannot_write_keeps_its_commit_and_resumes(tmp_path, client):
+    grid = (
+        'n_modes = 4\nn_basis = 16\nperturbation = 1\nstabilizer = "newton"\nseed = {from=0, to=%d}'
+    )
+    before = ld.run_study(write_spec(tmp_path, grid % 3), client=client).compute()
+    spec, log = write_spec(tmp_path, grid % 400), tmp_path / "log"
+
+    def fill_disk():  # writes past this size fail, as they do on a full disk
+        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+
+    address = client.scheduler.address
+    assert start("run", spec, "--scheduler", address, log=log, preexec_fn=fill_disk).wait(120) == 2
+    assert "What was committed is safe" in log.read_text()
+    assert "Traceback" not in log.read_text()
+    kept = xr.open_zarr(tmp_path / "study.zarr").isel(case=slice(4))
+    np.testing.assert_array_equal(kept.transform, before.transform)
+    resumed = ld.run_study(spec, client=client)
+    assert_same_cases(resumed, ld.run_study(spec, tmp_path / "clean.zarr", client))

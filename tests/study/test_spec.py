@@ -1,0 +1,177 @@
+import codecs
+import itertools
+import unicodedata
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from study_helpers import write_spec
+
+import lyapdist as ld
+from lyapdist.study.plan import DatasetPlan
+from lyapdist.study.spec import QUICKSTART
+
+STUDIES = Path(__file__).parents[2] / "studies"
+CLEAN = """name = "é"
+[datasets]
+cavity = "bundled:cavity_re30000"
+[grid]
+n_modes = [4, 10]
+basis_ratio = 2
+perturbation = [0.0, 0.1, 0.2, 0.3]
+stabilizer = ["pod", "newton"]
+"""
+
+
+def load(folder, content):
+    path = folder / "study.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return ld.load_study(path)
+
+
+def cases(study, size=120):
+    plan = DatasetPlan(study, next(iter(study.datasets)), size)
+    return [case for group in plan.groups() for case in group.cases()]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        codecs.BOM_UTF8 + CLEAN.encode(),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1252"),
+        CLEAN.replace("[4, 10]", "[10.0, 4, 4]"),
+        CLEAN.replace("[4, 10]", "{ from = 4, to = 12, step = 6 }"),
+        CLEAN.replace('"newton"', '"Newton", " NEWTON"'),
+        CLEAN.replace("[0.0, 0.1, 0.2, 0.3]", "[-0.0, { from = 0.1, to = 0.3, step = 0.1 }]"),
+    ],
+    ids=["bom", "crlf", "utf16", "cp1252", "floats", "range", "case", "decimal-range"],
+)
+def test_specs_as_people_save_them_give_the_clean_cases(tmp_path, saved):
+    study, clean = load(tmp_path, saved), load(tmp_path, CLEAN)
+    assert study.name == "é"
+    assert [case.key() for case in cases(study)] == [case.key() for case in cases(clean)]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("n_modes", "n_mode", ["line 5", "[grid] n_mode", "Did you mean 'n_modes'"]),
+        ("[grid]", "[gird]", ["line 4", "Did you mean 'grid'"]),
+        ("basis_ratio = 2", "duration = 2", ["line 6", "under [simulation]"]),
+        ("basis_ratio = 2", "basis_ratio = 2\nn_basis = 8", ["Keep one"]),
+        ("n_modes = [4, 10]", "", ["n_modes", "missing"]),
+        ("[4, 10]", "[4.5]", ["line 5", "whole number"]),
+        ("[4, 10]", "[true]", ["whole number"]),
+        ("[4, 10]", "[]", ["empty"]),
+        ("[4, 10]", "4..10", ["line 5", "from = 2"]),
+        ("[4, 10]", "{ start = 4, stop = 10 }", ["from = 2", "both ends"]),
+        ("[4, 10]", "{ from = 10, to = 4 }", ["backwards"]),
+        ("0.3]", "nan]", ["perturbation", "finite"]),
+        ("0.3]", "-1]", ["perturbation", "from 0"]),
+        ("basis_ratio = 2", "basis_ratio = 2,5", ["decimals with a point"]),
+        ('"newton"', '"newtn"', ["Did you mean 'newton'"]),
+        ('"newton"', "“newton”", ["curly quotes"]),
+        ('"newton"', '"os:system"', ["no stabilizer"]),
+        ("re30000", "re3000", ["line 3", "Did you mean"]),
+        ('"bundled:cavity_re30000"', '"gone.npz"', ["[datasets] cavity", "does not exist"]),
+        ('"bundled:cavity_re30000"', '"C:\\Users\\a.npz"', ["single quotes"]),
+        ('"bundled:cavity_re30000"', '{ flow = "cavty", reynolds = 1e4 }', ["mean 'cavity'"]),
+        ('"newton"]', '"newton"]\n[simulation]\nmembers = 0', ["line 10", "members"]),
+        ('"newton"]', '"newton"]\n[output]\narrays = ["X"]', ["transform"]),
+        ('"newton"]', '"newton"]\nseed = { from = 0, to = 1e15 }', ["limit is 1,000,000"]),
+        (
+            "[4, 10]",
+            "{ from = 1, to = 1e4 }\nseed = { from = 1, to = 1e4 }",
+            ["limit is 10,000,000"],
+        ),
+    ],
+)
+def test_a_mistake_gets_its_place_and_its_fix(tmp_path, old, new, words):
+    with pytest.raises(ld.LyapdistError) as caught:
+        load(tmp_path, CLEAN.replace(old, new))
+    assert [word for word in ["study.toml", *words] if word not in str(caught.value)] == []
+
+
+@pytest.mark.parametrize("written", ["~/mes données/a b.npz", "../mes données\\a b.npz"])
+def test_paths_are_found_however_they_are_spelled(tmp_path, monkeypatch, written):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    model = tmp_path / unicodedata.normalize("NFD", "mes données") / "a b.npz"
+    model.parent.mkdir()
+    model.touch()
+    study = ld.load_study(write_spec(tmp_path / "x", "n_modes = 2", datasets=f"m = '{written}'"))
+    assert Path(study.datasets["m"].location).samefile(model)
+
+
+def test_a_list_of_reynolds_numbers_makes_a_dataset_each(tmp_path):
+    recipe = '{ flow = "cavity", reynolds = [20000, 25000.0], modes = 150 }'
+    study = load(tmp_path, CLEAN.replace('"bundled:cavity_re30000"', recipe))
+    found = {name: (one.recipe.reynolds, one.recipe.modes) for name, one in study.datasets.items()}
+    assert found == {"cavity_re20000": (20000, 150), "cavity_re25000": (25000, 150)}
+
+
+def test_an_option_multiplies_only_the_stabilizers_that_use_it(tmp_path):
+    grid = 'n_modes = 4\nstabilizer = ["pod", "newton", "max_xi"]\nmu = [1, 2, 3]\nalpha = [0, 1]'
+    with pytest.warns(ld.LyapdistWarning, match="gamma"):
+        study = ld.load_study(write_spec(tmp_path, f"{grid}\ngamma = [0.1, 0.2]"))
+    names = [case.stabilizer for case in cases(study)]
+    assert [names.count(name) for name in ("pod", "newton", "max_xi")] == [1, 2, 6]
+
+
+def test_held_out_scoring_is_the_default_beside_a_tuned_stabilizer(tmp_path):
+    assert not load(tmp_path, CLEAN).setup.simulation.held_out
+    assert load(tmp_path, CLEAN.replace("pod", "dissipative")).setup.simulation.held_out
+
+
+def lists(values):
+    return st.lists(values, min_size=1, max_size=4, unique=True)
+
+
+@given(
+    lists(st.integers(1, 8)),
+    lists(st.integers(1, 14)),
+    lists(st.sampled_from([0.0, 0.1, 0.5])),
+    lists(st.integers(0, 5)),
+    lists(st.sampled_from(["pod", "skew", "newton", "paper"])),
+)
+def test_the_plan_is_the_grid_without_impossible_points(
+    tmp_path_factory, n_modes, n_basis, perturbation, seed, stabilizer
+):
+    axes = {"stabilizer": stabilizer, "n_modes": n_modes, "n_basis": n_basis}
+    axes |= {"perturbation": perturbation, "seed": seed}
+    grid = "\n".join(f"{name} = {values}" for name, values in axes.items())
+    study = load(tmp_path_factory.mktemp("plan"), f"{CLEAN.split('[grid]')[0]}[grid]\n{grid}")
+    points = list(itertools.product(*axes.values()))
+    possible = [point for point in points if point[1] <= point[2] <= 10]
+    answers = {
+        (name, n) if name in ("pod", "skew") else (name, n, size, start, draw if start else None)
+        for name, n, size, start, draw in possible
+    }
+    plan = DatasetPlan(study, "cavity", 10)
+    count = plan.count()
+    assert sorted(case[1:6] for case in cases(study, 10)) == sorted(possible)
+    assert count.cases == len(possible)
+    assert count.solves == len(list(plan.groups())) == len(answers)
+    assert count.too_small == sum(point[2] < point[1] for point in points)
+    assert count.cases + count.too_small + count.too_large == len(points)
+
+
+@given(st.integers(0, len(CLEAN)), st.integers(0, 6), st.text('[]{}=,."#\n-019aetrue ', max_size=6))
+def test_a_mangled_spec_loads_or_gets_our_error(tmp_path_factory, place, cut, inserted):
+    try:
+        study = load(tmp_path_factory.mktemp("s"), CLEAN[:place] + inserted + CLEAN[place + cut :])
+    except ld.LyapdistError as error:
+        assert "study.toml" in str(error)
+    else:
+        assert study.grid.n_modes
+
+
+def test_the_shipped_studies_load():
+    studies = {path.stem: ld.load_study(path) for path in STUDIES.glob("*.toml")}
+    assert studies["quickstart"].text == QUICKSTART.read_text()
+    flagship = studies["rule_of_thumb"]
+    assert (
+        sum(DatasetPlan(flagship, name, 120).count().solves for name in flagship.datasets) > 20000
+    )

@@ -1,0 +1,48 @@
+"""Stabilizers that take their time or misbehave."""
+
+import ctypes
+import os
+import signal
+import time
+
+import lyapdist as ld
+
+
+def _slow(problem):
+    time.sleep(problem.options["pause"])
+    return ld.Solution(problem.start, status=ld.Status.BASELINE)
+
+
+SLOW = ld.Stabilizer("slow", _slow, options={"pause": 0.02})
+
+
+def faulty(switch):
+    """Fails in a different way at each of N = 5 to 9, for as long as the file `switch` exists."""
+
+    def solve(problem):
+        size = len(problem.start) if switch.exists() else 0
+        if size == 5:
+            raise ZeroDivisionError("made to fail")
+        if size == 6:
+            ctypes.string_at(0)
+        if size == 7:
+            time.sleep(600)
+        if size == 8:
+            os._exit(3)
+        if size == 9 and not (once := switch.with_suffix(".once")).exists():
+            once.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return ld.Solution(problem.start, status=ld.Status.BASELINE)
+
+    return ld.Stabilizer("faulty", solve)
+
+
+def counting(log):
+    """Adds a line to the file `log` for each solve."""
+
+    def solve(problem):
+        with log.open("a") as stream:
+            stream.write(f"{problem.start.shape}\n")
+        return ld.Solution(problem.start, status=ld.Status.BASELINE)
+
+    return ld.Stabilizer("counting", solve)
