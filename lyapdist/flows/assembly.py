@@ -56,6 +56,8 @@ def assemble(
         causes = "Use more modes, or snapshots that are closer in time"
         if isinstance(recipe, SnapshotOptions):
             causes += ", and check the viscosity, the units and the order of the components"
+        elif recipe.flow == "mixing_layer":
+            causes += ", or raise reynolds until vortices outgrow the noise, which is left out"
         warnings = [
             *warnings,
             f"The model's right-hand side misses the data's time derivative by {misfit:.0%}, with "

@@ -81,7 +81,7 @@ def safe_resolution(flow: Flow, reynolds: float) -> int:
     return max(384, 128 * math.ceil(4 * math.sqrt(reynolds / 500)))
 
 
-def estimate_seconds(recipe: FlowRecipe, simulated: bool = False) -> float:
+def estimate_seconds(recipe: FlowRecipe) -> float:
     """Core-seconds for a build, within a factor of about two on a recent x86 core."""
     schedule = schedule_for(recipe)
     resolution = schedule.main.resolution
@@ -91,11 +91,11 @@ def estimate_seconds(recipe: FlowRecipe, simulated: bool = False) -> float:
         points = math.prod(mixing_layer_grid(resolution))
         unknowns = points * 4 // 9
     seconds = decomposition_seconds(schedule.n_snapshots, unknowns, points, recipe.modes)
-    if not simulated:
-        extra = schedule.n_snapshots + schedule.window * (recipe.spin_up is None)
-        for stage in schedule.stages:
-            samples = stage.samples + extra * (stage is schedule.main)
-            seconds += samples * stage.steps_per_sample * _step_seconds(recipe.flow, stage)
+    # Most spin-ups are extended once.
+    extra = schedule.n_snapshots + schedule.window * (recipe.spin_up is None)
+    for stage in schedule.stages:
+        samples = stage.samples + extra * (stage is schedule.main)
+        seconds += samples * stage.steps_per_sample * _step_seconds(recipe.flow, stage)
     return seconds
 
 

@@ -125,7 +125,7 @@ def _coordinate(dataset: xr.Dataset, name: str) -> tuple[Hashable, np.ndarray]:
         )
     values = coordinate.to_numpy()
     if values.dtype.kind in "mM":
-        values = (values - values.min()) / np.timedelta64(1, "s")
+        values = (values - np.sort(values)[:1]) / np.timedelta64(1, "s")
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise LyapdistError(f"The coordinate {name!r} must hold finite numbers. Replace it.")
     return coordinate.dims[0], values.astype(float)

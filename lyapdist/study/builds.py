@@ -166,6 +166,11 @@ def _source_identity(source: Path) -> str:
     """Changes when the file, or any file of the store, is moved or written. Reads no data."""
     source = source.expanduser().resolve()
     try:
+        if source.is_dir() and not any((source / n).exists() for n in ("zarr.json", ".zgroup")):
+            raise LyapdistError(
+                f"The folder {source} is not a Zarr store. Name one NetCDF file or one store; for "
+                "many files, pass xarray.open_mfdataset(...) to model_from_snapshots."
+            )
         files = sorted(source.rglob("*")) if source.is_dir() else [source]
         stamps = [(str(file), file.stat()) for file in files if not file.is_dir()]
     except OSError as error:

@@ -198,6 +198,7 @@ def test_divergence_and_flux_through_the_boundary_are_reported(cells, clean):
         (lambda d: d.isel(x=[0, 1, 1, 2, 3, 4]), {}, "more than once"),
         (lambda d: d.isel(y=slice(4)), {}, "4 points"),
         (lambda d: d.isel(time=slice(4)), {}, "4 snapshots"),
+        (lambda d: dated(d).isel(time=slice(0)), {}, "0 snapshots"),
         (lambda d: d.expand_dims(run=2), {}, "'run'"),
         (lambda d: d.assign(v=d.v.rename(y="y_face")), {}, "staggered"),
         (lambda d: d.assign_coords(a=d.x + d.y), {"axes": ["a", "y"]}, "rectilinear"),
