@@ -14,6 +14,7 @@ from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.settings import MAX_STEPS, MIN_SNAPSHOTS, SimulationSettings
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.threads import one_blas_thread
 
 BLOWUP_FACTOR = 1000.0
 # The default budget, in steps per unit of rate × time. A healthy model takes less than one.
@@ -57,6 +58,7 @@ def kinetic_energy(states: Array) -> Array:
     return 0.5 * np.einsum("...i,...i->...", states, states)
 
 
+@one_blas_thread()
 def run_ensemble(
     model: FlowModel | GalerkinSystem,
     reduced: ReducedModel,

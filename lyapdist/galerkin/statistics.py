@@ -19,6 +19,7 @@ from lyapdist.galerkin.settings import (
 )
 from lyapdist.galerkin.spectra import evenly_sampled, sample_distance, spectrum_distance, welch
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.threads import one_blas_thread
 
 __all__ = ["Ensemble", "LongTimeStatistics", "run_ensemble", "simulate", "welch"]
 
@@ -42,6 +43,7 @@ class LongTimeStatistics:
     frequency_step: float
 
 
+@one_blas_thread()
 def simulate(
     model: FlowModel | GalerkinSystem,
     reduced: ReducedModel,

@@ -15,6 +15,7 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
+from lyapdist.galerkin.threads import one_blas_thread
 from lyapdist.methods.basis import basis_of
 from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
@@ -26,6 +27,7 @@ MAX_JACOBIAN_VALUES = 2**27
 _DEFAULT_SIMULATION = SimulationSettings()
 
 
+@one_blas_thread()
 def stabilize(
     model: FlowModel | GalerkinSystem,
     n_modes: int,
@@ -90,7 +92,7 @@ def check_energy_defect(model: FlowModel | GalerkinSystem, allow: bool = False) 
             f"Q preserves energy only roughly (energy_defect {defect:.2g}). "
             "The part that does not is removed.",
             LyapdistWarning,
-            stacklevel=3,
+            stacklevel=2,
         )
     return defect
 

@@ -12,6 +12,7 @@ from galerkin.systems import bundled, in_other_units, linear_system, lorenz, ran
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lyapdist import FlowModel, GalerkinSystem, LyapdistError, LyapdistWarning, stabilize
 from lyapdist.galerkin.reduced import assemble_reduced_model
@@ -154,21 +155,24 @@ def test_a_fresh_process_gives_the_same_bits_and_starts_light():
     code = """
 import sys, lyapdist.methods, lyapdist.galerkin.settings
 assert not {"numba", "scipy"} & sys.modules.keys()
-from threadpoolctl import threadpool_limits
 from galerkin.systems import bundled
-import scipy.linalg
-with threadpool_limits(1):
-    print(lyapdist.stabilize(bundled(), 5, 30, "max_xi", 0.1, 3).transform.tobytes().hex())
+print(lyapdist.stabilize(bundled(), 5, 30, "max_xi", 0.1, 3).transform.tobytes().hex())
 """
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
     tests = Path(__file__).parents[1]
     fresh = subprocess.run([sys.executable, "-c", code], cwd=tests, capture_output=True, text=True)
-    with threadpool_limits(1):
-        stabilize(bundled(), 3, 30)
-        here = stabilize(bundled(), 5, 30, "max_xi", 0.1, 3)
+    stabilize(bundled(), 3, 30)
+    here = stabilize(bundled(), 5, 30, "max_xi", 0.1, 3)
     assert fresh.stdout.strip() == here.transform.tobytes().hex(), fresh.stderr
+
+
+def test_the_callers_blas_threads_change_nothing_and_are_kept():
+    model = bundled(size=100)
+    with threadpool_limits(1):
+        alone = stabilize(model, 10, 100, "paper")
+    with threadpool_limits(2):
+        before = threadpool_info()
+        assert_array_equal(stabilize(model, 10, 100, "paper").transform, alone.transform)
+        assert threadpool_info() == before
 
 
 def test_the_cache_is_bounded_and_lets_go_of_dead_models():
