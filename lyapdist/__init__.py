@@ -15,6 +15,7 @@ _HOMES = {
     "trapping_region": "galerkin.trapping",
     "load_model": "formats",
     "save_model": "formats",
+    "audit_model": "formats.audit",
     "export_model": "formats.export",
     "build_model": "study.builds",
     "model_from_snapshots": "study.builds",

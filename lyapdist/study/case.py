@@ -77,6 +77,15 @@ class CaseSetup:
         return own, settings
 
 
+def option_defaults(stabilizer: Stabilizer, simulation: SimulationSettings) -> dict[str, float]:
+    """Every option that affects a stabilizer's cases, with its value when it is not swept."""
+    defaults = {name: float(value) for name, value in stabilizer.options.items()}
+    defaults["energy_scale"] = simulation.energy_scale
+    if stabilizer.conservative and not isinstance(simulation.alpha, tuple):
+        defaults["alpha"] = simulation.alpha
+    return dict(sorted(defaults.items()))
+
+
 def run_case(case: Case, model: FlowModel, setup: CaseSetup) -> Record:
     """Stabilize, integrate and score. The record's keys are the store's variables."""
     started = time.perf_counter()

@@ -20,8 +20,7 @@ from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.study.case import Case, CaseSetup, error_record, run_case
-from lyapdist.study.grid import option_defaults
+from lyapdist.study.case import Case, CaseSetup, error_record, option_defaults, run_case
 
 IDLE_SECONDS = 900
 _ORPHAN_GRACE_SECONDS = 60

@@ -13,6 +13,7 @@ from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
 from lyapdist.store.schema import PAPER_RATIO, basis_size
 from lyapdist.study.axes import parse_axis
+from lyapdist.study.case import option_defaults
 from lyapdist.study.toml_input import Table, as_integer, text_value
 
 AXES = ("n_modes", "n_basis", "basis_ratio", "perturbation", "seed", "stabilizer")
@@ -38,15 +39,6 @@ class Grid:
         """The distinct N that go with one n."""
         by_ratio = {basis_size(ratio, n_modes) for ratio in self.basis_ratio}
         return self.n_basis or tuple(sorted(by_ratio))
-
-
-def option_defaults(stabilizer: Stabilizer, simulation: SimulationSettings) -> dict[str, float]:
-    """Every option that affects a stabilizer's cases, with its value when it is not swept."""
-    defaults = {name: float(value) for name, value in stabilizer.options.items()}
-    defaults["energy_scale"] = simulation.energy_scale
-    if stabilizer.conservative and not isinstance(simulation.alpha, tuple):
-        defaults["alpha"] = simulation.alpha
-    return dict(sorted(defaults.items()))
 
 
 def parse_grid(table: Table, homes: dict[str, str]) -> Grid:

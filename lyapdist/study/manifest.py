@@ -18,8 +18,8 @@ from lyapdist.store.schema import (
     option_column,
     parameter_column,
 )
+from lyapdist.study.case import option_defaults
 from lyapdist.study.datasets import Dataset, build_identity
-from lyapdist.study.grid import option_defaults
 from lyapdist.study.spec import Study
 
 _HINTS = {"held_out": " (held_out is on by default in a study with a tuned stabilizer)"}

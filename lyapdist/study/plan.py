@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
-from lyapdist.study.case import Case, Options
-from lyapdist.study.grid import option_defaults
+from lyapdist.study.case import Case, Options, option_defaults
 from lyapdist.study.spec import Study
 
 

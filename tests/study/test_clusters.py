@@ -111,7 +111,12 @@ def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path
 def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "_FIRST_ALERT_SECONDS", 0.2)
     alerts = []
-    options = {"processes": False, "protocol": "tcp", "worker_dashboard_address": "127.0.0.1:0", **LOOPBACK}
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "worker_dashboard_address": "127.0.0.1:0",
+        **LOOPBACK,
+    }
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
 
         def alert(_, text):
