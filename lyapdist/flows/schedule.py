@@ -54,8 +54,7 @@ def schedule_for(recipe: FlowRecipe) -> Schedule:
     spacing = recipe.spacing or (0.25 if cavity else 0.5)
 
     def stage(reynolds: float, resolution: int, duration: float, step: float | None) -> Stage:
-        # Courant limits: the lid's speed under BDF3, and the vortices' swirl under Runge–Kutta.
-        step = step or (0.55 if cavity else 64) / resolution
+        step = step or _safe_step(recipe.flow, reynolds, resolution)
         samples = max(SETTLING_WINDOWS * _MIN_WINDOW_SAMPLES, round(duration / spacing))
         return Stage(reynolds, resolution, math.ceil(spacing / step * (1 - 1e-9)), samples)
 
@@ -79,6 +78,14 @@ def safe_resolution(flow: Flow, reynolds: float) -> int:
     if flow == "cavity":
         return max(32, 8 * math.ceil(11 * math.sqrt(reynolds / 30_000)))
     return max(384, 128 * math.ceil(4 * math.sqrt(reynolds / 500)))
+
+
+def _safe_step(flow: Flow, reynolds: float, resolution: int) -> float:
+    if flow == "mixing_layer":
+        return 64 / resolution  # the Courant limit of the vortices' swirl
+    # The Courant limit of the lid. It tightens as viscosity stops damping the scales at the walls:
+    # at Re 100,000 a factor of 0.5 diverges.
+    return 0.55 * min(1, math.sqrt(30_000 / reynolds)) / resolution
 
 
 def estimate_seconds(recipe: FlowRecipe) -> float:

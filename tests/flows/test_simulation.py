@@ -101,4 +101,5 @@ def test_grid_and_step_follow_the_reynolds_number(flow, reynolds, resolution, st
         step,
     )
     assert higher.main.resolution > 1.7 * resolution
-    assert higher.main.steps_per_sample > 1.7 * usual.main.steps_per_sample
+    shorter = 2.9 if flow == "cavity" else 1.7  # the cavity's Courant limit tightens too
+    assert higher.main.steps_per_sample > shorter * usual.main.steps_per_sample
