@@ -37,6 +37,16 @@ def faulty(switch):
     return ld.Stabilizer("faulty", solve)
 
 
+def _kill_worker_at_five(problem):
+    if len(problem.start) == 5:
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(600)
+    return ld.Solution(problem.start, status=ld.Status.BASELINE)
+
+
+WORKER_KILLER = ld.Stabilizer("worker_killer", _kill_worker_at_five)
+
+
 def counting(log):
     """Adds a line to the file `log` for each solve."""
 

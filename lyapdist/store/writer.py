@@ -44,15 +44,23 @@ _MODEL_ARRAYS = {
     "spatial_modes": (("i",), "spatial modes"),
 }
 _SYNC_THREADS = 8
+# zarr-python reads these two even from a consolidated store.
+_ROOT_DOCUMENTS = (".zgroup", ".zattrs")
 
 
 def is_unwritten(path: Path) -> bool:
     """Whether `path` is free for a new store: absent, empty, or killed before its first commit."""
     if not path.exists():
         return True
-    return path.is_dir() and all(
-        name == LOCK_FILE or name == COMMIT_FILE + PARTIAL_SUFFIX for name in os.listdir(path)
-    )
+    if not path.is_dir():
+        return False
+    names = set(os.listdir(path))
+    ours = {
+        LOCK_FILE,
+        *_ROOT_DOCUMENTS,
+        *(n + PARTIAL_SUFFIX for n in (COMMIT_FILE, *_ROOT_DOCUMENTS)),
+    }
+    return not names or (LOCK_FILE in names and names <= ours)
 
 
 class StoreWriter:
@@ -190,15 +198,21 @@ class StoreWriter:
         commit = Commit(self.path, self.commit.groups | (groups or {}), self.commit.arrays | arrays)
         documents = commit.documents()
         encoded = json.dumps({"zarr_consolidated_format": 1, "metadata": documents}).encode()
+        if self.is_new:
+            self._write_loose({key: documents[key] for key in _ROOT_DOCUMENTS})
         self._write([(self.path / COMMIT_FILE, encoded)])
         self.commit = commit
         self._write([(self.path / BACKUP_FILE, encoded)])
-        # Copies for readers that ignore consolidated metadata. Every writer renews them.
+        self._write_loose(documents)
+
+    def _write_loose(self, documents: dict[str, Any]) -> None:
+        """Copies for readers that ignore consolidated metadata. Every writer renews them."""
         with self._reporting_disk_errors():
             for key, document in documents.items():
                 if self._loose_documents.get(key) != document:
-                    (self.path / key).parent.mkdir(parents=True, exist_ok=True)
-                    _write_file((self.path / key, json.dumps(document).encode()), durable=False)
+                    path = self.path / key
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    _write_file((path, json.dumps(document).encode()), key in _ROOT_DOCUMENTS)
         self._loose_documents = documents
 
     def _remove_uncommitted_files(self) -> None:

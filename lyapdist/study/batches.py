@@ -45,6 +45,10 @@ class Batcher:
         self._position = self._remaining = 0
         self._size = 1.0
 
+    @property
+    def is_done(self) -> bool:
+        return not self._streams and not self._open
+
     def add(self, groups: Iterator[Group], length: int) -> None:
         """Queue the `length` solves of one dataset."""
         self._streams.append(groups)
@@ -84,7 +88,7 @@ class Batcher:
         fitting = TARGET_SECONDS * done / max(float(np.nansum(rows["seconds"])), 1e-6)
         self._size = min(fitting, 4 * max(done, self._size / 2), _MAX_BATCH)
 
-    def in_order(self, patience: float = PATIENCE_SECONDS) -> Iterator[tuple[Batch, Rows]]:
+    def in_order(self, patience: float) -> Iterator[tuple[Batch, Rows]]:
         """The finished batches whose turn it is, or that have waited `patience`."""
         first_open, late = min(self._open, default=math.inf), time.monotonic() - patience
         while self._finished:

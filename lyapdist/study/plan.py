@@ -101,7 +101,7 @@ class DatasetPlan:
 
 def describe(count: Count) -> str:
     """A sentence or two on a study's size."""
-    text = f"{count.cases:,} cases, of which {count.solves:,} are distinct."
+    text = f"{count.cases:,} case{'s' * (count.cases != 1)}, {count.solves:,} distinct."
     reasons = [
         f"{number:,} with {reason}"
         for number, reason in [

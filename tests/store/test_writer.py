@@ -111,6 +111,17 @@ def test_a_kill_before_any_rename_leaves_a_whole_commit(tmp_path, monkeypatch):
     assert len(outcomes) > len(VARIABLES)
 
 
+@pytest.mark.parametrize("renames", range(6))
+def test_a_kill_while_a_store_is_made_does_not_block_the_next_run(tmp_path, monkeypatch, renames):
+    path = tmp_path / "s.zarr"
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        die_after(renames, patch)
+        make_store(path)
+    if (path / ".zmetadata").exists():
+        assert_holds(path, [], consolidated=True)
+    assert_holds(make_store(path, rows := records(0, 2, (2, 2))), rows)
+
+
 def test_an_overwritten_row_changes_its_status_last(tmp_path, monkeypatch):
     old, (new,) = records(0, 3, (3, 2)), records(77, 1, (130, 2))
     for renames in range(100):

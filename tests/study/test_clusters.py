@@ -141,4 +141,5 @@ def test_a_tls_scheduler_takes_the_tls_options(tmp_path):
         refused = subprocess.run(command, capture_output=True, text=True, timeout=120)
         subprocess.run([*command, *files], check=True, cwd=tmp_path, timeout=120)
     assert (refused.returncode, "--tls-ca-file" in refused.stderr) == (2, True)
+    assert "Traceback" not in refused.stderr
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 2

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from study_helpers import assert_same_cases, cli, start, write_spec
-from study_plugins import counting, faulty
+from study_plugins import WORKER_KILLER, counting, faulty
 
 import lyapdist as ld
 
@@ -31,6 +31,14 @@ def test_faults_are_results_and_can_be_retried(tmp_path, client):
     np.testing.assert_array_equal(retried.case, results.case)
     np.testing.assert_array_equal(retried.seconds[[0, 5, 6]], results.seconds[[0, 5, 6]])
     assert_same_cases(retried, ld.run_study(spec, tmp_path / "clean.zarr", client))
+
+
+def test_a_case_that_takes_down_the_only_worker_fails_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("lyapdist.study.runner._MAX_DEATHS", 2)
+    ld.register_stabilizer(WORKER_KILLER)
+    spec = write_spec(tmp_path, 'n_modes = 2\nn_basis = [4, 5, 6]\nstabilizer = "worker_killer"')
+    results = ld.run_study(spec, workers=1).sortby("n_basis")
+    assert results.status.values.tolist() == ["baseline", "crashed", "baseline"]
 
 
 GRID = (

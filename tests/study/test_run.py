@@ -138,7 +138,7 @@ def test_bad_input_leaves_no_store(tmp_path):
 
 def test_plan_and_status_describe_the_study(copy):
     planned = cli("plan", write_spec(copy, GRID.replace("[0, 1]", "[0, 1, 2]"), "")).output
-    assert "120 cases, of which 44 are distinct" in planned
+    assert "120 cases, 44 distinct" in planned
     assert "24 with N < n and 48 with N above" in planned
     assert "has 80 of them; 40 remain" in planned
     status = cli("status", copy / "study.zarr", "--verify")

@@ -2,7 +2,7 @@
 
 import logging
 import ssl
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -104,9 +104,15 @@ def security_from(files: dict[str, Any]) -> Security:
 def connect(address: str, security: Security | None) -> Cluster:
     """Join the scheduler at an address, or in a scheduler file. Dask's configuration applies."""
     target = {"scheduler_file" if Path(address).is_file() else "address": address}
+    # A client that fails to start must still be closed, or it holds up the interpreter's exit.
+    client = Client.__new__(Client)
     try:
-        client = Client(**target, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
+        Client.__init__(
+            client, **target, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+        )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(Exception):
+            client.close()
         raise LyapdistError(
             f"Cannot connect to the scheduler at {address}: {error}. Check the address, and for "
             "tls:// give --tls-ca-file, --tls-cert and --tls-key."
