@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-cluster soak lint notebook findings lock
+
+demo: .venv/runtime.ready  ## run the quickstart study and write its report
+	$(BIN)/lyapdist run studies/quickstart.toml --out results/quickstart.zarr
+	$(BIN)/lyapdist report results/quickstart.zarr
+
+test: .venv/dev.ready
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+test-cluster: .venv/dev.ready  ## needs Debian's slurm-wlm and munge
+	bash cluster/local-slurm.sh run $(BIN)/pytest -q -m slurm tests/study/test_slurm.py
+
+soak: .venv/dev.ready  ## 100 random kills
+	$(BIN)/python tests/kill_soak.py 100
+
+lint: .venv/dev.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebook: .venv/dev.ready demo  ## execute the example notebook on the quickstart's store
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute examples/analysis.ipynb
+
+findings: .venv/runtime.ready  ## run the flagship study, and rewrite its numbers and figures
+	$(BIN)/lyapdist run studies/rule_of_thumb.toml --out results/rule_of_thumb.zarr
+	$(BIN)/python studies/findings.py results/rule_of_thumb.zarr
+
+COMPILE := uv pip compile -q pyproject.toml --group build --universal --python-version 3.11 \
+	--no-header --no-annotate
+
+lock:  ## needs uv
+	$(COMPILE) -o requirements/runtime.txt
+	$(COMPILE) --extra dev -c requirements/runtime.txt -o requirements/dev.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "lyapdist needs Python 3.11 or later. Name one: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/%.ready: requirements/%.txt pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -r $<
+	$(BIN)/pip install -q --no-deps --no-build-isolation -e .
+	touch $@
