@@ -59,9 +59,35 @@ def trapping_region(
             f"The search for a centre is limited to {MAX_SEARCH_MODES} modes, and the system has "
             f"{system.n_modes}. Give a center, or reduce the system."
         )
-    centers = (np.zeros(system.n_modes), fastest_decay_center(system))
+    # Many centres can be equally good, and the search takes one near its start. The second start
+    # moves with the system, so a far origin cannot spoil the ball.
+    anchor = _anchor(system)
+    centers = (
+        np.zeros(system.n_modes),
+        _least_forced(system, fastest_decay_center(system)),
+        _least_forced(system, anchor + fastest_decay_center(system.shift(anchor))),
+    )
     regions = [region for one in centers if (region := _certify(system, one))]
     return min(regions, key=lambda region: region.tight_radius, default=None)
+
+
+def _growth_slopes(system: GalerkinSystem) -> Array:
+    """sym(A(m)) = sym(L) − slopes · m, flattened: (n², n)."""
+    return symmetric_part(system.quadratic).reshape(system.n_modes, -1).T
+
+
+def _anchor(system: GalerkinSystem) -> Array:
+    """The m (n,) with the smallest sym(A(m))."""
+    growth = symmetric_part(system.linear).ravel()
+    center = np.linalg.lstsq(_growth_slopes(system), growth, MAX_DEFECT)[0]
+    return _least_forced(system, center.astype(np.float64))
+
+
+def _least_forced(system: GalerkinSystem, center: Array) -> Array:
+    """Lower ‖f‖ along the directions that leave sym(A) as it is. Along them f is linear."""
+    _, strengths, directions = np.linalg.svd(_growth_slopes(system), full_matrices=False)
+    idle = directions[strengths <= 1e-12 * strengths[0]].T
+    return center - idle @ np.linalg.lstsq(system.jacobian(center) @ idle, system.rhs(center))[0]
 
 
 def _certify(system: GalerkinSystem, center: Array) -> TrappingRegion | None:

@@ -86,3 +86,13 @@ def test_no_certificate():
 def test_q_must_preserve_energy():
     with pytest.raises(LyapdistError, match="energy_preserving"):
         trapping_region(random_system(0, 3))
+
+
+@pytest.mark.parametrize("origin", [[5, -70, 200], [5e3, -7e3, 2e4]])
+def test_a_far_origin_does_not_spoil_the_ball(origin):
+    axes, origin = random_modes(0, 3, 3), np.array(origin, dtype=float)
+    region = trapping_region(lorenz().shift(origin).reduce(axes))
+    assert_allclose(axes @ region.center + origin, [0, 0, 38], atol=1e-3)
+    assert (region.radius, region.tight_radius) == pytest.approx((101.333, 39.2462), rel=1e-5)
+    here, there = (trapping_region(planar().shift(far)) for far in (origin[:2], -9 * origin[:2]))
+    assert here.tight_radius == pytest.approx(there.tight_radius, rel=1e-5)
