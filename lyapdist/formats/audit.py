@@ -7,7 +7,7 @@ import numpy as np
 from lyapdist.formats.fit import LEADING_MODES, Fit, measure_fit, other_quadratics, reading_of
 from lyapdist.formats.layout import energy_defect
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.system import DEFECT_WARNING
 
 POOR_FIT = 0.5
@@ -29,6 +29,7 @@ class Audit:
 
 def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
     """Audit a model. `all_modes` extends `fit.by_mode` beyond the leading modes."""
+    model = as_flow_model(model)
     findings: list[str] = []
     with np.errstate(all="ignore"):
         is_sorted, mismatch = _check_eigenvalues(model, findings)
@@ -52,7 +53,8 @@ def _check_eigenvalues(model: FlowModel, findings: list[str]) -> tuple[bool | No
             f"mode {rises[0] + 1}. The first n modes are then not the most energetic. Sort the "
             "modes, unless that is intended."
         )
-    if coefficients is None or not coefficients.any():
+    # With a covariance the modes are not POD modes, and their mean squares are not the eigenvalues.
+    if coefficients is None or not coefficients.any() or model.covariance is not None:
         return not len(rises), None
     squares = np.mean(coefficients**2, axis=0)
     mismatch = _relative_gap(eigenvalues, squares)

@@ -10,8 +10,8 @@ import numpy as np
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.saving import output_path, write_arrays
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel, check_reduced
 
 _MATLAB_NAME_LENGTH = 63
 
@@ -27,6 +27,7 @@ def export_model(
     `model`, which `reduced` came from, adds the covariance and the rotated spatial modes.
     `attributes` are JSON values that describe the case, such as its stabilizer and status.
     """
+    check_reduced(reduced)
     path = output_path(path)
     transform, system = reduced.transform, reduced.system
     arrays: dict[str, Any] = {
@@ -38,7 +39,7 @@ def export_model(
         "A": reduced.centered_system.linear,
     }
     if model is not None:
-        arrays |= _rotated_data(model, transform)
+        arrays |= _rotated_data(as_flow_model(model), transform)
     if path.suffix.lower() == ".mat":
         arrays["Q_cell"] = np.empty(system.n_modes, dtype=object)
         for i, plane in enumerate(system.quadratic):

@@ -15,7 +15,9 @@ from lyapdist.formats.matlab5 import write_matlab
 from lyapdist.formats.netcdf import write_netcdf
 from lyapdist.formats.npz import write_npz
 from lyapdist.galerkin.arrays import pack_quadratic
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.system import GalerkinSystem
 
 FORMAT_VERSION = 1
 VERSION_KEY = "lyapdist_format"
@@ -24,13 +26,15 @@ METADATA_KEY = "lyapdist_metadata"
 _WRITERS = {".npz": write_npz, ".mat": write_matlab, ".nc": write_netcdf, ".nc4": write_netcdf}
 
 
-def save_model(model: FlowModel, path: str | Path, compact: bool = False) -> None:
+def save_model(model: FlowModel | GalerkinSystem, path: str | Path, compact: bool = False) -> None:
     """Write a model to an .npz, .mat or .nc file, from which it loads again bit for bit.
 
     `compact` writes a small .npz instead: Q symmetrised and packed, Q and the coefficients as
     float32, and no spatial modes.
     """
-    path = output_path(path)
+    if isinstance(model, ReducedModel):
+        raise LyapdistError("This is a stabilized model. Write it with export_model.")
+    model, path = as_flow_model(model), output_path(path)
     arrays: dict[str, Any] = model.to_arrays()
     if compact:
         if path.suffix.lower() != ".npz":

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.integration import integrate
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel, check_reduced
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.settings import MAX_STEPS, MIN_SNAPSHOTS, SimulationSettings
 from lyapdist.galerkin.system import GalerkinSystem
@@ -65,7 +65,10 @@ def run_ensemble(
     settings: SimulationSettings | None = None,
 ) -> Ensemble:
     """Run `reduced` from snapshots at evenly spaced energy quantiles, or else from N(0, XᵀΛX)."""
-    model = FlowModel(model) if isinstance(model, GalerkinSystem) else model
+    model = as_flow_model(model)
+    check_reduced(reduced)
+    if not isinstance(settings, SimulationSettings | None):
+        raise LyapdistError(f"settings is {settings!r}. Give a SimulationSettings.")
     settings = settings or SimulationSettings()
     transform, center = reduced.transform, reduced.center
     size, n = transform.shape

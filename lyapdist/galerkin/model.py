@@ -45,6 +45,10 @@ class FlowModel:
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.system, GalerkinSystem):
+            raise LyapdistError(
+                f"The system is a {type(self.system).__name__}. Give a GalerkinSystem(C, L, Q)."
+            )
         size = self.n_modes
         self._freeze("pod_eigenvalues", (size,))
         self._freeze("coefficients", (None, size))
@@ -62,6 +66,11 @@ class FlowModel:
         if eigenvalues is not None and not eigenvalues.min() > -1e-6 * eigenvalues.max():
             raise LyapdistError(
                 "The POD eigenvalues are negative or all zero. Give each mode's mean square."
+            )
+        if self.covariance is not None and not _is_covariance(self.covariance):
+            raise LyapdistError(
+                "The covariance is not symmetric, or has negative eigenvalues. Give the mean of "
+                "a aᵀ, or leave it out."
             )
 
     def _freeze(self, name: str, shape: tuple[int | None, ...]) -> None:
@@ -125,3 +134,21 @@ class FlowModel:
         parts = {name: arrays[key] for key, name in _OPTIONAL_PARTS.items() if key in arrays}
         system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
         return cls(system, metadata=dict(metadata or {}), **parts)
+
+
+def as_flow_model(model: object) -> FlowModel:
+    """A bare system is a model without data."""
+    if isinstance(model, GalerkinSystem):
+        return FlowModel(model)
+    if not isinstance(model, FlowModel):
+        raise LyapdistError(
+            f"The model is a {type(model).__name__}. Give a GalerkinSystem or a FlowModel, "
+            "which load_model reads from a file."
+        )
+    return model
+
+
+def _is_covariance(matrix: Array) -> bool:
+    """Symmetric and positive semidefinite, to the digits that a text file keeps."""
+    scaled = matrix / (np.abs(matrix).max() or 1.0)
+    return bool(np.abs(scaled - scaled.T).max() < 1e-3 and np.linalg.eigvalsh(scaled)[0] > -1e-3)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.system import GalerkinSystem
 
@@ -31,6 +32,13 @@ class ReducedModel:
             "orthonormality_error": float(np.linalg.norm(gram - np.eye(len(gram)))),
             "energy_defect": self.system.energy_defect,
         }
+
+
+def check_reduced(reduced: object) -> None:
+    if not isinstance(reduced, ReducedModel):
+        raise LyapdistError(
+            f"The reduced model is a {type(reduced).__name__}. Give the result of stabilize."
+        )
 
 
 def assemble_reduced_model(

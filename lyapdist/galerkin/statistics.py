@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.ensemble import Ensemble, kinetic_energy, run_ensemble
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import optimal_energies
 from lyapdist.galerkin.settings import (
@@ -50,8 +50,7 @@ def simulate(
     settings: SimulationSettings | None = None,
 ) -> LongTimeStatistics:
     """Run an ensemble of `reduced`, and score it against the data of `model`."""
-    model = FlowModel(model) if isinstance(model, GalerkinSystem) else model
-    settings = settings or SimulationSettings()
+    model = as_flow_model(model)
     run = run_ensemble(model, reduced, settings)
     scores = dict.fromkeys(SCORES, math.nan)
     scores |= {

@@ -40,6 +40,10 @@ class GalerkinSystem:
     def rhs(self, states: ArrayLike) -> Array:
         """da/dt: (..., n) -> (..., n)."""
         a = np.asarray(states, dtype=np.float64)
+        if a.shape[-1:] != (self.n_modes,):
+            raise LyapdistError(
+                f"The states have shape {a.shape}. Give the {self.n_modes} modes as the last axis."
+            )
         rates = self.constant + a @ self.linear.T
         if a.ndim == 1:
             return rates + self.quadratic @ a @ a

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.checks import real_number, whole_number
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
@@ -47,7 +47,7 @@ def stabilize(
     with N' ≤ N, plus a `perturbation` drawn from `seed`. Tuned stabilizers run their trial models
     with `simulation`. `options` are those of `get_stabilizer(stabilizer).options`.
     """
-    model = _as_model(model)
+    model = as_flow_model(model)
     method = get_stabilizer(stabilizer)
     n_modes = whole_number("n_modes", n_modes, 1, model.n_modes)
     n_basis = whole_number("n_basis", n_basis, n_modes, model.n_modes)
@@ -80,7 +80,7 @@ def stabilize(
 
 def check_energy_defect(model: FlowModel | GalerkinSystem, allow: bool = False) -> float:
     """Return the energy defect of Q. Warn above 0.01, and refuse above 0.2 unless `allow`."""
-    defect = _as_model(model).system.energy_defect
+    defect = as_flow_model(model).system.energy_defect
     if defect > DEFECT_LIMIT and not allow:
         raise LyapdistError(
             f"Q is far from preserving energy (energy_defect {defect:.2g}, limit {DEFECT_LIMIT}), "
@@ -95,17 +95,6 @@ def check_energy_defect(model: FlowModel | GalerkinSystem, allow: bool = False) 
             stacklevel=2,
         )
     return defect
-
-
-def _as_model(model: object) -> FlowModel:
-    if isinstance(model, GalerkinSystem):
-        return FlowModel(model)
-    if not isinstance(model, FlowModel):
-        raise LyapdistError(
-            f"The model is a {type(model).__name__}. Give a GalerkinSystem or a FlowModel, "
-            "which load_model reads from a file."
-        )
-    return model
 
 
 def _check_size(n_modes: int, n_basis: int) -> None:

@@ -102,3 +102,11 @@ def test_eigenvalues_against_the_coefficients(model):
 def test_the_largest_n_counts_the_rarer_sign_and_the_zeros():
     linear = np.diag([1.0, 0, -1, -2]) + L - L.T
     assert audit_model(FlowModel(GalerkinSystem(C, linear, Q))).largest_n == 2
+
+
+def test_modes_other_than_pod_need_not_match_the_pod_eigenvalues(data):
+    covariance = data["a"].T @ data["a"] / len(data["a"])
+    optimal = np.linalg.eigvalsh(covariance)[::-1]
+    as_pod = FlowModel(GalerkinSystem(C, L, Q), optimal, data["a"], data["t"])
+    assert "eigenvalues differ" in audit_model(as_pod).warnings[0]
+    assert not audit_model(replace(as_pod, covariance=covariance)).warnings
