@@ -17,16 +17,17 @@ from lyapdist.galerkin.arrays import Array
 
 TIME_NAME = re.compile(r"(t|time|times)\b|time_", re.IGNORECASE)
 _INDEX_NAME = re.compile(
-    r"(|#|i|k|n|no\.?|mode|index|idx|step|snapshot|unnamed: 0)$", re.IGNORECASE
+    r"(|#|i|k|n|no\.?|mode|(time[_ ]?)?(index|idx|step)|snapshot|unnamed: 0)$", re.IGNORECASE
 )
-_EIGENVALUE_NAME = re.compile("eig|lambda|λ", re.IGNORECASE)
+_EIGENVALUE_NAME = re.compile("eig(?!ht)|lambda|λ", re.IGNORECASE)
 
 
 def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     """What the options give takes the place of what the model's own file holds."""
     size, data, reading = draft.system.n_modes, draft.data, draft.reading
     if name := options.eigenvalues_file:
-        values = _one_series(_read(name, options), name, _EIGENVALUE_NAME.search)
+        table = _without_mode_numbers(_read(name, options))
+        values = _one_series(table, name, _EIGENVALUE_NAME.search)
         data["pod_eigenvalues"] = select_eigenvalues(values, name, size, options, reading)
         data.pop("covariance", None)
         reading.variables["eigenvalues"] = Path(name).name
@@ -44,7 +45,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     if (options.times_file or options.time_step) and "a" not in data:
         raise LyapdistError("Times are of no use without coefficients. Set coefficients_file too.")
     if name := options.times_file:
-        data["t"] = _one_series(_read(name, options), name, TIME_NAME.match)
+        data["t"] = _one_series(_read(name, options), name, _is_time_label)
         if len(data["t"]) != len(data["a"]):
             raise LyapdistError(
                 f"{name} has {len(data['t']):,} times for {len(data['a']):,} snapshots. "
@@ -67,6 +68,18 @@ def _read(name: str, options: ReadOptions) -> Table:
 
 def _is_count(column: Array) -> bool:
     return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _is_time_label(label: str) -> bool:
+    return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
+
+
+def _without_mode_numbers(table: Table) -> Table:
+    """A running number is no spectrum, even under a title such as "Eigenvalue spectrum"."""
+    values, header = table.values, table.header
+    if len(header) > 1 and len(values) > 2 and _is_count(values[:, 0]):
+        return Table(values, ("", *header[1:]))
+    return table
 
 
 def _one_series(table: Table, name: str, is_wanted: Callable[[str], object]) -> Array:
@@ -144,11 +157,10 @@ def split_coefficients(
     """Coefficients (time, size) and, if the table has them, times. `order` is the file's own."""
     may_hide_times = order is None and not table.header and options.time_column is None
     order = options.coefficients_order or order or _orientation(table, name, size, options, reading)
+    if _has_index_column(table) and (order == "mode_time" or len(table.header) > size):
+        table = Table(table.values[:, 1:], table.header[1:])
     if order == "mode_time":
         table = Table(table.values.T)
-    values, header = table.values, table.header
-    if len(header) > size and _INDEX_NAME.match(header[0]) and _is_count(values[:, 0]):
-        table = Table(values[:, 1:], header[1:])
     table, times = _split_off_times(table, name, size, options, reading)
     values = _in_mode_order(table, name, reading)
     if may_hide_times and times is None and _begins_with_a_ramp(values):
@@ -169,6 +181,11 @@ def split_coefficients(
             f"{'' if times is None else ' beside the time'}, but the model has {size} modes. {fix}"
         )
     return values, times
+
+
+def _has_index_column(table: Table) -> bool:
+    header = table.header
+    return len(header) > 1 and bool(_INDEX_NAME.match(header[0])) and _is_count(table.values[:, 0])
 
 
 def _in_mode_order(table: Table, name: str, reading: Reading) -> Array:
@@ -199,7 +216,7 @@ def _split_off_times(
     table: Table, name: str, size: int, options: ReadOptions, reading: Reading
 ) -> tuple[Table, Array | None]:
     values, header = table.values, table.header
-    named = [index for index, label in enumerate(table.header) if TIME_NAME.match(label)]
+    named = [index for index, label in enumerate(table.header) if _is_time_label(label)]
     inferred = not named and options.time_column is None
     if options.time_column is False or (
         inferred and not (values.shape[1] > size and _mostly_rises(values[:, 0]))
@@ -225,6 +242,9 @@ def _split_off_times(
 def _orientation(table: Table, name: str, size: int, options: ReadOptions, reading: Reading) -> str:
     values = table.values
     rows, columns = values.shape
+    is_numbered = bool(table.header) and all(map(str.isdigit, table.header[1:]))
+    if is_numbered and rows == size and columns > size + 2 and not options.data_modes:
+        return "mode_time"  # as pandas writes an array with a row for each mode
     if table.header or rows < size or values.size == 1:
         return "time_mode"
 

@@ -19,6 +19,7 @@ _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # but not a spre
 _BLANK = re.compile(r"[\s,;|\"]*$")
 _BROKEN_NUMBER = re.compile(r"[+-]?[.,]?\d\S*$|\*+$|#.|(?:nan?|n/a|null|none|-|\?)$", re.IGNORECASE)
 _UNIT = re.compile(r"[-\[(]")
+_PROSE = re.compile(r"\s(?:of|the|for|from|and|with|versus|vs\.?)\s", re.IGNORECASE)
 _BLOCK_CHARACTERS = 2**20
 
 Line = tuple[int, str]
@@ -48,7 +49,11 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     first = lines[start]
     width = len(dialect.cells(first[1]))
     # NumPy and MATLAB users write the header as a comment.
-    commented = [dialect.cells(line) for number, line in comments if number < first[0]]
+    commented = [
+        dialect.cells(line)
+        for number, line in comments
+        if number < first[0] and (dialect.separator or not _PROSE.search(line))
+    ]
     header = _find_header(path, lines[:start], first, dialect) or next(
         (cells for cells in reversed(commented) if len(cells) == width), []
     )

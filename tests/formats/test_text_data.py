@@ -159,3 +159,32 @@ def test_ambiguous_commas_ask_for_the_option(load):
 def test_bad_tables_name_the_place(part, text, cause, load):
     with pytest.raises(LyapdistError, match=cause):
         load(part, text)
+
+
+def test_a_title_is_not_a_header(load):
+    numbered = rows(np.column_stack([[1, 2, 3, 4], EIGENVALUES]), " ")
+    for text in (
+        "# Eigenvalue spectrum\n" + numbered,
+        "# Eigenvalues of the POD\n" + rows([EIGENVALUES], " "),
+    ):
+        assert np.array_equal(load("eigenvalues", text).pod_eigenvalues, EIGENVALUES)
+    model = load("coefficients", "# time coefficients of POD\n" + rows(COEFFICIENTS, " "))
+    assert np.array_equal(model.coefficients, COEFFICIENTS)
+
+
+def test_a_weight_is_not_an_eigenvalue(load):
+    table = pd.DataFrame({"weight": EIGENVALUES / EIGENVALUES.sum(), "energy": EIGENVALUES})
+    with pytest.raises(LyapdistError, match="right column"):
+        load("eigenvalues", table.to_csv(index=False))
+
+
+def test_a_step_counter_is_not_the_time(load):
+    counted = FRAME.rename_axis("time_step")
+    assert np.array_equal(load("coefficients", counted.to_csv()).times, TIMES)
+    assert load("coefficients", counted.drop(columns="time").to_csv()).times is None
+
+
+@pytest.mark.parametrize("options", [{}, {"coefficients_order": "mode_time"}])
+def test_pandas_index_of_modes_is_not_a_snapshot(options, load):
+    model = load("coefficients", pd.DataFrame(COEFFICIENTS.T).to_csv(), **options)
+    assert np.array_equal(model.coefficients, COEFFICIENTS)
