@@ -24,6 +24,8 @@ from lyapdist.formats.variables import (
 from lyapdist.galerkin.system import GalerkinSystem
 
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
+# xarray stores dates and durations as whole numbers of whichever unit suits them.
+_NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", re.IGNORECASE)
 
 
 def _extents(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -230,6 +232,12 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
             finder.reject(lookup.TIMES, found, "does not increase, as times must")
         else:
             draft.data["t"] = times
+            unit = _NOT_SECONDS.match(found.units)
+            if unit and not options.times_name:
+                draft.reading.doubt(
+                    f"{found.name} counts {unit[0]}, so the equations were taken to use that unit "
+                    f'of time. Confirm that with times_name="{found.name}", or set time_step.'
+                )
 
 
 def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import h5py
 
+from lyapdist.formats.hdf5_heaps import check_heaps
 from lyapdist.formats.variables import (
     Variable,
     attribute_variables,
@@ -22,6 +23,7 @@ _MAX_DEPTH = 8
 
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    check_heaps(path)
     with reporting_damage():
         # Cluster file systems often refuse locks, and reading needs none.
         try:
@@ -63,7 +65,8 @@ def dataset_variable(name: str, dataset: h5py.Dataset) -> Variable:
     dims = []
     if "DIMENSION_LIST" in dataset.attrs:
         dims = [axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in dataset.dims]
-    return Variable(name, dataset.shape, kind_of(dataset.dtype), load, tuple(dims))
+    units = text_attribute(dataset, "units")
+    return Variable(name, dataset.shape, kind_of(dataset.dtype), load, tuple(dims), units)
 
 
 def hdf5_variables(file: h5py.File) -> list[Variable]:

@@ -149,6 +149,8 @@ def _read_matrix(
     if array_class in (_CHAR, _SPARSE, *_NUMERIC_CLASSES):
         kind = TEXT if array_class == _CHAR else COMPLEX if flags & _COMPLEX_FLAG else REAL
         load = partial(_load, stream, stream.position, array_class, shape)
+        if kind == TEXT and length % 8 == 4:  # Octave overstates some text of three or four bytes
+            end -= 4 * _is_short_element(stream)
         return [Variable(name, shape, kind, load)], end
     if array_class == _CELL and size > MAX_MODES:
         return [Variable(name, kind=f"more cells than the limit of {MAX_MODES}")], end
@@ -158,7 +160,7 @@ def _read_matrix(
         for _ in range(size):
             found, position = _read_matrix(stream, position, name, depth + 1)
             cells.append(found[0] if found and found[0].name == name else Variable(name))
-        return [stack_cells(name, shape, cells)], end
+        return [stack_cells(name, shape, cells)], position
     if array_class == _STRUCT and size == 1 and depth < _MAX_DEPTH:
         width = int(stream.numbers(1)[0])
         fields = stream.numbers(2**20).tobytes().decode("latin-1")
@@ -167,8 +169,14 @@ def _read_matrix(
             field = fields[offset : offset + width].partition("\0")[0]
             found, position = _read_matrix(stream, position, f"{name}/{field}", depth + 1)
             variables += found
-        return variables, end
+        return variables, position
     return [Variable(name)], end
+
+
+def _is_short_element(stream: _Stream) -> bool:
+    """Whether the next element's data shares its tag's eight bytes."""
+    stream.seek(-(-stream.position // 8) * 8)
+    return bool(struct.unpack(stream.order + "I", stream.read(4))[0] >> 16)
 
 
 def _load(stream: _Stream, position: int, array_class: int, shape: tuple[int, ...]) -> Any:
@@ -195,11 +203,14 @@ def open_matlab5(path: Path) -> Iterator[list[Variable]]:
                 file.seek(start)
                 code, length = struct.unpack(order + "II", file.read(8))
                 end = start + 8 + length
-                if end > size:
-                    raise EOFError(f"it needs {end:,} bytes and has {size:,}")
                 compressed = code == _COMPRESSED
                 stream = _Stream(file, start + 8 * compressed, end, compressed, order)
-                variables += _read_matrix(stream, 0, None, 0)[0]
+                found, used = _read_matrix(stream, 0, None, 0)
+                if not compressed:
+                    end = start + -(-used // 8) * 8
+                if end > size:
+                    raise EOFError(f"it needs {end:,} bytes and has {size:,}")
+                variables += found
                 start = end
         yield [variable for variable in variables if variable.name]
 

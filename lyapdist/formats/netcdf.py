@@ -45,11 +45,17 @@ def open_classic_netcdf(path: Path) -> Iterator[list[Variable]]:
                     kind_of(stored.data.dtype),
                     partial(decode_netcdf, stored.data, stored._attributes),
                     stored.dimensions,
+                    _units(stored._attributes),
                 )
                 for name, stored in file.variables.items()
             ]
         with file:
             yield variables
+
+
+def _units(attributes: Mapping[str, Any]) -> str:
+    units = attributes.get("units")
+    return units.decode(errors="replace") if isinstance(units, bytes) else ""
 
 
 def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -30,6 +30,7 @@ class Variable:
     kind: str = "something other than an array of numbers"
     load: Callable[[], Any] = lambda: None
     dims: tuple[str, ...] = ()
+    units: str = ""
 
     @property
     def size(self) -> int:
@@ -155,7 +156,9 @@ def decode_netcdf(stored: Any, attributes: Mapping[str, Any]) -> Array:
     missing = values == _NETCDF_UNWRITTEN
     for name in ("_FillValue", "missing_value"):
         if name in attributes and not isinstance(attributes[name], bytes | str):
-            missing |= np.isin(values, attributes[name])
+            marks = np.asarray(attributes[name], dtype=np.float64)
+            # A mark such as 1e20 is rounded in an array of single precision.
+            missing |= np.isin(values, marks) | np.isin(values, marks.astype(np.float32))
     values[missing] = np.nan
     if "scale_factor" in attributes:
         values *= np.asarray(attributes["scale_factor"]).item()

@@ -1,9 +1,11 @@
 """Zarr groups, in formats 2 and 3."""
 
+import base64
 import json
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +66,7 @@ def _array(name: str, folder: Path, metadata: dict[str, Any]) -> Variable:
 
     def load() -> Any:
         check_size(f"A chunk of {name}", math.prod(array.shards or array.chunks))
-        values = decode_netcdf(array[...], attributes)
+        values = decode_netcdf(array[...], attributes | _xarray_fill(metadata, attributes))
         if array.ndim > 1 and np.isfinite(values).all():
             absent = array.nchunks - array.nchunks_initialized
             if absent > 0:
@@ -77,4 +79,18 @@ def _array(name: str, folder: Path, metadata: dict[str, Any]) -> Variable:
         return values
 
     dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
-    return Variable(name, array.shape, kind_of(array.dtype), load, tuple(map(str, dims)))
+    units = str(attributes.get("units", ""))
+    return Variable(name, array.shape, kind_of(array.dtype), load, tuple(map(str, dims)), units)
+
+
+def _xarray_fill(metadata: dict[str, Any], attributes: dict[str, Any]) -> dict[str, Any]:
+    """xarray's mark for missing values: in base64 in format 3, and as Zarr's own fill in 2."""
+    fill = attributes.get("_FillValue")
+    if isinstance(fill, str):
+        with suppress(ValueError):
+            return {"_FillValue": np.frombuffer(base64.b64decode(fill, validate=True), "<f8")}
+    elif fill is None and "_ARRAY_DIMENSIONS" in attributes:
+        fill = metadata.get("fill_value")
+        if isinstance(fill, int | float) and fill:  # zero is Zarr's default, and a real value
+            return {"_FillValue": fill}
+    return {}

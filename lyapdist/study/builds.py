@@ -67,6 +67,7 @@ def estimate_build_seconds(recipe: Recipe) -> float:
         return estimate_seconds(recipe)
     from lyapdist.flows.snapshot_model import estimate_snapshot_seconds
 
+    _check_file(recipe.snapshots)
     return estimate_snapshot_seconds(recipe)
 
 
@@ -132,6 +133,7 @@ def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
         from lyapdist.flows.snapshot_model import build_snapshot_model
         from lyapdist.flows.snapshot_source import open_snapshots
 
+        _check_file(recipe.snapshots)
         work.mkdir(exist_ok=True)
         try:
             with open_snapshots(recipe.snapshots) as dataset:
@@ -141,6 +143,12 @@ def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
     from lyapdist.flows.flow_model import build_flow_model
 
     return build_flow_model(recipe, work, progress)
+
+
+def _check_file(snapshots: Path) -> None:
+    from lyapdist.formats.hdf5_heaps import check_heaps
+
+    check_heaps(snapshots.expanduser())
 
 
 def _warned(model: "FlowModel") -> "FlowModel":

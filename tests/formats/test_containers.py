@@ -220,3 +220,45 @@ def test_contents_not_names_decide_the_format(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     s.mat73(tmp_path, C=C, L=L, Q=Q).rename(tmp_path / "mon modèle.NPZ")
     assert_same_equations(load_model("~/mon modèle.NPZ"))
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_xarrays_fill_value_in_zarr_is_a_missing_value(zarr_format, tmp_path):
+    holed = s.COEFFICIENTS.copy()
+    holed[3, 1] = np.nan
+    parts = {"L": (("i", "j"), L), "Q": (("i", "j", "k"), Q), "a": (("time", "i"), holed)}
+    encoding = {name: {"_FillValue": -9999.0} for name in parts}
+    path = tmp_path / "model.zarr"
+    xr.Dataset(parts).to_zarr(path, zarr_format=zarr_format, encoding=encoding, consolidated=False)
+    with pytest.raises(LyapdistError, match=r"NaN.*\[3, 1\]"):
+        load_model(path)
+    assert np.array_equal(load_model(path, coefficients_name="none").system.linear, L)
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy", "zarr"])
+def test_times_that_xarray_stored_as_milliseconds_raise_a_doubt(engine, tmp_path):
+    parts = {"L": (("i", "j"), L), "Q": (("i", "j", "k"), Q), "a": (("time", "i"), s.COEFFICIENTS)}
+    dataset = xr.Dataset(parts, {"time": (1000 * s.TIMES).astype("m8[ms]")})
+    path = tmp_path / "model"
+    if engine == "zarr":
+        dataset.to_zarr(path, consolidated=False)
+    else:
+        dataset.to_netcdf(path, engine=engine)
+    with pytest.warns(LyapdistWarning, match="milliseconds"):
+        load_model(path)
+    assert load_model(path, times_name="time").times[1] == 250
+    assert np.array_equal(load_model(path, time_step=0.25).times, s.TIMES)
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_octaves_overstated_length_of_short_text(in_struct, tmp_path):
+    """Octave 7 declares ['x'; 'y'; 'z'] four bytes longer than it writes it."""
+    parts = {"axes": np.array(["x", "y", "z"]), "C": C, "L": L, "Q": Q}
+    path = s.mat5(tmp_path, **({"rom": parts} if in_struct else parts))
+    data = bytearray(path.read_bytes())
+    text = data.index(b"xyz") + 4 - 56  # its tag, flags, shape, name and data
+    for tag in {128, text}:
+        assert data[tag] == 14
+        data[tag + 4] += 4
+    path.write_bytes(data)
+    assert_same_equations(load_model(path))
