@@ -88,6 +88,7 @@ def build(
     """
     from lyapdist.flows.recipe import parse_recipe
     from lyapdist.formats import load_model, save_model
+    from lyapdist.formats.saving import output_path
     from lyapdist.study import builds
 
     cache = cache or builds.default_cache_dir()
@@ -96,7 +97,7 @@ def build(
     recipes = recipes or [parse_recipe(table)]
     if out is not None and len(recipes) > 1:
         raise LyapdistError("--out takes one model. Give one --reynolds, or leave --out out.")
-    if out is not None and out.resolve() == Path(source).resolve():
+    if out is not None and output_path(out).resolve() == Path(source).expanduser().resolve():
         raise LyapdistError(
             f"--out would overwrite the snapshots in {source}. Choose another name."
         )

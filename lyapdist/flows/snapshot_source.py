@@ -50,9 +50,11 @@ def open_snapshots(path: Path) -> xr.Dataset:
             return xr.open_dataset(path, engine="zarr" if path.is_dir() else None, cache=False)
     except Exception as error:  # each backend has its own errors for a damaged file
         reason = str(error).partition("\n")[0].partition(". ")[0]
+        fix = "Write the snapshots with xarray's to_netcdf or to_zarr."
+        if "decode time" in reason:
+            fix = "Pass xarray.open_dataset(path, decode_times=False) to model_from_snapshots."
         raise LyapdistError(
-            f"Cannot open {path} as a NetCDF file or a Zarr store ({reason}). Write the snapshots "
-            "with xarray's to_netcdf or to_zarr."
+            f"Cannot open {path} as a NetCDF file or a Zarr store ({reason}). {fix}"
         ) from error
 
 
@@ -100,6 +102,9 @@ def _axis_names(dataset: xr.Dataset, options: SnapshotOptions) -> list[str]:
     else:
         found = (_find(axis, [*dataset.variables, *dataset.dims]) for axis in "xyz")
         names = [name for name in found if name and dataset[name].size > 1]
+        # A field called Z, such as the vorticity, is no third axis.
+        if len(names) == 3 and dataset[names[2]].ndim > 2 and dataset[names[0]].ndim == 1:
+            names.pop()
     if len(names) not in (2, 3):
         raise LyapdistError(
             f"The snapshots need two or three axes, but have {names} among the dimensions "
@@ -210,13 +215,28 @@ def _velocity(
         vector = dataset[names[0]]
         spare = [d for d in vector.dims if d not in dimensions and vector.sizes[d] == count]
         if len(spare) == 1:
-            return [vector.isel({spare[0]: index}) for index in range(count)]
+            order = _component_order(vector[spare[0]], _axis_names(dataset, options))
+            return [vector.isel({spare[0]: index}) for index in order]
     if len(set(names)) != count or len(names) != count:
         raise LyapdistError(
             f"{count} axes need {count} velocity components, but {names} were given or found. "
             "Name one variable for each axis, in the order of the axes, with velocity = [...]."
         )
     return [dataset[name] for name in names]
+
+
+def _component_order(labels: xr.DataArray, axes: list[str]) -> list[int]:
+    """Labels such as x, y or u, v say which axis a component belongs to; else their order does."""
+    names = [
+        (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).lower()
+        for label in labels.to_numpy().tolist()
+    ]
+    axes = [axis.lower() for axis in axes]
+    families = [dict(zip("xyz", family, strict=True)) for family in _VELOCITY_NAMES]
+    for wanted in (axes, *([family.get(axis, "") for axis in axes] for family in families)):
+        if sorted(wanted) == sorted(names):
+            return [names.index(name) for name in wanted]
+    return list(range(len(axes)))
 
 
 def _usual_velocity(

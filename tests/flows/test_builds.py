@@ -149,6 +149,13 @@ def datasets(*arguments):
     return CliRunner().invoke(main, ["datasets", *map(str, arguments)])
 
 
+def test_a_bad_out_is_refused_before_the_build(tmp_path):
+    options = [f"--{key.replace('_', '-')}={TINY[key]}" for key in TINY if key != "flow"]
+    run = datasets("build", "cavity", *options, "--cache", tmp_path, "--out", tmp_path / "m.h5")
+    assert run.exit_code == 2 and "names no format" in run.output
+    assert not list(tmp_path.iterdir())
+
+
 def test_command_line_builds_and_lists(tmp_path):
     options = [f"--{key.replace('_', '-')}={TINY[key]}" for key in TINY if key != "flow"]
     command = ["build", "cavity", *options, "--cache", tmp_path / "cache"]

@@ -93,7 +93,15 @@ def dated(dataset):
     return dataset.assign_coords(time=np.datetime64("2020-01-01") + milliseconds)
 
 
+def as_vector(dataset, **components):
+    parts = xr.concat([dataset[name] for name in components.values()], "component")
+    return parts.assign_coords(component=list(components)).to_dataset(name="velocity")
+
+
 LAYOUTS = {
+    "labelled_components": (lambda d: as_vector(d, V="v", U="u"), {}),
+    "labelled_and_axes_swapped": (lambda d: as_vector(d, x="u", y="v"), {"axes": ["y", "x"]}),
+    "a_field_called_z": (lambda d: d.assign(Z=d.u), {}),
     "transposed": (lambda d: d.assign(u=d.u.transpose("y", "time", "x")), {}),
     "descending": (lambda d: d.isel(y=slice(None, None, -1)), {}),
     "shuffled_chunks": (lambda d: shuffled(d).chunk(time=5, x=11, y=17), {}),
