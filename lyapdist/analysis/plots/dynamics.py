@@ -73,7 +73,7 @@ def tke(runs: Runs, ax: Axes) -> Axes:
     for run in runs.runs:
         (legend[run.label],) = ax.plot(run.times, kinetic_energy(run.states), **run.style)
     ax.set_yscale("log")
-    ax.set_xlim(0, min(run.times[-1] for run in runs.runs if run.style is not _POD) or None)
+    ax.margins(x=0)
     return finish(ax, "time $t$", "TKE $E$", runs.title, legend)
 
 
