@@ -1,5 +1,6 @@
 """Writing files so that a crash leaves either the old file or the new one."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -20,6 +21,11 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def disk_advice(error: OSError) -> str:
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return "Free some space" if is_full else "Choose a path that you can write to"
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has finished."""
@@ -34,6 +40,5 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         raise LyapdistError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose "
-            "another path."
+            f"Cannot write {path}: {error.strerror or error}. {disk_advice(error)}."
         ) from error

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis import rows
-from lyapdist.analysis.table import CELL, along_case, case_table, distinct, flow_of
+from lyapdist.analysis.table import CELL, along_case, case_table, distinct, flow_of, plain_table
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 
@@ -35,6 +35,10 @@ class Results:
         from lyapdist.analysis.grid import as_grid
 
         return as_grid(self._results)
+
+    def table(self) -> pd.DataFrame:
+        """The single values as a DataFrame, one row a case, without the arrays."""
+        return plain_table(self._results).drop(columns="row").set_index("case")
 
     def distinct(self) -> xr.Dataset:
         """One row for each solve, without the rows that only repeat its answer."""
@@ -142,4 +146,4 @@ class Results:
         """Write the single values of every case, safe to open in a spreadsheet."""
         from lyapdist.analysis.csv_export import write_csv
 
-        write_csv(self._results, Path(path).expanduser())
+        write_csv(self.table(), Path(path).expanduser())

@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-import xarray as xr
+import pandas as pd
 
-from lyapdist.analysis.table import plain_table
 from lyapdist.files import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
@@ -26,10 +25,9 @@ def _guard(text: str) -> str:
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def write_csv(results: xr.Dataset, path: Path) -> None:
-    table = plain_table(results).drop(columns="row")
+def write_csv(table: pd.DataFrame, path: Path) -> None:
     for name in table.columns[table.dtypes == "object"]:
         table[name] = table[name].map({text: _as_text(text) for text in table[name].unique()})
     with replacing(path) as scratch:
         # Excel needs the byte-order mark to read UTF-8.
-        table.to_csv(scratch, index=False, encoding="utf-8-sig")
+        table.to_csv(scratch, encoding="utf-8-sig")

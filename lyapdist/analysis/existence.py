@@ -7,6 +7,7 @@ import xarray as xr
 
 from lyapdist.analysis.intervals import binomial_interval, interval_names
 from lyapdist.analysis.table import CELL, choose, distinct, to_dataset
+from lyapdist.errors import LyapdistError
 
 MAX_CENTER_RATIO = 0.3
 
@@ -14,6 +15,8 @@ MAX_CENTER_RATIO = 0.3
 def is_solution(table: pd.DataFrame, max_center_ratio: float | None) -> pd.Series:
     if max_center_ratio is None:
         return table["converged"]
+    if "center_ratio" not in table:
+        raise LyapdistError("This needs center_ratio. Select rows, and keep all the variables.")
     return table["converged"] & (table["center_ratio"] <= max_center_ratio)
 
 

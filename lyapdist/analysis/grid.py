@@ -20,12 +20,17 @@ def as_grid(results: xr.Dataset) -> xr.Dataset:
     if table.empty:
         raise LyapdistError("These results have no cases, so they have no grid.")
     options = swept_options(results, table)
+    # The ratios as the spec stated them: N is rounded, so a row's N/n may differ.
     ratios = record(results, "basis_ratios")
-    basis_axis = "basis_ratio" if ratios else "n_basis"
+    stated = [(n, r, basis_size(r, n)) for n in table["n_modes"].unique() for r in ratios]
+    if not {(n, size) for n, _, size in stated}.issuperset(
+        zip(table["n_modes"], table["n_basis"], strict=True)
+    ):
+        stated = []
+    basis_axis = "basis_ratio" if stated else "n_basis"
     axes = ["dataset", "stabilizer", "n_modes", basis_axis, *START, *options]
     points = table[list(dict.fromkeys(["row", "n_basis", *axes]))]
-    if ratios:  # as the spec stated them: N is rounded, so N/n may differ
-        stated = [(n, r, basis_size(r, n)) for n in table["n_modes"].unique() for r in ratios]
+    if stated:
         sizes = pd.DataFrame(stated, columns=["n_modes", "basis_ratio", "n_basis"])
         points = points.drop(columns="basis_ratio").merge(sizes)
     for option in options:  # a stabilizer that ignores an option has one answer for all its values

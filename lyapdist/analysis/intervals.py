@@ -41,11 +41,12 @@ def binomial_interval(successes: ArrayLike, trials: ArrayLike) -> tuple[Array, A
     return low, high
 
 
-def bootstrap_fit(design: Array, values: Array) -> list[Estimate]:
+def bootstrap_fit(design: Array, values: Array, slack: ArrayLike = 0.0) -> list[Estimate]:
     """Least squares of `values` (point,) on `design` (point, term): an estimate for each term.
 
     The intervals come from the studentised wild bootstrap, which keeps its level with a few
-    points of unequal scatter. They need two more points than terms.
+    points of unequal scatter. They need two more points than terms. Each value may also be off by
+    up to its `slack`. Such errors need not average out, so their worst case is added.
     """
     points, terms = design.shape
     if points < terms:
@@ -64,12 +65,13 @@ def bootstrap_fit(design: Array, values: Array) -> list[Estimate]:
     noise = np.random.default_rng(0).choice(_WEIGHTS, (RESAMPLES, points)) * residuals
     ratios = np.abs(noise @ solver.T) / np.maximum(residuals_and_errors(noise)[1], 1e-300)
     half_widths = errors * np.quantile(ratios, 0.95, axis=0)
+    half_widths += np.abs(solver) @ np.broadcast_to(slack, points)
     return [
         Estimate(float(value), float(value - half), float(value + half))
         for value, half in zip(fitted, half_widths, strict=True)
     ]
 
 
-def bootstrap_mean(values: ArrayLike) -> Estimate:
+def bootstrap_mean(values: ArrayLike, slack: ArrayLike = 0.0) -> Estimate:
     points = np.asarray(values, dtype=float)
-    return bootstrap_fit(np.ones((len(points), 1)), points)[0]
+    return bootstrap_fit(np.ones((len(points), 1)), points, slack)[0]

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.intervals import bootstrap_fit, bootstrap_mean, interval_names
-from lyapdist.analysis.table import CURVE, to_dataset
+from lyapdist.analysis.table import to_dataset
+from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.galerkin.arrays import Array
 
 LAWS = {"ratio": "N = c·n", "offset": "N = n + c", "power": "N = a·n^b"}
@@ -19,20 +20,21 @@ _LAW_NAMES = {
     **interval_names("prefactor", "a in N = a·n^b"),
     **interval_names("exponent", "b in N = a·n^b"),
     **{f"{law}_error": f"leave-one-out rms error of {text} in log N" for law, text in LAWS.items()},
-    "best_law": "the law with the smallest leave-one-out error",
+    "best_law": "the law with the smallest leave-one-out error, if the grid is fine enough",
     "measured": "thresholds that were measured",
     "unmeasured": "thresholds that were left out, because the grid only bounds them",
 }
 
 
 def _points(minimum: xr.DataArray) -> pd.DataFrame:
-    """One row a threshold. `size` is the middle of the N that the grid leaves possible."""
-    minimum = minimum.expand_dims([name for name in CURVE if name not in minimum.dims])
-    points = minimum.rename("size").to_dataframe().reset_index()
-    if "outcome" not in points:
-        return points.assign(outcome=np.where(points["size"].notna(), "measured", "not_reached"))
-    points["size"] = (points["size"] + points["last_insufficient"] + 1) / 2
+    """One row a threshold. Its N is at most `size`, and at least `least`."""
+    points = threshold_table(minimum)
+    points["least"] = points["last_insufficient"].where(points["size"].notna()) + 1
     return points[points["size"].notna() | points["outcome"].isin(_UNMEASURED)]
+
+
+def _middle_and_slack(least: Any, most: Any) -> tuple[Any, Any]:
+    return (most + least) / 2, (most - least) / 2
 
 
 def fit_laws(minimum: xr.DataArray, pool: bool) -> xr.Dataset:
@@ -41,31 +43,34 @@ def fit_laws(minimum: xr.DataArray, pool: bool) -> xr.Dataset:
     for key, points in _points(minimum).groupby(by):
         measured = points.dropna(subset="size")
         # Datasets agree too closely at one n to count as independent, so each n is one point.
-        sizes = np.exp(np.log(measured["size"]).groupby(measured["n_modes"]).mean())
+        logs = np.log(measured[["least", "size"]]).groupby(measured["n_modes"]).mean()
         fits.append(
             dict(zip(by, key, strict=True))
-            | _fit(sizes.index.to_numpy(float), sizes.to_numpy(float))
+            | _fit(logs.index.to_numpy(float), *logs.to_numpy(float).T)
             | {"measured": len(measured), "unmeasured": len(points) - len(measured)}
         )
     table = pd.DataFrame(fits, columns=[*by, *_LAW_NAMES]).set_index(by)
     return to_dataset(table, _LAW_NAMES).assign_attrs(criterion=minimum.attrs.get("criterion", ""))
 
 
-def _fit(n: Array, sizes: Array) -> dict[str, Any]:
+def _fit(n: Array, log_least: Array, log_most: Array) -> dict[str, Any]:
     design = np.column_stack([np.ones(len(n)), np.log(n)])
-    log_prefactor, exponent = bootstrap_fit(design, np.log(sizes))
+    logs, slack = _middle_and_slack(log_least, log_most)
+    log_prefactor, exponent = bootstrap_fit(design, logs, slack)
+    extra_modes = _middle_and_slack(np.exp(log_least) - n, np.exp(log_most) - n)
     fit: dict[str, Any] = {
-        **bootstrap_mean(np.log(sizes / n)).exp().columns("ratio"),
-        **bootstrap_mean(sizes - n).columns("offset"),
+        **bootstrap_mean(logs - np.log(n), slack).exp().columns("ratio"),
+        **bootstrap_mean(*extra_modes).columns("offset"),
         **log_prefactor.exp().columns("prefactor"),
         **exponent.columns("exponent"),
         "best_law": "",
     }
     if len(n) >= 4:
-        misses = np.array([_left_out_misses(n, sizes, design, i) for i in range(len(n))])
-        errors = dict(zip(LAWS, np.sqrt(np.mean(misses**2, axis=0)), strict=True))
+        misses = np.array([_left_out_misses(n, np.exp(logs), design, i) for i in range(len(n))])
+        errors = dict(zip(LAWS, np.sqrt(np.mean(misses**2, axis=0)).round(9), strict=True))
         fit |= {f"{law}_error": error for law, error in errors.items()}
-        fit["best_law"] = min(errors, key=lambda law: round(errors[law], 9))  # ties: the simpler
+        if slack.mean() <= min(errors.values()):  # else the grid's own law is what fits
+            fit["best_law"] = min(errors, key=errors.__getitem__)  # a tie goes to the simpler
     return fit
 
 
@@ -91,11 +96,13 @@ def reynolds_trend(
     }
     trends = []
     for (flow, stabilizer), family in points.groupby(["flow", "stabilizer"]):
-        slopes = [
-            np.polyfit(np.log(same["reynolds"]), np.log(same["size"]), 1)[0]
-            for _, same in family.groupby("n_modes")
-            if same["reynolds"].nunique() > 1
-        ]
-        trends.append((flow, stabilizer, *bootstrap_mean(slopes), len(slopes)))
+        slopes, slacks = [], []
+        for _, same in family.groupby("n_modes"):
+            if same["reynolds"].nunique() > 1:
+                logs, slack = _middle_and_slack(np.log(same["least"]), np.log(same["size"]))
+                weights = np.linalg.pinv(np.vander(np.log(same["reynolds"]), 2))[0]
+                slopes.append(weights @ logs)
+                slacks.append(np.abs(weights) @ slack)
+        trends.append((flow, stabilizer, *bootstrap_mean(slopes, slacks), len(slopes)))
     table = pd.DataFrame(trends, columns=["flow", "stabilizer", *names])
     return to_dataset(table.set_index(["flow", "stabilizer"]), names)

@@ -38,7 +38,9 @@ def select_row(results: xr.Dataset, case: int | None) -> xr.Dataset:
             "Say which case." if case is None else f"There is no case {case} in these results."
         )
         raise LyapdistError(f"{problem} Give one of the numbers in the `case` coordinate.")
-    return results.sel(case=int(case))
+    if (results["case"] == case).sum() > 1:
+        raise LyapdistError(f"Several rows have the number {case}. Use one store's results.")
+    return results.isel(case=int((results["case"] == case).argmax("case")))
 
 
 def value(row: xr.Dataset, name: str) -> Any:

@@ -48,7 +48,7 @@ def minimum_basis(
         level = XI_LEVEL if level is None else level
         best = xi.groupby([rows[name] for name in CURVE]).transform("max")
         passes = xi >= (level if share_of_best is None else share_of_best * best)
-        has_data = rows["xi"].notna()
+        has_data = xi.notna()
         rule = f"ξ ≥ {level:g}" if share_of_best is None else f"ξ ≥ {share_of_best:g} of its best"
     else:
         limits = _limits(tolerance, rows)
@@ -133,4 +133,19 @@ def _is_rising(sizes: Any, xi: Any) -> bool:
     earlier = max(np.searchsorted(sizes, _RISING_WINDOW * sizes[-1], side="right") - 1, 0)
     return bool(
         best[-1] - best[earlier] > RISING_GAIN * best[-1] * np.log2(sizes[-1] / sizes[earlier])
+    )
+
+
+def threshold_table(minimum: xr.DataArray) -> pd.DataFrame:
+    """One row a threshold, with its N as `size`. Values without their marks count as exact."""
+    if "n_modes" not in minimum.coords:
+        raise LyapdistError("This needs a minimum_basis that still has its n_modes.")
+    minimum = minimum.expand_dims([name for name in CURVE if name not in minimum.dims])
+    points = minimum.rename("size").to_dataframe().reset_index()
+    if "outcome" in points:
+        return points
+    return points.assign(
+        outcome=np.where(points["size"].notna(), "measured", "no_data"),
+        first_sufficient=points["size"],
+        last_insufficient=points["size"] - 1,
     )

@@ -19,7 +19,6 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
     """
     from lyapdist.galerkin.checks import whole_number
     from lyapdist.study import manifest
-    from lyapdist.study.builds import estimate_build_seconds
     from lyapdist.study.clusters import MAX_LOCAL_WORKERS, cpu_count
     from lyapdist.study.clusters.job_script import job_script
     from lyapdist.study.clusters.profile import load_profile
@@ -43,11 +42,7 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
     manifest.require_compatible(study, datasets, commit)
 
     counts = [dataset.plan.count() for dataset in datasets]
-    builds = {
-        one.name: estimate_build_seconds(one.source.recipe)
-        for one in datasets
-        if one.source.recipe and not one.about
-    }
+    builds = {one.name: one.build_seconds for one in datasets if one.about is None}
     total = sum(counts, Count())
     click.echo(f"{study.name}: {describe(total)}\n")
     rows = [
@@ -75,5 +70,10 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
         f"{workers} worker{'s' * (workers != 1)} (from {cost.sample_size} sample cases).\n"
         f"Estimated size: {max(cost.bytes / 1e6, 1):,.0f} MB."
     )
+    if cost.failures:
+        click.echo(
+            f"Both are lower bounds: {len(cost.failures)} of the sample cases gave no result. "
+            f"The first said: {cost.failures[0]}"
+        )
     if profile:
         click.echo(f"\nEach of the {profile.jobs} jobs runs:\n\n{job_script(profile, store)}")

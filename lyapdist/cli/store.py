@@ -33,7 +33,7 @@ def status(store: Path, verify: bool) -> None:
     from lyapdist.store.lock import active_writer
     from lyapdist.store.verify import find_damage
 
-    commit = read_commit(store)
+    commit = read_commit(store, use_backup=True)
     planned = max(commit.attributes.get("planned_cases", 0), commit.n_cases)
     if writer := active_writer(store):
         state = f"being written by {writer}"
@@ -80,10 +80,11 @@ def rerun(store: Path, case: int) -> None:
     rows = [[c.name, _cell(c.stored), _cell(c.repeated), f"{c.difference:.1e}"] for c in shown]
     echo_table(["variable", "stored", "now", "relative difference"], rows, text_columns=3)
     if different:
-        click.echo(
-            f"\n{len(different)} of {len(comparisons)} variables differ. Another processor or "
-            "BLAS changes the last digits, and a chaotic run amplifies them."
-        )
+        click.echo(f"\n{len(different)} of {len(comparisons)} variables differ.")
+        if all(one.name != "status" for one in different):
+            click.echo(
+                "Another processor or BLAS changes the last digits, and chaos amplifies them."
+            )
         raise SystemExit(1)
     click.echo(f"\nAll {len(comparisons)} variables are identical.")
 

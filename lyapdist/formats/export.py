@@ -48,7 +48,7 @@ def export_model(
     arrays |= {f"certificate_{name}": value for name, value in certificate.items()}
     details = {**(attributes or {}), "lyapdist_version": __version__}
     for name, value in details.items():
-        key = re.sub(r"\W", "_", f"info_{name}", flags=re.ASCII)[:_MATLAB_NAME_LENGTH]
+        key = _variable_name(f"info_{name}")
         value = (
             value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
         )
@@ -57,6 +57,10 @@ def export_model(
         elif isinstance(value, int | float):
             arrays[key] = float(value)  # in MATLAB, an integer would round what it multiplies
     write_arrays(path, arrays, {**details, "certificate": certificate})
+
+
+def _variable_name(text: str) -> str:
+    return re.sub(r"\W", "_", text, flags=re.ASCII)[:_MATLAB_NAME_LENGTH]
 
 
 def _rotated_data(model: FlowModel, transform: Any) -> dict[str, Any]:
@@ -71,6 +75,8 @@ def _rotated_data(model: FlowModel, transform: Any) -> dict[str, Any]:
         arrays["covariance"] = transform.T @ model.second_moments[:size, :size] @ transform
     if model.spatial_modes is not None:
         arrays["spatial_modes"] = np.tensordot(transform, model.spatial_modes[:size], (0, 0))
+        for axis, points in model.metadata.get("grid", {}).items():
+            arrays[_variable_name(f"grid_{axis}")] = np.array(points, dtype=float)
     if model.reynolds is not None:
         arrays["reynolds"] = model.reynolds
     return arrays

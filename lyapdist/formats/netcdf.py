@@ -62,14 +62,17 @@ def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
     """Arrays become variables; single numbers and text become global attributes."""
     import h5netcdf
 
+    grid = [name for name in arrays if name.startswith("grid_")]
     with h5netcdf.File(file, "w") as target:
         target.attrs["equation"] = "da_i/dt = C_i + L_ij a_j + Q_ijk a_j a_k"
         for name, values in arrays.items():
             if np.ndim(values) == 0:
                 target.attrs[name] = values if isinstance(values, str) else np.asarray(values)[()]
                 continue
-            dims = _DIMENSIONS[name]
-            dims += tuple(f"space_{axis}" for axis in range(values.ndim - len(dims)))
+            dims = (name,) if name in grid else _DIMENSIONS[name]
+            if name == "spatial_modes":  # the grid's axes are its last
+                unnamed = range(values.ndim - 1 - len(grid))
+                dims += (*(f"space_{axis}" for axis in unnamed), *grid)
             for dim, length in zip(dims, values.shape, strict=True):
                 if dim not in target.dimensions:
                     target.dimensions[dim] = length

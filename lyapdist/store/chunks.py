@@ -116,7 +116,7 @@ class StoredArray:
         values = np.empty((len(rows), *self.shape[1:]), self.dtype)
         for row_chunk, places, offsets in self.locate(rows):
             values[places] = self.read_band(row_chunk)[offsets]
-        return values
+        return values.astype(object) if values.dtype.kind == "U" else values
 
     def locate(self, rows: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
         """For each band that `rows` touch: its number, their places in `rows` and in the band."""

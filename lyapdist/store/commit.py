@@ -16,6 +16,8 @@ from lyapdist.store.schema import SCHEMA_VERSION
 
 COMMIT_FILE = ".zmetadata"
 BACKUP_FILE = ".zmetadata.backup"
+# zarr-python reads these two even from a consolidated store.
+ROOT_DOCUMENTS = (".zgroup", ".zattrs")
 
 
 def model_group(fingerprint: str) -> str:
@@ -30,6 +32,7 @@ class Commit:
     path: Path
     groups: dict[str, dict[str, Any]] = field(default_factory=dict)
     arrays: dict[str, StoredArray] = field(default_factory=dict)
+    is_from_backup: bool = False
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -105,7 +108,7 @@ def read_commit(path: Path, use_backup: bool = False) -> Commit:
 
 
 def _parse(path: Path, file_name: str) -> Commit:
-    commit = Commit(path)
+    commit = Commit(path, is_from_backup=file_name == BACKUP_FILE)
     try:
         documents = json.loads((path / file_name).read_bytes())["metadata"]
         check_version(documents.get(".zattrs", {}), path)

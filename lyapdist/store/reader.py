@@ -21,7 +21,7 @@ def open_store(path: str | Path) -> xr.Dataset:
     require_all_chunks(commit)
     # An attribute, unlike the encoding, survives `where`; the accessor finds the models by it.
     attributes = commit.attributes | {"store": str(commit.path)}
-    coordinates = attributes.pop("coordinates").split()
+    coordinates = set(attributes.pop("coordinates").split()) - {"message"}
     variables = {name: _variable(commit, array) for name, array in commit.variables.items()}
     return xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
 

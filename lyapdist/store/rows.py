@@ -12,7 +12,7 @@ Rows = dict[str, NDArray[Any]]
 def blank(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     """An array of the value that stands for "nothing": NaN, "", 0 or False."""
     kind = np.dtype(dtype).kind
-    return np.full(shape, {"f": np.nan, "O": ""}.get(kind, 0), dtype=dtype)
+    return np.full(shape, {"f": np.nan, "O": "", "U": ""}.get(kind, 0), dtype=dtype)
 
 
 def corner(shape: Sequence[int]) -> tuple[slice, ...]:

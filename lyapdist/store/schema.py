@@ -10,6 +10,8 @@ from lyapdist.galerkin.settings import SCORES, SimulationSettings
 SCHEMA_VERSION = 1
 
 TEXT, INTEGER, FLOAT, SINGLE, BOOLEAN = "|O", "<i8", "<f8", "<f4", "|b1"
+# xarray cannot mask text of variable length, so that is kept to coordinates.
+WORD = "<U24"
 
 PAPER_RATIO = 10.0  # the rule of thumb, N ≈ 10n
 SOLVED = ("converged", "baseline")
@@ -43,8 +45,8 @@ COORDINATES = {
 }
 
 RESULTS = {
-    "status": Variable("how the solve ended", TEXT),
-    "message": Variable("why the solve ended so", TEXT),
+    "status": Variable("how the solve ended", WORD),
+    "message": Variable("why the solve ended so", TEXT, is_coordinate=True),
     "xi": Variable("optimality ratio ξ"),
     "energy_ratio": Variable("energy of the modes, relative to the first n POD modes"),
     "residual": Variable("dimensionless residual of the stability condition"),
@@ -54,7 +56,7 @@ RESULTS = {
     "inertia_margin": Variable("inertia margin, min(n₊, n₋) + n₀ − n", INTEGER),
     "has_quadratic": Variable("the reduced system keeps its quadratic term", BOOLEAN),
     "seconds": Variable("wall time of the case in seconds"),
-    "simulation_status": Variable("how the integration ended", TEXT),
+    "simulation_status": Variable("how the integration ended", WORD),
     **{name: Variable(long_name) for name, long_name in SCORES.items()},
     "bounded": Variable("the model was integrated and stayed bounded", BOOLEAN),
     "series_interval": Variable("time between the samples of tke_series"),

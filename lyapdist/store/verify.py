@@ -1,5 +1,6 @@
 """Finding missing and damaged chunks."""
 
+import json
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.store.chunks import DamageError, Index, StoredArray
-from lyapdist.store.commit import Commit
+from lyapdist.store.commit import COMMIT_FILE, ROOT_DOCUMENTS, Commit
 
 
 @dataclass
@@ -30,7 +31,11 @@ class Damage:
 
 def find_damage(commit: Commit, read_chunks: bool) -> Damage:
     """List the chunks that are missing and, with `read_chunks`, those that fail their checksum."""
-    damage = Damage()
+    damage = Damage([commit.path / COMMIT_FILE] if commit.is_from_backup else [])
+    if read_chunks:
+        damage.files += [
+            commit.path / name for name in ROOT_DOCUMENTS if not _is_json(commit.path / name)
+        ]
     for name, array in commit.arrays.items():
         present = set(os.listdir(array.folder)) if array.folder.is_dir() else set()
         for index in array.indices():
@@ -55,5 +60,13 @@ def _is_sound(array: StoredArray, index: Index) -> bool:
     try:
         array.read_chunk(index)
     except DamageError:
+        return False
+    return True
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        json.loads(path.read_bytes())
+    except (OSError, ValueError):
         return False
     return True

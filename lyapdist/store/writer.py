@@ -6,6 +6,7 @@ them. A chunk that is rewritten keeps its committed rows, so earlier commits sta
 
 import json
 import os
+import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,10 +19,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
-from lyapdist.files import PARTIAL_SUFFIX, sync
+from lyapdist.files import PARTIAL_SUFFIX, disk_advice, sync
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.chunks import ChunkFile, StoredArray
-from lyapdist.store.commit import BACKUP_FILE, COMMIT_FILE, Commit, model_group, read_commit
+from lyapdist.store.commit import (
+    BACKUP_FILE,
+    COMMIT_FILE,
+    ROOT_DOCUMENTS,
+    Commit,
+    model_group,
+    read_commit,
+)
 from lyapdist.store.lock import LOCK_FILE, WriterLock
 from lyapdist.store.rows import Rows, blank, corner, count
 from lyapdist.store.schema import FLOAT, SCHEMA_VERSION, Variable
@@ -44,8 +52,6 @@ _MODEL_ARRAYS = {
     "spatial_modes": (("i",), "spatial modes"),
 }
 _SYNC_THREADS = 8
-# zarr-python reads these two even from a consolidated store.
-_ROOT_DOCUMENTS = (".zgroup", ".zattrs")
 
 
 def is_unwritten(path: Path) -> bool:
@@ -57,8 +63,8 @@ def is_unwritten(path: Path) -> bool:
     names = set(os.listdir(path))
     ours = {
         LOCK_FILE,
-        *_ROOT_DOCUMENTS,
-        *(n + PARTIAL_SUFFIX for n in (COMMIT_FILE, *_ROOT_DOCUMENTS)),
+        *ROOT_DOCUMENTS,
+        *(n + PARTIAL_SUFFIX for n in (COMMIT_FILE, *ROOT_DOCUMENTS)),
     }
     return not names or (LOCK_FILE in names and names <= ours)
 
@@ -113,6 +119,17 @@ class StoreWriter:
         root = {"coordinates": " ".join(sorted(coordinates - {"case"})), **attributes}
         self._write(file for array in arrays.values() for file in _new_blank_chunks(None, array))
         self._publish(arrays, {"": self.commit.attributes | root})
+
+    def drop_variables_but(self, kept: Collection[str]) -> None:
+        """For a store without cases, whose earlier spec has left nothing to preserve."""
+        assert not self.commit.n_cases
+        dropped = self.commit.variables.keys() - set(kept)
+        coordinates = set(self.commit.attributes["coordinates"].split()) - dropped
+        arrays = {name: one for name, one in self.commit.arrays.items() if name not in dropped}
+        self.commit = replace(self.commit, arrays=arrays)
+        self.declare({}, {"coordinates": " ".join(sorted(coordinates))})
+        for name in dropped:
+            shutil.rmtree(self.path / name, ignore_errors=True)
 
     def add_model(self, model: FlowModel, attributes: Mapping[str, Any]) -> None:
         """Commit a model's subgroup together with the root attributes that name it."""
@@ -199,7 +216,7 @@ class StoreWriter:
         documents = commit.documents()
         encoded = json.dumps({"zarr_consolidated_format": 1, "metadata": documents}).encode()
         if self.is_new:
-            self._write_loose({key: documents[key] for key in _ROOT_DOCUMENTS})
+            self._write_loose({key: documents[key] for key in ROOT_DOCUMENTS})
         self._write([(self.path / COMMIT_FILE, encoded)])
         self.commit = commit
         self._write([(self.path / BACKUP_FILE, encoded)])
@@ -212,7 +229,7 @@ class StoreWriter:
                 if self._loose_documents.get(key) != document:
                     path = self.path / key
                     path.parent.mkdir(parents=True, exist_ok=True)
-                    _write_file((path, json.dumps(document).encode()), key in _ROOT_DOCUMENTS)
+                    _write_file((path, json.dumps(document).encode()), key in ROOT_DOCUMENTS)
         self._loose_documents = documents
 
     def _remove_uncommitted_files(self) -> None:
@@ -230,7 +247,7 @@ class StoreWriter:
         except OSError as error:
             raise LyapdistError(
                 f"Cannot write to {self.path}: {error.strerror or error}. What was committed is "
-                "safe. Free some space or fix the path, then run the same command again."
+                f"safe. {disk_advice(error)}, then run the same command again."
             ) from error
 
 

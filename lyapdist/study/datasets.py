@@ -14,7 +14,7 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import check_energy_defect
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
-from lyapdist.study.builds import cached_model_path, default_cache_dir
+from lyapdist.study.builds import cached_model_path, default_cache_dir, estimate_build_seconds
 from lyapdist.study.plan import Count, DatasetPlan, describe
 from lyapdist.study.sources import Source
 from lyapdist.study.spec import Study
@@ -28,6 +28,7 @@ class Dataset:
     about: dict[str, Any] | None = None
     reynolds: float | None = None
     margins: dict[int, int] | None = None  # the inertia margin at n = 0, by N
+    build_seconds: float = 0.0
 
     @property
     def name(self) -> str:
@@ -47,7 +48,10 @@ def check_datasets(study: Study, commit: Commit | None) -> list[Dataset]:
         if model is not None:
             datasets.append(check_dataset(study, name, model))
         elif source.recipe is not None:
-            datasets.append(Dataset(DatasetPlan(study, name, source.recipe.modes)))
+            with _naming(name):  # this also checks the layout of snapshots
+                seconds = estimate_build_seconds(source.recipe)
+            plan = DatasetPlan(study, name, source.recipe.modes)
+            datasets.append(Dataset(plan, build_seconds=seconds))
     count = sum((dataset.plan.count() for dataset in datasets), Count())
     if not count.cases:
         sizes = ", ".join(f"{one.name} has {one.plan.size}" for one in datasets[:5])

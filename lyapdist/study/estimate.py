@@ -13,7 +13,7 @@ from lyapdist.errors import LyapdistWarning
 from lyapdist.formats import load_model
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.commit import Commit
-from lyapdist.store.schema import COORDINATES, RESULTS
+from lyapdist.store.schema import COORDINATES, FAULTS, RESULTS
 from lyapdist.study.case import Case, Record
 from lyapdist.study.datasets import Dataset, find_model
 from lyapdist.study.plan import DatasetPlan
@@ -33,6 +33,7 @@ class Estimate:
     seconds: float
     bytes: float
     sample_size: int
+    failures: list[str]
 
 
 def estimate_cost(datasets: Sequence[Dataset], commit: Commit | None) -> Estimate:
@@ -57,7 +58,13 @@ def estimate_cost(datasets: Sequence[Dataset], commit: Commit | None) -> Estimat
             mean_seconds = np.mean([record["seconds"] for record in sample])
             seconds += float(mean_seconds) * sum(count.solves for count in counts)
             size += float(np.mean([*map(_bytes, sample)])) * sum(count.cases for count in counts)
-    return Estimate(seconds, size, sum(map(len, records.values())))
+    sampled = [record for sample in records.values() for record in sample]
+    failures = [
+        f"It was not done in {limit:g} s." if record["status"] == "timeout" else record["message"]
+        for record in sampled
+        if record["status"] in FAULTS
+    ]
+    return Estimate(seconds, size, len(sampled), failures)
 
 
 def _sample(

@@ -8,6 +8,7 @@ from typing import Any
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit
 from lyapdist.store.provenance import package_versions
 from lyapdist.store.schema import (
@@ -22,7 +23,7 @@ from lyapdist.study.case import option_defaults
 from lyapdist.study.datasets import Dataset, build_identity
 from lyapdist.study.spec import Study
 
-_HINTS = {"held_out": " (held_out is on by default in a study with a tuned stabilizer)"}
+_HINTS = {"held_out": " (a tuned stabilizer turns it on, unless [simulation] states held_out)"}
 
 
 def variables(study: Study) -> dict[str, Variable]:
@@ -93,7 +94,8 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
             was = stored[name]["version"]
             differences.append(f"the stabilizer {name} had version {was} and now has {one.version}")
     for dataset in datasets:
-        differences += _dataset_changes(dataset, commit)
+        if (changes := _dataset_changes(dataset, commit)) and _has_cases(dataset.name, commit):
+            differences += changes
     if differences:
         raise LyapdistError(
             f"{commit.path} holds cases made with other data or settings: "
@@ -101,6 +103,13 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
             "Restore them, give a changed dataset a new name, or choose a new store with --out. "
             "`lyapdist spec STORE` prints the stored spec."
         )
+
+
+def _has_cases(dataset: str, commit: Commit) -> bool:
+    try:
+        return dataset in commit.arrays["dataset"].read()
+    except DamageError:
+        return True
 
 
 def _changes(was: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -61,11 +61,14 @@ class Reporter:
         with contextlib.suppress(OSError):  # a dropped login must not end the run
             self._console.print(text, soft_wrap=True)
 
-    def advance(self, cases: int, workers: int) -> None:
+    def advance(self, cases: int, workers: int, builds: int) -> None:
         now = time.monotonic()
         self._done += cases
         text = f"cases, {workers} worker{'s' * (workers != 1)}"
-        if self._first is None and cases:
+        if builds:  # cases that wait for a model say nothing about the pace
+            self._first = None
+            text += f", building {builds} model{'s' * (builds != 1)}"
+        elif self._first is None and cases:
             self._first = now, self._done  # the rate leaves out the start-up
         elif self._first and self.total > self._done > self._first[1]:
             pace = (now - self._first[0]) / (self._done - self._first[1])

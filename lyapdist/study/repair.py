@@ -1,13 +1,17 @@
 """Marking the rows of damaged chunks, so that the run recomputes them."""
 
-from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
+from lyapdist.store.commit import Commit
 from lyapdist.store.rows import concatenate, from_records
+from lyapdist.store.schema import option_column
 from lyapdist.store.verify import Damage
 from lyapdist.store.writer import SCALAR_CHUNK_ROWS, StoreWriter
 from lyapdist.study.case import Case, fault_record
@@ -20,48 +24,61 @@ _DAMAGED = fault_record("damaged", "A damaged chunk held this result. Run the st
 
 def mark_damaged_rows(writer: StoreWriter, damage: Damage, datasets: Sequence[Dataset]) -> int:
     """Blank the rows that lost a value and give them the status "damaged". Returns their number."""
-    commit = writer.commit
     by_name = {dataset.name: dataset for dataset in datasets if dataset.about}
-    is_damaged = damage.mask(commit.n_cases)
-    is_nameless = damage.mask(commit.n_cases, identity_columns(commit))
-    named = np.flatnonzero(~is_nameless)
-    known = {case.key() for rows in _bands(named) for case in stored_cases(commit, rows)}
+    cases = _identify(writer.commit, damage, list(by_name.values()))
+    for rows in _bands(np.array(sorted(cases))):
+        blocks = []
+        for name, some in groupby(map(cases.__getitem__, rows), key=lambda case: case.dataset):
+            listed = list(some)
+            blank_rows = from_records([_DAMAGED] * len(listed))
+            blocks.append(blank_rows | coordinates(listed, by_name[name]))
+        # The damaged chunks go last, so that a repair that is killed can be found and redone.
+        writer.overwrite(rows, concatenate(blocks), last=damage.rows)
+    return len(cases)
 
-    def planned() -> Iterator[Case]:
-        groups = (group for dataset in by_name.values() for group in dataset.plan.groups())
-        return (case for group in groups for case in group.cases())
 
-    # Rows that no longer say which case they are take the planned cases that the store lacks.
-    def orphans() -> Iterator[Case]:
-        return (case for case in planned() if case.key() not in known)
+def _identify(commit: Commit, damage: Damage, datasets: Sequence[Dataset]) -> dict[int, Case]:
+    """For each damaged row, a planned case that fits what is left of it and has no other row."""
+    columns, n_cases = identity_columns(commit), commit.n_cases
+    is_damaged = damage.mask(n_cases)
+    sound = _bands(np.flatnonzero(~is_damaged))
+    taken = {case.key() for rows in sound for case in stored_cases(commit, rows)}
 
-    wanted = {
-        case.key()
-        for rows in _bands(np.flatnonzero(is_damaged & ~is_nameless))
-        for case in stored_cases(commit, rows)
-    }
-    if wanted.difference(map(Case.key, planned())) or sum(1 for _ in orphans()) < is_nameless.sum():
+    # Rows by the columns that survive in them, and then by their values there.
+    waiting: dict[tuple[str, ...], dict[Any, deque[int]]] = defaultdict(lambda: defaultdict(deque))
+    lost = {name: damage.mask(n_cases, {name}) for name in columns}
+    for rows in _bands(np.flatnonzero(is_damaged)):
+        names = tuple(name for name in sorted(columns) if not lost[name][rows[0]])
+        values = [column.tolist() for column in commit.read(names, rows).values()]
+        for row, *known in zip(rows.tolist(), *values, strict=True):
+            waiting[names][_without_nan(known)].append(row)
+
+    found = {}
+    for names in sorted(waiting, key=len, reverse=True):  # the surest matches first
+        for case in _planned(datasets):
+            own = case._asdict() | {option_column(name): value for name, value in case.options}
+            rows_waiting = waiting[names].get(tuple(map(own.get, names)))
+            if rows_waiting and case.key() not in taken:
+                found[rows_waiting.popleft()] = case
+                taken.add(case.key())
+    if len(found) < is_damaged.sum():
         raise LyapdistError(
             f"Some damaged cases of {commit.path} are not in this spec. Repair it with a spec "
             "that covers every run; `lyapdist spec STORE --all` prints them."
         )
-    replacements = orphans()
-    for rows in _bands(np.flatnonzero(is_damaged)):
-        is_lost = is_nameless[rows[0]]
-        cases = list(islice(replacements, len(rows)) if is_lost else stored_cases(commit, rows))
-        blocks = []
-        for name, some in groupby(cases, key=lambda case: case.dataset):
-            listed = list(some)
-            blocks.append(
-                from_records([_DAMAGED] * len(listed)) | coordinates(listed, by_name[name])
-            )
-        # The damaged chunks go last, so that a repair that is killed can be found and redone.
-        writer.overwrite(rows, concatenate(blocks), last=damage.rows)
-    return int(is_damaged.sum())
+    return found
+
+
+def _without_nan(values: Iterable[Any]) -> tuple[Any, ...]:
+    return tuple(value if value == value else None for value in values)
+
+
+def _planned(datasets: Sequence[Dataset]) -> Iterator[Case]:
+    groups = (group for dataset in datasets for group in dataset.plan.groups())
+    return (case for group in groups for case in group.cases())
 
 
 def _bands(rows: NDArray[np.int64]) -> list[NDArray[np.int64]]:
     """Split sorted rows where one chunk of single values ends and the next begins."""
-    return (
-        np.split(rows, np.flatnonzero(np.diff(rows // SCALAR_CHUNK_ROWS)) + 1) if len(rows) else []
-    )
+    breaks = np.flatnonzero(np.diff(rows // SCALAR_CHUNK_ROWS)) + 1
+    return np.split(rows, breaks) if len(rows) else []

@@ -18,7 +18,7 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.rows import from_records
 from lyapdist.study import tasks
 from lyapdist.study.batches import PATIENCE_SECONDS, TIME_BOX_SECONDS, Batch, Batcher
-from lyapdist.study.builds import default_cache_dir, estimate_build_seconds
+from lyapdist.study.builds import default_cache_dir
 from lyapdist.study.case import fault_record
 from lyapdist.study.clusters import Cluster
 from lyapdist.study.datasets import Dataset
@@ -83,7 +83,7 @@ class Runner:
         for worker in before.keys() - self._threads.keys():
             self._take_back(worker, before[worker])
         self._next_census = now + (_CENSUS_SECONDS if self._threads else _CENSUS_SECONDS / 5)
-        self._reporter.advance(0, len(self._threads))
+        self._reporter.advance(0, len(self._threads), len(self._builds))
         if self._threads:
             self._alert_after, self._last_seen = _FIRST_ALERT_SECONDS, now
         elif now - self._last_seen > self._alert_after:
@@ -123,11 +123,9 @@ class Runner:
         self._done.add(future)
 
     def _send_build(self, dataset: Dataset) -> None:
-        recipe = dataset.source.recipe
-        assert recipe is not None
-        cost = duration_text(estimate_build_seconds(recipe))
+        cost = duration_text(dataset.build_seconds)
         self._reporter.note(f"Building {dataset.name}: about {cost} on one core.")
-        order = pickle.dumps((recipe, default_cache_dir()))
+        order = pickle.dumps((dataset.source.recipe, default_cache_dir()))
         future = self._submit(tasks.build_model, __version__, order, priority=1)
         self._builds[future] = dataset
         self._done.add(future)
@@ -207,7 +205,7 @@ class Runner:
         recorder = self._session.recorder
         for batch, rows in self._batcher.in_order(patience):
             added = recorder.add(self._session.datasets[batch.dataset], batch.groups, rows)
-            self._reporter.advance(added, len(self._threads))
+            self._reporter.advance(added, len(self._threads), len(self._builds))
         recorder.commit_if_due()
 
     def _leave(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.store.commit import Commit
 from lyapdist.store.verify import Damage, find_damage, require_all_chunks
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study import manifest
@@ -35,11 +36,15 @@ class Session:
         self._damage, self.cases_repaired = Damage(), 0
         if earlier and repair:
             self._damage = find_damage(earlier, read_chunks=True)
+            self._require_sources_of_damaged_models(earlier)
             if self._damage.rows:
                 self.cases_repaired = mark_damaged_rows(writer, self._damage, datasets)
         elif earlier:
             require_all_chunks(earlier)
         writer.declare(manifest.variables(study), manifest.attributes(study, earlier))
+
+        if earlier and not earlier.n_cases:
+            writer.drop_variables_but(manifest.variables(study))
 
         self._ledger = Ledger(writer.commit, retry_failed)
         self.recorder = Recorder(writer, self._ledger)
@@ -50,6 +55,16 @@ class Session:
             if dataset.about is not None:
                 self._admit(dataset)
         self.recorder.commit()
+
+    def _require_sources_of_damaged_models(self, commit: Commit) -> None:
+        known = commit.record("datasets")
+        restorable = {known[name]["group"] for name in known.keys() & self.datasets.keys()}
+        for name, about in known.items():
+            if about["group"] in self._damage.model_groups - restorable:
+                raise LyapdistError(
+                    f"The stored model of dataset {name!r} is damaged, and this spec does not say "
+                    "where it comes from. Repair it with a spec that has that dataset."
+                )
 
     @property
     def cases_to_compute(self) -> int:

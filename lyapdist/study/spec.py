@@ -75,7 +75,8 @@ def load_study(path: str | Path) -> Study:
 
 
 def _parse_simulation(table: Table, grid: Grid) -> SimulationSettings:
-    settings = SimulationSettings(held_out=any(one.tuned for one in grid.stabilizers.values()))
+    is_tuned = any(one.tuned for one in grid.stabilizers.values())
+    settings = SimulationSettings(held_out=is_tuned and table.values.get("duration") != 0)
     for key, value in table.values.items():
         if key in SIMULATION_OPTIONS and key in grid.options:
             raise table.error(key, "is also an axis under [grid]. Keep one of the two.")

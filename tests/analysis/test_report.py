@@ -84,6 +84,7 @@ def test_thin_results_get_an_honest_report(results, tmp_path, select, words):
         (3, range(3, 60), "more than a stable model needs in 3 of the 3"),
         (12, range(3, 60), "not enough to find a stable model in 3 of the 3"),
         (3, [45], "does not settle"),
+        (3, [5, 19], "between 2.1 and 6.6"),
     ],
 )
 def test_the_verdict_follows_the_data(tmp_path, ratio, sizes, words):
@@ -97,7 +98,7 @@ def test_the_verdict_follows_the_data(tmp_path, ratio, sizes, words):
         inertia_margin=0,
         **unscored,
     )
-    assert words in write_report(results, tmp_path / "report.html")[0]
+    assert words in " ".join(write_report(results, tmp_path / "report.html")[:2])
 
 
 def test_plots_draw_the_data_on_the_given_axes(results):

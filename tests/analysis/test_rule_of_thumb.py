@@ -181,3 +181,16 @@ def test_the_grid_puts_each_case_at_its_stated_ratio():
     stated = results.isel(case=[0, 1, 4]).assign_attrs(basis_ratios="[1.5, 2.0]").lyapdist.grid()
     np.testing.assert_array_equal(stated.xi.squeeze(), [[0.5, 0.6], [0.6, np.nan]])
     assert stated.status.sel(n_modes=4, basis_ratio=2).item() == ""
+
+
+@pytest.mark.parametrize("truth", [2.2, 5, 9])
+def test_a_coarse_grid_widens_the_interval_and_names_no_law(truth):
+    results = synthetic(lambda _, n: truth * n, n_modes=[4, 6, 8, 10, 12], n_basis=range(5, 121))
+    fit = results.sel(case=results.basis_ratio.isin([2, 10])).lyapdist.fit_laws().squeeze()
+    assert fit.ratio_low < truth < fit.ratio_high
+    assert fit.best_law == ""
+
+
+def test_the_grid_keeps_rows_that_no_stated_ratio_covers():
+    results = synthetic(n_modes=[2], n_basis=[4, 6]).assign_attrs(basis_ratios="[2.0]")
+    assert results.lyapdist.grid().n_basis.values.tolist() == [4, 6]

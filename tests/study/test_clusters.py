@@ -143,3 +143,9 @@ def test_a_tls_scheduler_takes_the_tls_options(tmp_path):
     assert (refused.returncode, "--tls-ca-file" in refused.stderr) == (2, True)
     assert "Traceback" not in refused.stderr
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 2
+
+
+def test_a_broken_scheduler_file_gets_one_message(tmp_path):
+    (tmp_path / "scheduler.json").write_text("{")
+    refused = cli("run", write_spec(tmp_path, TINY), "--scheduler", tmp_path / "scheduler.json")
+    assert (refused.exit_code, "not a scheduler file" in refused.output) == (2, True)

@@ -61,7 +61,7 @@ def sound(tmp_path_factory, client):
     [
         (["transform/3.0.0"], 256),
         (["seed/1", "status/1", "history/17.0"], 304),
-        (["models/*/Q/0.0.0", ".zmetadata"], 0),
+        (["models/*/Q/0.0.0", ".zmetadata", ".zgroup"], 0),
     ],
 )
 def test_repair_recomputes_just_the_damaged_cases(sound, tmp_path, client, harmed, recomputed):
@@ -71,7 +71,7 @@ def test_repair_recomputes_just_the_damaged_cases(sound, tmp_path, client, harme
         (path,) = store.glob(pattern)
         path.write_bytes(path.read_bytes()[:-3])
     verified = cli("status", store, "--verify")
-    assert (verified.exit_code != 0, "--repair" in verified.output) == (True, True)
+    assert (verified.exit_code, f"chunks: {len(harmed)}" in verified.output) == (1, True)
     (log := tmp_path / "log").touch()
     ld.register_stabilizer(counting(log))
     repaired = ld.run_study(folder / "study.toml", client=client, repair=True)
@@ -108,3 +108,14 @@ def test_a_run_that_cannot_write_keeps_its_commit_and_resumes(tmp_path, client):
     np.testing.assert_array_equal(kept.transform, before.transform)
     resumed = ld.run_study(spec, client=client)
     assert_same_cases(resumed, ld.run_study(spec, tmp_path / "clean.zarr", client))
+
+
+def test_rows_that_lost_a_coordinate_keep_their_numbers(tmp_path, client):
+    ld.run_study(write_spec(tmp_path, "n_modes = 4\nn_basis = [12, 16]"), client=client)
+    wide = "n_modes = [2, 4]\nn_basis = [8, 12, 16]"
+    before = ld.run_study(write_spec(tmp_path, wide), client=client).compute()
+    (tmp_path / "study.zarr" / "seed" / "0").unlink()
+    with pytest.raises(ld.LyapdistError, match="not in this spec"):
+        ld.run_study(write_spec(tmp_path, "n_modes = [3, 5]\nn_basis = [9, 10, 11]"), repair=True)
+    after = ld.run_study(write_spec(tmp_path, wide), client=client, repair=True)
+    xr.testing.assert_equal(after.drop_vars("seconds"), before.drop_vars("seconds"))

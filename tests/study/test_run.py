@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,10 @@ from study_plugins import counting
 
 import lyapdist as ld
 from lyapdist.galerkin.settings import SCORES
+from lyapdist.study.progress import Reporter
+from lyapdist.study.run import fill_store
 
+RELEASED = sorted((Path(__file__).parents[1] / "store" / "released").glob("*.zip"))
 GRID = """n_modes = [2, 5]
 n_basis = [4, 12, 16, 40]
 perturbation = [0.0, 0.2]
@@ -55,7 +59,7 @@ def test_each_row_is_what_a_direct_call_gives(folder):
             scores = ld.simulate(model, direct).scores
             np.testing.assert_array_equal([row[name] for name in SCORES], list(scores.values()))
     assert all(variable.attrs["long_name"] for variable in results.variables.values())
-    assert (results.status == "converged").sum() > 10
+    assert results.where(results.status == "converged").xi.count() > 10
 
 
 def test_results_do_not_depend_on_the_workers(folder, tmp_path, monkeypatch):
@@ -109,6 +113,7 @@ def test_only_new_answers_are_computed(tmp_path, client):
     assert_same_cases(grown, ld.run_study(tmp_path / "study.toml", tmp_path / "new.zarr", client))
 
 
+@pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 def test_changed_data_or_settings_are_refused_by_name(copy):
     before = (copy / "study.zarr" / ".zmetadata").read_bytes()
     for rest, words in [
@@ -124,12 +129,29 @@ def test_changed_data_or_settings_are_refused_by_name(copy):
     assert (copy / "study.zarr" / ".zmetadata").read_bytes() == before
 
 
+def test_what_has_no_cases_yet_may_still_change(tmp_path, client):
+    def fail(*_):
+        raise ld.LyapdistError("no cluster")
+
+    both = 'small = "small.npz"\nother = "other.npz"'
+    ld.save_model(small_model(8), tmp_path / "other.npz")
+    study = ld.load_study(write_spec(tmp_path, "n_modes = 2\nn_basis = 12", datasets=both))
+    with pytest.raises(ld.LyapdistError, match="no cluster"):
+        fill_store(study, tmp_path / "study.zarr", fail, Reporter(False))
+    spec = write_spec(tmp_path, "n_modes = 2\nn_basis = 12", "[output]\narrays = false", both)
+    assert set(ld.run_study(spec, client=client).dims) == {"case"}
+    ld.save_model(small_model(12), tmp_path / "other.npz")
+    assert ld.run_study(spec, client=client).dataset.values.tolist() == ["small", "other"]
+
+
 def test_bad_input_leaves_no_store(tmp_path):
+    xr.Dataset({"p": ("x", [1.0])}).to_netcdf(tmp_path / "fields.nc")
     (tmp_path / "empty.npz").touch()
     for spec, words in [
         ({"grid": "n_modes = 4\nn_basis = [2, 99]"}, "no case can exist"),
         ({"grid": "n_modes = 2\nn_basis = 4\ntolerance = 5"}, "tolerance is 5"),
         ({"grid": "n_modes = 2", "datasets": 'a = "empty.npz"'}, "is empty"),
+        ({"grid": "n_modes = 2", "datasets": 'a = {snapshots="fields.nc", reynolds=1}'}, "'a': "),
     ]:
         refused = cli("run", write_spec(tmp_path, **spec))
         assert (refused.exit_code, words in refused.output) == (2, True)
@@ -143,6 +165,14 @@ def test_plan_and_status_describe_the_study(copy):
     assert "has 80 of them; 40 remain" in planned
     status = cli("status", copy / "study.zarr", "--verify")
     assert (status.exit_code, "80 of 80 cases, complete" in status.output) == (0, True)
+
+
+def test_plan_says_when_its_sample_did_not_finish(tmp_path):
+    rest = "[simulation]\nduration = 1e8\nsample_interval = 1e4\n[limits]\ncase_seconds = 1"
+    assert (
+        "lower bounds"
+        in cli("plan", write_spec(tmp_path, "n_modes = 4\nn_basis = 16", rest)).output
+    )
 
 
 def test_swept_options_are_coordinates_and_arrays_can_be_dropped(tmp_path, client):
@@ -172,7 +202,7 @@ def test_tuned_and_relaxed_cases_are_stored_whole(tmp_path, client):
 
 def test_a_recipe_is_built_and_studied_in_one_run(tmp_path, client, monkeypatch):
     monkeypatch.setenv("LYAPDIST_CACHE", str(tmp_path / "cache"))
-    recipe = "modes = 20, resolution = 40, spin_up = 150, n_snapshots = 200"
+    recipe = "modes = 20, resolution = 40, spin_up = 150, n_snapshots = 200, spatial_modes = true"
     datasets = f'cav = {{ flow = "cavity", reynolds = [14000], {recipe} }}'
     spec = write_spec(tmp_path, "n_modes = 4\nn_basis = 20", "", datasets)
     assert "to build" in cli("plan", spec).output
@@ -181,6 +211,10 @@ def test_a_recipe_is_built_and_studied_in_one_run(tmp_path, client, monkeypatch)
     assert (results.dataset.item(), results.reynolds.item()) == ("cav_re14000", 14000)
     assert (results.status.item(), results.bounded.item()) == ("converged", True)
     assert len(list((tmp_path / "cache" / "models").glob("*.npz"))) == 1
+    assert cli("export", tmp_path / "study.zarr", 0, "--out", tmp_path / "m.nc").exit_code == 0
+    with xr.open_dataset(tmp_path / "m.nc") as exported:
+        assert exported.spatial_modes.shape == (4, 2, exported.grid_x.size, exported.grid_y.size)
+    assert ld.load_model(tmp_path / "m.nc").n_modes == 4
     shutil.rmtree(tmp_path / "cache")
     assert "to build" not in cli("plan", spec).output
     spec.write_text(spec.read_text().replace("spin_up = 150", "spin_up = 160"))
@@ -194,3 +228,18 @@ def test_a_public_model_without_eigenvalues_is_studied(shared_data, tmp_path):
     assert "initial_energy" in ran.output
     status = ld.open_results(tmp_path / "study.zarr").lyapdist.grid().status.squeeze()
     assert status.sel(n_modes=6, n_basis=60) == status.sel(n_modes=10, n_basis=64) == "converged"
+
+
+@pytest.mark.parametrize("archive", RELEASED, ids=lambda path: path.stem)
+def test_a_store_of_each_released_format_opens_whole_and_grows(archive, tmp_path, client):
+    shutil.unpack_archive(archive, tmp_path)
+    store, spec = tmp_path / "study.zarr", tmp_path / "study.toml"
+    assert cli("status", store, "--verify").exit_code == 0
+    old = ld.open_results(store).compute()
+    assert old.status.values.tolist() == ["baseline", "converged"]
+    assert old.lyapdist.reduced_model(1).certificate()["symmetric_norm"] == 0
+    assert cli("report", store).exit_code == 0
+    spec.write_text(spec.read_text().replace("n_modes = 2", "n_modes = [2, 3]"))
+    grown = ld.run_study(spec, client=client)
+    assert grown.sizes["case"] == 4
+    np.testing.assert_array_equal(grown.seconds[:2], old.seconds)

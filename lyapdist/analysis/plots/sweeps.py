@@ -19,6 +19,7 @@ from lyapdist.analysis.existence import is_solution
 from lyapdist.analysis.plots.style import COLOURS, MARKERS, finish, literal, say_empty
 from lyapdist.analysis.rows import require_arrays
 from lyapdist.analysis.table import CELL, CURVE, along_case, distinct
+from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.schema import PAPER_RATIO
 
@@ -72,7 +73,9 @@ def _map(values: pd.Series, norm: Normalize, colours: str, label: str, ax: Axes)
         linewidths=0.2,
     )
     ax.add_collection(cells)
-    ax.figure.colorbar(cells, ax=ax, label=label)
+    ax.figure.colorbar(
+        cells, ax=ax, label=label, extend="min" if values.min() < norm.vmin else "neither"
+    )
     rule = _size_axes(ax, across[0], across[-1])
     heights = np.array(corners)[..., 1]
     ax.set_ylim(heights.min(), max(heights.max(), 1.1 * PAPER_RATIO * n_values[0]))
@@ -119,8 +122,8 @@ def xi_curves(rows: pd.DataFrame, ax: Axes) -> Axes:
 
 
 def minimum_basis(minimum: xr.DataArray, ax: Axes) -> Axes:
-    full = minimum.expand_dims([name for name in CURVE if name not in minimum.dims])
-    points = full.rename("size").to_dataframe().reset_index()
+    points = threshold_table(minimum)
+    n_values = points["n_modes"].to_numpy() if len(points) else np.array([1])
     points = points[~points["outcome"].isin(["not_applicable", "no_data"])]
     varied = [name for name in CURVE[:2] if points[name].nunique() > 1]
     legend: dict[str, Any] = {}
@@ -145,7 +148,6 @@ def minimum_basis(minimum: xr.DataArray, ax: Axes) -> Axes:
                 legend[meaning] = Line2D([], [], marker=shape, color="0.3", fillstyle="none", ls="")
     if points.empty:
         say_empty(ax, "no threshold to show")
-    n_values = full["n_modes"].values if full.sizes["n_modes"] else np.array([1])
     legend[_RULE] = _size_axes(ax, n_values.min() - 0.5, n_values.max() + 0.5)
     title = textwrap.fill(minimum.attrs.get("criterion", ""), 48)
     return finish(ax, "modes $n$", "smallest sufficient $N$", title, legend)

@@ -1,15 +1,19 @@
 """The report's opening: what the data says about N ≈ 10n, in plain sentences."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from lyapdist.analysis.report.findings import Findings, entries, with_interval
-from lyapdist.analysis.table import NULL_MODELS
+from lyapdist.analysis.table import NULL_MODELS, record
 from lyapdist.analysis.thresholds import TOLERANCES, XI_LEVEL
 from lyapdist.store.schema import FAULTS, PAPER_RATIO
 
 _MOST_NAMED = 6
+_COARSE = 1.25
 _GOALS = {
     "exists": "To find a stable model centred near the mean flow",
     "xi": f"To stay close to POD (ξ ≥ {XI_LEVEL:g})",
@@ -33,7 +37,8 @@ def verdict(findings: Findings) -> list[str]:
 def _answer(findings: Findings) -> Iterator[str]:
     table = findings.table
     if table.empty:
-        yield "There are no results yet, so this study says nothing about N ≈ 10n."
+        start = "There are no results yet" if findings.all_rows.empty else "Every case failed"
+        yield f"{start}, so this study says nothing about N ≈ 10n."
     elif not findings.has_search:
         yield "No stabilizer here rotates the modes, so this study says nothing about N ≈ 10n."
     elif not (table["converged"] & table["rotates"]).any():
@@ -65,7 +70,7 @@ def _headline(minimum: xr.DataArray) -> str:
         typical = float((found / minimum["n_modes"]).median())
         return (
             f"N = 10n is more than a stable model needs in {fewer} {scope}: "
-            f"the median that sufficed is {typical:.2g}n."
+            f"the first N of the grid that sufficed is typically {typical:.2g}n."
         )
     if 2 * short > tested:
         return f"N = 10n was not enough to find a stable model in {short} {scope}."
@@ -75,13 +80,13 @@ def _headline(minimum: xr.DataArray) -> str:
     )
 
 
-def _need(fit: dict[str, object], minimum: xr.DataArray) -> str:
+def _need(fit: dict[str, Any], minimum: xr.DataArray) -> str:
     tally = minimum["outcome"].to_series().value_counts()
     total = int(tally.sum() - tally.get("no_data", 0))
     clauses = []
     if measured := tally.get("measured", 0):
         where = "" if measured == total else f" in {measured} of {total} combinations"
-        clauses.append(f"needs N/n ≈ {with_interval(fit, 'ratio')}{where}")
+        clauses.append(f"needs N/n {_ratio(fit, minimum)}{where}")
     for outcome, clause in [
         ("at_smallest", "gets there at the smallest N tried"),
         ("not_reached", "never gets there"),
@@ -91,6 +96,16 @@ def _need(fit: dict[str, object], minimum: xr.DataArray) -> str:
     passing = int(((minimum["outcome"] == "measured") & (minimum["holds_above"] < 0.5)).sum())
     caveat = f" In {passing} of the {measured}, most larger N fall short again." * (passing > 0)
     return f"{fit['stabilizer']} {', and '.join(clauses) or 'was not scored'}.{caveat}"
+
+
+def _ratio(fit: dict[str, Any], minimum: xr.DataArray) -> str:
+    """The fit, or the two N/n of the grid around it where their gap is what limits it."""
+    ends = (minimum["last_insufficient"] + 1, minimum["first_sufficient"])
+    ratios = (end.where(minimum.notnull()) / minimum["n_modes"] for end in ends)
+    least, most = (math.exp(float(np.log(one).mean())) for one in ratios)
+    if most > _COARSE * least:
+        return f"between {least:.1f} and {most:.1f}"
+    return f"≈ {with_interval(fit, 'ratio')}"
 
 
 def _null_models(findings: Findings) -> Iterator[str]:
@@ -108,6 +123,12 @@ def _null_models(findings: Findings) -> Iterator[str]:
 
 
 def _completeness(findings: Findings) -> Iterator[str]:
+    datasets = record(findings.results, "datasets")
+    if unscaled := [name for name, about in datasets.items() if not about["has_energies"]]:
+        yield (
+            f"Without eigenvalues ({', '.join(unscaled)}), the centre's distance is measured in "
+            "‖L‖/‖Q‖, which may far exceed the flow's fluctuations. The bound on it is then weak."
+        )
     stored = len(findings.all_rows)
     planned = findings.results.attrs.get("planned_cases", stored)
     if stored < planned:

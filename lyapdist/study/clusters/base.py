@@ -1,6 +1,8 @@
 """What the runner needs of any cluster."""
 
+import json
 import logging
+import os
 import ssl
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -10,6 +12,7 @@ import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 
 from lyapdist.errors import LyapdistError
+from lyapdist.formats.text import read_text
 
 LOOPBACK = "127.0.0.1"
 # Without an address, even a disabled dashboard listens on every interface.
@@ -103,14 +106,21 @@ def security_from(files: dict[str, Any]) -> Security:
 
 def connect(address: str, security: Security | None) -> Cluster:
     """Join the scheduler at an address, or in a scheduler file. Dask's configuration applies."""
-    target = {"scheduler_file" if Path(address).is_file() else "address": address}
+    if os.path.isfile(address):
+        try:
+            address = str(json.loads(read_text(address))["address"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise LyapdistError(
+                f"{address} is not a scheduler file. Give the one that `dask scheduler "
+                "--scheduler-file` wrote, or an address."
+            ) from error
     # A client that fails to start must still be closed, or it holds up the interpreter's exit.
     client = Client.__new__(Client)
     try:
         Client.__init__(
-            client, **target, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+            client, address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
         )
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+    except Exception as error:
         with suppress(Exception):
             client.close()
         raise LyapdistError(
