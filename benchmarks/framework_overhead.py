@@ -55,7 +55,7 @@ def with_xyzpy(folder, cases):
     runner = xyzpy.Runner(
         two_results,
         ["xi", "transform"],
-        {"transform": ["basis_mode", "mode"]},
+        var_dims={"transform": ["basis_mode", "mode"]},
         resources={"folder": folder},
     )
     harvester = xyzpy.Harvester(runner, f"{folder}/xyzpy.h5")

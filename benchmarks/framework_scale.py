@@ -1,5 +1,6 @@
 """Growth with the number of cases and of workers. Needs two idle cores."""
 
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -37,7 +38,8 @@ def tiny(folder, cases):
 
 def real(folder, workers):
     (spec := Path(folder) / "real.toml").write_text(REAL_SPEC)
-    return run(ld.load_study(spec), f"{folder}/real{workers}.zarr", workers)
+    shutil.rmtree(store := f"{folder}/real{workers}.zarr", ignore_errors=True)
+    return run(ld.load_study(spec), store, workers)
 
 
 def read(store):
@@ -72,7 +74,9 @@ def grow_cases(folder):
 
 
 def grow_workers(folder):
-    one, two = (measure(real, folder, workers) for workers in (1, 2))
+    runs = [measure(real, folder, workers) for workers in (1, 2, 1, 2)]
+    one, two = (min(runs[first::2], key=lambda run: run["wall"]) for first in (0, 1))
+    print(f"one, two, one and two workers: {[round(run['wall'], 1) for run in runs]} s")
     results = ld.open_results(f"{folder}/real1.zarr")
     cases, speed_up = results.sizes["case"], one["wall"] / two["wall"]
     print(f"{cases:,} real cases of {1e3 * float(results.seconds.mean()):.1f} ms each")

@@ -18,8 +18,9 @@ from lyapdist.study.ledger import Ledger
 from lyapdist.study.plan import Group
 
 COMMIT_SECONDS = 2.0
-# On a slow disk, commits are spaced so that they take at most this share of the time.
-_COMMIT_SHARE = 0.1
+# On a slow disk commits are spaced out, up to a limit, so that they take this share of the time.
+_COMMIT_SHARE = 0.02
+_LONGEST_PAUSE_SECONDS = 30.0
 _MAX_PENDING_BYTES = 2**23
 _SLICE = 512
 
@@ -102,7 +103,8 @@ class Recorder:
         if is_new.any():
             self._writer.append(rows)
         now = time.monotonic()
-        self._next_commit = now + max(COMMIT_SECONDS, (now - started) / _COMMIT_SHARE)
+        pause = min((now - started) / _COMMIT_SHARE, _LONGEST_PAUSE_SECONDS)
+        self._next_commit = now + max(COMMIT_SECONDS, pause)
 
 
 def _fit_to_bases(transforms: Array, rows: Rows) -> Array:

@@ -28,7 +28,7 @@ from lyapdist.study.signals import StopRequest
 from lyapdist.study.supervisor import pack_model
 
 _BATCHES_A_THREAD = 2
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.05
 _CENSUS_SECONDS = 0.5
 _FIRST_ALERT_SECONDS = 15.0
 _MAX_DEATHS = 5

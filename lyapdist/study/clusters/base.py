@@ -18,8 +18,18 @@ LOOPBACK = "127.0.0.1"
 # Without an address, even a disabled dashboard listens on every interface.
 NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
 _CONNECT_SECONDS = 10
-# The scheduler lives in the driver, whose memory must not grow with the number of tasks.
-_SHORT_LOGS = {"distributed.admin.low-level-log-length": 100, "distributed.admin.log-length": 100}
+# Dask's self-observation takes a tenth of a core, and its logs grow with the number of tasks.
+_LEAN_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.low-level-log-length": 100,
+    "distributed.admin.log-length": 100,
+}
+WORKER_ENVIRONMENT = {
+    "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+    for key, value in _LEAN_DASK.items()
+}
 
 
 class Cluster:
@@ -62,7 +72,7 @@ class OwnCluster(Cluster):
         if security is not None:
             options |= {"security": security, "protocol": "tls"}
         with ExitStack() as stack:
-            stack.enter_context(dask.config.set(_SHORT_LOGS))
+            stack.enter_context(dask.config.set(_LEAN_DASK))
             try:
                 self._dask = SpecCluster(
                     scheduler={"cls": Scheduler, "options": options},

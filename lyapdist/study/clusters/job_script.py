@@ -7,7 +7,7 @@ from typing import Any
 
 import dask_jobqueue
 
-from lyapdist.study.clusters.base import NO_DASHBOARD
+from lyapdist.study.clusters.base import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.study.clusters.profile import Profile
 from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.study.supervisor import ONE_THREAD
@@ -38,7 +38,7 @@ def make_job(profile: Profile, address: str, name: str, log: Path) -> Any:
         for key, path in profile.security.get_tls_config_for_role("worker").items():
             if path and key != "ciphers":
                 arguments += [f"--tls-{key.replace('_', '-')}", shlex.quote(path)]
-    threads = " ".join(f"{variable}={value}" for variable, value in ONE_THREAD.items())
+    exports = [f"export {key}={value}" for key, value in (ONE_THREAD | WORKER_ENVIRONMENT).items()]
     return job_class(profile)(
         scheduler=address,
         name=name,
@@ -57,7 +57,7 @@ def make_job(profile: Profile, address: str, name: str, log: Path) -> Any:
         job_script_prologue=[
             f"exec >> {shlex.quote(str(log))} 2>&1",
             *profile.prologue,
-            f"export {threads}",
+            *exports,
         ],
         **{system.account_option: profile.account},
     )

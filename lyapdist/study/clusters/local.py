@@ -14,7 +14,13 @@ import tempfile
 from pathlib import Path
 
 from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters.base import LOOPBACK, NO_DASHBOARD, OwnCluster, log_tail
+from lyapdist.study.clusters.base import (
+    LOOPBACK,
+    NO_DASHBOARD,
+    WORKER_ENVIRONMENT,
+    OwnCluster,
+    log_tail,
+)
 from lyapdist.study.supervisor import child_environment
 
 _MAX_FAILED_STARTS = 3
@@ -61,7 +67,7 @@ class LocalWorkers(OwnCluster):
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=child_environment(),
+                env=WORKER_ENVIRONMENT | child_environment(),
                 start_new_session=True,  # Ctrl-C is for the driver, which then ends the workers
             )
 
