@@ -43,6 +43,10 @@ class StoredArray:
     dtype: str
     attributes: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def dimensions(self) -> list[str]:
+        return self.attributes["_ARRAY_DIMENSIONS"]
+
     def metadata(self) -> dict[str, Any]:
         """The contents of `.zarray`."""
         return {

@@ -30,27 +30,11 @@ from lyapdist.store.commit import (
     model_group,
     read_commit,
 )
+from lyapdist.store.layout import changed_chunks, model_array, new_blank_chunks, new_variable
 from lyapdist.store.lock import LOCK_FILE, WriterLock
-from lyapdist.store.rows import Rows, blank, corner, count
-from lyapdist.store.schema import FLOAT, SCHEMA_VERSION, Variable
+from lyapdist.store.rows import Rows, count
+from lyapdist.store.schema import SCHEMA_VERSION, Variable
 
-SCALAR_CHUNK_ROWS = 4096
-ARRAY_CHUNK_ROWS = 256
-# Chunks may be wider than their array, which lets n and N grow without rewriting old rows.
-_CHUNK_WIDTHS = {"mode": 16, "input_mode": 16, "sample": 256, "frequency_bin": 129}
-_DEFAULT_CHUNK_WIDTH = 128
-_MODEL_CHUNK_VALUES = 2**20
-_MODEL_ARRAYS = {
-    "C": (("i",), "constant term"),
-    "L": (("i", "j"), "linear term"),
-    "Q": (("i", "j", "k"), "quadratic term"),
-    "pod_eigenvalues": (("i",), "POD eigenvalues"),
-    "covariance": (("i", "j"), "covariance of the coefficients"),
-    "a": (("snapshot", "i"), "modal coefficients"),
-    "t": (("snapshot",), "time"),
-    "tke": (("snapshot",), "TKE of the whole flow"),
-    "spatial_modes": (("i",), "spatial modes"),
-}
 _SYNC_THREADS = 8
 
 
@@ -110,14 +94,14 @@ class StoreWriter:
         n_cases = 0 if self.is_new else self.commit.n_cases
         widths = self._widths()
         arrays = {
-            name: _new_variable(self.path / name, variable, n_cases, widths)
+            name: new_variable(self.path / name, variable, n_cases, widths)
             for name, variable in variables.items()
             if name not in self.commit.arrays
         }
         coordinates = set(self.commit.attributes.get("coordinates", "").split())
         coordinates |= {name for name, variable in variables.items() if variable.is_coordinate}
         root = {"coordinates": " ".join(sorted(coordinates - {"case"})), **attributes}
-        self._write(file for array in arrays.values() for file in _new_blank_chunks(None, array))
+        self._write(file for array in arrays.values() for file in new_blank_chunks(None, array))
         self._publish(arrays, {"": self.commit.attributes | root})
 
     def drop_variables_but(self, kept: Collection[str]) -> None:
@@ -140,7 +124,7 @@ class StoreWriter:
         arrays = {}
         for name, values in model.to_arrays().items():
             if name != "reynolds":
-                array = _model_array(self.path / group / name, values.shape)
+                array = model_array(self.path / group / name, values.shape)
                 arrays[f"{group}/{name}"] = array
                 self._write(array.encode_chunk(i, values[array.region(i)]) for i in array.indices())
         root = {**self.commit.attributes, **attributes}
@@ -168,31 +152,29 @@ class StoreWriter:
         return {
             dimension: width
             for array in self.commit.variables.values()
-            for dimension, width in zip(_dimensions(array), array.shape, strict=True)
+            for dimension, width in zip(array.dimensions, array.shape, strict=True)
         }
 
     def _grown(self, rows: Rows, n_cases: int) -> dict[str, StoredArray]:
         """The variables, with every dimension long enough for `rows`."""
         variables, widths = self.commit.variables, self._widths()
         for name in rows.keys() & variables.keys():
-            for dimension, width in zip(
-                _dimensions(variables[name]), rows[name].shape, strict=True
-            ):
+            for dimension, width in zip(variables[name].dimensions, rows[name].shape, strict=True):
                 widths[dimension] = max(widths[dimension], width)
         widths["case"] = n_cases
         return {
-            name: replace(array, shape=tuple(widths[d] for d in _dimensions(array)))
+            name: replace(array, shape=tuple(widths[d] for d in array.dimensions))
             for name, array in variables.items()
         }
 
     def _put(self, arrays: dict[str, StoredArray], places: NDArray[np.int64], rows: Rows) -> None:
         rows = rows | {"case": places}
         old = self.commit.arrays
-        self._write(file for name in arrays for file in _new_blank_chunks(old[name], arrays[name]))
+        self._write(file for name in arrays for file in new_blank_chunks(old[name], arrays[name]))
         self._write(
             file
             for name, array in arrays.items()
-            for file in _changed_chunks(old[name], array, places, rows.get(name))
+            for file in changed_chunks(old[name], array, places, rows.get(name))
         )
 
     def _write(self, files: Iterable[ChunkFile]) -> None:
@@ -260,56 +242,3 @@ def _write_file(file: ChunkFile, durable: bool = True) -> None:
             stream.flush()
             os.fsync(stream.fileno())
     os.replace(partial, path)
-
-
-def _dimensions(array: StoredArray) -> list[str]:
-    return array.attributes["_ARRAY_DIMENSIONS"]
-
-
-def _new_variable(
-    folder: Path, variable: Variable, n_cases: int, widths: dict[str, int]
-) -> StoredArray:
-    dimensions = variable.dimensions
-    chunk_rows = ARRAY_CHUNK_ROWS if dimensions else SCALAR_CHUNK_ROWS
-    return StoredArray(
-        folder,
-        (n_cases, *(widths.get(d, 1) for d in dimensions)),
-        (chunk_rows, *(_CHUNK_WIDTHS.get(d, _DEFAULT_CHUNK_WIDTH) for d in dimensions)),
-        variable.dtype,
-        {"_ARRAY_DIMENSIONS": ["case", *dimensions], "long_name": variable.long_name},
-    )
-
-
-def _model_array(folder: Path, shape: tuple[int, ...]) -> StoredArray:
-    named, long_name = _MODEL_ARRAYS[folder.name]
-    dimensions = [*named, *(f"space_{axis}" for axis in range(len(shape) - len(named)))]
-    chunk_rows = max(1, min(shape[0], _MODEL_CHUNK_VALUES // int(np.prod(shape[1:]))))
-    attributes = {"_ARRAY_DIMENSIONS": dimensions, "long_name": long_name}
-    return StoredArray(folder, shape, (chunk_rows, *shape[1:]), FLOAT, attributes)
-
-
-def _new_blank_chunks(old: StoredArray | None, new: StoredArray) -> Iterator[ChunkFile]:
-    """The chunks that a new or wider array needs for the rows that it already has."""
-    if old is not None and old.shape[1:] == new.shape[1:]:
-        return
-    existing = set() if old is None else set(old.indices())
-    old_rows = new if old is None else replace(new, shape=(old.shape[0], *new.shape[1:]))
-    for index in old_rows.indices():
-        if index not in existing:
-            yield new.encode_chunk(index, blank((0,) * len(index), new.dtype))
-
-
-def _changed_chunks(
-    old: StoredArray, new: StoredArray, places: NDArray[np.int64], values: NDArray[Any] | None
-) -> Iterator[ChunkFile]:
-    """The chunks that hold `values` (or blanks) at `places`, and their other committed rows."""
-    for row_chunk, sources, offsets in new.locate(places):
-        band = blank((new.chunks[0], *new.shape[1:]), new.dtype)
-        committed = min(old.chunks[0], old.shape[0] - row_chunk * old.chunks[0])
-        if np.count_nonzero(offsets < committed) < committed:
-            kept = old.read_band(row_chunk)
-            band[corner(kept.shape)] = kept
-            band[offsets] = blank((), new.dtype)
-        if values is not None:
-            band[corner((len(band), *values.shape[1:]))][offsets] = values[sources]
-        yield from new.encode_band(row_chunk, band)

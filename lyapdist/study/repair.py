@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.store.commit import Commit
+from lyapdist.store.layout import SCALAR_CHUNK_ROWS
 from lyapdist.store.rows import concatenate, from_records
 from lyapdist.store.schema import option_column
 from lyapdist.store.verify import Damage
-from lyapdist.store.writer import SCALAR_CHUNK_ROWS, StoreWriter
+from lyapdist.store.writer import StoreWriter
 from lyapdist.study.case import Case, fault_record
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.ledger import identity_columns, stored_cases

@@ -1,0 +1,80 @@
+"""How arrays are cut into chunks, and which chunks a change rewrites."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lyapdist.store.chunks import ChunkFile, StoredArray
+from lyapdist.store.rows import blank, corner
+from lyapdist.store.schema import FLOAT, Variable
+
+SCALAR_CHUNK_ROWS = 4096
+ARRAY_CHUNK_ROWS = 256
+# Chunks may be wider than their array, which lets n and N grow without rewriting old rows.
+_CHUNK_WIDTHS = {"mode": 16, "input_mode": 16, "sample": 256, "frequency_bin": 129}
+_DEFAULT_CHUNK_WIDTH = 128
+_MODEL_CHUNK_VALUES = 2**20
+_MODEL_ARRAYS = {
+    "C": (("i",), "constant term"),
+    "L": (("i", "j"), "linear term"),
+    "Q": (("i", "j", "k"), "quadratic term"),
+    "pod_eigenvalues": (("i",), "POD eigenvalues"),
+    "covariance": (("i", "j"), "covariance of the coefficients"),
+    "a": (("snapshot", "i"), "modal coefficients"),
+    "t": (("snapshot",), "time"),
+    "tke": (("snapshot",), "TKE of the whole flow"),
+    "spatial_modes": (("i",), "spatial modes"),
+}
+
+
+def new_variable(
+    folder: Path, variable: Variable, n_cases: int, widths: dict[str, int]
+) -> StoredArray:
+    dimensions = variable.dimensions
+    chunk_rows = ARRAY_CHUNK_ROWS if dimensions else SCALAR_CHUNK_ROWS
+    return StoredArray(
+        folder,
+        (n_cases, *(widths.get(d, 1) for d in dimensions)),
+        (chunk_rows, *(_CHUNK_WIDTHS.get(d, _DEFAULT_CHUNK_WIDTH) for d in dimensions)),
+        variable.dtype,
+        {"_ARRAY_DIMENSIONS": ["case", *dimensions], "long_name": variable.long_name},
+    )
+
+
+def model_array(folder: Path, shape: tuple[int, ...]) -> StoredArray:
+    named, long_name = _MODEL_ARRAYS[folder.name]
+    dimensions = [*named, *(f"space_{axis}" for axis in range(len(shape) - len(named)))]
+    chunk_rows = max(1, min(shape[0], _MODEL_CHUNK_VALUES // int(np.prod(shape[1:]))))
+    attributes = {"_ARRAY_DIMENSIONS": dimensions, "long_name": long_name}
+    return StoredArray(folder, shape, (chunk_rows, *shape[1:]), FLOAT, attributes)
+
+
+def new_blank_chunks(old: StoredArray | None, new: StoredArray) -> Iterator[ChunkFile]:
+    """The chunks that a new or wider array needs for the rows that it already has."""
+    if old is not None and old.shape[1:] == new.shape[1:]:
+        return
+    existing = set() if old is None else set(old.indices())
+    old_rows = new if old is None else replace(new, shape=(old.shape[0], *new.shape[1:]))
+    for index in old_rows.indices():
+        if index not in existing:
+            yield new.encode_chunk(index, blank((0,) * len(index), new.dtype))
+
+
+def changed_chunks(
+    old: StoredArray, new: StoredArray, places: NDArray[np.int64], values: NDArray[Any] | None
+) -> Iterator[ChunkFile]:
+    """The chunks that hold `values` (or blanks) at `places`, and their other committed rows."""
+    for row_chunk, sources, offsets in new.locate(places):
+        band = blank((new.chunks[0], *new.shape[1:]), new.dtype)
+        committed = min(old.chunks[0], old.shape[0] - row_chunk * old.chunks[0])
+        if np.count_nonzero(offsets < committed) < committed:
+            kept = old.read_band(row_chunk)
+            band[corner(kept.shape)] = kept
+            band[offsets] = blank((), new.dtype)
+        if values is not None:
+            band[corner((len(band), *values.shape[1:]))][offsets] = values[sources]
+        yield from new.encode_band(row_chunk, band)
