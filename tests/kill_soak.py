@@ -47,15 +47,16 @@ def soak(folder, victims, seed, seeds=120):
 
     finish(run(folder / "calm.zarr"))
     stores, kills, orphans = [folder / "0.zarr"], Counter(), []
-    driver = run(stores[-1])
+    driver, torn = run(stores[-1]), 0
     try:
         for victim in victims:
-            while not _kill(victim, driver, draw, orphans):
+            while not _kill(victim, driver, stores[-1], draw, orphans):
                 finish(driver)  # the study ended first, so begin another
                 stores.append(folder / f"{len(stores)}.zarr")
                 driver = run(stores[-1])
             kills[victim] += 1
             if victim == "driver":
+                torn += any(stores[-1].rglob("*.partial"))
                 if committed(stores[-1]):
                     seen = xr.open_zarr(stores[-1])
                     assert (seen.status != "").all() and seen.transform[:, 0, 0].notnull().all()
@@ -66,6 +67,7 @@ def soak(folder, victims, seed, seeds=120):
     for store in stores:
         check(store)
     wait_until(lambda: not any(map(_is_alive, orphans)))
+    print(f"{torn} kills left half-written files. All {len(stores)} stores equal the calm one.")
     return kills
 
 
@@ -83,11 +85,22 @@ def _family(driver):
     return [], []
 
 
-def _kill(victim, driver, draw, orphans):
-    """Strike at a random moment: mostly while cases run, sometimes during the start-up."""
-    if victim != "driver" or draw.random() < 0.8:
+def _await_moment(victim, driver, store, draw):
+    """A random moment of the start-up, of the work, or of a commit."""
+    moment = draw.choices(["start-up", "work", "commit"], [1, 2, 2])[0]
+    if victim != "driver" or moment != "start-up":
         wait_until(lambda: driver.poll() is not None or _family(driver)[1])
-    time.sleep(draw.uniform(0, 4 if victim == "driver" else 1.5))
+    if victim == "driver" and moment == "commit":
+        while driver.poll() is None and not any(store.glob("*/*.partial")):
+            time.sleep(0.001)
+        time.sleep(draw.uniform(0, 0.05))
+    else:
+        time.sleep(draw.uniform(0, 2 if moment == "start-up" else 4))
+
+
+def _kill(victim, driver, store, draw, orphans):
+    """False if the study ended first."""
+    _await_moment(victim, driver, store, draw)
     workers, children = _family(driver)
     if driver.poll() is not None:
         return False
@@ -99,7 +112,7 @@ def _kill(victim, driver, draw, orphans):
         draw.choice(workers if victim == "worker" else children).kill()
         orphans += children
         return True
-    return _kill(victim, driver, draw, orphans)
+    return _kill(victim, driver, store, draw, orphans)
 
 
 if __name__ == "__main__":
@@ -107,5 +120,4 @@ if __name__ == "__main__":
     victims = random.Random(seed).choices(["driver", "worker", "child"], [2, 1, 1], k=count)
     with tempfile.TemporaryDirectory() as scratch:
         hits = soak(Path(scratch), victims, seed, seeds=300)
-        stores = len(list(Path(scratch).glob("[0-9]*.zarr")))
-    print(f"{hits.total()} kills ({dict(hits)}): all {stores} stores equal the undisturbed run's.")
+    print(f"{hits.total()} kills: {dict(hits)}")

@@ -81,8 +81,8 @@ def test_thin_results_get_an_honest_report(results, tmp_path, select, words):
 @pytest.mark.parametrize(
     ("ratio", "sizes", "words"),
     [
-        (3, range(3, 60), "more than a stable model needs in 3 of the 3"),
-        (12, range(3, 60), "not enough to find a stable model in 3 of the 3"),
+        (3, range(3, 60), "more than a solution needs in 3 of the 3"),
+        (12, range(3, 60), "not enough to find a solution in 3 of the 3"),
         (3, [45], "does not settle"),
         (3, [5, 19], "between 2.1 and 6.6"),
     ],

@@ -44,7 +44,8 @@ class Section:
 
 def sections(findings: Findings) -> list[Section]:
     table = findings.table[findings.table["rotates"]]
-    datasets, stabilizers = table["dataset"].unique(), table["stabilizer"].unique()
+    in_plan_order = table.sort_values("case")
+    datasets, stabilizers = (in_plan_order[name].unique() for name in ("dataset", "stabilizer"))
     found = [
         _dataset_section(findings, table[table["dataset"] == dataset], list(stabilizers))
         for dataset in datasets[:MOST_DATASETS]

@@ -15,7 +15,7 @@ from lyapdist.store.schema import FAULTS, PAPER_RATIO
 _MOST_NAMED = 6
 _COARSE = 1.25
 _GOALS = {
-    "exists": "To find a stable model centred near the mean flow",
+    "exists": "To find a solution centred near the mean flow",
     "xi": f"To stay close to POD (ξ ≥ {XI_LEVEL:g})",
     "statistics": (
         f"To match the long-time statistics (mean TKE within {TOLERANCES['tke_error']:.0%}, "
@@ -69,13 +69,13 @@ def _headline(minimum: xr.DataArray) -> str:
     if 2 * fewer > tested:
         typical = float((found / minimum["n_modes"]).median())
         return (
-            f"N = 10n is more than a stable model needs in {fewer} {scope}: "
+            f"N = 10n is more than a solution needs in {fewer} {scope}: "
             f"the first N of the grid that sufficed is typically {typical:.2g}n."
         )
     if 2 * short > tested:
-        return f"N = 10n was not enough to find a stable model in {short} {scope}."
+        return f"N = 10n was not enough to find a solution in {short} {scope}."
     return (
-        f"This grid does not settle N ≈ 10n. A stable model was found below 10n in {fewer} "
+        f"This grid does not settle N ≈ 10n. A solution was found below 10n in {fewer} "
         f"{scope}, first at 10n in {exactly}, and 10n was not enough in {short}."
     )
 
@@ -95,7 +95,7 @@ def _need(fit: dict[str, Any], minimum: xr.DataArray) -> str:
             clauses.append(clause if number == total else f"{clause} in {number} of {total}")
     passing = int(((minimum["outcome"] == "measured") & (minimum["holds_above"] < 0.5)).sum())
     caveat = f" In {passing} of the {measured}, most larger N fall short again." * (passing > 0)
-    return f"{fit['stabilizer']} {', and '.join(clauses) or 'was not scored'}.{caveat}"
+    return f"{fit['stabilizer']} {'; '.join(clauses) or 'was not scored'}.{caveat}"
 
 
 def _ratio(fit: dict[str, Any], minimum: xr.DataArray) -> str:
