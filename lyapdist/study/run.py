@@ -11,9 +11,9 @@ from lyapdist.study import manifest
 from lyapdist.study.datasets import check_datasets
 from lyapdist.study.plan import Count, describe
 from lyapdist.study.progress import Reporter
-from lyapdist.study.session import Session
 from lyapdist.study.signals import StopRequest
 from lyapdist.study.spec import Study, load_study
+from lyapdist.study.update import StoreUpdate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,13 +79,13 @@ def fill_store(
     count = sum((dataset.plan.count() for dataset in datasets), Count())
     reporter.note(f"{study.name}: {describe(count)}")
     with StoreWriter(path, use_backup=repair) as writer:
-        session = Session(study, datasets, writer, retry_failed, repair)
+        update = StoreUpdate(study, datasets, writer, retry_failed, repair)
         if repair:
-            reporter.note(f"Cases in damaged chunks: {session.cases_repaired:,}.")
-        reporter.total = session.cases_to_compute
+            reporter.note(f"Cases in damaged chunks: {update.cases_repaired:,}.")
+        reporter.total = update.cases_to_compute
         if reporter.total < count.cases:
             stored = count.cases - reporter.total
             reporter.note(f"{stored:,} are stored already, and {reporter.total:,} remain.")
-        if session.has_work:
+        if update.has_work:
             with StopRequest() as stop, reporter, closing(start_cluster(path, reporter)) as cluster:
-                Runner(session, cluster, reporter).run(stop)
+                Runner(update, cluster, reporter).run(stop)

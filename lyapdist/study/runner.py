@@ -23,9 +23,9 @@ from lyapdist.study.case import fault_record
 from lyapdist.study.clusters import Cluster
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.progress import Reporter, duration_text
-from lyapdist.study.session import Session
 from lyapdist.study.signals import StopRequest
 from lyapdist.study.supervisor import pack_model
+from lyapdist.study.update import StoreUpdate
 
 _BATCHES_A_THREAD = 2
 _POLL_SECONDS = 0.05
@@ -35,13 +35,13 @@ _MAX_DEATHS = 5
 
 
 class Runner:
-    """Computes what `session` lacks on `cluster`."""
+    """Computes the cases of an `update` on `cluster`."""
 
-    def __init__(self, session: Session, cluster: Cluster, reporter: Reporter) -> None:
-        self._session, self._cluster, self._reporter = session, cluster, reporter
+    def __init__(self, update: StoreUpdate, cluster: Cluster, reporter: Reporter) -> None:
+        self._update, self._cluster, self._reporter = update, cluster, reporter
         self._client = cluster.client
         self._id = uuid.uuid4().hex
-        self._packed_setup = cloudpickle.dumps(session.study.setup)
+        self._packed_setup = cloudpickle.dumps(update.study.setup)
         self._batcher = Batcher()
         self._done = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
         self._batches: dict[Future, tuple[Batch, str | None]] = {}  # with each one's worker
@@ -56,11 +56,11 @@ class Runner:
     def run(self, stop: StopRequest) -> None:
         """Work until all is done or `stop` is requested. What has finished is always committed."""
         try:
-            for dataset in self._session.datasets.values():
+            for dataset in self._update.datasets.values():
                 if dataset.about is None:
                     self._send_build(dataset)
                 else:
-                    self._batcher.add(*self._session.solves(dataset))
+                    self._batcher.add(*self._update.solves(dataset))
             while (self._builds or not self._batcher.is_done) and not stop.requested:
                 self._take_census()
                 self._fill_window()
@@ -69,7 +69,7 @@ class Runner:
         finally:
             try:
                 self._record(patience=0)
-                self._session.recorder.commit()
+                self._update.recorder.commit()
             finally:
                 self._leave()
         if self._build_errors:
@@ -112,7 +112,7 @@ class Runner:
 
     def _send_batch(self, batch: Batch, worker: str | None) -> None:
         cases = [group.solve for group in batch.groups]
-        limit = self._session.study.setup.time_limit
+        limit = self._update.study.setup.time_limit
         order = pickle.dumps((self._id, self._packed_setup, limit, TIME_BOX_SECONDS, cases))
         # Left alone, Dask sends every batch to the first worker that holds the model.
         place = {"workers": [worker], "allow_other_workers": True} if worker else {}
@@ -139,7 +139,7 @@ class Runner:
         if dataset not in self._models:
             in_use = self._batcher.open_datasets()
             self._models = {name: one for name, one in self._models.items() if name in in_use}
-            packed = pack_model(self._session.writer.commit.read_model(dataset))
+            packed = pack_model(self._update.writer.commit.read_model(dataset))
             self._models[dataset] = self._submit(tasks.hold_model, packed, priority=2)
         return self._models[dataset]
 
@@ -194,17 +194,17 @@ class Runner:
                 is_killed = isinstance(result, KilledWorker)
                 reason = "Its workers kept dying. Run again to resume it." if is_killed else result
                 raise LyapdistError(f"Dataset {unbuilt.name!r} was not built. {reason}")
-            dataset = self._session.admit_built(unbuilt, FlowModel.from_arrays(*result))
+            dataset = self._update.admit_built(unbuilt, FlowModel.from_arrays(*result))
         except LyapdistError as error:
             self._build_errors.append(str(error))
         else:
-            self._batcher.add(*self._session.solves(dataset))
-            self._reporter.total = self._session.cases_to_compute
+            self._batcher.add(*self._update.solves(dataset))
+            self._reporter.total = self._update.cases_to_compute
 
     def _record(self, patience: float) -> None:
-        recorder = self._session.recorder
+        recorder = self._update.recorder
         for batch, rows in self._batcher.in_order(patience):
-            added = recorder.add(self._session.datasets[batch.dataset], batch.groups, rows)
+            added = recorder.add(self._update.datasets[batch.dataset], batch.groups, rows)
             self._reporter.advance(added, len(self._threads), len(self._builds))
         recorder.commit_if_due()
 

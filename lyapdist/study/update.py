@@ -18,7 +18,7 @@ from lyapdist.study.repair import mark_damaged_rows
 from lyapdist.study.spec import Study
 
 
-class Session:
+class StoreUpdate:
     """Brings the store in line with `study`, short of computing cases."""
 
     def __init__(
