@@ -17,9 +17,8 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
 
     The estimate comes from a few seconds of sample cases. Nothing is stored or submitted.
     """
-    from lyapdist.galerkin.checks import whole_number
     from lyapdist.study import manifest
-    from lyapdist.study.clusters import MAX_LOCAL_WORKERS, cpu_count
+    from lyapdist.study.clusters import local_worker_count
     from lyapdist.study.clusters.job_script import job_script
     from lyapdist.study.clusters.profile import load_profile
     from lyapdist.study.datasets import check_datasets
@@ -32,9 +31,7 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
 
     study = load_study(spec)
     profile = load_profile(cluster) if cluster else None
-    workers = whole_number(
-        "workers", cpu_count() if workers is None else workers, 1, MAX_LOCAL_WORKERS
-    )
+    workers = local_worker_count(workers)
     workers = profile.jobs * profile.cores if profile else workers
     store = store_path(study, out)
     commit = existing_commit(store)

@@ -26,7 +26,6 @@ class Dataset:
 
     plan: DatasetPlan
     about: dict[str, Any] | None = None
-    reynolds: float | None = None
     margins: dict[int, int] | None = None  # the inertia margin at n = 0, by N
     build_seconds: float = 0.0
 
@@ -120,7 +119,7 @@ def check_dataset(study: Study, name: str, model: FlowModel) -> Dataset:
         **build_identity(source),
     }
     margins = {size: model.system.inertia_margin(0, size) for size in {size for _, size in sizes}}
-    return Dataset(plan, about, model.reynolds, margins)
+    return Dataset(plan, about, margins)
 
 
 @contextmanager

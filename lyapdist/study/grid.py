@@ -40,6 +40,16 @@ class Grid:
         by_ratio = {basis_size(ratio, n_modes) for ratio in self.basis_ratio}
         return self.n_basis or tuple(sorted(by_ratio))
 
+    def option_axes(
+        self, stabilizer: str, simulation: SimulationSettings
+    ) -> dict[str, tuple[float, ...]]:
+        """The values of each option that a stabilizer uses, swept or not."""
+        defaults = option_defaults(self.stabilizers[stabilizer], simulation)
+        return {name: self.options.get(name, (value,)) for name, value in defaults.items()}
+
+    def n_variants(self, stabilizer: str, simulation: SimulationSettings) -> int:
+        return math.prod(map(len, self.option_axes(stabilizer, simulation).values()))
+
 
 def parse_grid(table: Table, homes: dict[str, str]) -> Grid:
     """`homes` says where the spec's other keys belong."""
@@ -81,10 +91,7 @@ def parse_grid(table: Table, homes: dict[str, str]) -> Grid:
 
 def count_points(grid: Grid, simulation: SimulationSettings) -> int:
     """The cases of one dataset, before those that cannot exist are left out."""
-    variants = sum(
-        math.prod(len(grid.options.get(name, [0])) for name in option_defaults(one, simulation))
-        for one in grid.stabilizers.values()
-    )
+    variants = sum(grid.n_variants(name, simulation) for name in grid.stabilizers)
     sizes = len(grid.n_modes) * len(grid.n_basis or grid.basis_ratio)
     return sizes * variants * len(grid.perturbation) * len(grid.seed)
 

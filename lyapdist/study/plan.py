@@ -1,13 +1,12 @@
 """The cases of a study, counted without listing them and listed without storing them."""
 
 import itertools
-import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
-from lyapdist.study.case import Case, Options, option_defaults
+from lyapdist.study.case import Case, Options
 from lyapdist.study.spec import Study
 
 
@@ -58,14 +57,9 @@ class DatasetPlan:
 
     def variants(self, stabilizer: str) -> Iterator[Options]:
         """Each combination of the options that a stabilizer uses."""
-        axes = self._option_axes(stabilizer)
+        axes = self.study.grid.option_axes(stabilizer, self.study.setup.simulation)
         for values in itertools.product(*axes.values()):
             yield tuple(zip(axes, values, strict=True))
-
-    def _option_axes(self, stabilizer: str) -> dict[str, Sequence[float]]:
-        grid = self.study.grid
-        defaults = option_defaults(grid.stabilizers[stabilizer], self.study.setup.simulation)
-        return {name: grid.options.get(name, (value,)) for name, value in defaults.items()}
 
     def groups(self) -> Iterator[Group]:
         grid, seeds = self.study.grid, self.study.grid.seed
@@ -86,7 +80,7 @@ class DatasetPlan:
         grid = self.study.grid
         if stabilizer is None:
             return sum(map(self.count, grid.stabilizers), Count())
-        variants = math.prod(map(len, self._option_axes(stabilizer).values()))
+        variants = grid.n_variants(stabilizer, self.study.setup.simulation)
         each = variants * len(grid.perturbation) * len(grid.seed)
         starts = sum(len(grid.seed) if perturbation else 1 for perturbation in grid.perturbation)
         total = Count()

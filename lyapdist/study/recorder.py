@@ -27,7 +27,8 @@ _SLICE = 512
 
 def coordinates(cases: Sequence[Case], dataset: Dataset) -> Rows:
     """What the driver knows of each case of one dataset."""
-    assert dataset.margins is not None
+    assert dataset.about is not None and dataset.margins is not None
+    reynolds = dataset.about["reynolds"]
     rows = row_blocks.from_records([dict(case.options) for case in cases])
     rows = {option_column(name): values for name, values in rows.items()}
     for name, values in zip(Case._fields[:-1], zip(*cases, strict=True), strict=False):
@@ -36,7 +37,7 @@ def coordinates(cases: Sequence[Case], dataset: Dataset) -> Rows:
     return rows | {
         "basis_ratio": rows["n_basis"] / rows["n_modes"],
         "inertia_margin": margins - rows["n_modes"],
-        "reynolds": np.full(len(cases), math.nan if dataset.reynolds is None else dataset.reynolds),
+        "reynolds": np.full(len(cases), math.nan if reynolds is None else reynolds),
     }
 
 

@@ -14,10 +14,10 @@ from lyapdist.galerkin.ensemble import BLOWUP_FACTOR, kinetic_energy, run_ensemb
 from lyapdist.galerkin.integration import integrate
 from lyapdist.galerkin.settings import SEGMENT_LENGTH, data_interval
 from lyapdist.galerkin.spectra import welch
+from lyapdist.galerkin.statistics import MIN_SEGMENT
 from lyapdist.methods import stabilize
 
 _SHOWN_SAMPLES = 400  # of a₁, whose single cycles would blur over a whole run
-_SHORTEST_SEGMENT = 16
 _SPECTRUM_RANGE = 1e8  # below it lies only the window's leakage
 _DATA = {"color": "0.65", "linewidth": 1.8}
 _POD = {"color": "black", "linestyle": ":", "linewidth": 1.1}
@@ -91,7 +91,7 @@ def spectrum(runs: Runs, ax: Axes) -> Axes:
     legend = {}
     for run in runs.runs:
         segment = min(SEGMENT_LENGTH, len(run.times))
-        if segment >= _SHORTEST_SEGMENT:
+        if segment >= MIN_SEGMENT:
             frequencies, power = welch(run.states[:, :1], data_interval(run.times), segment)
             (legend[run.label],) = ax.loglog(frequencies[1:], power[1:], **run.style)
     low, high = ax.dataLim.intervaly if legend else (1, 1)

@@ -21,7 +21,7 @@ from lyapdist.analysis.rows import require_arrays
 from lyapdist.analysis.table import CELL, CURVE, along_case, distinct
 from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.galerkin.arrays import Array
-from lyapdist.store.schema import PAPER_RATIO
+from lyapdist.store.schema import PAPER_RATIO, SOLVED
 
 _RULE = f"$N = {PAPER_RATIO:g}n$"
 _SIZES = ["n_modes", "n_basis"]
@@ -91,7 +91,7 @@ def success_map(rows: pd.DataFrame, max_center_ratio: float | None, ax: Axes) ->
 
 
 def _best_xi(rows: pd.DataFrame) -> pd.Series:
-    solved = rows["converged"] | (rows["status"] == "baseline")
+    solved = rows["status"].isin(SOLVED)
     return rows["xi"].where(solved).groupby([rows[name] for name in _SIZES]).max()
 
 

@@ -14,7 +14,7 @@ from lyapdist.study.clusters.local import LocalWorkers
 from lyapdist.study.clusters.profile import load_profile
 from lyapdist.study.progress import Reporter
 
-__all__ = ["Cluster", "ClusterFactory", "choose_cluster", "cpu_count"]
+__all__ = ["Cluster", "ClusterFactory", "choose_cluster", "local_worker_count"]
 
 MAX_LOCAL_WORKERS = 1024
 
@@ -49,6 +49,12 @@ def choose_cluster(
         loaded = load_profile(profile)
         require_submit_command(loaded)
         return lambda store, reporter: BatchJobs(loaded, store, reporter)
-    count = cpu_count() if workers is None else workers
-    whole_number("workers", count, 1, MAX_LOCAL_WORKERS)
+    count = local_worker_count(workers)
     return lambda store, reporter: LocalWorkers(count)
+
+
+def local_worker_count(workers: int | None) -> int:
+    """`workers`, checked, or else one a core."""
+    return whole_number(
+        "workers", cpu_count() if workers is None else workers, 1, MAX_LOCAL_WORKERS
+    )
