@@ -1,9 +1,9 @@
 """A cavity step at 88² against its matrix products alone. Target: a ratio of at most 3."""
 
 import sys
-import time
+from functools import partial
 
-import numpy as np
+from solvers_timing import best_times
 from threadpoolctl import threadpool_limits
 
 from lyapdist.flows.cavity import Cavity
@@ -21,13 +21,8 @@ def main() -> int:
             cavity.transform_to_grid(psi)
             cavity.transform_from_grid()
 
-    seconds = np.empty((ROUNDS, 2))
-    for row in seconds:
-        for column, work in enumerate((cavity.advance, products)):
-            start = time.process_time()
-            work(STEPS)
-            row[column] = (time.process_time() - start) / STEPS
-    step, alone = seconds.min(axis=0)
+    jobs = {"step": partial(cavity.advance, STEPS), "products": partial(products, STEPS)}
+    step, alone = (seconds / STEPS for seconds in best_times(jobs, ROUNDS).values())
     print(f"step {step * 1e3:.3f} ms, its matrix products {alone * 1e3:.3f} ms")
     print(f"ratio {step / alone:.2f} (target: at most {TARGET:g})")
     return int(step / alone > TARGET)

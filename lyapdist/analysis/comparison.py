@@ -8,7 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.intervals import bootstrap_mean, interval_names
-from lyapdist.analysis.table import NULL_MODELS, START, choose, distinct, to_dataset
+from lyapdist.analysis.table import (
+    NULL_MODELS,
+    SOLVE,
+    START,
+    choose_each,
+    distinct,
+    to_dataset,
+)
 from lyapdist.store.schema import SOLVED
 
 NOISE_FLOOR = "noise_floor"
@@ -31,12 +38,11 @@ def compare(
     present = [*table["stabilizer"].unique(), NOISE_FLOOR]
     if rivals is None:
         rivals = [*table.loc[table["method"].isin(NULL_MODELS), "stabilizer"].unique(), NOISE_FLOOR]
-    rivals = [choose("rival", one, present) for one in _listed(rivals)]
-    scores = [choose("score", one, ERRORS) for one in _listed(scores)]
+    rivals = choose_each("rival", rivals, present)
+    scores = choose_each("score", scores, ERRORS)
     floors = [f"{score}_floor" for score in scores]
     solved = table[table["status"].isin(SOLVED)]
-    solve = ["solve_basis", "solve_perturbation", "solve_seed"]
-    solved = solved.reindex(columns=[*_PAIRED_ON, "stabilizer", *solve, *scores, *floors])
+    solved = solved.reindex(columns=[*_PAIRED_ON, "stabilizer", *SOLVE, *scores, *floors])
     found = []
     for name, own in solved.groupby("stabilizer"):
         for rival in rivals:
@@ -47,17 +53,13 @@ def compare(
             else:
                 theirs = solved[solved["stabilizer"] == rival]
                 pairs = own.merge(theirs, on=_PAIRED_ON, suffixes=("", "_rival"))
-                pairs = distinct(pairs, [f"{column}_rival" for column in solve])
+                pairs = distinct(pairs, [f"{column}_rival" for column in SOLVE])
             for score in scores:
                 other = f"{score}_floor" if rival == NOISE_FLOOR else f"{score}_rival"
                 key = {"stabilizer": name, "rival": rival, "score": score}
                 found.append(key | _summarize(pairs.dropna(subset=[score, other]), score, other))
     index = ["stabilizer", "rival", "score"]
     return to_dataset(pd.DataFrame(found, columns=[*index, *_NAMES]).set_index(index), _NAMES)
-
-
-def _listed(names: str | Sequence[str]) -> Sequence[str]:
-    return [names] if isinstance(names, str) else names
 
 
 def _summarize(pairs: pd.DataFrame, score: str, other: str) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.intervals import binomial_interval, interval_names
-from lyapdist.analysis.table import CELL, choose, distinct, to_dataset
+from lyapdist.analysis.table import CELL, choose_each, distinct, to_dataset
 from lyapdist.errors import LyapdistError
 
 MAX_CENTER_RATIO = 0.3
@@ -27,15 +27,10 @@ def _shares(outcomes: pd.Series, groups: list[pd.Series], name: str) -> pd.DataF
     return counts.assign(**{name: share, f"{name}_low": low, f"{name}_high": high})
 
 
-def _grouping(table: pd.DataFrame, by: str | Sequence[str]) -> list[str]:
-    names = [by] if isinstance(by, str) else by
-    return [choose("variable", name, table.columns) for name in names]
-
-
 def convergence(
     table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
 ) -> xr.Dataset:
-    names = _grouping(table, by)
+    names = choose_each("variable", by, table.columns)
     starts = distinct(table[table["status"] != "baseline"], names)
     shares = _shares(is_solution(starts, max_center_ratio), [starts[n] for n in names], "share")
     return to_dataset(
@@ -48,7 +43,7 @@ def convergence(
 def inertia_skill(
     table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
 ) -> xr.Dataset:
-    names = _grouping(table, by)
+    names = choose_each("variable", by, table.columns)
     rows = table[table["rotates"]]
     rows = rows.assign(
         exists=is_solution(rows, max_center_ratio), foretold=rows["inertia_margin"] >= 0

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from lyapdist.store.schema import FAULTS, option_column
 CURVE = ["dataset", "stabilizer", "n_modes"]
 CELL = [*CURVE, "n_basis"]
 START = ["perturbation", "seed"]
+SOLVE = ["solve_basis", "solve_perturbation", "solve_seed"]
 NULL_MODELS = ("skew", "oscillator")
 
 
@@ -92,8 +93,7 @@ def case_table(results: xr.Dataset) -> pd.DataFrame:
 
 def distinct(table: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
     """One row for each solve, in each group of `within`."""
-    solve = [*CURVE, "solve_basis", "solve_perturbation", "solve_seed"]
-    return table.drop_duplicates(list(dict.fromkeys([*within, *solve])))
+    return table.drop_duplicates(list(dict.fromkeys([*within, *CURVE, *SOLVE])))
 
 
 def choose(what: str, wanted: Any, present: Iterable[Any]) -> Any:
@@ -107,6 +107,11 @@ def choose(what: str, wanted: Any, present: Iterable[Any]) -> Any:
         problem = f"Say which {what}." if wanted is None else f"There is no {what} {wanted!r}."
         raise LyapdistError(f"{problem} {suggest(str(wanted or ''), map(str, choices))}")
     return wanted
+
+
+def choose_each(what: str, wanted: str | Sequence[str], present: Collection[str]) -> list[str]:
+    """`choose` for one name or for several."""
+    return [choose(what, one, present) for one in ([wanted] if isinstance(wanted, str) else wanted)]
 
 
 def flow_of(results: xr.Dataset, dataset: str) -> str:

@@ -83,7 +83,8 @@ def describe_source(dataset: xr.Dataset, options: SnapshotOptions) -> SnapshotSo
             "rectilinear grid. Interpolate the snapshots onto one."
         )
     components = [
-        _checked_component(part, dimensions) for part in _velocity(dataset, options, dimensions)
+        _checked_component(part, dimensions)
+        for part in _velocity(dataset, options, names, dimensions)
     ]
     times = np.sort(times)
     _check_times(times, options)
@@ -203,11 +204,11 @@ def _sorted_axis(name: str, points: np.ndarray, period: float | None) -> tuple[A
 
 
 def _velocity(
-    dataset: xr.Dataset, options: SnapshotOptions, dimensions: Sequence[Hashable]
+    dataset: xr.Dataset, options: SnapshotOptions, axes: list[str], dimensions: Sequence[Hashable]
 ) -> list[xr.DataArray]:
-    count, variables = len(dimensions) - 1, [str(name) for name in dataset.data_vars]
+    count, variables = len(axes), [str(name) for name in dataset.data_vars]
     given = [options.velocity] if isinstance(options.velocity, str) else options.velocity
-    names = _usual_velocity(dataset, options, variables) if given is None else list(given)
+    names = _usual_velocity(axes, variables) if given is None else list(given)
     for name in names:
         if name not in variables:
             raise LyapdistError(f"The snapshots have no {name!r}. {suggest(name, variables)}")
@@ -215,7 +216,7 @@ def _velocity(
         vector = dataset[names[0]]
         spare = [d for d in vector.dims if d not in dimensions and vector.sizes[d] == count]
         if len(spare) == 1:
-            order = _component_order(vector[spare[0]], _axis_names(dataset, options))
+            order = _component_order(vector[spare[0]], axes)
             return [vector.isel({spare[0]: index}) for index in order]
     if len(set(names)) != count or len(names) != count:
         raise LyapdistError(
@@ -239,10 +240,8 @@ def _component_order(labels: xr.DataArray, axes: list[str]) -> list[int]:
     return list(range(len(axes)))
 
 
-def _usual_velocity(
-    dataset: xr.Dataset, options: SnapshotOptions, variables: list[str]
-) -> list[str]:
-    axes = [name.lower() for name in _axis_names(dataset, options)]
+def _usual_velocity(axes: list[str], variables: list[str]) -> list[str]:
+    axes = [name.lower() for name in axes]
     # u belongs to x, v to y and w to z, whichever of these axes there are and in whatever order.
     cartesian = set(axes) <= set("xyz")
     directions = ["xyz".index(axis) for axis in axes] if cartesian else range(len(axes))

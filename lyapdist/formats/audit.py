@@ -35,8 +35,7 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
         is_sorted, mismatch = _check_eigenvalues(model, findings)
         fit = measure_fit(model, all_modes)
         verdict = _judge_order(model, fit, findings)
-    positive, negative, zero = model.system.inertia
-    largest_n = min(positive, negative) + zero
+    largest_n = model.system.inertia_margin(0)
     return Audit(largest_n, is_sorted, mismatch, fit, verdict, findings)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lyapdist.formats.draft import READING
-from lyapdist.formats.layout import PACKINGS, pack, to_standard_order, unpack
-from lyapdist.galerkin.arrays import Array
+from lyapdist.formats.layout import distinct_packings, to_standard_order
+from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
 from lyapdist.galerkin.derivative import STENCIL, time_derivative
 from lyapdist.galerkin.model import FlowModel
 
@@ -42,10 +42,10 @@ def reading_of(model: FlowModel) -> dict[str, Any]:
 def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
     """Each other way to read the stored Q, with its option. Swapping j and k changes nothing."""
     if "packing" in layout:
-        packed = pack(quadratic, layout["packing"])
-        for packing in PACKINGS:
-            if packing != layout["packing"] and (len(packed) > 2 or "lower" in packing):
-                yield f'packing="{packing}"', unpack(packed, packing)
+        packed = pack_quadratic(quadratic, layout["packing"])
+        for packing in distinct_packings(len(packed)):
+            if packing != layout["packing"]:
+                yield f'packing="{packing}"', unpack_quadratic(packed, packing)
     elif order := layout.get("quadratic_order"):
         stored = quadratic.transpose(["ijk".index(label) for label in order])
         for other in ("ijk", "jik", "jki"):

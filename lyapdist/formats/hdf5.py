@@ -10,6 +10,7 @@ import h5py
 
 from lyapdist.formats.hdf5_heaps import check_heaps
 from lyapdist.formats.variables import (
+    MAX_DEPTH,
     Variable,
     attribute_variables,
     check_size,
@@ -17,8 +18,6 @@ from lyapdist.formats.variables import (
     kind_of,
     reporting_damage,
 )
-
-_MAX_DEPTH = 8
 
 
 @contextmanager
@@ -41,7 +40,7 @@ def walk(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Any]]:
             continue
         node = group[name]
         yield prefix + name, node
-        if isinstance(node, h5py.Group) and prefix.count("/") < _MAX_DEPTH:
+        if isinstance(node, h5py.Group) and prefix.count("/") < MAX_DEPTH:
             yield from walk(node, f"{prefix}{name}/")
 
 

@@ -1,13 +1,12 @@
 """Index orders and packings: from an operator as it is stored to L_ij and Q_ijk."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.draft import Reading
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.variables import Variable
-from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.arrays import Array, unpack_quadratic
 from lyapdist.galerkin.system import GalerkinSystem
 
 PACKINGS = ("lower", "upper", "lower_half", "upper_half")
@@ -22,25 +21,9 @@ def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
     return [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
 
 
-def _pairs(size: int, packing: str) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
-    """Each packed column's j and k, and Q_ijk over the stored value for a symmetric Q."""
-    j, k = np.tril_indices(size) if packing.startswith("lower") else np.triu_indices(size)
-    return j, k, np.where((j == k) | packing.endswith("half"), 1.0, 0.5)
-
-
-def unpack(packed: Array, packing: str) -> Array:
-    """(N, N(N+1)/2) -> (N, N, N), symmetric in its last two axes."""
-    size = len(packed)
-    j, k, weights = _pairs(size, packing)
-    quadratic = np.empty((size, size, size))
-    quadratic[:, j, k] = quadratic[:, k, j] = packed * weights
-    return quadratic
-
-
-def pack(quadratic: Array, packing: str) -> Array:
-    """Undo `unpack`."""
-    j, k, weights = _pairs(len(quadratic), packing)
-    return quadratic[:, j, k] / weights
+def distinct_packings(size: int) -> list[str]:
+    """With two modes, the upper and the lower triangle are listed in the same order."""
+    return [packing for packing in PACKINGS if size > 2 or packing.startswith("lower")]
 
 
 def to_standard_order(stored: Array, order: str) -> Array:
@@ -84,7 +67,7 @@ def read_quadratic(
     packed = stored if len(stored) == size else stored.T
     packing = options.packing or reading.layout.get("packing")
     reading.layout["packing"] = packing or _find_packing(packed, variable.name, reading)
-    return unpack(packed, reading.layout["packing"])
+    return unpack_quadratic(packed, reading.layout["packing"])
 
 
 def _named_order(variable: Variable, usual: str, equations: str | None, option: str) -> str:
@@ -102,9 +85,8 @@ def _named_order(variable: Variable, usual: str, equations: str | None, option: 
 
 
 def _find_packing(packed: Array, name: str, reading: Reading) -> str:
-    # With two modes, the upper and the lower triangle are listed in the same order.
-    packings = [p for p in PACKINGS if len(packed) > 2 or p.startswith("lower")]
-    defects = {packing: energy_defect(unpack(packed, packing)) for packing in packings}
+    packings = distinct_packings(len(packed))
+    defects = {packing: energy_defect(unpack_quadratic(packed, packing)) for packing in packings}
     best, second = sorted(defects, key=defects.__getitem__)[:2]
     if not (defects[best] < _PRESERVING and defects[second] > _MARGIN * defects[best] + 1e-6):
         reading.doubt(

@@ -17,6 +17,7 @@ import numpy as np
 
 from lyapdist.formats.variables import (
     COMPLEX,
+    MAX_DEPTH,
     MAX_MODES,
     MAX_VALUES,
     REAL,
@@ -29,7 +30,6 @@ from lyapdist.formats.variables import (
 
 _HEADER_BYTES = 128
 _BLOCK = 2**16
-_MAX_DEPTH = 8
 
 # The codes of MathWorks' "MAT-File Format": first those of data elements, then of array classes.
 _MATRIX, _COMPRESSED = 14, 15
@@ -52,6 +52,11 @@ _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
 _NUMERIC_CLASSES = range(6, 16)
 _OPAQUE = 17
 _COMPLEX_FLAG = 0x800
+
+
+def _aligned(position: int) -> int:
+    """Elements start at multiples of eight bytes."""
+    return -(-position // 8) * 8
 
 
 class _Stream:
@@ -112,7 +117,7 @@ class _Stream:
 
     def numbers(self, max_count: int) -> Any:
         """The next data element, as a flat array."""
-        self.seek(-(-self.position // 8) * 8)
+        self.seek(_aligned(self.position))
         (code,) = struct.unpack(self.order + "I", self.read(4))
         if code >> 16:  # up to four bytes of data share the tag's eight
             code, length = code & 0xFFFF, code >> 16
@@ -130,7 +135,7 @@ def _read_matrix(
     stream: _Stream, start: int, name: str | None, depth: int
 ) -> tuple[list[Variable], int]:
     """The variables in the matrix element at `start`, and where it ends."""
-    stream.seek(-(-start // 8) * 8)
+    stream.seek(_aligned(start))
     code, length = struct.unpack(stream.order + "II", stream.read(8))
     if code != _MATRIX:
         raise ValueError(f"unknown element type {code}")
@@ -155,13 +160,13 @@ def _read_matrix(
     if array_class == _CELL and size > MAX_MODES:
         return [Variable(name, kind=f"more cells than the limit of {MAX_MODES}")], end
     position = stream.position
-    if array_class == _CELL and depth < _MAX_DEPTH:
+    if array_class == _CELL and depth < MAX_DEPTH:
         cells = []
         for _ in range(size):
             found, position = _read_matrix(stream, position, name, depth + 1)
             cells.append(found[0] if found and found[0].name == name else Variable(name))
         return [stack_cells(name, shape, cells)], position
-    if array_class == _STRUCT and size == 1 and depth < _MAX_DEPTH:
+    if array_class == _STRUCT and size == 1 and depth < MAX_DEPTH:
         width = int(stream.numbers(1)[0])
         fields = stream.numbers(2**20).tobytes().decode("latin-1")
         variables, position = [], stream.position
@@ -175,7 +180,7 @@ def _read_matrix(
 
 def _is_short_element(stream: _Stream) -> bool:
     """Whether the next element's data shares its tag's eight bytes."""
-    stream.seek(-(-stream.position // 8) * 8)
+    stream.seek(_aligned(stream.position))
     return bool(struct.unpack(stream.order + "I", stream.read(4))[0] >> 16)
 
 
@@ -207,7 +212,7 @@ def open_matlab5(path: Path) -> Iterator[list[Variable]]:
                 stream = _Stream(file, start + 8 * compressed, end, compressed, order)
                 found, used = _read_matrix(stream, 0, None, 0)
                 if not compressed:
-                    end = start + -(-used // 8) * 8
+                    end = start + _aligned(used)
                 if end > size:
                     raise EOFError(f"it needs {end:,} bytes and has {size:,}")
                 variables += found

@@ -13,6 +13,7 @@ from lyapdist.galerkin.arrays import Array, frozen_array
 
 MAX_MODES = 512
 MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
+MAX_DEPTH = 8  # of groups, structs and cells inside each other
 
 # A variable's kind is one of these, or else a phrase that says what it holds instead.
 REAL, COMPLEX, TEXT = "real", "complex", "text"

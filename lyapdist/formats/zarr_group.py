@@ -13,6 +13,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistWarning
 from lyapdist.formats.variables import (
+    MAX_DEPTH,
     PICKLED,
     Variable,
     attribute_variables,
@@ -21,8 +22,6 @@ from lyapdist.formats.variables import (
     kind_of,
     reporting_damage,
 )
-
-_MAX_DEPTH = 8
 
 
 def is_zarr(folder: Path) -> bool:
@@ -46,7 +45,7 @@ def _walk(group: Path, prefix: str) -> Iterator[Variable]:
         metadata = json.loads(files[0].read_bytes()) if files else {}
         if "shape" in metadata:
             yield _array(prefix + folder.name, folder, metadata)
-        elif prefix.count("/") < _MAX_DEPTH:
+        elif prefix.count("/") < MAX_DEPTH:
             yield from _walk(folder, f"{prefix}{folder.name}/")
 
 

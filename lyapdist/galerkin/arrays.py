@@ -38,16 +38,25 @@ def symmetric_part(matrix: Array) -> Array:
     return 0.5 * (matrix + matrix.swapaxes(-1, -2))
 
 
-def pack_quadratic(quadratic: Array) -> Array:
-    """(n, n, n) -> (n, n(n+1)/2): column j(j+1)/2 + k, k ≤ j, is the coefficient of a_j a_k."""
-    j, k = np.tril_indices(quadratic.shape[-1])
-    return (quadratic[:, j, k] + quadratic[:, k, j]) * np.where(j == k, 0.5, 1.0)
+def pack_quadratic(quadratic: Array, packing: str = "lower") -> Array:
+    """(n, n, n) -> (n, n(n+1)/2): column j(j+1)/2 + k, k ≤ j, is the coefficient of a_j a_k.
+
+    "upper" lists the pairs k ≥ j instead, and a "_half" packing halves those with j ≠ k.
+    """
+    j, k, weights = _pairs(quadratic.shape[-1], packing)
+    return (quadratic[:, j, k] + quadratic[:, k, j]) * (0.5 / weights)
 
 
-def unpack_quadratic(packed: Array) -> Array:
+def unpack_quadratic(packed: Array, packing: str = "lower") -> Array:
     """(n, n(n+1)/2) -> (n, n, n), symmetric in its last two axes. Undoes `pack_quadratic`."""
     n = len(packed)
-    j, k = np.tril_indices(n)
+    j, k, weights = _pairs(n, packing)
     quadratic = np.empty((n, n, n))
-    quadratic[:, j, k] = quadratic[:, k, j] = packed * np.where(j == k, 1.0, 0.5)
+    quadratic[:, j, k] = quadratic[:, k, j] = packed * weights
     return quadratic
+
+
+def _pairs(n: int, packing: str) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+    """Each packed column's j and k, and Q_ijk over the stored value for a symmetric Q."""
+    j, k = np.tril_indices(n) if packing.startswith("lower") else np.triu_indices(n)
+    return j, k, np.where((j == k) | packing.endswith("half"), 1.0, 0.5)

@@ -12,7 +12,12 @@ from lyapdist.galerkin.integration import integrate
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
 from lyapdist.galerkin.scales import rate_scale
-from lyapdist.galerkin.settings import MAX_STEPS, MIN_SNAPSHOTS, SimulationSettings
+from lyapdist.galerkin.settings import (
+    MAX_STEPS,
+    MIN_SNAPSHOTS,
+    SimulationSettings,
+    settings_or_defaults,
+)
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.galerkin.threads import one_blas_thread
 
@@ -67,9 +72,7 @@ def run_ensemble(
     """Run `reduced` from snapshots at evenly spaced energy quantiles, or else from N(0, XᵀΛX)."""
     model = as_flow_model(model)
     check_reduced(reduced)
-    if not isinstance(settings, SimulationSettings | None):
-        raise LyapdistError(f"settings is {settings!r}. Give a SimulationSettings.")
-    settings = settings or SimulationSettings()
+    settings = settings_or_defaults("settings", settings)
     transform, center = reduced.transform, reduced.center
     size, n = transform.shape
     if size > model.n_modes:

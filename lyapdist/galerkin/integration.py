@@ -10,7 +10,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.checks import real_number, whole_number
 from lyapdist.galerkin.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, check_system
 
 STATUSES = ("completed", "blew_up", "step_budget")
 DEFAULT_STEPS = 10_000_000
@@ -68,11 +68,7 @@ def integrate(
     from lyapdist.galerkin import taylor
     from lyapdist.galerkin.lanes import WIDTH, aligned_zeros
 
-    if not isinstance(system, GalerkinSystem):
-        raise LyapdistError(
-            f"integrate needs a GalerkinSystem, not {type(system).__name__}. "
-            "Give a model's or a result's .system."
-        )
+    check_system("integrate", system)
     n = system.n_modes
     starts = frozen_array("initial", _at_least(initial, 2), (None, n))
     times = _checked_times(times, starts.size)

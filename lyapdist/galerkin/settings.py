@@ -145,6 +145,15 @@ class SimulationSettings:
             )
 
 
+_DEFAULTS = SimulationSettings()
+
+
+def settings_or_defaults(name: str, settings: object) -> SimulationSettings:
+    if not isinstance(settings, SimulationSettings | None):
+        raise LyapdistError(f"{name} is {settings!r}. Give a SimulationSettings.")
+    return settings or _DEFAULTS
+
+
 def data_interval(times: np.ndarray) -> float:
     """The spacing of `times`: the mean if they are even up to rounding, else the median."""
     gaps = np.diff(times)

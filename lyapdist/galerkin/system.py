@@ -103,6 +103,14 @@ class GalerkinSystem:
         return min(positive, negative) + zero - n_modes
 
 
+def check_system(caller: str, system: object) -> None:
+    if not isinstance(system, GalerkinSystem):
+        raise LyapdistError(
+            f"{caller} needs a GalerkinSystem, not {type(system).__name__}. "
+            "Give a model's or a result's .system."
+        )
+
+
 def _fully_symmetric_part(quadratic: Array) -> Array:
     """For a Q that is already symmetric in its last two axes."""
     return (quadratic + quadratic.transpose(1, 2, 0) + quadratic.transpose(2, 0, 1)) / 3

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.scales import rate_scale, size_scale
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, check_system
 
 # A defect below this is taken for rounding, such as that of a Q saved in single precision.
 MAX_DEFECT = 1e-6
@@ -42,11 +42,7 @@ def trapping_region(
     Without a `center`, this takes the one that makes sym(A) most negative, or the origin if that
     gives a smaller ball. Whatever found the centre, the eigenvalues of sym(A) decide.
     """
-    if not isinstance(system, GalerkinSystem):
-        raise LyapdistError(
-            f"trapping_region needs a GalerkinSystem, not {type(system).__name__}. "
-            "Give a model's or a result's .system."
-        )
+    check_system("trapping_region", system)
     if system.energy_defect > MAX_DEFECT:
         raise LyapdistError(
             f"Q does not preserve energy (energy_defect {system.energy_defect:.2g}), so no ball "

@@ -16,12 +16,12 @@ from lyapdist.galerkin.spectra import evenly_sampled
 from lyapdist.galerkin.statistics import simulate
 from lyapdist.methods.balance import scaled_snapshots
 from lyapdist.methods.conditions import Conditions
-from lyapdist.methods.max_xi import LostOptimality, principal_axes, scaled_moments
+from lyapdist.methods.max_xi import MAX_XI, LostOptimality, principal_axes, scaled_moments
 from lyapdist.methods.misfit import DataMoments, Misfit, Weights
 from lyapdist.methods.newton import MARGIN, explain, find_stable_point
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
-from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_options
+from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.trust_region import minimize
 from lyapdist.methods.tuning import TUNING_LIMITS, TUNING_OPTIONS, trial_settings
 
@@ -124,8 +124,8 @@ DATA_FIT = Stabilizer(
     "data_fit",
     _solve,
     "Stable modes that trade some of ξ for the data's covariance and spectrum.",
-    solver_options(200, mu=3.0) | TUNING_OPTIONS,
-    SOLVER_LIMITS | TUNING_LIMITS | {"mu": (0.0, 1e6)},
+    {**MAX_XI.options, **TUNING_OPTIONS},
+    {**MAX_XI.limits, **TUNING_LIMITS},
     parameters=("weight",),
     tuned=True,
     conservative=True,

@@ -13,7 +13,7 @@ from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.checks import real_number, whole_number
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.galerkin.settings import SimulationSettings, settings_or_defaults
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
 from lyapdist.galerkin.threads import one_blas_thread
 from lyapdist.methods.basis import basis_of
@@ -24,7 +24,6 @@ from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
 
 # The dense Jacobian has n(n+3)/2 × Nn entries.
 MAX_JACOBIAN_VALUES = 2**27
-_DEFAULT_SIMULATION = SimulationSettings()
 
 
 @one_blas_thread()
@@ -53,8 +52,7 @@ def stabilize(
     n_basis = whole_number("n_basis", n_basis, n_modes, model.n_modes)
     perturbation = real_number("perturbation", perturbation, 0.0, 1e6)
     seed = whole_number("seed", seed, 0, 2**63 - 1)
-    if not isinstance(simulation, SimulationSettings | None):
-        raise LyapdistError(f"simulation is {simulation!r}. Give a SimulationSettings.")
+    simulation = settings_or_defaults("simulation", simulation)
     method.check(model, options)
     check_energy_defect(model, allow_energy_defect)
 
@@ -68,7 +66,7 @@ def stabilize(
         start=perturbed(start, perturbation, seed) if method.rotates else np.eye(n_modes),
         resumed=initial is not None and method.rotates,
         options=method.resolve(options),
-        simulation=simulation or _DEFAULT_SIMULATION,
+        simulation=simulation,
     )
     solution = method.solve(problem)
     if not isinstance(solution, Solution):
