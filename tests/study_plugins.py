@@ -5,6 +5,8 @@ import os
 import signal
 import time
 
+import psutil
+
 import lyapdist as ld
 
 
@@ -39,7 +41,9 @@ def faulty(switch):
 
 def _kill_worker_at_five(problem):
     if len(problem.start) == 5:
-        os.kill(os.getppid(), signal.SIGKILL)
+        parent = psutil.Process().parent()
+        if "distributed.cli.dask_worker" in parent.cmdline():  # an orphan's parent is not ours
+            parent.kill()
         time.sleep(600)
     return ld.Solution(problem.start, status=ld.Status.BASELINE)
 
