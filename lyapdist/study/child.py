@@ -20,6 +20,7 @@ from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.methods import stabilize
 from lyapdist.study.case import Case, CaseSetup, error_record, option_defaults, run_case
 
 IDLE_SECONDS = 900
@@ -80,11 +81,11 @@ def _warm_up(setup: CaseSetup) -> None:
         if stabilizer.solve.__module__.startswith("lyapdist."):
             options = tuple(option_defaults(stabilizer, settings).items())
             run_case(Case("toy", name, 2, 4, 0.0, 0, options), model, toy)
+    result = stabilize(model, 2, 2, "skew")  # a study may hold users' stabilizers alone
     if settings.duration:
         from lyapdist.galerkin.statistics import simulate
-        from lyapdist.methods import stabilize
 
-        simulate(model, stabilize(model, 2, 2, "skew"), settings)
+        simulate(model, result, settings)
 
 
 def _exit_with_parent() -> None:

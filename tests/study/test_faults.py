@@ -2,6 +2,8 @@
 
 import resource
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -31,6 +33,25 @@ def test_faults_are_results_and_can_be_retried(tmp_path, client):
     np.testing.assert_array_equal(retried.case, results.case)
     np.testing.assert_array_equal(retried.seconds[[0, 5, 6]], results.seconds[[0, 5, 6]])
     assert_same_cases(retried, ld.run_study(spec, tmp_path / "clean.zarr", client))
+
+
+FIRST_CASE = """
+import sys
+import lyapdist as ld
+from lyapdist.study import child
+
+plugin = ld.Stabilizer("own", lambda problem: ld.Solution(problem.start, status=ld.Status.BASELINE))
+setup = child.CaseSetup({"own": plugin}, child.SimulationSettings(duration=0), ())
+model = ld.load_model("bundled:cavity_re30000")
+child._warm_up(setup)
+loaded = set(sys.modules)
+child.run_case(child.Case("cavity", "own", 2, 4, 0.0, 0, ()), model, setup)
+print(sorted(set(sys.modules) - loaded))
+"""
+
+
+def test_imports_do_not_count_against_the_time_limit_of_a_plugin():
+    assert subprocess.check_output([sys.executable, "-c", FIRST_CASE], text=True) == "[]\n"
 
 
 def test_a_case_that_takes_down_the_only_worker_fails_alone(tmp_path, monkeypatch):
