@@ -50,7 +50,8 @@ StateSaveLocation=$dir/state
 SlurmdSpoolDir=$dir/spool
 SlurmctldPidFile=$dir/slurmctld.pid
 SlurmdPidFile=$dir/slurmd.pid
-ProctrackType=proctrack/linuxproc
+# Not linuxproc, which would signal every process for a job that has no container id yet.
+ProctrackType=proctrack/pgid
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0
@@ -92,6 +93,11 @@ case ${1:-} in
     "$1"
     ;;
   run)
+    # In a PID namespace, the daemons can signal nothing outside it, and nothing outlives the run.
+    isolate=(unshare --pid --kill-child --mount-proc)
+    if [[ $$ != 1 ]] && "${isolate[@]}" true 2>/dev/null; then
+      exec "${isolate[@]}" bash "$0" "$@"
+    fi
     dir=$(mktemp -d)
     export SLURM_CONF=$dir/slurm.conf LYAPDIST_TEST_SLURM=1
     trap 'stop; rm -rf "$dir"' EXIT
