@@ -10,6 +10,7 @@ import numpy as np
 
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.galerkin.statistics import simulate
 from lyapdist.methods import Stabilizer, stabilize
 from lyapdist.store.schema import ARRAYS, SOLVED, parameter_column
 
@@ -116,8 +117,6 @@ def run_case(case: Case, model: FlowModel, setup: CaseSetup) -> Record:
         **{parameter_column(name): float(value) for name, value in result.parameters.items()},
     }
     if settings.duration != 0 and result.status in _SIMULATED:
-        from lyapdist.galerkin.statistics import simulate  # loads numba, which the driver skips
-
         statistics = simulate(model, result, settings)
         record |= statistics.scores | {
             "simulation_status": statistics.status,

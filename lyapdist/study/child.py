@@ -19,6 +19,7 @@ from lyapdist._version import __version__
 from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.galerkin.statistics import simulate
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
 from lyapdist.study.case import Case, CaseSetup, error_record, option_defaults, run_case
@@ -83,8 +84,6 @@ def _warm_up(setup: CaseSetup) -> None:
             run_case(Case("toy", name, 2, 4, 0.0, 0, options), model, toy)
     result = stabilize(model, 2, 2, "skew")  # a study may hold users' stabilizers alone
     if settings.duration:
-        from lyapdist.galerkin.statistics import simulate
-
         simulate(model, result, settings)
 
 
