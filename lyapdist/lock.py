@@ -1,14 +1,26 @@
-"""One process at a time for a store or a build, also across machines.
+"""One process at a time for a store or a build, also across machines that share no `flock`.
 
-The kernel's file lock ends with its process, so a dead holder never blocks a resume. Some
-cluster file systems keep that lock to one machine. The holder therefore also rewrites the lock
-file every few seconds, and a process on another machine watches it before it takes over.
+To hold the lock is to have a *token* in the folder `held`: an empty file, whose name says who the
+holder is and is never used twice. Each step is one call that NFS and Lustre do atomically:
+
+- Take: rename a folder of our own, with our token in it, to `held`. That fails unless `held` is
+  absent or empty, so `held` never has two tokens.
+- Beat: rename our token to a new name. That fails once the token is gone.
+- Release: unlink our token.
+- Evict: unlink the token of a holder that has died, or has missed several beats.
+
+Each step names one token. However late it comes, it cannot touch a later holder, nor one that has
+beaten since. So what a process reads decides only what it tries, and a stale view does no harm.
+
+We also take the kernel's lock. Where that works, a holder that is only suspended is not evicted.
 """
 
 import errno
 import fcntl
 import json
 import os
+import secrets
+import shutil
 import socket
 import threading
 import time
@@ -16,15 +28,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
+from urllib.parse import quote, unquote
 
 import psutil
 
 from lyapdist.errors import LyapdistError
-from lyapdist.files import PARTIAL_SUFFIX
 
 HEARTBEAT_SECONDS = 2.0
 MISSED_BEATS = 5
-_RECORD_BYTES = 256
+TOKENS_SUFFIX = ".tokens"
 
 
 class Holder(NamedTuple):
@@ -52,31 +64,34 @@ class Holder(NamedTuple):
 
 
 def read_holder(path: Path) -> Holder | None:
-    """Who last took the lock file at `path`, unless they have released it."""
-    try:
-        return Holder(**json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return None
+    """Who last took the lock at `path`, unless they have released it."""
+    for token in _tokens(path):
+        return _owner(token)
+    return _earlier_release(path)
 
 
 class Lock:
-    """The lock file at `path`, as a context manager.
+    """The lock at `path`, as a context manager. Its tokens lie in a folder beside that file.
 
-    While another process holds it, `on_taken` is called every 0.2 s with words for that process.
-    It returns to go on waiting, or raises to give up.
+    While another process holds it, `on_taken` is called again and again with words for that
+    process. It returns to go on waiting, or raises to give up.
     """
 
     def __init__(self, path: Path, on_taken: Callable[[str], None]) -> None:
-        self._path, self._on_taken = path, on_taken
+        self._path = path
+        self._on_taken = on_taken
+        self._held = _held_folder(path)
         self._released = threading.Event()
-        self._is_lost = False
+        self._renaming = threading.Lock()
 
     def __enter__(self) -> Self:
+        started = psutil.Process().create_time()
+        self._identity = f"{quote(socket.gethostname(), safe='')},{os.getpid()},{started}"
         self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            while not self._take():
+            while not (self._take_flock() and self._evict_the_dead() and self._take()):
                 self._on_taken(str(read_holder(self._path) or "another process"))
-                time.sleep(0.2)
+                time.sleep(HEARTBEAT_SECONDS / 10)
         except BaseException:
             os.close(self._descriptor)
             raise
@@ -88,66 +103,103 @@ class Lock:
         self._released.set()
         self._heart.join()
         with suppress(OSError):
-            if self._is_held():
-                os.ftruncate(self._descriptor, 0)
+            self._token.unlink()
         os.close(self._descriptor)
 
     def check(self) -> None:
         """Raise if another machine took over, as it may while this process is suspended."""
-        if not self._is_held():
+        if not self._beat() or _earlier_release(self._path):
             raise LyapdistError(
                 f"Another process took over {self._path} while this one was stalled. "
                 "Wait for it to end, then run the same command again."
             )
 
-    def _is_held(self) -> bool:
-        holder = read_holder(self._path)
-        self._is_lost |= holder is not None and holder[:2] != (socket.gethostname(), os.getpid())
-        return not self._is_lost
-
-    def _take(self) -> bool:
+    def _take_flock(self) -> bool:
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:  # any other error says that the file system has no such locks
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                return False
-        holder = read_holder(self._path)
-        if holder and (holder.seems_alive() if holder.is_here else self._changes(holder)):
-            return False
-        # Only one machine can create a file, so only one of several that start together wins.
-        claim = self._path.with_name(self._path.name + PARTIAL_SUFFIX)
-        while not _create(claim):
-            if self._changes(holder):
-                return False
-            claim.unlink(missing_ok=True)  # its maker was killed
-        try:
-            if is_free := read_holder(self._path) == holder:
-                self._beat()
-            return is_free
-        finally:
-            claim.unlink(missing_ok=True)
+            return error.errno not in (errno.EAGAIN, errno.EACCES)
+        return True
 
-    def _changes(self, holder: Holder | None) -> bool:
+    def _evict_the_dead(self) -> bool:
+        """False if a holder lives."""
+        for token in _tokens(self._path):
+            if not self._is_dead(_owner(token)):
+                return False
+            token.unlink(missing_ok=True)
+        if holder := _earlier_release(self._path):
+            if not self._is_dead(holder):
+                return False
+            os.ftruncate(self._descriptor, 0)
+        return True
+
+    def _is_dead(self, holder: Holder | None) -> bool:
+        """Another machine's holder is watched, since its clock may differ from ours."""
+        if holder and holder.is_here:
+            return not holder.seems_alive()
         for _ in range(10 * MISSED_BEATS):
             time.sleep(HEARTBEAT_SECONDS / 10)
             if read_holder(self._path) != holder:
-                return True
-        return False
+                return False
+        return True
 
-    def _beat(self) -> None:
-        own = Holder(socket.gethostname(), os.getpid(), psutil.Process().create_time(), time.time())
-        os.pwrite(self._descriptor, json.dumps(own._asdict()).encode().ljust(_RECORD_BYTES), 0)
-        os.fsync(self._descriptor)
+    def _take(self) -> bool:
+        self._token = self._new_token()
+        own = self._held.with_name(secrets.token_hex(8))
+        own.mkdir(parents=True)
+        try:
+            (own / self._token.name).touch()
+            own.rename(self._held)
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT):
+                raise
+        finally:
+            shutil.rmtree(own, ignore_errors=True)
+        return self._beat()  # NFS can report a rename as failed when only its reply was lost
+
+    def _new_token(self) -> Path:
+        return self._held / f"{self._identity},{time.time()},{secrets.token_hex(8)}"
+
+    def _beat(self) -> bool:
+        """False if the token is gone."""
+        with self._renaming:
+            renewed = self._new_token()
+            try:
+                self._token.rename(renewed)
+            except FileNotFoundError:
+                if not renewed.exists():
+                    return False
+            self._token = renewed
+            return True
 
     def _keep_beating(self) -> None:
-        while not self._released.wait(HEARTBEAT_SECONDS) and self._is_held():
+        while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError):  # the holder's next write reports a full disk
                 self._beat()
 
 
-def _create(path: Path) -> bool:
+def _held_folder(path: Path) -> Path:
+    return path.with_name(path.name + TOKENS_SUFFIX) / "held"
+
+
+def _tokens(path: Path) -> list[Path]:
     try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        return False
-    return True
+        return list(_held_folder(path).iterdir())
+    except OSError:
+        return []
+
+
+def _owner(token: Path) -> Holder | None:
+    try:
+        host, pid, started, beat, _ = token.name.split(",")
+        return Holder(unquote(host), int(pid), float(started), float(beat))
+    except ValueError:
+        return None
+
+
+def _earlier_release(path: Path) -> Holder | None:
+    """Up to version 0.2, a holder had no token, and wrote its name into the lock file."""
+    try:
+        return Holder(**json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None

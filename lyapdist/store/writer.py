@@ -6,6 +6,7 @@ them. A chunk that is rewritten keeps its committed rows, so earlier commits sta
 
 import json
 import os
+import secrets
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +22,7 @@ from numpy.typing import NDArray
 from lyapdist.errors import LyapdistError
 from lyapdist.files import PARTIAL_SUFFIX, disk_advice, sync
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.lock import Lock
+from lyapdist.lock import TOKENS_SUFFIX, Lock
 from lyapdist.store.chunks import ChunkFile, StoredArray
 from lyapdist.store.commit import (
     BACKUP_FILE,
@@ -49,9 +50,9 @@ def is_unwritten(path: Path) -> bool:
         if os.path.isfile(path):
             return False
         raise LyapdistError(f"Cannot use {path}: {error.strerror}. {disk_advice(error)}.") from None
-    ours = {LOCK_FILE, *ROOT_DOCUMENTS}
-    ours |= {name + PARTIAL_SUFFIX for name in (COMMIT_FILE, *ours)}
-    return not names or (LOCK_FILE in names and names <= ours)
+    whole = {name for name in names if not name.endswith(PARTIAL_SUFFIX)}
+    ours = {LOCK_FILE, LOCK_FILE + TOKENS_SUFFIX, *ROOT_DOCUMENTS}
+    return not names or (LOCK_FILE in names and whole <= ours)
 
 
 class StoreWriter:
@@ -68,10 +69,11 @@ class StoreWriter:
             self._lock = Lock(path / LOCK_FILE, self._refuse).__enter__()
         self._threads = ThreadPoolExecutor(_SYNC_THREADS)
         try:
-            if not is_unwritten(path):
-                self.commit = read_commit(path, use_backup)
-                with self._reporting_disk_errors():
-                    self._remove_uncommitted_files()
+            with self._reporting_disk_errors():
+                self._remove(list(path.rglob(f"*{PARTIAL_SUFFIX}")))  # before the commit is read
+                if not is_unwritten(path):
+                    self.commit = read_commit(path, use_backup)
+                    self._remove(self._uncommitted_chunks())
         except BaseException:
             self.close()
             raise
@@ -209,8 +211,7 @@ class StoreWriter:
                         folder.mkdir(parents=True)
                         folders |= {up for up in folder.parents if up.is_relative_to(self.path)}
                     folders.add(folder)
-                self._lock.check()
-                list(self._threads.map(_write_file, some))
+                self._put_in_place(list(self._threads.map(_stage, some)))
             list(self._threads.map(sync, folders))
 
     def _publish(
@@ -228,21 +229,41 @@ class StoreWriter:
 
     def _write_loose(self, documents: dict[str, Any]) -> None:
         """Copies for readers that ignore consolidated metadata. Every writer renews them."""
+        staged = []
         with self._reporting_disk_errors():
             for key, document in documents.items():
                 if self._loose_documents.get(key) != document:
                     path = self.path / key
                     path.parent.mkdir(parents=True, exist_ok=True)
-                    _write_file((path, json.dumps(document).encode()), key in ROOT_DOCUMENTS)
+                    contents = json.dumps(document).encode()
+                    staged.append(_stage((path, contents), durable=key in ROOT_DOCUMENTS))
+            self._put_in_place(staged)
         self._loose_documents = documents
 
-    def _remove_uncommitted_files(self) -> None:
-        for partial in list(self.path.rglob(f"*{PARTIAL_SUFFIX}")):
-            partial.unlink(missing_ok=True)
+    def _put_in_place(self, staged: list[tuple[Path, Path]]) -> None:
+        """A writer that was taken over fails here, wherever it stalled.
+
+        Before the check, it fails the check. After it, its successor has removed the staged files.
+        """
+        self._lock.check()
+        try:
+            for partial, path in staged:
+                os.replace(partial, path)
+        except FileNotFoundError:
+            self._lock.check()
+            raise
+
+    def _remove(self, paths: list[Path]) -> None:
+        for path in paths:
+            self._lock.check()
+            path.unlink(missing_ok=True)
+
+    def _uncommitted_chunks(self) -> list[Path]:
+        chunks: list[Path] = []
         for array in self.commit.variables.values():
             committed = {array.path(index) for index in array.indices()}
-            for path in set(array.folder.glob("[0-9]*")) - committed:
-                path.unlink()
+            chunks += set(array.folder.glob("[0-9]*")) - committed
+        return chunks
 
     @contextmanager
     def _reporting_disk_errors(self) -> Iterator[None]:
@@ -255,12 +276,13 @@ class StoreWriter:
             ) from error
 
 
-def _write_file(file: ChunkFile, durable: bool = True) -> None:
+def _stage(file: ChunkFile, durable: bool = True) -> tuple[Path, Path]:
+    """Write the file under a name that no other writer uses. Returns that, and its own path."""
     path, contents = file
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     with partial.open("wb") as stream:
         stream.write(contents)
         if durable:
             stream.flush()
             os.fsync(stream.fileno())
-    os.replace(partial, path)
+    return partial, path

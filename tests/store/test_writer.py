@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import itertools
 import json
 import os
 import stat
@@ -9,6 +10,7 @@ import stat
 import numpy as np
 import pytest
 import xarray as xr
+from stalls import stalled_at
 
 import lyapdist as ld
 from lyapdist.store import writer
@@ -228,3 +230,27 @@ def test_a_name_that_is_too_long_gets_one_message(tmp_path):
         StoreWriter(tmp_path / ("s" * 300))
     with pytest.raises(ld.LyapdistError, match="no store at"):
         ld.open_results(tmp_path / ("s" * 300))
+
+
+def test_a_writer_that_is_taken_over_at_any_step_commits_nothing_more(tmp_path, unshared):
+    first, late, theirs = records(0, 2, (2, 2)), records(10, 3, (2, 2)), records(20, 1, (2, 2))
+    for step in itertools.count():
+        unshared.host = "first"
+        path, found = make_store(tmp_path / f"{step}.zarr", first), []
+
+        def take_over(path=path, found=found):
+            unshared.host = "second"
+            with StoreWriter(path) as successor:
+                found.append(successor.commit.n_cases)
+                successor.append(from_records(theirs))
+
+        with (
+            StoreWriter(path) as stalled,
+            stalled_at(step, take_over, calls=["rename", "replace"]),
+            contextlib.suppress(ld.LyapdistError),
+        ):
+            stalled.append(from_records(late))
+        if not found:
+            break
+        assert_holds(path, (first + late)[: found[0]] + theirs)
+    assert step > len(VARIABLES)

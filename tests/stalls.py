@@ -1,0 +1,26 @@
+"""Forcing an interleaving: another process does all of its work between two steps of this one."""
+
+import itertools
+import os
+from contextlib import contextmanager
+
+import pytest
+
+
+@contextmanager
+def stalled_at(step, meanwhile, calls=("listdir", "scandir", "mkdir", "open", "rename", "unlink")):
+    """Call `meanwhile` just before the file system's call number `step`, counting from 0."""
+    count = itertools.count()
+
+    def counted(call):
+        def stalling(*arguments, **options):
+            if next(count) == step:
+                meanwhile()
+            return call(*arguments, **options)
+
+        return stalling
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in calls:
+            patch.setattr(os, name, counted(getattr(os, name)))
+        yield
