@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE_TESTS := tests/galerkin tests/methods tests/store tests/analysis tests/formats \
-	tests/study/test_spec.py
+CORE_TESTS := tests/kernels tests/galerkin tests/simulation tests/methods tests/store \
+	tests/analysis tests/formats tests/study/test_spec.py
 
 .PHONY: demo test test-slow test-floors test-cluster soak lint docs examples findings flagship lock
 

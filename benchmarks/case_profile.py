@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 
 import lyapdist as ld
 from lyapdist.galerkin.basis import basis_of
-from lyapdist.galerkin.integration import taylor_order
-from lyapdist.galerkin.lanes import WIDTH, aligned_zeros, fma, kernel, load, store
 from lyapdist.galerkin.statistics import run_ensemble, welch
+from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fma, kernel, load, store
+from lyapdist.simulation.integration import taylor_order
 
 N_MODES, N_BASIS, SPINS = 10, 100, 200_000
 

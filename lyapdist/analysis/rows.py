@@ -12,7 +12,7 @@ from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
-from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings
 

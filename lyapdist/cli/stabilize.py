@@ -14,8 +14,8 @@ from lyapdist.cli.reader_flags import load_with_flags, reader_flags
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
-    from lyapdist.galerkin.statistics import LongTimeStatistics
     from lyapdist.methods import StabilizationResult
+    from lyapdist.simulation.statistics import LongTimeStatistics
 
 
 @click.command()
@@ -65,7 +65,7 @@ def stabilize(
     from lyapdist import methods
     from lyapdist.formats.audit import audit_model
     from lyapdist.formats.export import export_model
-    from lyapdist.galerkin.settings import SimulationSettings
+    from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
     options: dict[str, Any] = method.resolve(dict(map(_parse_setting, settings)))
@@ -97,7 +97,7 @@ def stabilize(
     )
     echo_rows([("Model", source), *_outcome(result)])
     if simulate:
-        from lyapdist.galerkin import statistics
+        from lyapdist.simulation import statistics
 
         echo_rows(_scores(statistics.simulate(model, result, run), run.held_out))
     if out is not None:

@@ -14,10 +14,10 @@ from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.files import replacing
 from lyapdist.flows.snapshots.meshes import need_pyvista
 from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.integration import Trajectories
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, check_belongs
+from lyapdist.simulation.integration import Trajectories
 
 if TYPE_CHECKING:
     import pyvista as pv

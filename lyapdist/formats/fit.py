@@ -12,8 +12,8 @@ from lyapdist.formats.interpret.draft import READING
 from lyapdist.formats.interpret.layout import distinct_packings, to_standard_order
 from lyapdist.formats.spelling import option
 from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
-from lyapdist.galerkin.derivative import STENCIL, time_derivative
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.simulation.derivative import STENCIL, time_derivative
 
 # Truncation spoils the fit of the last modes in any Galerkin model, so the first ones are judged.
 LEADING_MODES = 10

@@ -1,1 +1,1 @@
-"""Quadratic systems, flow models, their integration and their statistics."""
+"""What a model is: quadratic systems, flow models, reduced models and their bounds."""

@@ -34,7 +34,7 @@ class Basis:
 
     @cached_property
     def _packed(self) -> tuple[Array, np.ndarray]:
-        from lyapdist.galerkin.contraction import pack
+        from lyapdist.kernels.contraction import pack
 
         return pack(self.system.quadratic)
 
@@ -47,13 +47,13 @@ class Basis:
 
     def pair_forms(self, modes: Array) -> Array:
         """G[i, j] = Q(·; x_i, x_j): (N, n) -> (n, n, N)."""
-        from lyapdist.galerkin.contraction import contract
+        from lyapdist.kernels.contraction import contract
 
         return contract(*self._packed, modes, full=False)[0]
 
     def mode_planes(self, modes: Array) -> tuple[Array, Array]:
         """G, and U[p, i, r] = Q(e_r; e_p, x_i), of shape (N, n, N), for twice the cost."""
-        from lyapdist.galerkin.contraction import contract
+        from lyapdist.kernels.contraction import contract
 
         return contract(*self._packed, modes, full=True)
 
@@ -82,7 +82,7 @@ def basis_of(system: GalerkinSystem, size: int) -> Basis:
 
 def _preserving(system: GalerkinSystem, size: int) -> GalerkinSystem:
     """`system.truncate(size).energy_preserving()`, in a fifth of its time."""
-    from lyapdist.galerkin.contraction import preserve
+    from lyapdist.kernels.contraction import preserve
 
     quadratic = np.empty((size, size, size))
     preserve(system.quadratic, quadratic)

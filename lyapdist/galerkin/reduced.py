@@ -10,12 +10,11 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.basis import basis_of
-from lyapdist.galerkin.integration import Trajectories, integrate
+from lyapdist.galerkin.closure import stochastic_bounds
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import data_radius
-from lyapdist.galerkin.stochastic import integrate_stochastic, stochastic_bounds
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.galerkin.threads import one_blas_thread
+from lyapdist.kernels.threads import one_blas_thread
 
 # Two copies of one model differ by less, even through a text file of six digits.
 _SAME_MODEL = 1e-5
@@ -141,48 +140,6 @@ def assemble(
     if "quadratic_correction" in closure:
         centered = replace(centered, quadratic=centered.quadratic + closure["quadratic_correction"])
     return ReducedModel(transform, center, centered.shift(-center), centered, closure=closure)
-
-
-def run_reduced(
-    reduced: ReducedModel,
-    starts: Array,
-    times: Array,
-    *,
-    tolerance: float,
-    max_steps: int,
-    max_energy: float | None,
-    relaxation: Array | float = 0.0,
-    target_energy: float = 0.0,
-    is_forecast: bool = False,
-) -> Trajectories:
-    """Integrate all of a model's terms in z, from `starts` (member, n) over the even `times`.
-
-    The other arguments are those of `integrate`. A forecast leaves out the noise.
-    """
-    system, closure = reduced.centered_system, reduced.closure
-    if not closure:
-        return integrate(
-            system,
-            starts,
-            times,
-            tolerance=tolerance,
-            max_steps=max_steps,
-            max_energy=max_energy,
-            relaxation=relaxation,
-            target_energy=target_energy,
-            origin=-reduced.center,
-            stop_together=True,
-        )
-    rates = np.broadcast_to(relaxation, system.n_modes)  # a linear and a cubic term
-    return integrate_stochastic(
-        replace(system, linear=system.linear + np.diag(rates * target_energy)),
-        {**closure, "damping": closure["damping"] + rates / 2},
-        starts,
-        times,
-        seed=None if is_forecast else 0,
-        max_steps=max_steps,
-        max_energy=max_energy or math.inf,
-    )
 
 
 def check_reduced(reduced: object) -> None:

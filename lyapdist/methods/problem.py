@@ -11,8 +11,8 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.basis import Basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import optimal_energies
-from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.simulation.settings import SimulationSettings
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,14 +14,14 @@ from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
 from lyapdist.galerkin.scales import FAR_CENTER, energy_defect
-from lyapdist.galerkin.settings import SimulationSettings, settings_or_defaults
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
-from lyapdist.galerkin.threads import one_blas_thread
+from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.methods.advice import far_center
 from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
 from lyapdist.methods.result import Solution, StabilizationResult, Status
 from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
+from lyapdist.simulation.settings import SimulationSettings, settings_or_defaults
 from lyapdist.validation import real_number, whole_number
 
 # The dense Jacobian has n(n+3)/2 × Nn entries.

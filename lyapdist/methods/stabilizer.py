@@ -7,10 +7,10 @@ from typing import Any
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS
-from lyapdist.galerkin.settings import MIN_SNAPSHOTS
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.plugins import check_name
+from lyapdist.simulation.settings import MIN_SNAPSHOTS
 from lyapdist.validation import real_number, truth_value, whole_number
 
 Option = float | bool | int

@@ -7,8 +7,8 @@ from enum import StrEnum
 from typing import Any
 
 from lyapdist.galerkin.reduced import TERMS
-from lyapdist.galerkin.scores import BUILT_IN_SCORES
-from lyapdist.galerkin.settings import SimulationSettings
+from lyapdist.simulation.scores import BUILT_IN_SCORES
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.identity import SCORING_OPTIONS
 
 SCHEMA_VERSION = 2

@@ -9,10 +9,10 @@ import numpy as np
 
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
-from lyapdist.galerkin.scores import BUILT_IN_SCORES, Score
-from lyapdist.galerkin.settings import SimulationSettings
-from lyapdist.galerkin.statistics import simulate
 from lyapdist.methods import Stabilizer, stabilize
+from lyapdist.simulation.scores import BUILT_IN_SCORES, Score
+from lyapdist.simulation.settings import SimulationSettings
+from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record, Rows, without_padding
 from lyapdist.store.schema import (

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.galerkin.scores import SCORES, get_score
 from lyapdist.methods import get_stabilizer
+from lyapdist.simulation.scores import SCORES, get_score
 from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
 from lyapdist.store.records import stored_stabilizers

@@ -6,7 +6,7 @@ import scipy.io
 
 from lyapdist import LyapdistError, load_model, stabilize
 from lyapdist.formats.audit import audit_model
-from lyapdist.galerkin.derivative import rhs_misfit
+from lyapdist.simulation.derivative import rhs_misfit
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from lyapdist import FlowModel, LyapdistError
 from lyapdist.galerkin.arrays import pack_quadratic, unpack_quadratic
-from lyapdist.galerkin.derivative import rhs_misfit, time_derivative
+from lyapdist.simulation.derivative import rhs_misfit, time_derivative
 
 seeds, sizes = st.integers(0, 10**6), st.integers(2, 9)
 

@@ -7,13 +7,13 @@ from galerkin.systems import bundled, in_other_units, linear_system, random_mode
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lyapdist as ld
-from lyapdist.galerkin import stochastic
-from lyapdist.galerkin.moments import third_moments
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.kernels.moments import third_moments
 from lyapdist.methods.numerics.closure import Evidence, first_fit
 from lyapdist.methods.numerics.predictable import predicted_energy
 from lyapdist.methods.numerics.triads import TriadResponse
+from lyapdist.simulation import stochastic
 
 HELD_OUT = ld.SimulationSettings(held_out=True)
 EXTRAS = {"memory": True, "fit_q": True, "rotate": True}

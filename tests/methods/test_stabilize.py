@@ -148,7 +148,7 @@ def test_an_earlier_solution_is_continued(n):
 
 def test_a_fresh_process_gives_the_same_bits_and_starts_light():
     code = """
-import sys, lyapdist.methods, lyapdist.galerkin.settings
+import sys, lyapdist.methods, lyapdist.simulation.settings
 assert not {"numba", "scipy"} & sys.modules.keys()
 from galerkin.systems import bundled
 print(lyapdist.stabilize(bundled(), 5, 30, "max_xi", 0.1, 3).transform.tobytes().hex())

@@ -1,8 +1,8 @@
 import pytest
 from distributed import Client, LocalCluster
 
-from lyapdist.galerkin.scores import SCORES
 from lyapdist.methods.registry import STABILIZERS
+from lyapdist.simulation.scores import SCORES
 
 
 def own_cluster(**options):

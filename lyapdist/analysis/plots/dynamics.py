@@ -11,19 +11,19 @@ from lyapdist.analysis import origins, rows
 from lyapdist.analysis.plots.style import Style, finish, literal, say_empty, stabilizer_colour
 from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.ensemble import (
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.methods import stabilize
+from lyapdist.simulation.ensemble import (
     BLOWUP_FACTOR,
     MIN_SEGMENT,
     Ensemble,
     kinetic_energy,
     run_ensemble,
 )
-from lyapdist.galerkin.integration import integrate
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.records import gapless_records, split_records
-from lyapdist.galerkin.settings import SEGMENT_LENGTH
-from lyapdist.galerkin.spectra import welch
-from lyapdist.methods import stabilize
+from lyapdist.simulation.integration import integrate
+from lyapdist.simulation.records import gapless_records, split_records
+from lyapdist.simulation.settings import SEGMENT_LENGTH
+from lyapdist.simulation.spectra import welch
 
 _SHOWN_SAMPLES = 400  # of a₁, whose single cycles would blur over a whole run
 _SPECTRUM_RANGE = 1e8  # below it lies only the window's leakage

@@ -18,10 +18,10 @@ from lyapdist.flows.snapshots.meshes import has_pyvista
 from lyapdist.flows.snapshots.names import by_axis
 from lyapdist.flows.snapshots.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.integration import integrate
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
-from lyapdist.galerkin.stochastic import integrate_stochastic
+from lyapdist.simulation.integration import integrate
+from lyapdist.simulation.stochastic import integrate_stochastic
 from lyapdist.validation import real_number, whole_number
 
 _COLOURS = "RdBu_r"

@@ -14,8 +14,8 @@ from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.formats.audit import audit_model
 from lyapdist.galerkin.inertia import required_basis
-from lyapdist.galerkin.scores import BUILT_IN_SCORES
 from lyapdist.methods import check_energy_defect
+from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.store.records import stored_stabilizers
 
 SCORE_TITLES = {

@@ -6,7 +6,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.flows.snapshots.rectilinear import STENCIL
 from lyapdist.flows.snapshots.source import Indices
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.records import unrounded
+from lyapdist.simulation.records import unrounded
 
 _SAME_POINT = 1e-3  # of the smallest spacing
 

@@ -15,8 +15,8 @@ from lyapdist.flows.modes.projection import POINTS_AT_ONCE, system_from_terms
 from lyapdist.flows.progress import Progress
 from lyapdist.flows.snapshots.source import Bounded, Space, Volumes
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.derivative import time_derivative
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.simulation.derivative import time_derivative
 
 RUN_BYTES = 4 * 2**20
 _FITTED_MODES = 10

@@ -9,7 +9,7 @@ from lyapdist.flows.snapshots.options import MAX_RECORD, SnapshotOptions
 from lyapdist.flows.snapshots.source import Indices
 from lyapdist.formats.times import overlap_note, without_overlaps
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.records import split_records, unrounded
+from lyapdist.simulation.records import split_records, unrounded
 
 
 @dataclass(frozen=True)

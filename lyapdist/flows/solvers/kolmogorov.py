@@ -13,63 +13,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from lyapdist.flows.solvers.solver import Patch
-from lyapdist.galerkin.lanes import kernel
+from lyapdist.kernels.kolmogorov import cross, solenoidal, with_curl
 
 FORCE = 0.2
 _START_WAVENUMBER = 3  # the random start holds the waves up to this one
-
-
-@kernel
-def _with_curl(u: np.ndarray, out: np.ndarray) -> None:  # pragma: no cover
-    """From the series of the velocity, (3, k, k, k), to those of it and its curl, (6, k, k, k)."""
-    last = u.shape[1] - 1
-    top = last // 2
-    for a in range(last + 1):
-        for b in range(last + 1):
-            kx, ky = a - top, b - top
-            for c in range(last + 1):
-                kz = c - top
-                out[0, a, b, c] = u[0, a, b, c]
-                out[1, a, b, c] = u[1, a, b, c]
-                out[2, a, b, c] = u[2, a, b, c]
-                out[3, a, b, c] = kz * u[1, a, b, last - c] - ky * u[2, a, last - b, c]
-                out[4, a, b, c] = kx * u[2, last - a, b, c] - kz * u[0, a, b, last - c]
-                out[5, a, b, c] = ky * u[0, a, last - b, c] - kx * u[1, last - a, b, c]
-
-
-@kernel
-def _cross(fields: np.ndarray, out: np.ndarray) -> None:  # pragma: no cover
-    """From (u, ω), (6, point), to u × ω, (3, point)."""
-    for first in range(3):
-        second, third = (first + 1) % 3, (first + 2) % 3
-        v, w, curl_v, curl_w = fields[second], fields[third], fields[3 + second], fields[3 + third]
-        product = out[first]
-        for point in range(len(product)):
-            product[point] = v[point] * curl_w[point] - w[point] * curl_v[point]
-
-
-@kernel
-def _solenoidal(f: np.ndarray, inverse_k2: np.ndarray) -> np.ndarray:  # pragma: no cover
-    """The series f, (3, k, k, k), without the part that a pressure gradient balances."""
-    last = f.shape[1] - 1
-    top = last // 2
-    pressure, out = np.empty(f.shape[1:]), np.empty(f.shape)
-    for a in range(last + 1):
-        for b in range(last + 1):
-            for c in range(last + 1):
-                pressure[a, b, c] = inverse_k2[a, b, c] * (
-                    (a - top) * f[0, last - a, b, c]
-                    + (b - top) * f[1, a, last - b, c]
-                    + (c - top) * f[2, a, b, last - c]
-                )
-    for a in range(last + 1):
-        for b in range(last + 1):
-            for c in range(last + 1):
-                out[0, a, b, c] = f[0, a, b, c] + (a - top) * pressure[last - a, b, c]
-                out[1, a, b, c] = f[1, a, b, c] + (b - top) * pressure[a, last - b, c]
-                out[2, a, b, c] = f[2, a, b, c] + (c - top) * pressure[a, b, last - c]
-    out[:, top, top, top] = 0  # or rounding would push the whole box
-    return out
 
 
 class _Transform:
@@ -126,7 +73,7 @@ class Kolmogorov:
         large = waves.max(axis=0) <= _START_WAVENUMBER
         noise = np.zeros((3, *k2.shape))
         noise[:, large] = np.random.default_rng(seed).standard_normal((3, large.sum()))
-        start = _solenoidal(noise * self._inverse_k2, self._inverse_k2)
+        start = solenoidal(noise * self._inverse_k2, self._inverse_k2)
         self._u = start / np.linalg.norm(start)
 
     def advance(self, steps: int) -> None:
@@ -143,9 +90,9 @@ class Kolmogorov:
             self._u += dt / 6 * self._tendency(half * (carried + dt * rate))
 
     def _tendency(self, u: np.ndarray) -> np.ndarray:
-        _with_curl(u, self._fields)
-        _cross(self._to_grid(self._fields).reshape(6, -1), self._product.reshape(3, -1))
-        tendency = _solenoidal(self._from_grid(self._product), self._inverse_k2)
+        with_curl(u, self._fields)
+        cross(self._to_grid(self._fields).reshape(6, -1), self._product.reshape(3, -1))
+        tendency = solenoidal(self._from_grid(self._product), self._inverse_k2)
         top = len(self._k) // 2
         tendency[0, top, :, top] += self._force
         return tendency
@@ -172,7 +119,7 @@ class Kolmogorov:
     def patches(self, rows: np.ndarray) -> Iterator[Patch]:
         series = np.empty((len(rows), *self._fields.shape), np.float32)
         for row, fields in zip(rows, series, strict=True):
-            _with_curl(row.reshape(self._u.shape), fields)
+            with_curl(row.reshape(self._u.shape), fields)
         points = len(self._grid)
         weights = np.full(points**2, 1 / points**3, np.float32)
         thrust = FORCE * np.repeat(np.sin(self._grid), points) / points**3

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from lyapdist.flows.solvers.solver import Patch
-from lyapdist.galerkin.lanes import kernel
+from lyapdist.kernels.mixing_layer import forces
 
 _MEAN_SPEED = 1.0
 _NOISE_X = 4.0
@@ -32,26 +32,6 @@ class Channel:
     fringe_rate: float = 1.5
     # The rms cross-stream force. At a fifth of this, the layer can lock on to the fringe's echo.
     noise: float = 0.01
-
-
-@kernel(fastmath={"contract"})
-def _forces(
-    fields: np.ndarray, damping: np.ndarray, inflow: np.ndarray, out: np.ndarray
-) -> None:  # pragma: no cover
-    """From (u, v, ω) to the force u × ω − σ (u − U), as parts of either symmetry about y = 0.
-
-    fields is (3, symmetry, y, x) on the lower half of the grid, and out is (2, symmetry, y, x).
-    """
-    for j in range(fields.shape[2]):
-        for i in range(fields.shape[3]):
-            u0, u1 = fields[0, 0, j, i], fields[0, 1, j, i]
-            v0, v1 = fields[1, 0, j, i], fields[1, 1, j, i]
-            w0, w1 = fields[2, 0, j, i], fields[2, 1, j, i]
-            # u1, v0 and w0 are even in y; u0, v1 and w1 are odd.
-            out[0, 0, j, i] = v0 * w1 + v1 * w0 - damping[i] * (u0 - inflow[j])
-            out[0, 1, j, i] = v0 * w0 + v1 * w1 - damping[i] * u1
-            out[1, 0, j, i] = -u1 * w0 - u0 * w1 - damping[i] * v0
-            out[1, 1, j, i] = -u0 * w0 - u1 * w1 - damping[i] * v1
 
 
 class MixingLayer:
@@ -127,7 +107,7 @@ class MixingLayer:
         series = (self._to_fields * psi.astype(np.complex64)).view(np.float32)
         np.matmul(self._to_grid, series, out=self._spectra.view(np.float32)[..., :kept])
         fields = fft.irfft(self._spectra, len(self.x), norm="forward")
-        _forces(fields, self._damping, self._inflow_u, self._forces)
+        forces(fields, self._damping, self._inflow_u, self._forces)
         spectra = fft.rfft(self._forces, norm="forward").view(np.float32)[..., :kept]
         curl = (self._from_grid @ spectra).view(np.complex64)
         curl *= self._to_tendency

@@ -5,11 +5,10 @@ one or two rows of D: sym(A)_ij through D_i·g_j + D_j·g_i, and f_i through D_i
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.blas import dsyr2k, dsyrk
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.lanes import kernel
+from lyapdist.kernels.jacobians import fill_pairs
 from lyapdist.methods.numerics.conditions import Conditions, triangle
 
 
@@ -33,7 +32,7 @@ class KroneckerJacobian:
         mixed += (pull[:-1] @ self._center / 2) * self._outside
         normal = np.zeros((len(i), len(i)))
         gram = self._slopes @ self._slopes.T
-        _fill_pairs(normal, i, j, self._weights, np.pad(self._metric, (0, 1)), gram)
+        fill_pairs(normal, i, j, self._weights, np.pad(self._metric, (0, 1)), gram)
         # BLAS sees the transpose, so its upper triangle is this lower one.
         dsyr2k(1.0, self._outside.T, mixed.T, 1.0, normal.T, trans=1, overwrite_c=1)
         dsyrk(1 / self._weight, self._inside.T, 1.0, normal.T, trans=1, overwrite_c=1)
@@ -59,29 +58,3 @@ class KroneckerJacobian:
         n, vector = len(self._center), self.lowered(multipliers)
         by_mode = self._metric @ vector[:-n].reshape(n, -1)
         return np.concatenate([by_mode.ravel(), vector[-n:] / self._weight])
-
-
-@kernel
-def _fill_pairs(
-    out: Array, i: NDArray[np.intp], j: NDArray[np.intp], weights: Array, metric: Array, gram: Array
-) -> None:
-    """The lower triangle of the symmetrised Kronecker product of `metric` and `gram`."""
-    for e in range(len(i)):
-        mi, mj, gi, gj = metric[i[e]], metric[j[e]], gram[i[e]], gram[j[e]]
-        for f in range(e + 1):
-            k, m = np.uintp(i[f]), np.uintp(j[f])
-            total = mi[k] * gj[m] + mi[m] * gj[k] + mj[k] * gi[m] + mj[m] * gi[k]
-            out[e, f] = weights[e] * weights[f] * total
-
-
-@kernel(fastmath=True)
-def both_products(matrix: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    """`left` @ `matrix` and `matrix` @ `right`, from one read of a matrix too large to cache."""
-    by_column, by_row = np.zeros(len(right)), np.empty(len(left))
-    for row in range(len(left)):
-        total, weight = 0.0, left[row]
-        for column in range(len(right)):
-            by_column[column] += weight * matrix[row, column]
-            total += matrix[row, column] * right[column]
-        by_row[row] = total
-    return by_column, by_row

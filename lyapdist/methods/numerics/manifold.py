@@ -103,7 +103,7 @@ def lagrangian_hessian(
     def products(matrix: Array, left: Array, right: Array) -> tuple[Array, Array]:
         if n < STRUCTURED_MODES:
             return left @ matrix, matrix @ right
-        from lyapdist.methods.numerics.kronecker import both_products
+        from lyapdist.kernels.jacobians import both_products
 
         return both_products(matrix, left, right)
 

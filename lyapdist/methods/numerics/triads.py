@@ -8,8 +8,8 @@ turns of (i, j, k). Inverting that with a ridge spends the change on the triads 
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.samples import Sample
 from lyapdist.methods.numerics.closure import GAIN, LEAST_DAMPING, ClosureFit, Evidence
+from lyapdist.simulation.samples import Sample
 
 RIDGE = 0.2  # the change in the third moments that a unit δQ must buy, over the rms frequency
 _ITERATIONS = 20

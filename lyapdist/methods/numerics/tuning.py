@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from lyapdist.galerkin.ensemble import run_ensemble
-from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
+from lyapdist.simulation.ensemble import run_ensemble
+from lyapdist.simulation.settings import SimulationSettings
 
 TUNING_OPTIONS = {"tuning_runs": 14}
 TUNING_LIMITS = {"tuning_runs": (1, 1000)}

@@ -11,8 +11,6 @@ from functools import partial
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.records import data_interval, gapless_records
-from lyapdist.galerkin.statistics import simulate
 from lyapdist.methods.advice import explain
 from lyapdist.methods.numerics.balance import scaled_snapshots
 from lyapdist.methods.numerics.conditions import Conditions
@@ -29,6 +27,8 @@ from lyapdist.methods.stabilizers.max_xi import (
     scaled_moments,
 )
 from lyapdist.methods.stabilizers.newton import MARGIN, find_stable_point
+from lyapdist.simulation.records import data_interval, gapless_records
+from lyapdist.simulation.statistics import simulate
 
 WEIGHTS = Weights(nonlinearity=50.0, invariance=16.0, correlation=300.0, derivative=5.0)
 WEIGHT_RANGE = (0.1, 3.0)

@@ -14,18 +14,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
-from lyapdist.galerkin.forecast import horizon
-from lyapdist.galerkin.records import data_interval, gapless_records
-from lyapdist.galerkin.samples import Sample, kinetic_energy
-from lyapdist.galerkin.scores import (
-    covariance_error,
-    spectrum_error,
-    third_moment_error,
-    tke_fluctuation_error,
-)
-from lyapdist.galerkin.settings import SEGMENT_LENGTH
-from lyapdist.galerkin.stochastic import Closure, integrate_stochastic
+from lyapdist.galerkin.closure import Closure
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.numerics.closure import Evidence, Memory, corrected, first_fit, white_noise
 from lyapdist.methods.numerics.predictable import predictable_modes
@@ -35,6 +24,18 @@ from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
 from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.stabilizers.max_xi import principal_axes
+from lyapdist.simulation.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
+from lyapdist.simulation.forecast import horizon
+from lyapdist.simulation.records import data_interval, gapless_records
+from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.scores import (
+    covariance_error,
+    spectrum_error,
+    third_moment_error,
+    tke_fluctuation_error,
+)
+from lyapdist.simulation.settings import SEGMENT_LENGTH
+from lyapdist.simulation.stochastic import integrate_stochastic
 
 # In radians at the data's rms frequency. A memory takes over the shortest times.
 LAGS, MEMORY_LAGS = (0.15, 0.3, 0.6, 1.2), (0.6, 1.2, 2.4)

@@ -10,8 +10,8 @@ from typing import Any
 
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods import Stabilizer
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lyapdist.galerkin.records import split_records
+from lyapdist.simulation.records import split_records
 from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Places

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 from typing import Any
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.identity import AXES, SCORING_OPTIONS, Values
 from lyapdist.store.schema import PAPER_RATIO, basis_size
 from lyapdist.study.spec.axes import as_whole, parse_axis

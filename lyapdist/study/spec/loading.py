@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.galerkin.scores import BUILT_IN_SCORES, Score, get_score
-from lyapdist.galerkin.settings import SimulationSettings
 from lyapdist.methods import Stabilizer
+from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, get_score
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.identity import SCORING_OPTIONS
 from lyapdist.store.schema import ARRAYS, is_reserved
 from lyapdist.store.sufficiency import Sufficiency

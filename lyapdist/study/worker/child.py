@@ -18,10 +18,10 @@ import numpy as np
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.settings import SimulationSettings
-from lyapdist.galerkin.statistics import simulate
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
+from lyapdist.simulation.settings import SimulationSettings
+from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
 from lyapdist.study.case import CaseSetup, Task, error_record, run_task
 

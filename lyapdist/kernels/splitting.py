@@ -9,20 +9,20 @@ import math
 
 import numpy as np
 
-from lyapdist.galerkin.arrays import Array, pack_quadratic
-from lyapdist.galerkin.lanes import WIDTH, broadcast, fill, fma, kernel, load, store
+from lyapdist.kernels import Array
+from lyapdist.kernels.lanes import WIDTH, broadcast, fill, fma, kernel, load, store
 
 _ROWS = 4  # equations in the registers at once
 
 
-def drift_table(constant: Array, linear: Array, quadratic: Array) -> Array:
+def drift_table(constant: Array, linear: Array, packed: Array) -> Array:
     """(block, feature, 4): four equations' factors of 1, of each x_j and of each a_j a_k.
 
-    The state x (size,) begins with a (n,), and only a enters `quadratic` (n, n, n).
+    The state x (size,) begins with a (n,), and only a enters the `packed` Q (n, n(n+1)/2).
     """
     size, columns = len(constant), [constant[:, None], linear]
-    if quadratic.any():
-        columns.append(np.pad(pack_quadratic(quadratic), ((0, size - len(quadratic)), (0, 0))))
+    if packed.any():
+        columns.append(np.pad(packed, ((0, size - len(packed)), (0, 0))))
     table = np.hstack(columns)
     table = np.pad(table, ((0, -size % _ROWS), (0, table.shape[1] % 2)))
     return np.ascontiguousarray(table.reshape(-1, _ROWS, table.shape[1]).swapaxes(1, 2))

@@ -6,7 +6,7 @@ import runpy
 import pytest
 from numba.core import caching, config
 
-SOURCE = "from lyapdist.galerkin.lanes import kernel\n@kernel\ndef twice(x): return 2 * x\n"
+SOURCE = "from lyapdist.kernels.lanes import kernel\n@kernel\ndef twice(x): return 2 * x\n"
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.lanes import WIDTH, aligned_zeros, fill, fma, kernel, load, store
+from lyapdist.kernels import Array
+from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fill, fma, kernel, load, store
 
 _BLOCK = 16 * WIDTH  # samples that are transposed at once, and stay in the cache
 

@@ -1,21 +1,14 @@
-"""Models with cubic damping and noise, their runs and their bounds.
-
-    da = [C + L a + Q(a, a) − |a|² β∘a + G r] dt + σ dW,    dr = (F a + M r) dt + σ_r dW.
-
-A `closure` holds β and σ. If it has a memory r, which starts at 0, it holds G, F, M and σ_r too.
-"""
+"""Integrating a model that has cubic damping and noise."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.integration import RunStatus, Trajectories
-from lyapdist.galerkin.settings import MAX_STEPS
+from lyapdist.galerkin.arrays import Array, pack_quadratic, symmetric_part
+from lyapdist.galerkin.closure import Closure, with_memory
 from lyapdist.galerkin.system import GalerkinSystem
-
-Closure = Mapping[str, Array]
+from lyapdist.simulation.integration import RunStatus, Trajectories
+from lyapdist.simulation.settings import MAX_STEPS
 
 # The fastest linear motion turns by at most this many radians between two draws of the noise.
 NOISE_PHASE = 0.8
@@ -38,13 +31,14 @@ def integrate_stochastic(
     The noise depends only on `seed` and the sizes, and None runs the drift alone. All members
     stop with the first that passes `max_energy` or `max_steps`.
     """
-    from lyapdist.galerkin import splitting
-    from lyapdist.galerkin.lanes import WIDTH, aligned_zeros
+    from lyapdist.kernels import splitting
+    from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
     n, interval, damping = system.n_modes, float(times[1]), np.array(closure["damping"])
-    linear, noise = _with_memory(system, closure)
+    linear, noise = with_memory(system, closure)
     size, rate = len(linear), float(np.linalg.norm(linear, 2))
-    table = splitting.drift_table(np.pad(system.constant, (0, size - n)), linear, system.quadratic)
+    constant = np.pad(system.constant, (0, size - n))
+    table = splitting.drift_table(constant, linear, pack_quadratic(system.quadratic))
     quadratic = 2 * np.linalg.norm(symmetric_part(system.quadratic).reshape(-1, n), 2)
     paces = np.array([rate, quadratic, 3 * damping.max()]) / DRIFT_PHASE
     substeps = min(max(math.ceil(interval * rate / NOISE_PHASE), 1), _DRAWS_PER_CALL)
@@ -77,43 +71,3 @@ def integrate_stochastic(
     states[:, end:] = np.nan
     ends = np.full(len(starts), times[min(end, len(times) - 1)])
     return Trajectories(times, states, (status,) * len(starts), ends, steps)
-
-
-def _with_memory(system: GalerkinSystem, closure: Closure) -> tuple[Array, Array]:
-    """The linear term (size, size) and the noise (size, n) of the whole state, a and then r."""
-    if "memory_linear" not in closure:
-        return system.linear, closure["noise"]
-    rows = [
-        [system.linear, closure["memory_gain"]],
-        [closure["memory_feedback"], closure["memory_linear"]],
-    ]
-    return np.block(rows), np.vstack([closure["noise"], closure["memory_noise"]])
-
-
-def stochastic_bounds(system: GalerkinSystem, closure: Closure) -> dict[str, float]:
-    """The ball that absorbs the drift's orbits, and a bound on the mean TKE with the noise.
-
-    Q preserves energy, so the drift's power is at most |C| ρ + λ ρ² − min(β) ρ⁴ at |a| = ρ, where
-    λ is the largest eigenvalue of sym(L). On average that power cancels the noise's, ‖σ‖_F²/2, and
-    by Jensen's inequality the bound then holds with ρ² = mean|a|².
-    """
-    n, (linear, noise) = system.n_modes, _with_memory(system, closure)
-    growth, least = symmetric_part(linear), float(closure["damping"].min())
-    decay = np.linalg.eigvalsh(-growth[n:, n:]).min(initial=math.inf)
-    if not (least > 0 and decay > 0):
-        return {"absorbing_radius": math.inf, "mean_tke_bound": math.inf}
-    # Half of the memory's own decay pays for what it exchanges with a.
-    exchange = 2 * growth[:n, n:] @ np.linalg.solve(-growth[n:, n:], growth[n:, :n])
-    rate, force = np.linalg.eigvalsh(growth[:n, :n] + exchange)[-1], np.linalg.norm(system.constant)
-
-    def last_root(supply: float) -> float:
-        """The coefficients change sign at most once, so at most one root is positive."""
-        roots = np.roots(np.array([-least, 0.0, rate, force, supply]))
-        return float(roots.real[roots.imag == 0].max(initial=0.0))
-
-    radius = last_root(0.0)
-    most_power = force * radius + max(rate, 0.0) ** 2 / (4 * least)
-    return {
-        "absorbing_radius": math.sqrt(radius**2 + 2 * most_power / decay),
-        "mean_tke_bound": last_root(float((noise**2).sum()) / 2) ** 2 / 2,
-    }

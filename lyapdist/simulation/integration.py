@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
 from lyapdist.galerkin.system import GalerkinSystem, check_system
+from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
 from lyapdist.validation import real_number, whole_number
 
 DEFAULT_STEPS = 10_000_000
@@ -104,8 +104,8 @@ def integrate(
     -------
     Trajectories
     """
-    from lyapdist.galerkin import taylor
-    from lyapdist.galerkin.lanes import WIDTH, aligned_zeros
+    from lyapdist.kernels import taylor
+    from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
     check_system("integrate", system)
     n = system.n_modes

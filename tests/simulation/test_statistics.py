@@ -10,9 +10,9 @@ from scipy import signal, stats
 from scipy.linalg import expm
 
 from lyapdist import FlowModel, LyapdistError, SimulationSettings, simulate, stabilize
-from lyapdist.galerkin.scores import BUILT_IN_SCORES
-from lyapdist.galerkin.spectra import sample_distance
 from lyapdist.galerkin.statistics import run_ensemble, welch
+from lyapdist.simulation.scores import BUILT_IN_SCORES
+from lyapdist.simulation.spectra import sample_distance
 
 SHORT = SimulationSettings(duration=200.0)
 

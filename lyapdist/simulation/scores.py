@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.ensemble import MIN_SEGMENT, Ensemble
-from lyapdist.galerkin.forecast import forecast_horizon, forecast_time
-from lyapdist.galerkin.samples import Sample, kinetic_energy
 from lyapdist.galerkin.scales import optimal_energies
-from lyapdist.galerkin.spectra import sample_distance, spectrum_distance
 from lyapdist.plugins import Registry, check_name
+from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble
+from lyapdist.simulation.forecast import forecast_horizon, forecast_time
+from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.spectra import sample_distance, spectrum_distance
 from lyapdist.validation import whole_number
 
 ScoreFunction = Callable[[Ensemble], float]

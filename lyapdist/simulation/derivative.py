@@ -4,8 +4,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.records import split_records, unrounded
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.simulation.records import split_records, unrounded
 
 STENCIL = 5
 

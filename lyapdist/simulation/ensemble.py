@@ -9,20 +9,21 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.integration import RunStatus
 from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.reduced import ReducedModel, check_belongs, run_reduced
-from lyapdist.galerkin.samples import Sample, kinetic_energy
+from lyapdist.galerkin.reduced import ReducedModel, check_belongs
 from lyapdist.galerkin.scales import rate_scale
-from lyapdist.galerkin.settings import (
+from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.simulation.integration import RunStatus
+from lyapdist.simulation.running import run_reduced
+from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.settings import (
     MAX_STEPS,
     MIN_SNAPSHOTS,
     SEGMENT_LENGTH,
     SimulationSettings,
     settings_or_defaults,
 )
-from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.galerkin.threads import one_blas_thread
 
 BLOWUP_FACTOR = 1000.0
 MIN_SEGMENT = 16

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.records import sampled_records
-from lyapdist.galerkin.spectra import common_segment, welch, welch_of_records
+from lyapdist.simulation.records import sampled_records
+from lyapdist.simulation.spectra import common_segment, welch, welch_of_records
 
 
 def kinetic_energy(states: Array) -> Array:
@@ -42,7 +42,7 @@ class Sample:
     @cached_property
     def third_moments(self) -> Array:
         """mean(a_i a_j a_k): (n, n, n)."""
-        from lyapdist.galerkin.moments import third_moments
+        from lyapdist.kernels.moments import third_moments
 
         return third_moments(self.states)
 

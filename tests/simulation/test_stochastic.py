@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_continuous_lyapunov
 
-from lyapdist.galerkin.spectra import welch
-from lyapdist.galerkin.stochastic import integrate_stochastic, stochastic_bounds
+from lyapdist.galerkin.closure import stochastic_bounds
+from lyapdist.simulation.spectra import welch
+from lyapdist.simulation.stochastic import integrate_stochastic
 
 MEMORY = ("memory_gain", "memory_feedback", "memory_linear", "memory_noise")
 

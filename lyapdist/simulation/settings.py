@@ -7,8 +7,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.records import data_interval, recorded_span
 from lyapdist.galerkin.scales import rate_scale
+from lyapdist.simulation.records import data_interval, recorded_span
 from lyapdist.validation import positive_number, real_number, truth_value, whole_number
 
 MAX_MEMBERS = 1024

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.ensemble import BLOWUP_FACTOR, Ensemble
-from lyapdist.galerkin.records import MAX_DROPPED, evenly_sampled, split_records
-from lyapdist.galerkin.reduced import run_reduced
-from lyapdist.galerkin.samples import Sample, kinetic_energy
+from lyapdist.simulation.ensemble import BLOWUP_FACTOR, Ensemble
+from lyapdist.simulation.records import MAX_DROPPED, evenly_sampled, split_records
+from lyapdist.simulation.running import run_reduced
+from lyapdist.simulation.samples import Sample, kinetic_energy
 
 FORECAST_STARTS = 256
 _FORECAST_TOLERANCE = 1e-7

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import jv
 
 from lyapdist import GalerkinSystem, LyapdistError, integrate
-from lyapdist.galerkin.lanes import kernel
+from lyapdist.kernels.lanes import kernel
 
 TANGENT = GalerkinSystem([1.0], [[0.0]], [[[1.0]]])
 

@@ -5,7 +5,7 @@ import pytest
 from galerkin.systems import linear_system, unreduced
 
 import lyapdist as ld
-from lyapdist.galerkin.scores import SCORES
+from lyapdist.simulation.scores import SCORES
 
 ROTATION = linear_system([[0, -1.0], [1.0, 0]])
 SETTINGS = ld.SimulationSettings(duration=20.0, initial_energy=2.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.settings import SEGMENT_LENGTH
+from lyapdist.simulation.settings import SEGMENT_LENGTH
 
 
 def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tuple[Array, Array]:

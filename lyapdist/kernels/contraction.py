@@ -7,8 +7,8 @@ lies along the SIMD lanes, so each value is read once and no shuffle is needed.
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.lanes import WIDTH, aligned_zeros, broadcast, fill, fma, kernel, load, store
+from lyapdist.kernels import Array
+from lyapdist.kernels.lanes import WIDTH, aligned_zeros, broadcast, fill, fma, kernel, load, store
 
 _COLUMNS = 4  # modes in the registers at once
 _BLOCK = 2 * WIDTH

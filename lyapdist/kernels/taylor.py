@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.lanes import WIDTH, broadcast, fill, fma, kernel, load, store
+from lyapdist.kernels import Array
+from lyapdist.kernels.lanes import WIDTH, broadcast, fill, fma, kernel, load, store
 
 COMPLETED, BLEW_UP, STEP_BUDGET = range(3)
 

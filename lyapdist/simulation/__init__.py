@@ -1,0 +1,1 @@
+"""Running a reduced model, and scoring it against its data."""
