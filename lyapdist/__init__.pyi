@@ -4,6 +4,9 @@ from .analysis.plots.fields import plot_modes as plot_modes
 from .analysis.plots.fields import plot_vorticity as plot_vorticity
 from .errors import LyapdistError as LyapdistError
 from .errors import LyapdistWarning as LyapdistWarning
+from .flows.builds import build_model as build_model
+from .flows.builds import model_from_matrix as model_from_matrix
+from .flows.builds import model_from_snapshots as model_from_snapshots
 from .flows.fields import export_fields as export_fields
 from .flows.fields import reconstruct as reconstruct
 from .formats import load_model as load_model
@@ -34,9 +37,6 @@ from .simulation.scores import register_score as register_score
 from .simulation.settings import SimulationSettings as SimulationSettings
 from .simulation.statistics import LongTimeStatistics as LongTimeStatistics
 from .simulation.statistics import simulate as simulate
-from .study.builds import build_model as build_model
-from .study.builds import model_from_matrix as model_from_matrix
-from .study.builds import model_from_snapshots as model_from_snapshots
 from .study.plan import DatasetPlan as DatasetPlan
 from .study.plan import StudyPlan as StudyPlan
 from .study.plan import plan_study as plan_study

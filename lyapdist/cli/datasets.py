@@ -39,8 +39,8 @@ def datasets() -> None:
 @_CACHE
 def list_models(cache: Path | None) -> None:
     """Show the bundled models and those in the build cache."""
+    from lyapdist.flows.builds import default_cache_dir
     from lyapdist.formats.bundled import PREFIX, bundled_names
-    from lyapdist.study.builds import default_cache_dir
 
     cache = cache or default_cache_dir()
     built = sorted((cache / "models").glob("*.npz"))
@@ -110,11 +110,11 @@ def build(
 
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
+    from lyapdist.flows import builds
     from lyapdist.flows.recipe import parse_recipe
     from lyapdist.flows.snapshots.locate import files_behind
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.saving import output_path
-    from lyapdist.study import builds
 
     cache = cache or builds.default_cache_dir()
     table = _recipe_table(source, settings)

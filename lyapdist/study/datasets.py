@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.flows import builds
 from lyapdist.flows.recipe import FlowRecipe, parse_recipe
 from lyapdist.formats import load_model
 from lyapdist.formats.audit import audit_model
@@ -17,7 +18,6 @@ from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
 from lyapdist.store.identity import Case
 from lyapdist.store.records import BuildIdentity, StoredDataset
-from lyapdist.study import builds
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
 from lyapdist.study.spec.sources import Source

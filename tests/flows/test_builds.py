@@ -12,8 +12,8 @@ from click.testing import CliRunner
 import lyapdist as ld
 from lyapdist import lock
 from lyapdist.cli import main
+from lyapdist.flows.builds import build_cached, build_model, cached_model_path, default_cache_dir
 from lyapdist.flows.recipe import parse_recipe
-from lyapdist.study.builds import build_cached, build_model, cached_model_path, default_cache_dir
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TINY = {

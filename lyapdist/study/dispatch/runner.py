@@ -14,11 +14,11 @@ from distributed import Future, KilledWorker, as_completed
 
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
+from lyapdist.flows.builds import default_cache_dir
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.rows import from_records
 from lyapdist.store.schema import Fault
 from lyapdist.study.agenda import Agenda
-from lyapdist.study.builds import default_cache_dir
 from lyapdist.study.case import fault_record
 from lyapdist.study.clusters.base import Cluster
 from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, TIME_BOX_SECONDS, Batch, Batcher

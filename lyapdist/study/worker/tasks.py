@@ -55,8 +55,8 @@ def run_batch(version: str, order: bytes, packed_model: bytes) -> Rows:
 def build_model(version: str, order: bytes) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays and the metadata of a recipe's model, from the cache or built into it."""
     _require_version(version)
+    from lyapdist.flows.builds import build_cached
     from lyapdist.formats import load_model
-    from lyapdist.study.builds import build_cached
 
     with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
         model = load_model(build_cached(*pickle.loads(order)))

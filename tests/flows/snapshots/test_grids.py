@@ -5,12 +5,12 @@ import xarray as xr
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
 from lyapdist import LyapdistError, LyapdistWarning
+from lyapdist.flows.builds import build_model, model_from_snapshots
 from lyapdist.flows.flow_model import build_flow_model
 from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.flows.snapshots import projection
 from lyapdist.flows.solvers.schedule import schedule_for
 from lyapdist.flows.solvers.simulation import Simulation
-from lyapdist.study.builds import build_model, model_from_snapshots
 
 # Made-up fields obey no equation, so their misfit is large.
 pytestmark = pytest.mark.filterwarnings("ignore:The model's right-hand side")
