@@ -58,8 +58,9 @@ def build(case: Path) -> tuple[float, float, float]:
     from threadpoolctl import threadpool_limits
 
     from lyapdist import build_model
-    from lyapdist.flows.snapshots import model, opening  # noqa: F401
-    from lyapdist.flows.snapshots.meshes import openfoam  # noqa: F401
+    from lyapdist.flows.readers import opening  # noqa: F401
+    from lyapdist.flows.readers.meshes import openfoam  # noqa: F401
+    from lyapdist.flows.snapshots import model  # noqa: F401
 
     start, imports = time.process_time(), peak_gigabytes()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):

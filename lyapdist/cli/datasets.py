@@ -111,8 +111,8 @@ def build(
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
     from lyapdist.flows import builds
+    from lyapdist.flows.readers.locate import files_behind
     from lyapdist.flows.recipe import parse_recipe
-    from lyapdist.flows.snapshots.locate import files_behind
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.saving import output_path
 

@@ -20,8 +20,8 @@ from typing import TYPE_CHECKING, Any
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.progress import Progress, silent
+from lyapdist.flows.readers.locate import files_behind
 from lyapdist.flows.recipe import FlowRecipe, Recipe, parse_recipe
-from lyapdist.flows.snapshots.locate import files_behind
 from lyapdist.flows.snapshots.options import SnapshotOptions, SnapshotRecipe
 from lyapdist.flows.solvers.schedule import estimate_seconds, schedule_for
 from lyapdist.lock import Lock
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
 
-    from lyapdist.flows.snapshots.source import SnapshotSource
+    from lyapdist.flows.readers.source import SnapshotSource
     from lyapdist.galerkin.model import FlowModel
 
 # Raise the first when the solvers' snapshots change, the second when the models made of them do,
@@ -75,8 +75,8 @@ def estimate_build_seconds(recipe: Recipe) -> float:
     """Roughly how long one core takes to build the recipe. Checks the layout of its snapshots."""
     if isinstance(recipe, FlowRecipe):
         return estimate_seconds(recipe)
+    from lyapdist.flows.readers.opening import open_source
     from lyapdist.flows.snapshots.model import estimate_snapshot_seconds
-    from lyapdist.flows.snapshots.opening import open_source
 
     with open_source(recipe) as source:
         return estimate_snapshot_seconds(source, recipe)
@@ -163,7 +163,7 @@ def model_from_snapshots(
     -------
     FlowModel
     """
-    from lyapdist.flows.snapshots.dataset import dataset_source
+    from lyapdist.flows.readers.grids.dataset import dataset_source
 
     settings = SnapshotOptions.parse(options)
     source = dataset_source(dataset, settings)
@@ -206,7 +206,7 @@ def model_from_matrix(
     -------
     FlowModel
     """
-    from lyapdist.flows.snapshots.matrix import matrix_source
+    from lyapdist.flows.readers.matrix import matrix_source
 
     settings = SnapshotOptions.parse(options)
     source = matrix_source(snapshots, times, weights, gradient, laplacian, settings)
@@ -230,7 +230,7 @@ def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
         from lyapdist.flows.flow_model import build_flow_model
 
         return build_flow_model(recipe, work, progress)
-    from lyapdist.flows.snapshots.opening import open_source
+    from lyapdist.flows.readers.opening import open_source
 
     shutil.rmtree(work, ignore_errors=True)  # what a killed build has left
     with open_source(recipe) as source:

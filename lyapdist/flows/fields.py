@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.files import replacing
-from lyapdist.flows.snapshots.meshes import need_pyvista
+from lyapdist.flows.readers.meshes import need_pyvista
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel, as_flow_model

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.fields import as_pyvista, field_modes, reconstruct
-from lyapdist.flows.snapshots.meshes import has_pyvista
-from lyapdist.flows.snapshots.names import by_axis
-from lyapdist.flows.snapshots.rectilinear import STENCIL, GridSpace
+from lyapdist.flows.readers.meshes import has_pyvista
+from lyapdist.flows.readers.names import by_axis
+from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
@@ -162,8 +162,8 @@ class _Slice:
         self._grid, self._mesh = model.grid or {}, model.mesh
         if mesh := model.mesh:
             self._cells = as_pyvista(mesh)
-            from lyapdist.flows.snapshots.meshes.cells import Cells
-            from lyapdist.flows.snapshots.meshes.space import MeshSpace
+            from lyapdist.flows.spaces.cells import Cells
+            from lyapdist.flows.spaces.mesh import MeshSpace
 
             directions = ["xyz".index(axis) for axis in mesh.axes]
             space = MeshSpace(

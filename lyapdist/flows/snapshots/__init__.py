@@ -1,1 +1,1 @@
-"""Users' velocity snapshots."""
+"""From users' velocity snapshots to a model."""

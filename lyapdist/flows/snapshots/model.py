@@ -15,12 +15,13 @@ from lyapdist.flows.modes.assembly import assemble, decompose
 from lyapdist.flows.modes.dmd import even_pairs
 from lyapdist.flows.modes.pod import Modes, spread_rows
 from lyapdist.flows.progress import Progress, silent
+from lyapdist.flows.readers.source import SnapshotSource
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.snapshots.projection import project
-from lyapdist.flows.snapshots.rectilinear import GridSpace
-from lyapdist.flows.snapshots.source import Indices, SnapshotSource
 from lyapdist.flows.snapshots.working_copy import WorkingCopy
 from lyapdist.flows.solvers.schedule import decomposition_seconds
+from lyapdist.flows.spaces.rectilinear import GridSpace
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect

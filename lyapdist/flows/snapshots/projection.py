@@ -13,7 +13,7 @@ import numpy as np
 from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.modes.projection import POINTS_AT_ONCE, system_from_terms
 from lyapdist.flows.progress import Progress
-from lyapdist.flows.snapshots.source import Bounded, Space, Volumes
+from lyapdist.flows.spaces.space import Bounded, Space, Volumes
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.simulation.derivative import time_derivative

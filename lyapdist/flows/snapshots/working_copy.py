@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.snapshots.source import Indices, SnapshotSource
+from lyapdist.flows.readers.source import SnapshotSource
+from lyapdist.flows.spaces.space import Indices
 
 FILL_SIZE = 1e19  # from here on a value is a fill, such as 1e20 or NetCDF's default of 9.97e36
 _MORE_ZEROS = 0.01  # of a snapshot's values

@@ -1,48 +1,19 @@
 """A snapshot matrix with its user's own weights and derivatives, for any discretisation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
+from lyapdist.flows.readers.source import SnapshotSource, one_by_one
+from lyapdist.flows.readers.timeline import choose_times
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.source import SnapshotSource, one_by_one
-from lyapdist.flows.snapshots.timeline import choose_times
+from lyapdist.flows.spaces.operators import OperatorSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 
 _NOT_FOR_MATRICES = ("velocity", "axes", "time", "dimensions", "periodic", "box")
-
-
-@dataclass(frozen=True, eq=False)
-class OperatorSpace:
-    """`gradient` has a derivative for each direction. Without `laplacian`, each is taken twice."""
-
-    weights: Array
-    gradient: list[Callable[[Array], Array]]
-    laplacian: Callable[[Array], Array] | None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.gradient), len(self.weights)
-
-    def differentiate(self, values: Array) -> tuple[Array, Array]:
-        slopes = np.array([derivative(values) for derivative in self.gradient])
-        if self.laplacian is not None:
-            return slopes, self.weights * self.laplacian(values)
-        twice = (one(slope) for one, slope in zip(self.gradient, slopes, strict=True))
-        return slopes, self.weights * sum(twice)
-
-    def around(self, solid: NDArray[np.bool_]) -> "OperatorSpace":
-        return self
-
-    def where(self, point: int) -> str:
-        return f"point {point}"
-
-    def geometry(self) -> None:
-        return None
 
 
 def matrix_source(

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.flows.snapshots import names
-from lyapdist.flows.snapshots.layout import find_layout
+from lyapdist.flows.readers import names
+from lyapdist.flows.readers.grids.layout import find_layout
+from lyapdist.flows.readers.units import unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.units import unit_of
 from lyapdist.formats.containers import hdf5
 from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.npz import open_npz

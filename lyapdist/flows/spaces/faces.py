@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lyapdist.flows.snapshots.meshes.cells import Cells
-from lyapdist.flows.snapshots.source import Indices
+from lyapdist.flows.spaces.cells import Cells
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.arrays import Array
 
 _PIECES = 32

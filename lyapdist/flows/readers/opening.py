@@ -7,14 +7,14 @@ from pathlib import Path
 import h5py
 import xarray as xr
 
-from lyapdist.flows.snapshots import locate
-from lyapdist.flows.snapshots.arrays import has_named_dimensions, open_arrays
-from lyapdist.flows.snapshots.dataset import dataset_source, open_dataset
-from lyapdist.flows.snapshots.meshes import need_pyvista
+from lyapdist.flows.readers import locate
+from lyapdist.flows.readers.grids.arrays import has_named_dimensions, open_arrays
+from lyapdist.flows.readers.grids.dataset import dataset_source, open_dataset
+from lyapdist.flows.readers.grids.piv import read_piv_table
+from lyapdist.flows.readers.grids.series import series_source
+from lyapdist.flows.readers.meshes import need_pyvista
+from lyapdist.flows.readers.source import SnapshotSource
 from lyapdist.flows.snapshots.options import SnapshotRecipe
-from lyapdist.flows.snapshots.piv import read_piv_table
-from lyapdist.flows.snapshots.series import series_source
-from lyapdist.flows.snapshots.source import SnapshotSource
 from lyapdist.formats.tables.text import read_bytes
 
 
@@ -24,7 +24,7 @@ def open_source(recipe: SnapshotRecipe) -> Iterator[SnapshotSource]:
     source = recipe.snapshots.expanduser()
     if case := locate.openfoam_case(source):
         need_pyvista("Reading an OpenFOAM case")
-        from lyapdist.flows.snapshots.meshes.openfoam import openfoam_source
+        from lyapdist.flows.readers.meshes.openfoam import openfoam_source
 
         yield openfoam_source(case, recipe)
         return
@@ -32,7 +32,7 @@ def open_source(recipe: SnapshotRecipe) -> Iterator[SnapshotSource]:
     suffix = files[0].suffix.lower()
     if suffix in (*locate.VTK_INDEXES, *locate.VTK_FILES):
         need_pyvista("Reading VTK files")
-        from lyapdist.flows.snapshots.meshes.vtk_series import vtk_source
+        from lyapdist.flows.readers.meshes.vtk_series import vtk_source
 
         yield vtk_source(files, recipe)
         return

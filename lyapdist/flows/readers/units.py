@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.snapshots import names
+from lyapdist.flows.readers import names
 
 _PREFIXES = {
     ("", ""): 1.0,

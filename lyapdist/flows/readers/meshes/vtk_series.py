@@ -6,13 +6,13 @@ import numpy as np
 import pyvista as pv
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.snapshots import locate, names
-from lyapdist.flows.snapshots.meshes.cells import find_cells
-from lyapdist.flows.snapshots.meshes.reading import is_on_points, read_velocity, vtk_errors
-from lyapdist.flows.snapshots.meshes.volumes import mesh_space
+from lyapdist.flows.readers import locate, names
+from lyapdist.flows.readers.meshes.domain import find_cells
+from lyapdist.flows.readers.meshes.reading import is_on_points, read_velocity, vtk_errors
+from lyapdist.flows.readers.source import SnapshotSource, one_by_one
+from lyapdist.flows.readers.timeline import choose_times
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.source import SnapshotSource, one_by_one
-from lyapdist.flows.snapshots.timeline import choose_times
+from lyapdist.flows.spaces.volumes import mesh_space
 from lyapdist.formats.tables.text import read_bytes
 from lyapdist.galerkin.arrays import Array
 

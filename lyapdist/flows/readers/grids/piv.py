@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.snapshots import names
+from lyapdist.flows.readers import names
+from lyapdist.flows.readers.units import metres
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.units import metres
 from lyapdist.formats.tables.table import NumberTable, read_table
 
 _UNIT = re.compile(

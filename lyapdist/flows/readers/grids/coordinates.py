@@ -3,8 +3,8 @@
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.snapshots.rectilinear import STENCIL
-from lyapdist.flows.snapshots.source import Indices
+from lyapdist.flows.spaces.rectilinear import STENCIL
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.arrays import Array
 from lyapdist.simulation.records import unrounded
 

@@ -7,19 +7,19 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.flows.snapshots import names
-from lyapdist.flows.snapshots.coordinates import (
+from lyapdist.flows.readers import names
+from lyapdist.flows.readers.grids.coordinates import (
     distinct,
     members,
     not_a_grid,
     scattered_to_grid,
     sorted_axis,
 )
+from lyapdist.flows.readers.units import Units
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.rectilinear import STENCIL, GridSpace
-from lyapdist.flows.snapshots.source import Indices
-from lyapdist.flows.snapshots.units import Units
 from lyapdist.flows.snapshots.working_copy import FILL_SIZE
+from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.arrays import Array
 
 

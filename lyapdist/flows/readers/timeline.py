@@ -6,7 +6,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.snapshots.options import MAX_RECORD, SnapshotOptions
-from lyapdist.flows.snapshots.source import Indices
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.times import overlap_note, without_overlaps
 from lyapdist.galerkin.arrays import Array
 from lyapdist.simulation.records import split_records, unrounded

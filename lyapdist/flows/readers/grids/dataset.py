@@ -14,11 +14,12 @@ import xarray as xr
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.snapshots.layout import Layout, find_layout, in_seconds
+from lyapdist.flows.readers.grids.layout import Layout, find_layout, in_seconds
+from lyapdist.flows.readers.source import SnapshotSource
+from lyapdist.flows.readers.timeline import choose_times
+from lyapdist.flows.readers.units import seconds, unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.source import Indices, SnapshotSource
-from lyapdist.flows.snapshots.timeline import choose_times
-from lyapdist.flows.snapshots.units import seconds, unit_of
+from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.containers.hdf5 import try_hdf5
 from lyapdist.formats.tables.text import read_bytes
 

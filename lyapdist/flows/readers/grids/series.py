@@ -9,13 +9,14 @@ import xarray as xr
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.snapshots.dataset import copy_layout
-from lyapdist.flows.snapshots.layout import Layout, find_layout, in_seconds
-from lyapdist.flows.snapshots.locate import frame_numbers, naming
+from lyapdist.flows.readers.grids.dataset import copy_layout
+from lyapdist.flows.readers.grids.layout import Layout, find_layout, in_seconds
+from lyapdist.flows.readers.locate import frame_numbers, naming
+from lyapdist.flows.readers.source import SnapshotSource
+from lyapdist.flows.readers.timeline import choose_times
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.rectilinear import GridSpace
-from lyapdist.flows.snapshots.source import Indices, SnapshotSource
-from lyapdist.flows.snapshots.timeline import choose_times
+from lyapdist.flows.spaces.rectilinear import GridSpace
+from lyapdist.flows.spaces.space import Indices
 
 Opener = Callable[[Path], AbstractContextManager[xr.Dataset]]
 

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lyapdist.flows.snapshots.meshes.cells import Cells
-from lyapdist.flows.snapshots.meshes.faces import Faces, dot, find_faces
-from lyapdist.flows.snapshots.meshes.space import MeshSpace, PointSpace, sums
+from lyapdist.flows.spaces.cells import Cells
+from lyapdist.flows.spaces.faces import Faces, dot, find_faces
+from lyapdist.flows.spaces.mesh import MeshSpace, sums
+from lyapdist.flows.spaces.points import PointSpace
 from lyapdist.galerkin.arrays import Array
 
 _CLOSED = 0.8  # flux at the boundary over that in the cells: 1 if open, 0 to 0.7 at walls

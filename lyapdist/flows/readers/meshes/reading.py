@@ -11,9 +11,9 @@ import pyvista as pv
 from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.snapshots import names
-from lyapdist.flows.snapshots.meshes.cells import Cells
+from lyapdist.flows.readers import names
 from lyapdist.flows.snapshots.options import SnapshotOptions
+from lyapdist.flows.spaces.cells import Cells
 
 _ERROR = re.compile(r"^ERROR: .*\n(?:vtk\w+ \(\w+\): )?(.*)", re.MULTILINE)
 

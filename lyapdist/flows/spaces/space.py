@@ -1,13 +1,10 @@
-"""What a build needs from any snapshots, whatever their files and their mesh."""
+"""What a projection needs from any discretisation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 
@@ -60,42 +57,3 @@ class Volumes(Protocol):
     def upwinding(self, flux: Array, values: Array) -> Array:
         """What each cell gains of the `values`, if `flux` carries them by linear upwinding rather
         than by linear interpolation."""
-
-
-@dataclass(frozen=True)
-class SnapshotSource:
-    """Velocity snapshots that have been found and checked, but not yet read.
-
-    Attributes
-    ----------
-    times : (snapshot,) array
-        They increase.
-    copy : callable
-        `copy(snapshots, matrix, advance)` writes those snapshots into the rows of `matrix`, with
-        NaN for missing values, and calls `advance` with the share that is done.
-    name_of : callable
-        The file of a snapshot, or "" if all share one.
-    viscosity : float or None
-        As the files state it.
-    """
-
-    times: Array
-    space: Space
-    dtype: np.dtype
-    copy: Callable[[Indices, DiskMatrix, Callable[[float], None]], None]
-    name_of: Callable[[int], str] = lambda snapshot: ""
-    viscosity: float | None = None
-    warnings: tuple[str, ...] = ()
-
-
-def one_by_one(
-    read: Callable[[int], np.ndarray],
-) -> Callable[[Indices, DiskMatrix, Callable[[float], None]], None]:
-    """The `copy` of a source that can `read` a whole snapshot at a time."""
-
-    def copy(snapshots: Indices, matrix: DiskMatrix, advance: Callable[[float], None]) -> None:
-        for row, snapshot in enumerate(snapshots):
-            matrix.write(read(int(snapshot)).reshape(1, -1), row)
-            advance((row + 1) / len(snapshots))
-
-    return copy

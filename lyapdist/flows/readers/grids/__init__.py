@@ -1,0 +1,1 @@
+"""Snapshots on rectilinear grids, by way of xarray."""

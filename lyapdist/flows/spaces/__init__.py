@@ -1,0 +1,1 @@
+"""Inner products and derivatives, on grids, on meshes or from a user's operators."""
