@@ -35,7 +35,9 @@ class Registry(Generic[Item]):
         built_in: Mapping[str, Item],
         wrap: Callable[[str, Any], Item] | None = None,
     ) -> None:
-        self._kind, self._built_in, self._wrap = kind, built_in, wrap
+        self._kind = kind
+        self._built_in = built_in
+        self._wrap = wrap
         self._noun = kind.__name__.lower()
         self.registered: dict[str, Item] = {}
 

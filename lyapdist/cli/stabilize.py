@@ -139,7 +139,8 @@ def _outcome(result: "StabilizationResult") -> Iterable[Row]:
     n_basis, n_modes = result.transform.shape
     yield "Stabilizer", f"{result.stabilizer}, n = {n_modes}, N = {n_basis}"
     steps = f" after {result.iterations} iterations" if result.iterations else ""
-    yield "Status", f"{result.status}{steps}{'. ' * bool(result.message)}{result.message}"
+    reason = f". {result.message}" if result.message else ""
+    yield "Status", f"{result.status}{steps}{reason}"
     if math.isnan(result.xi):
         yield "ξ", "missing: the model has neither POD eigenvalues nor coefficients"
     else:
@@ -161,10 +162,8 @@ def _outcome(result: "StabilizationResult") -> Iterable[Row]:
 
 def _scores(statistics: "LongTimeStatistics", held_out: bool) -> Iterable[Row]:
     scores = statistics.scores
-    yield (
-        "Run",
-        statistics.status + ", scored on the data's second half, which was held out" * held_out,
-    )
+    scope = ", scored on the data's second half, which was held out" if held_out else ""
+    yield "Run", statistics.status + scope
     shown = ("blowup_time", "tke_mean", "tke_error", "covariance_error", "spectrum_error")
     for name in (*shown, "third_moment_error", "forecast_horizon", "energy_drift"):
         floor = scores.get(f"{name}_floor", math.nan)

@@ -159,7 +159,8 @@ def _labelled(
                 f"The run stopped at t = {coefficients.end_times.min():g} ({coefficients.status})."
                 " Give the states and the times before that."
             )
-        runs, times = coefficients.states, coefficients.times if times is None else times
+        runs = coefficients.states
+        times = coefficients.times if times is None else times
         coefficients = runs[0] if len(runs) == 1 else runs
     elif coefficients is model.coefficients and times is None:
         times = model.times
@@ -206,9 +207,12 @@ def _write_vtk_series(
 
     dataset: pv.DataSet
     if mesh := model.mesh:
-        dataset, axes, suffix = as_pyvista(mesh), list(mesh.axes), ".vtu"
+        dataset = as_pyvista(mesh)
+        axes = list(mesh.axes)
+        suffix = ".vtu"
     elif (grid := model.grid) and "component" in mean.coords:
-        axes, suffix = [name.lower() for name in grid], ".vtr"
+        axes = [name.lower() for name in grid]
+        suffix = ".vtr"
         axes = axes if set(axes) <= set("xyz") else list("xyz"[: len(axes)])
         lines = dict(zip(axes, grid.values(), strict=True))
         dataset = pv.RectilinearGrid(*(lines.get(axis, np.zeros(1)) for axis in "xyz"))

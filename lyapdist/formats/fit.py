@@ -70,7 +70,8 @@ def measure_fit(model: FlowModel, all_modes: bool) -> Fit | None:
         return None
     stride = -(-len(states) // MAX_SNAPSHOTS)
     rows = slice(None) if all_modes else _LEADING
-    states, rates = np.ascontiguousarray(states[::stride]), rates[::stride, rows]
+    states = np.ascontiguousarray(states[::stride])
+    rates = rates[::stride, rows]
     scale = np.linalg.norm(rates[:, _LEADING])
     if not 0 < scale < np.inf or not np.ptp(model.coefficients[:, _LEADING], axis=0).any():
         return None
@@ -84,7 +85,8 @@ def measure_fit(model: FlowModel, all_modes: bool) -> Fit | None:
     correlation = np.sum(predicted * rates, axis=0) / (sizes * np.linalg.norm(predicted, axis=0))
 
     linears, quadratics = _other_rates(model, states)
-    linears[""], quadratics[""] = linear[:, _LEADING], quadratic[:, _LEADING]
+    linears[""] = linear[:, _LEADING]
+    quadratics[""] = quadratic[:, _LEADING]
     target = rates[:, _LEADING] - system.constant[_LEADING]
     misfits = {
         " and ".join(filter(None, (linear_option, quadratic_option))): float(
@@ -109,10 +111,13 @@ def _resolved(coefficients: Array, times: Array, predicted: Array) -> NDArray[np
 def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The linear and the quadratic terms (time, leading mode) under each other option."""
     reading = reading_of(model)
-    layout, mass = reading.get("layout", {}), reading.get("mass")
-    linear, quadratic = model.system.linear, model.system.quadratic
+    layout = reading.get("layout", {})
+    mass = reading.get("mass")
+    linear = model.system.linear
+    quadratic = model.system.quadratic
     if mass:  # the file's own operators are those before the division by the mass matrix
-        linear, quadratic = np.tensordot(mass, linear, 1), np.tensordot(mass, quadratic, 1)
+        linear = np.tensordot(mass, linear, 1)
+        quadratic = np.tensordot(mass, quadratic, 1)
 
     def leading(operator: Array) -> Array:
         return (

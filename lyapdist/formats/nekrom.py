@@ -94,7 +94,8 @@ def _add_snapshots(draft: Draft, folder: Path, options: ReadOptions) -> None:
     times = _read_array(folder / "timek", (count,))
     repeats = int(np.argmax(times != times[0]))  # 0 if all times are equal
     if repeats > 1:
-        draft.data["a"], times = draft.data["a"][repeats:], times[repeats:]
+        draft.data["a"] = draft.data["a"][repeats:]
+        times = times[repeats:]
         draft.reading.notes.append(
             f"The first {repeats} columns of uk share one time, so they were left out as averages."
         )

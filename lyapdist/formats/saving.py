@@ -40,7 +40,8 @@ def save_model(model: FlowModel | GalerkinSystem, path: str | Path, compact: boo
     """
     if isinstance(model, ReducedModel):
         raise LyapdistError("This is a stabilized model. Write it with export_model.")
-    model, path = as_flow_model(model), output_path(path)
+    model = as_flow_model(model)
+    path = output_path(path)
     arrays: dict[str, Any] = (model.without_fields() if compact else model).to_arrays()
     if compact:
         if path.suffix.lower() != ".npz":

@@ -10,5 +10,6 @@ def option(name: str, value: str | bool | None = None) -> str:
     if not AS_FLAGS.get():
         written = str(value).lower() if isinstance(value, bool) else f'"{value}"'
         return name if value is None else f"{name}={written}"
-    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    prefix = "--no-" if value is False else "--"
+    flag = prefix + name.replace("_", "-")
     return f"{flag} {value}" if isinstance(value, str) else flag

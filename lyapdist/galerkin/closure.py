@@ -34,14 +34,17 @@ def stochastic_bounds(system: GalerkinSystem, closure: Closure) -> dict[str, flo
     λ is the largest eigenvalue of sym(L). On average that power cancels the noise's, ‖σ‖_F²/2, and
     by Jensen's inequality the bound then holds with ρ² = mean|a|².
     """
-    n, (linear, noise) = system.n_modes, with_memory(system, closure)
-    growth, least = symmetric_part(linear), float(closure["damping"].min())
+    n = system.n_modes
+    (linear, noise) = with_memory(system, closure)
+    growth = symmetric_part(linear)
+    least = float(closure["damping"].min())
     decay = np.linalg.eigvalsh(-growth[n:, n:]).min(initial=math.inf)
     if not (least > 0 and decay > 0):
         return {"absorbing_radius": math.inf, "mean_tke_bound": math.inf}
     # Half of the memory's own decay pays for what it exchanges with a.
     exchange = 2 * growth[:n, n:] @ np.linalg.solve(-growth[n:, n:], growth[n:, :n])
-    rate, force = np.linalg.eigvalsh(growth[:n, :n] + exchange)[-1], np.linalg.norm(system.constant)
+    rate = np.linalg.eigvalsh(growth[:n, :n] + exchange)[-1]
+    force = np.linalg.norm(system.constant)
 
     def last_root(supply: float) -> float:
         """The coefficients change sign at most once, so at most one root is positive."""

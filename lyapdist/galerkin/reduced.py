@@ -152,7 +152,8 @@ def check_reduced(reduced: object) -> None:
 def origin_of(system: GalerkinSystem, transform: Array) -> tuple[Array, ...]:
     """Enough of the C, L and Q behind `transform` (N, n) to know them again."""
     size = int(np.flatnonzero(transform.any(axis=1)).max(initial=0)) + 1
-    modes, corner = transform[:size], slice(min(size, _COMPARED_MODES))
+    modes = transform[:size]
+    corner = slice(min(size, _COMPARED_MODES))
     return (
         system.constant[:size] @ modes,
         system.linear[:size, :size] @ modes,

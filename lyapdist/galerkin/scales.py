@@ -34,7 +34,8 @@ def data_radius(model: FlowModel) -> float:
 
 def energy_defect(model: FlowModel) -> float:
     """That of the model's system, or 0 if its Q is nothing but rounding beside L."""
-    system, radius = model.system, data_radius(model)
+    system = model.system
+    radius = data_radius(model)
     # Data may have come in single precision. Without data the states have no known size.
     negligible = 1e-6 / radius if radius else 1e-14
     if system.quadratic_norm <= negligible * np.linalg.norm(system.linear):

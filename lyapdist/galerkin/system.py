@@ -96,7 +96,9 @@ class GalerkinSystem:
     @cached_property
     def energy_defect(self) -> float:
         """The size of the part of Q that changes the energy, relative to Q."""
-        tensor, changing, total = self.quadratic, 0.0, 0.0
+        tensor = self.quadratic
+        changing = 0.0
+        total = 0.0
         for i, plane in enumerate(tensor):  # a plane at a time keeps the work in the cache
             total += (np.vdot(plane, plane) + np.einsum("jk,kj->", plane, plane)) / 2
             # The sums over the six orders of (i, j, k), for j and k up to i.
@@ -145,5 +147,6 @@ def _fully_symmetric_part(quadratic: Array) -> Array:
 def _inertia(linear: Array) -> tuple[int, int, int]:
     eigenvalues = np.linalg.eigvalsh(symmetric_part(linear))
     noise = len(linear) * np.finfo(float).eps * np.linalg.norm(linear)
-    positive, negative = int((eigenvalues > noise).sum()), int((eigenvalues < -noise).sum())
+    positive = int((eigenvalues > noise).sum())
+    negative = int((eigenvalues < -noise).sum())
     return positive, negative, len(linear) - positive - negative

@@ -110,7 +110,8 @@ def _certify(system: GalerkinSystem, center: Array) -> TrappingRegion | None:
     )
     if not growth[-1] < -1e-12 * terms:
         return None
-    decay, forcing = -float(growth[-1]), system.rhs(center) @ axes
+    decay = -float(growth[-1])
+    forcing = system.rhs(center) @ axes
     radius = float(np.linalg.norm(forcing)) / decay
     return TrappingRegion(center, radius, _tight_radius(-growth / decay, forcing / decay), decay)
 
@@ -135,13 +136,16 @@ def fastest_decay_center(system: GalerkinSystem) -> Array:
     This follows the central path of weight·t − log det(tI − sym A(m)) + |m|²/2. The last term
     picks a near centre among equally good ones, and fades as the weight grows.
     """
-    n, rate, size = system.n_modes, rate_scale(system), size_scale(system)
+    n = system.n_modes
+    rate = rate_scale(system)
+    size = size_scale(system)
     growth = symmetric_part(system.linear) / rate
     planes = symmetric_part(system.quadratic) * (size / rate)
     slopes = np.concatenate([planes, np.eye(n)[None]])  # tI − sym A = unknowns · slopes − growth
     unknowns = np.append(np.zeros(n), np.linalg.eigvalsh(growth)[-1] + 1)
     for weight in 10.0 ** np.arange(12):
-        before, unknowns = unknowns, _center_on_path(growth, slopes, unknowns, weight)
+        before = unknowns
+        unknowns = _center_on_path(growth, slopes, unknowns, weight)
         gain = before[-1] - unknowns[-1]
         farther = np.linalg.norm(unknowns[:-1]) > 1.2 * np.linalg.norm(before[:-1])
         if farther and gain < -0.01 * before[-1] and before[-1] < 0:

@@ -106,7 +106,9 @@ class Ensemble:
         """The two halves of `projection`, which give the noise floors."""
         if self.projection is None or self.data is None:
             return None
-        states, times, half = self.projection, self.model.times, len(self.projection) // 2
+        states = self.projection
+        times = self.model.times
+        half = len(self.projection) // 2
 
         def part(span: slice) -> Sample:
             when = None if times is None else times[span]
@@ -147,7 +149,8 @@ def run_ensemble(
     model = as_flow_model(model)
     check_belongs(model, reduced)
     settings = settings_or_defaults("settings", settings)
-    transform, center = reduced.transform, reduced.center
+    transform = reduced.transform
+    center = reduced.center
     size, n = transform.shape
     if settings.duration == 0:
         raise LyapdistError("duration is 0, so there is nothing to run. Give a longer duration.")
@@ -162,7 +165,8 @@ def run_ensemble(
         energies = kinetic_energy(reference)
         ranks = (2 * np.arange(settings.members) + 1) * len(reference) // (2 * settings.members)
         indices = np.argsort(energies, kind="stable")[ranks]
-        starts, energy = reference[indices], float(energies.mean())
+        starts = reference[indices]
+        energy = float(energies.mean())
         target = float(kinetic_energy(reference - center).mean())
     else:
         starts, energy = _random_starts(model, transform, settings.members)
@@ -180,7 +184,8 @@ def run_ensemble(
     # A start or a target that the user has raised is not a blow-up.
     level = max(energy if energy > 0 else 0.0, settings.initial_energy or 0.0)
     ceiling = max(level * max(settings.energy_scale, 1.0), settings.target_energy or 0.0)
-    system, starts = reduced.centered_system, (starts - center) * math.sqrt(settings.energy_scale)
+    system = reduced.centered_system
+    starts = (starts - center) * math.sqrt(settings.energy_scale)
     amplitude = math.sqrt(2 * max(kinetic_energy(starts).max(), target))
     pace = rate * (1 + alpha.max()) + rate_scale(system)
     pace += np.linalg.norm(system.quadratic) * amplitude / n
@@ -198,7 +203,8 @@ def run_ensemble(
         relaxation=alpha * rate / target if target else 0.0,
         target_energy=target,
     )
-    states, drift = run.states, math.nan
+    states = run.states
+    drift = math.nan
     if run.status == "completed" and reduced.noise is None:
         lyapunov = kinetic_energy(states)
         change = np.maximum(lyapunov.max(1) - lyapunov[:, 0], lyapunov[:, 0] - lyapunov.min(1))

@@ -25,7 +25,8 @@ def forecast_time(run: Ensemble) -> float:
 
     If more than half of the members never leave, the longest time that one was followed.
     """
-    reference, times = run.reference, run.reference_times
+    reference = run.reference
+    times = run.reference_times
     if reference is None or times is None or run.start_indices is None:
         return math.nan
     threshold = 0.5 * math.sqrt(2 * run.reference_energy)
@@ -89,7 +90,8 @@ def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: i
 
 def _forecasts(run: Ensemble, starts: Array, length: int) -> Array:
     """The model's own drift from `starts` (member, n): (member, `length` or fewer, n)."""
-    center, level = run.reduced.center, max(run.reference_energy, kinetic_energy(starts).max())
+    center = run.reduced.center
+    level = max(run.reference_energy, kinetic_energy(starts).max())
     assert run.settings.max_steps is not None
     orbits = run_reduced(
         run.reduced,
@@ -128,7 +130,8 @@ def _crossing(seen: NDArray[np.intp], distance: Array, threshold: float) -> Depa
 
 
 def _censored_median(followed: list[Departure]) -> float:
-    surviving, lower = 1.0, math.nan
+    surviving = 1.0
+    lower = math.nan
     for rank, (time, censored) in enumerate(sorted(followed)):
         if not censored:
             surviving *= 1 - 1 / (len(followed) - rank)

@@ -128,12 +128,17 @@ def integrate(
     # The kernel works in units of order one. They are powers of two, which cost no rounding.
     length, rate = _units(system, starts, float(np.abs(rates).max()), target, times[-1] - times[0])
     size = n + n % 2
-    constant, linear, center = np.zeros(size), np.zeros((size, size)), np.zeros(size)
-    constant[:n], linear[:n, :n] = system.constant / (length * rate), system.linear / rate
+    constant = np.zeros(size)
+    linear = np.zeros((size, size))
+    center = np.zeros(size)
+    constant[:n] = system.constant / (length * rate)
+    linear[:n, :n] = system.linear / rate
     center[:n] = origin / length
-    tiles, relaxing = np.zeros((0, size, 4)), np.zeros(size + 1 if rates.any() else 0)
+    tiles = np.zeros((0, size, 4))
+    relaxing = np.zeros(size + 1 if rates.any() else 0)
     if rates.any():
-        relaxing[:n], relaxing[size] = rates * (length**2 / rate), target / length**2
+        relaxing[:n] = rates * (length**2 / rate)
+        relaxing[size] = target / length**2
     if rates.any() or system.quadratic.any():
         quadratic = np.zeros((size, size, size))
         quadratic[:n, :n, :n] = system.quadratic * (length / rate)
@@ -148,18 +153,36 @@ def integrate(
     states = np.empty((len(starts), len(times), n))
     states[:, 0] = starts / length
     shape = (-(-len(starts) // WIDTH), WIDTH)
-    reached, steps = np.zeros(shape), np.zeros(shape, np.int64)
-    outcome, written = np.full(shape, taylor.STEP_BUDGET, np.int64), np.ones(shape, np.int64)
-    series, work = aligned_zeros(order + 1, size, WIDTH), aligned_zeros(size + order + 5, WIDTH)
+    reached = np.zeros(shape)
+    steps = np.zeros(shape, np.int64)
+    outcome = np.full(shape, taylor.STEP_BUDGET, np.int64)
+    written = np.ones(shape, np.int64)
+    series = aligned_zeros(order + 1, size, WIDTH)
+    work = aligned_zeros(size + order + 5, WIDTH)
     for group in range(shape[0]):
         block = states[group * WIDTH : (group + 1) * WIDTH]
-        series[0], work[:] = 0.0, 0.0
+        series[0] = 0.0
+        work[:] = 0.0
         series[0, :n, : len(block)] = block[:, 0].T
         for done in range(0, budget, chunk):
             taylor.advance(
-                *(constant, linear, tiles, relaxing, center, limit, bool(stop_together), tolerance),
-                *(min(chunk, budget - done), clock, series, work, block),
-                *(reached[group], outcome[group], steps[group], written[group]),
+                constant,
+                linear,
+                tiles,
+                relaxing,
+                center,
+                limit,
+                bool(stop_together),
+                tolerance,
+                min(chunk, budget - done),
+                clock,
+                series,
+                work,
+                block,
+                reached[group],
+                outcome[group],
+                steps[group],
+                written[group],
             )
             if taylor.STEP_BUDGET not in outcome[group, : len(block)].tolist():
                 break
@@ -168,7 +191,8 @@ def integrate(
     if stop_together and taylor.BLEW_UP in codes:
         first = ends[codes == taylor.BLEW_UP].min()
         counts = np.minimum(counts, np.searchsorted(clock, first, side="right"))
-        codes[ends >= first], ends[ends >= first] = taylor.BLEW_UP, first
+        codes[ends >= first] = taylor.BLEW_UP
+        ends[ends >= first] = first
     for member in np.flatnonzero(counts < len(times)):
         states[member, counts[member] :] = np.nan
     states *= length

@@ -9,11 +9,14 @@ import numpy as np
 from lyapdist.galerkin.arrays import Array
 
 # A step is a gap at this many times its neighbours: on a steady clock, and on an unsteady one.
-_STEADY_GAP, _UNSTEADY_GAP = 1.75, 4.0
+_STEADY_GAP = 1.75
+_UNSTEADY_GAP = 4.0
 _NEIGHBOURS = 7
 # A clock that drops many frames still shows in the shortest steps, if this share of steps is one
 # tick long, and that share a whole number of ticks.
-_TICK_NEIGHBOURS, _ONE_TICK, _WHOLE_TICKS = 15, 0.4, 0.9
+_TICK_NEIGHBOURS = 15
+_ONE_TICK = 0.4
+_WHOLE_TICKS = 0.9
 # Up to this many dropped frames are a hole in one record. More are a pause between two.
 MAX_DROPPED = 8
 _ON_TIME = 0.01  # of a step
@@ -24,7 +27,8 @@ def split_records(times: Array, dropped: int = 0) -> list[slice]:
     steps = np.diff(times)
     if not len(steps) or steps.max() < _STEADY_GAP * steps.min():
         return [slice(0, len(times))]
-    ratios, gap = _relative_steps(steps, np.min, _TICK_NEIGHBOURS), _STEADY_GAP
+    ratios = _relative_steps(steps, np.min, _TICK_NEIGHBOURS)
+    gap = _STEADY_GAP
     ticks = np.maximum(np.rint(ratios), 1)
     is_whole = np.abs(ratios / ticks - 1) < 0.1
     if np.mean(is_whole & (ticks == 1)) < _ONE_TICK or np.mean(is_whole) < _WHOLE_TICKS:

@@ -27,7 +27,8 @@ def run_reduced(
 
     The other arguments are those of `integrate`. A forecast leaves out the noise.
     """
-    system, closure = reduced.centered_system, reduced.closure
+    system = reduced.centered_system
+    closure = reduced.closure
     if not closure:
         return integrate(
             system,

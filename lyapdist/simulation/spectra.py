@@ -54,10 +54,13 @@ def welch_of_records(records: list[Array], interval: float, segment: int) -> Arr
         power = np.abs(np.fft.rfft(pieces.reshape(-1, segment), 2 * segment)) ** 2
         return np.fft.irfft(power.sum(axis=0))
 
-    window, products, pairs = _hann(segment), np.zeros(2 * segment), np.zeros(2 * segment)
+    window = _hann(segment)
+    products = np.zeros(2 * segment)
+    pairs = np.zeros(2 * segment)
     for record in records:
         pieces = _segments(record, segment)
-        weights, pieces = ~np.isnan(pieces[0]), np.nan_to_num(pieces)
+        weights = ~np.isnan(pieces[0])
+        pieces = np.nan_to_num(pieces)
         means = pieces.sum(axis=2, keepdims=True) / weights.sum(axis=1, keepdims=True).clip(1)
         products += correlation((pieces - means) * (weights * window))
         pairs += correlation(weights * window)
@@ -81,16 +84,19 @@ def spectrum_distance(power: Array, reference: Array) -> float:
     """Wasserstein-1 distance of two normalised spectra, over the reference's mean frequency."""
     if not (power.sum() > 0 and reference[1:].sum() > 0):
         return math.nan
-    power, reference = power / power.sum(), reference / reference.sum()
+    power = power / power.sum()
+    reference = reference / reference.sum()
     return float(np.abs(np.cumsum(power - reference)).sum() / (reference @ np.arange(len(power))))
 
 
 def sample_distance(first: Array, second: Array) -> float:
     """Wasserstein-1 distance of two samples: the area between their quantile functions."""
-    first, second = np.sort(first, axis=None), np.sort(second, axis=None)
+    first = np.sort(first, axis=None)
+    second = np.sort(second, axis=None)
     if len(first) < len(second):
         first, second = second, first
-    many, few = len(first), len(second)
+    many = len(first)
+    few = len(second)
     # Quantile cell i of the larger sample meets cell j of the smaller, and perhaps cell j + 1.
     start = np.arange(many) * few
     j = start // many

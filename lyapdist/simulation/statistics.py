@@ -71,10 +71,12 @@ def simulate(
     run = run_ensemble(model, reduced, settings)
     values = {name: float(score.function(run)) for name, score in BUILT_IN_SCORES.items()}
 
-    spectrum, frequency_step = np.full(SPECTRUM_LENGTH, np.nan), math.nan
+    spectrum = np.full(SPECTRUM_LENGTH, np.nan)
+    frequency_step = math.nan
     if run.status == "completed" and run.segment >= MIN_SEGMENT:
         power = run.settled.spectrum(run.segment)
-        spectrum[: len(power)], frequency_step = power, 1 / (run.segment * run.interval)
+        spectrum[: len(power)] = power
+        frequency_step = 1 / (run.segment * run.interval)
     stride = -(-len(run.times) // SERIES_LENGTH)
     thinned = run.tke[len(run.tke) // 2, ::stride]
     series = np.full(SERIES_LENGTH, np.nan)

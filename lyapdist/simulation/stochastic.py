@@ -34,9 +34,12 @@ def integrate_stochastic(
     from lyapdist.kernels import splitting
     from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
-    n, interval, damping = system.n_modes, float(times[1]), np.array(closure["damping"])
+    n = system.n_modes
+    interval = float(times[1])
+    damping = np.array(closure["damping"])
     linear, noise = with_memory(system, closure)
-    size, rate = len(linear), float(np.linalg.norm(linear, 2))
+    size = len(linear)
+    rate = float(np.linalg.norm(linear, 2))
     constant = np.pad(system.constant, (0, size - n))
     table = splitting.drift_table(constant, linear, pack_quadratic(system.quadratic))
     quadratic = 2 * np.linalg.norm(symmetric_part(system.quadratic).reshape(-1, n), 2)
@@ -49,10 +52,15 @@ def integrate_stochastic(
     states = np.empty((len(starts), len(times), n))
     states[:, 0] = starts
     features = aligned_zeros(table.shape[1], WIDTH)
-    features[0], work = 1, aligned_zeros(2, table[:, 0].size, WIDTH)
-    steps, end, status = np.zeros(len(starts), np.int64), len(times), RunStatus.COMPLETED
+    features[0] = 1
+    work = aligned_zeros(2, table[:, 0].size, WIDTH)
+    steps = np.zeros(len(starts), np.int64)
+    end = len(times)
+    status = RunStatus.COMPLETED
     for first in range(0, len(starts), WIDTH):
-        group, state, done = slice(first, first + WIDTH), aligned_zeros(size, WIDTH), 1
+        group = slice(first, first + WIDTH)
+        state = aligned_zeros(size, WIDTH)
+        done = 1
         state[:n, : len(starts[group])] = starts[group].T
         generator = np.random.Generator(np.random.SFC64([seed or 0, first]))
         while done < end:
@@ -67,7 +75,8 @@ def integrate_stochastic(
             steps[group] += taken
             if count < samples.shape[1]:
                 is_spent = steps[first] >= max_steps
-                end, status = done, RunStatus.STEP_BUDGET if is_spent else RunStatus.BLEW_UP
+                end = done
+                status = RunStatus.STEP_BUDGET if is_spent else RunStatus.BLEW_UP
     states[:, end:] = np.nan
     ends = np.full(len(starts), times[min(end, len(times) - 1)])
     return Trajectories(times, states, (status,) * len(starts), ends, steps)

@@ -53,7 +53,8 @@ class Rerun:
 
     def data(self, part: slice) -> tuple[Array, Array]:
         """The times (snapshot,) and the states (snapshot, n) of a part of the reference."""
-        times, states = self.ensemble.reference_times, self.ensemble.reference
+        times = self.ensemble.reference_times
+        states = self.ensemble.reference
         assert times is not None and states is not None
         return times[part], states[part]
 
@@ -63,7 +64,8 @@ def rerun(results: xr.Dataset, case: int | None, model: FlowModel | None = None)
     row = rows.select_row(results, case)
     dataset = rows.value(row, "dataset")
     model = model or origins.flow_model(row, dataset)
-    reduced, settings = rows.reduced_model(row, model), rows.simulation_of(row)
+    reduced = rows.reduced_model(row, model)
+    settings = rows.simulation_of(row)
     n_basis, n_modes = reduced.transform.shape
     run = run_ensemble(model, reduced, settings)
     records = [] if run.reference_times is None else split_records(run.reference_times)
@@ -109,7 +111,8 @@ def _typical_member(run: Ensemble, records: list[slice]) -> int:
 
 
 def tke(case: Rerun, ax: Axes) -> Axes:
-    run, energies = case.ensemble, case.ensemble.tke
+    run = case.ensemble
+    energies = case.ensemble.tke
     top = np.nanmax(energies)
     if case.records:
         times, states = case.data(slice(None))
@@ -138,7 +141,8 @@ def tke(case: Rerun, ax: Axes) -> Axes:
 
 
 def first_mode(case: Rerun, ax: Axes) -> Axes:
-    run, shown = case.ensemble, slice(_SHOWN_SAMPLES)
+    run = case.ensemble
+    shown = slice(_SHOWN_SAMPLES)
     own = run.states[case.member, shown, 0]
     reach = np.nanmax(np.abs(own))
     if case.records:
@@ -154,7 +158,8 @@ def first_mode(case: Rerun, ax: Axes) -> Axes:
 
 
 def spectrum(case: Rerun, mode: int | None, ax: Axes) -> Axes:
-    run, modes = case.ensemble, slice(None) if mode is None else slice(mode - 1, mode)
+    run = case.ensemble
+    modes = slice(None) if mode is None else slice(mode - 1, mode)
     data = gapless_records(*case.data(slice(None))[::-1], run.interval) if case.records else []
     members = run.states[:, run.first_kept :] if run.status == "completed" else run.states
     for stretches, style in [(data, _DATA), ([case.pod], _POD), (list(members), case.style)]:

@@ -33,7 +33,8 @@ def can_plot_fields(model: FlowModel) -> bool:
     """Whether the model has spatial modes, with a geometry that can be drawn here."""
     if model.mesh is not None:
         return has_pyvista()
-    grid, modes = model.grid, model.spatial_modes
+    grid = model.grid
+    modes = model.spatial_modes
     if grid is None or modes is None:
         return False
     return modes.shape[1] == len(grid) in (2, 3) and min(modes.shape[2:]) >= STENCIL
@@ -65,7 +66,8 @@ def plot_modes(
     -------
     matplotlib.figure.Figure
     """
-    own, rotated = field_modes(model), field_modes(model, reduced)
+    own = field_modes(model)
+    rotated = field_modes(model, reduced)
     name = "POD mode" if model.covariance is None else "Mode"
     rows = []
     for number in modes if isinstance(modes, Iterable) else [modes]:
@@ -73,7 +75,9 @@ def plot_modes(
         rows.append({f"{name} {number}": own[index]})
         if reduced is not None:  # a mode's sign is free
             overlap = reduced.transform[index, index]
-            label = f"Rotated mode {number}{', negated' * bool(overlap < 0)}"
+            label = f"Rotated mode {number}"
+            if overlap < 0:
+                label += ", negated"
             rows[-1][f"{label} (overlap {abs(overlap):.2f})"] = (
                 np.copysign(1, overlap) * rotated[index]
             )
@@ -116,7 +120,8 @@ def plot_vorticity(
     """
     check_reduced(reduced)
     size = len(field_modes(model, reduced))
-    data, times = model.coefficients, model.times
+    data = model.coefficients
+    times = model.times
     if data is None or times is None:
         raise LyapdistError("The model has no coefficients with times, so no data to compare with.")
     slack = 1e-6 * np.ptp(times)
@@ -149,8 +154,7 @@ def _run(reduced: ReducedModel, start: Array, times: Array) -> Array:
     if np.isnan(run.states[0, -1]).any():
         raise LyapdistError(
             f"The model's run stopped at t = {times[0] + run.end_times[0]:g} ({run.status}). Give "
-            "an earlier "
-            "time."
+            "an earlier time."
         )
     return run.states[0, -1]
 
@@ -159,7 +163,8 @@ class _Slice:
     """The plane in which a flow is drawn: all of it in two dimensions."""
 
     def __init__(self, model: FlowModel, plane: Mapping[str, float] | None) -> None:
-        self._grid, self._mesh = model.grid or {}, model.mesh
+        self._grid = model.grid or {}
+        self._mesh = model.mesh
         if mesh := model.mesh:
             self._cells = as_pyvista(mesh)
             from lyapdist.flows.spaces.cells import Cells
@@ -169,11 +174,14 @@ class _Slice:
             space = MeshSpace(
                 Cells(self._cells, directions, np.arange(mesh.size), mesh.data_on_points)
             )
-            self._weights, self._slopes = space.weights, space.slopes
+            self._weights = space.weights
+            self._slopes = space.slopes
             spans = dict(zip(mesh.axes, mesh.points.T[directions], strict=True))
         elif can_plot_fields(model):
-            grid, spans = GridSpace(self._grid, {}, is_smooth=False), self._grid
-            self._weights, self._slopes = grid.weights, lambda values: grid.differentiate(values)[0]
+            grid = GridSpace(self._grid, {}, is_smooth=False)
+            spans = self._grid
+            self._weights = grid.weights
+            self._slopes = lambda values: grid.differentiate(values)[0]
         else:
             raise LyapdistError(
                 "The spatial modes have no grid or mesh to be drawn on. Build the model from its "
@@ -183,7 +191,8 @@ class _Slice:
         chosen = by_axis("plane", (plane or {}).items(), names)
         if len(chosen) > len(names) - 2:
             raise LyapdistError("Give plane only for a three-dimensional flow, and with one axis.")
-        self.normal, self.level = None, 0.0
+        self.normal = None
+        self.level = 0.0
         if len(names) == 3:
             self.normal = next(iter(chosen), names[-1])
             low, high = spans[self.normal].min(), spans[self.normal].max()

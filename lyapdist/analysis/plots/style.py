@@ -55,7 +55,9 @@ def literal(text: object) -> str:
     """A user's name as a label: not too long, never read as mathtext, and never hidden."""
     label = str(text)
     label = label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…"
-    return " " * label.startswith("_") + label.replace("$", r"\$")
+    if label.startswith("_"):  # matplotlib leaves such labels out of legends
+        label = f" {label}"
+    return label.replace("$", r"\$")
 
 
 def finish(ax: Axes, x: str, y: str, title: str, keys: Sequence[Artist] | None = None) -> Axes:

@@ -108,7 +108,9 @@ def _map(
     ax.set_ylim(*scales.limits)
     if len(n_values := sorted({n for n, _ in scales.corners})) <= 8:
         ax.set_xticks(n_values)
-    return [rule, *[Patch(color=_NO_VALUE, label="no solution")] * values.hasnans]
+    if values.hasnans:
+        return [rule, Patch(color=_NO_VALUE, label="no solution")]
+    return [rule]
 
 
 def success_map(
@@ -160,7 +162,8 @@ def _key(label: str, **style: object) -> Line2D:
 
 def _stabilizer_keys(labels: pd.Series) -> dict[str, Line2D]:
     """A colour for each stabilizer, and dashes for the values of its options."""
-    keys, dashes = {}, dict[str, cycle]()
+    keys = {}
+    dashes = dict[str, cycle]()
     for label in sorted(labels.unique()):
         colour = stabilizer_colour(label)
         dash = next(dashes.setdefault(colour, cycle(_DASHES)))
@@ -175,10 +178,12 @@ def minimum_basis(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: Axe
     datasets = points["dataset"].unique()
     markers = dict(zip(datasets, cycle(MARKERS)))
     points = points[~points["outcome"].isin(["not_applicable", "no_data"])]
-    lines, others = _stabilizer_keys(points["stabilizer"]), {}
+    lines = _stabilizer_keys(points["stabilizer"])
+    others = {}
     curves = points.groupby(CURVE[:2])
     for index, ((dataset, name), curve) in enumerate(curves):
-        colour, label = lines[name].get_color(), literal(f"{dataset}, {name}")
+        colour = lines[name].get_color()
+        label = literal(f"{dataset}, {name}")
         # A small sideways shift keeps equal values of different curves in sight.
         n = curve["n_modes"] + 0.4 * ((index + 0.5) / len(curves) - 0.5)
         shape: Style = {"marker": markers[dataset], "linestyle": lines[name].get_linestyle()}
@@ -218,7 +223,8 @@ def histories(results: xr.Dataset, table: pd.DataFrame, limit: int, ax: Axes) ->
     stored = along_case(results)["history"].variable.isel(case=solves["_row"].to_numpy())
     for history, (_, solve) in zip(stored.values, solves.iterrows(), strict=True):
         residuals = np.maximum(history[np.isfinite(history)], 1e-16)
-        colour, label = stabilizer_colour(solve.stabilizer), f"case {solve.case}"
+        colour = stabilizer_colour(solve.stabilizer)
+        label = f"case {solve.case}"
         dash = "-" if solve["_converged"] else ":"
         ax.plot(residuals, dash, color=colour, linewidth=0.9, alpha=0.7, label=label)
     keys = list(_stabilizer_keys(solves["_method"]).values())

@@ -20,22 +20,26 @@ class Balance:
     """
 
     def __init__(self, system: ScaledSystem, snapshots: Array, modes: Array) -> None:
-        self.system, self.modes = system, modes
+        self.system = system
+        self.modes = modes
         size, n = modes.shape
         forms, planes = system.basis.mode_planes(modes)
         self.forms = system.quadratic_scale * forms
         # crossed[i, k] = Q(x_i; ·, x_k)
         self.crossed = system.quadratic_scale * (planes @ modes).transpose(2, 1, 0)
-        self.constant, self.linear = system.constant @ modes, modes.T @ system.linear @ modes
+        self.constant = system.constant @ modes
+        self.linear = modes.T @ system.linear @ modes
         self.quadratic = (self.forms @ modes).transpose(2, 0, 1)
 
         # Moments with one of the N modes and up to two of the n.
         states = modes.T @ snapshots.T
         j, k, _ = triangle(n)
-        self.first, self.second = snapshots.mean(axis=0), states @ snapshots / len(snapshots)
+        self.first = snapshots.mean(axis=0)
+        self.second = states @ snapshots / len(snapshots)
         self.third = np.empty((n, n, size))
         self.third[j, k] = self.third[k, j] = (states[j] * states[k]) @ snapshots / len(snapshots)
-        self.mean, self.covariance = self.first @ modes, self.second @ modes
+        self.mean = self.first @ modes
+        self.covariance = self.second @ modes
         self.skewness = self.third @ modes
 
         self.force = self.constant + self.linear @ self.mean
@@ -65,7 +69,8 @@ class Balance:
 
     def _through_tensors(self, zeroth: Array, first: Array, second: Array) -> Array:
         """Gradients of zeroth_i C_i + first_ij L_ij + second_ijk Q_ijk, with fixed weights."""
-        system, own = self.system, np.arange(len(zeroth))
+        system = self.system
+        own = np.arange(len(zeroth))
         rows = first[:, :, None] * (self.modes.T @ system.linear)[:, None]
         rows += 2 * second @ self.crossed
         rows[own, own] += np.outer(zeroth, system.constant) + first @ (system.linear @ self.modes).T

@@ -63,7 +63,9 @@ class Conditions:
     """The residual [sym(A); f(h)] (n(n+3)/2,) at `modes` X (N, n) and `center` h (n,)."""
 
     def __init__(self, system: ScaledSystem, modes: Array, center: Array) -> None:
-        self.system, self.modes, self.center = system, modes, center
+        self.system = system
+        self.modes = modes
+        self.center = center
         self.shift = modes @ center
         self.planes = system.basis.weighted_planes(system.quadratic_scale * self.shift)
         self.plane_modes = self.planes @ modes
@@ -116,7 +118,8 @@ class Conditions:
         matrix = self.jacobian()
         if inverse_metric is None:
             return DenseJacobian(matrix)
-        weighted, shape = np.empty_like(matrix), (len(matrix), n, -1)
+        weighted = np.empty_like(matrix)
+        shape = (len(matrix), n, -1)
         np.matmul(
             inverse_metric, matrix[:, :-n].reshape(shape), out=weighted[:, :-n].reshape(shape)
         )
@@ -132,7 +135,8 @@ class Conditions:
         jacobian[:, -n:] = inside = rows @ self.modes
         by_mode = jacobian[:, :-n].reshape(len(rows), n, size)
         np.multiply((rows - inside @ self.modes.T)[:, None], self.center[:, None], out=by_mode)
-        growth, pairs = self.outside(self.growth_modes.T), np.arange(len(i))
+        growth = self.outside(self.growth_modes.T)
+        pairs = np.arange(len(i))
         by_mode[pairs, i] += weights[:, None] * growth[j]
         by_mode[pairs, j] += weights[:, None] * growth[i]
         by_mode[np.arange(len(i), len(rows)), np.arange(n)] += self.outside(forcing)

@@ -21,7 +21,8 @@ def newton_root(
 
     n = len(start)
     planes = quadratic.reshape(n * n, n)
-    point, half = start, (planes @ start).reshape(n, n)
+    point = start
+    half = (planes @ start).reshape(n, n)
     rates = constant + (linear + half) @ point
     for _ in range(_MAX_ITERATIONS):
         square = rates @ rates
@@ -34,7 +35,9 @@ def newton_root(
         # Along Newton's step, f = (1 − t) f₀ + t² Q(step, step) exactly.
         change = (planes @ step).reshape(n, n)
         bend = change @ step
-        cross, curve, t = float(rates @ bend), float(bend @ bend), 1.0
+        cross = float(rates @ bend)
+        curve = float(bend @ bend)
+        t = 1.0
         while t >= _SHORTEST_STEP and not (
             (1 - t) ** 2 * square + 2 * (1 - t) * t * t * cross + t**4 * curve
             < (1 - t / 2) * square
@@ -42,9 +45,12 @@ def newton_root(
             t /= 2
         if t < _SHORTEST_STEP or not math.isfinite(curve):
             break
-        trial, trial_half = point + t * step, half + t * change
+        trial = point + t * step
+        trial_half = half + t * change
         trial_rates = constant + (linear + trial_half) @ trial
         if not trial_rates @ trial_rates < square:
             break
-        point, half, rates = trial, trial_half, trial_rates
+        point = trial
+        half = trial_half
+        rates = trial_rates
     return point, rates, linear + 2 * half

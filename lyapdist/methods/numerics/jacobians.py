@@ -28,7 +28,8 @@ class DenseJacobian:
     """`matrix` is J, and `weighted` is J W, or J itself."""
 
     def __init__(self, matrix: Array, weighted: Array | None = None) -> None:
-        self._matrix, self._weighted = matrix, matrix if weighted is None else weighted
+        self._matrix = matrix
+        self._weighted = matrix if weighted is None else weighted
 
     def normal(self) -> Array:
         return self._weighted @ self._matrix.T

@@ -16,17 +16,23 @@ class KroneckerJacobian:
     """A `Jacobian` at `point`, whose W is `inverse_metric` (n, n) and 1 / `center_weight`."""
 
     def __init__(self, point: Conditions, inverse_metric: Array, center_weight: float) -> None:
-        self._center, self._metric, self._weight = point.center, inverse_metric, center_weight
-        n, (rows, forcing) = len(point.center), point.shift_gradients
+        self._center = point.center
+        self._metric = inverse_metric
+        self._weight = center_weight
+        n = len(point.center)
+        (rows, forcing) = point.shift_gradients
         i, j, weights = triangle(n)
-        self._i, self._j = np.r_[i, np.arange(n)], np.r_[j, np.full(n, n)]
+        self._i = np.r_[i, np.arange(n)]
+        self._j = np.r_[j, np.full(n, n)]
         self._weights = np.r_[weights, np.ones(n)]
         self._inside = rows @ point.modes
         self._outside = rows - self._inside @ point.modes.T
         self._slopes = point.outside(np.vstack([point.growth_modes.T, forcing]))
 
     def normal(self) -> Array:
-        i, j, pull = self._i, self._j, np.append(self._metric @ self._center, 0.0)
+        i = self._i
+        j = self._j
+        pull = np.append(self._metric @ self._center, 0.0)
         mixed = (self._weights * pull[i])[:, None] * self._slopes[j]
         mixed += (self._weights * pull[j])[:, None] * self._slopes[i]
         mixed += (pull[:-1] @ self._center / 2) * self._outside
@@ -40,7 +46,8 @@ class KroneckerJacobian:
 
     def raised(self, vector: Array) -> Array:
         n = len(self._center)
-        change, pairs = self._metric @ vector[:-n].reshape(n, -1), np.zeros((n + 1, n + 1))
+        change = self._metric @ vector[:-n].reshape(n, -1)
+        pairs = np.zeros((n + 1, n + 1))
         pairs[:n] = change @ self._slopes.T
         direct = self._weights * (pairs + pairs.T)[self._i, self._j]
         shifted = self._outside @ (self._center @ change)
@@ -55,6 +62,7 @@ class KroneckerJacobian:
         return np.concatenate([by_mode.ravel(), multipliers @ self._inside])
 
     def step(self, multipliers: Array) -> Array:
-        n, vector = len(self._center), self.lowered(multipliers)
+        n = len(self._center)
+        vector = self.lowered(multipliers)
         by_mode = self._metric @ vector[:-n].reshape(n, -1)
         return np.concatenate([by_mode.ravel(), vector[-n:] / self._weight])

@@ -64,7 +64,8 @@ def levenberg_marquardt(
             damping *= 10
             if damping > _HIGHEST_DAMPING:
                 return point, Status.STALLED, history
-        point, damping = trial, max(damping / 10, _LOWEST_DAMPING)
+        point = trial
+        damping = max(damping / 10, _LOWEST_DAMPING)
         history.append(point.norm)
     return point, Status.CONVERGED, history
 

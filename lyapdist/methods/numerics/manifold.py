@@ -29,7 +29,8 @@ class Chart:
     def __init__(self, point: Conditions, metric: Array, center_weight: float) -> None:
         from scipy.linalg.lapack import dpotrf, dtrtri
 
-        self.point, self.n = point, len(point.center)
+        self.point = point
+        self.n = len(point.center)
         self.inverse_metric = np.asarray(np.linalg.inv(metric), np.float64)
         self.center_weight = center_weight
         self.jacobian = point.linearised(self.inverse_metric, center_weight)
@@ -51,7 +52,8 @@ class Chart:
 
     def restore(self, step: Array, tolerance: float) -> Conditions | None:
         """The stable point above the tangent `step`, by Broyden's method; None if that fails."""
-        inverse, residual = self.inverse_normal, self.point.residual
+        inverse = self.inverse_normal
+        residual = self.point.residual
         step = step - self.jacobian.step(inverse @ residual)
         trial = self.point.moved(step)
         for _ in range(_MAX_CORRECTIONS):
@@ -59,7 +61,8 @@ class Chart:
                 return trial
             change = -(inverse @ trial.residual)
             step = step + self.jacobian.step(change)
-            before, trial = trial, self.point.moved(step)
+            before = trial
+            trial = self.point.moved(step)
             if not trial.norm < 0.8 * before.norm:
                 break
             gain = trial.residual - before.residual
@@ -78,7 +81,9 @@ def lagrangian_hessian(
     `gradient` (n, N) is the cost's in Xᵀ, and `cost_hessian` maps (dXᵀ, dh) likewise, both as if
     X were free.
     """
-    system, modes, center = point.system, point.modes, point.center
+    system = point.system
+    modes = point.modes
+    center = point.center
     size, n = modes.shape
     i, j, weights = triangle(n)
     growth_weights = np.zeros((n, n))
@@ -86,7 +91,8 @@ def lagrangian_hessian(
     rate_weights = multipliers[-n:]
 
     # Second derivatives with m = Xh as an unknown of its own: in (X, m), and in (m, m).
-    planes, scale = point.mode_planes, system.quadratic_scale
+    planes = point.mode_planes
+    scale = system.quadratic_scale
     basis_jacobian = system.linear + (2 * scale * center @ planes).T
     mixed = (-scale * growth_weights) @ planes
     mixed += rate_weights[:, None] * basis_jacobian[:, None]

@@ -44,7 +44,8 @@ class DataMoments:
         ]
         states, rates = map(np.concatenate, zip(*parts, strict=True))
         self.states = states.T @ states / len(states)
-        self.cross, self.rates = rates.T @ states / len(states), rates.T @ rates / len(states)
+        self.cross = rates.T @ states / len(states)
+        self.rates = rates.T @ rates / len(states)
         energy = self.states[:n, :n].trace() + _RIDGE
         self.frequency = math.sqrt(self.rates[:n, :n].trace() / energy) or 1.0
         stride = round(_PHASE_PER_LAG / (self.frequency * interval))
@@ -81,10 +82,12 @@ def invariance(
     inverse = np.linalg.inv(root)
     a = inverse @ linear @ root
     q = root.T @ (inverse @ quadratic.reshape(n, -1)).reshape(n, n, n) @ root
-    first, second = q.trace(axis1=1, axis2=2), symmetric_part(a)
+    first = q.trace(axis1=1, axis2=2)
+    second = symmetric_part(a)
     third = (q + q.transpose(1, 2, 0) + q.transpose(2, 0, 1)) / 3
     value = float(first @ first + 2 * (second**2).sum() + 6 * (third**2).sum())
-    by_a, by_q = 4 * second, 12 * third + 2 * first[:, None, None] * np.eye(n)
+    by_a = 4 * second
+    by_q = 12 * third + 2 * first[:, None, None] * np.eye(n)
     by_root = a.T @ by_a - by_a @ a.T - by_q.reshape(n, -1) @ q.reshape(n, -1).T
     by_root += 2 * q.reshape(-1, n).T @ by_q.reshape(-1, n)
     return (
@@ -108,7 +111,8 @@ def correlation(
     gaps = (phases @ energies.diagonal()).real - observed
     by_gap = 2 * lags[0] * gaps / lags**2
     # The derivative of a matrix function has the divided differences of exp(iωτ).
-    tau, omega = lags[:, None, None], frequencies[:, None]
+    tau = lags[:, None, None]
+    omega = frequencies[:, None]
     differences = tau * np.exp(0.5j * tau * (omega + omega.T))
     differences *= np.sinc(tau * (omega - omega.T) / (2 * np.pi))
     by_skew = (axes @ (np.tensordot(by_gap, differences, 1) * energies) @ axes.conj().T).real
@@ -131,19 +135,28 @@ class Misfit:
         center: Array,
         forms: Array,
     ) -> None:
-        self.system, self.data, self.modes, self.center = system, data, modes, center
-        self.forms, n = forms, len(center)
+        self.system = system
+        self.data = data
+        self.modes = modes
+        self.center = center
+        self.forms = forms
+        n = len(center)
         self.quadratic = quadratic = np.ascontiguousarray((forms @ modes).transpose(2, 0, 1))
         linear = modes.T @ system.linear @ modes + 2 * quadratic @ center
-        self.states, self.lagged = modes.T @ data.states, modes.T @ data.lagged
-        self.rates, cross = modes.T @ data.rates, modes.T @ data.cross @ modes
+        self.states = modes.T @ data.states
+        self.lagged = modes.T @ data.lagged
+        self.rates = modes.T @ data.rates
+        cross = modes.T @ data.cross @ modes
         covariance = self.states @ modes + _RIDGE * np.eye(n)
-        energy, square = covariance.trace(), data.frequency**2
+        energy = covariance.trace()
+        square = data.frequency**2
 
         weight = weights.nonlinearity / (square * energy)
         value, by_quadratic, by_covariance = nonlinearity(quadratic, covariance)
-        self.value, self.by_quadratic = weight * value, weight * by_quadratic
-        self.by_covariance, by_energy = weight * by_covariance, -weight * value / energy
+        self.value = weight * value
+        self.by_quadratic = weight * by_quadratic
+        self.by_covariance = weight * by_covariance
+        by_energy = -weight * value / energy
 
         weight = weights.invariance / (square * n)
         value, by_linear, by_quadratic, by_covariance = invariance(linear, quadratic, covariance)
@@ -160,19 +173,23 @@ class Misfit:
         self.value += weight * value
         self.by_linear += weight * by_linear
         self.by_covariance += weight * by_covariance
-        self.by_observed, by_energy = weight * by_observed, by_energy - 2 * weight * value / energy
+        self.by_observed = weight * by_observed
+        by_energy = by_energy - 2 * weight * value / energy
 
         # mean |da/dt − A a|², which favours modes whose motion the model can follow.
         self.by_rates = weight = weights.derivative / (square * energy)
         value = (self.rates * modes.T).sum() + (linear * (linear @ covariance - 2 * cross)).sum()
         self.value += weight * value
         self.by_linear += 2 * weight * (linear @ covariance - cross)
-        self.by_cross, by_energy = -2 * weight * linear, by_energy - weight * value / energy
+        self.by_cross = -2 * weight * linear
+        by_energy = by_energy - weight * value / energy
         self.by_covariance += weight * linear.T @ linear + by_energy * np.eye(n)
 
     def gradient(self, planes: Array) -> tuple[Array, Array]:
         """In Xᵀ (n, N) and in h (n,), given the unscaled `planes` U of `Basis.mode_planes`."""
-        system, modes, by_linear = self.system, self.modes, self.by_linear
+        system = self.system
+        modes = self.modes
+        by_linear = self.by_linear
         size, n = modes.shape
         by_quadratic = symmetric_part(self.by_quadratic + 2 * by_linear[:, :, None] * self.center)
         crossed = (planes @ modes).reshape(size, n * n)  # [p, (k, i)] = Q(x_i; e_p, x_k)

@@ -50,7 +50,9 @@ def minimize(
     The optimality is the norm of the cost's gradient along the manifold. The search ends when it
     reaches `goal`. A step takes at most `max_products` products with the Hessian.
     """
-    point, cost, radius = start, cost_at(start), _INITIAL_RADIUS
+    point = start
+    cost = cost_at(start)
+    radius = _INITIAL_RADIUS
     history: list[float] = []
     while len(history) < max_iterations and radius > _SMALLEST_RADIUS:
         _ = point.mode_planes  # one pass over Q serves the Jacobian and the Hessian
@@ -78,7 +80,8 @@ def minimize(
             elif ratio > 0.7:
                 radius = max(radius, 1.5 * length)
             if trial is not None and ratio > 0.05:
-                point, cost = trial, trial_cost
+                point = trial
+                cost = trial_cost
                 history.append(point.norm)
                 break
 
@@ -110,8 +113,12 @@ def _conjugate_gradients(
     residual, direction = chart.project(gradient)
     slope = float(residual @ direction)
     enough = max(slope * min(0.01, 10 * math.sqrt(slope)), 0.01 * goal * goal)
-    step, direction = np.zeros_like(gradient), -direction
-    ss, sd, dd, fall = 0.0, 0.0, slope, 0.0
+    step = np.zeros_like(gradient)
+    direction = -direction
+    ss = 0.0
+    sd = 0.0
+    dd = slope
+    fall = 0.0
     path = []
     for _ in range(max_products):
         product = hessian(direction)
@@ -120,14 +127,17 @@ def _conjugate_gradients(
         path.append((step, direction, extent, ss, sd, dd, fall, slope, curvature))
         if curvature <= 0 or (ss := ss + extent * (2 * sd + extent * dd)) >= radius * radius:
             break
-        step, fall = step + extent * direction, fall + 0.5 * extent * slope
+        step = step + extent * direction
+        fall = fall + 0.5 * extent * slope
         residual, ascent = chart.project(residual + extent * product)
-        before, slope = slope, float(residual @ ascent)
+        before = slope
+        slope = float(residual @ ascent)
         if slope <= enough:
             break
         beta = slope / before
         direction = beta * direction - ascent
-        sd, dd = beta * (sd + extent * dd), slope + beta * beta * dd
+        sd = beta * (sd + extent * dd)
+        dd = slope + beta * beta * dd
     return path
 
 

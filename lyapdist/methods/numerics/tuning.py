@@ -27,25 +27,33 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
     The search steps outwards until the TKE has been both too high and too low, then bisects.
     """
     settings = trial_settings(problem)
-    best, failure, miss = None, None, math.inf
-    x, stride, too_weak, too_strong = _FIRST, 1.0, -math.inf, math.inf
+    best = None
+    failure = None
+    miss = math.inf
+    x = _FIRST
+    stride = 1.0
+    too_weak = -math.inf
+    too_strong = math.inf
     for _ in range(int(problem.options["tuning_runs"])):
         damping = _UNIT * math.sinh(x)
         solution = replace(solve(damping), parameters={name: damping})
         if solution.status == Status.CONVERGED:
             error = _energy_error(problem, solution, settings)
             if best is None or abs(error) < abs(miss):
-                best, miss = solution, error
+                best = solution
+                miss = error
             if abs(error) <= _CLOSE_ENOUGH:
                 break
             raise_damping = error > 0
         else:  # the equations are easiest near zero damping
-            failure, raise_damping = failure or solution, x < 0
+            failure = failure or solution
+            raise_damping = x < 0
         too_weak, too_strong = (x, too_strong) if raise_damping else (too_weak, x)
         if math.isfinite(too_strong - too_weak):
             x = (too_weak + too_strong) / 2
         elif abs(x) < _FARTHEST:
-            x, stride = x + (stride if raise_damping else -stride), 1.5 * stride
+            x = x + (stride if raise_damping else -stride)
+            stride = 1.5 * stride
         else:
             break
 

@@ -48,7 +48,8 @@ class FittedCost(LostOptimality):
         self, moments: Array, mu: float, data: DataMoments, weights: Weights, point: Conditions
     ) -> None:
         super().__init__(moments, mu, point)
-        self.point, self.misfit_at = point, partial(Misfit, point.system, data, weights)
+        self.point = point
+        self.misfit_at = partial(Misfit, point.system, data, weights)
         self.misfit = self.misfit_at(point.modes, point.center, point.forms)
         self.value += self.misfit.value
 
@@ -82,8 +83,11 @@ def _score(problem: Problem, solution: Solution) -> float:
 
 
 def _solve(problem: Problem) -> Solution:
-    options, moments, times = problem.options, scaled_moments(problem), problem.model.times
-    mu, tolerance = options["mu"], MARGIN * options["tolerance"]
+    options = problem.options
+    moments = scaled_moments(problem)
+    times = problem.model.times
+    mu = options["mu"]
+    tolerance = MARGIN * options["tolerance"]
     point, status, history = find_stable_point(problem)
 
     def current(weight: float = math.nan, optimality: float = math.nan) -> Solution:

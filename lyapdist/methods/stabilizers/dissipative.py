@@ -25,7 +25,9 @@ class DissipativeIterate:
         self, system: ScaledSystem, snapshots: Array, weights: Array, epsilon: float, modes: Array
     ) -> None:
         self.fixed = (system, snapshots, weights, epsilon)
-        self.weights, self.epsilon, self.modes = weights, epsilon, modes
+        self.weights = weights
+        self.epsilon = epsilon
+        self.modes = modes
         self.balance = balance = Balance(system, snapshots, modes)
         loss = weights * (balance.power + epsilon * balance.energy)
         self.residual = np.concatenate([balance.force, loss])
@@ -40,7 +42,9 @@ class DissipativeIterate:
 
 
 def _solve(problem: Problem) -> Solution:
-    system, snapshots, options = ScaledSystem(problem), scaled_snapshots(problem), problem.options
+    system = ScaledSystem(problem)
+    snapshots = scaled_snapshots(problem)
+    options = problem.options
     weights = 1 / (((snapshots @ problem.start) ** 2).mean(axis=0) + 1e-6)
 
     def balanced(epsilon: float) -> Solution:

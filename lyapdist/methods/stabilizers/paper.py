@@ -22,12 +22,14 @@ class PaperIterate:
     """sym(A) at X = polar(`free`), about the fixed point that Newton's method finds from 0."""
 
     def __init__(self, system: ScaledSystem, free: Array) -> None:
-        self.system, self.free = system, free
+        self.system = system
+        self.free = free
         self.modes = modes = retract(free)
         n = modes.shape[1]
         forms = system.basis.pair_forms(modes).reshape(n * n, -1)
         quadratic = (system.quadratic_scale * (modes.T @ forms.T)).reshape(n, n, n)
-        constant, linear = system.constant @ modes, modes.T @ system.linear @ modes
+        constant = system.constant @ modes
+        linear = modes.T @ system.linear @ modes
         self.center, self.rates, jacobian = newton_root(
             constant, linear, quadratic, np.zeros(n), _INNER_TOLERANCE
         )
@@ -40,7 +42,8 @@ class PaperIterate:
 
     def jacobian(self) -> Array:
         """That of the surrogate sym(XᵀLX) in the entries of `free`ᵀ: (n(n+1)/2, n·N)."""
-        modes, n = self.modes, self.modes.shape[1]
+        modes = self.modes
+        n = self.modes.shape[1]
         i, j, weights = triangle(n)
         lengths, vectors = gram_eigensystem(self.free)
         growth_modes = self.system.growth @ modes

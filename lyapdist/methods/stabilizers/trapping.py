@@ -32,7 +32,9 @@ class TrappingIterate:
         self, snapshots: Array | None, gamma: float, epsilon: float, point: Conditions, slack: Array
     ) -> None:
         self.fixed = (snapshots, gamma, epsilon)
-        self.epsilon, self.point, self.slack = epsilon, point, slack
+        self.epsilon = epsilon
+        self.point = point
+        self.slack = slack
         i, j, weights = triangle(len(slack))
         self.residual = (point.growth + gamma * np.eye(len(slack)) + slack @ slack.T)[
             i, j
@@ -68,7 +70,8 @@ class TrappingIterate:
 
 
 def _solve(problem: Problem) -> Solution:
-    options, snapshots = problem.options, scaled_snapshots(problem)
+    options = problem.options
+    snapshots = scaled_snapshots(problem)
     gamma = options["gamma"] + 2 * options["tolerance"]  # what the residual may take back
     start = Conditions(ScaledSystem(problem), problem.start, np.zeros(problem.n_modes))
     growth, axes = np.linalg.eigh(start.growth)
