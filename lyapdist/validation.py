@@ -1,13 +1,31 @@
-"""Checking users' values with pydantic: kinds of value, tables of them, and one wording."""
+"""Checking users' values with pydantic: kinds of value, tables of them, and one wording.
+
+A kind is an annotated type, such as `Positive`. A table is a subclass of `Options`.
+"""
 
 import math
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import Annotated, Any, Self
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from functools import cache, lru_cache
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, WrapValidator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    WrapValidator,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
 from lyapdist.errors import LyapdistError, suggest
+
+MAX_WHOLE = 2**53  # up to here a float, as stores keep options, holds every whole number
+_LONGEST_SHOWN = 80  # characters of a value in a message
 
 
 def _wanting(wanted: str, takes_truth: bool = False) -> WrapValidator:
@@ -25,19 +43,28 @@ def _wanting(wanted: str, takes_truth: bool = False) -> WrapValidator:
     return WrapValidator(validate)
 
 
+@lru_cache(maxsize=4096, typed=True)
 def within(low: float = -math.inf, high: float = math.inf, whole: bool = False) -> Any:
     """The limits of a number, both included: `Annotated[int, within(1, 300, whole=True)]`."""
-    kind, style = ("whole number", ",") if whole else ("number", "g")
+    kind = "whole number" if whole else "number"
+    style = "," if whole else "g"
     if high < math.inf:
         wanted = f"a {kind} from {low:{style}} to {high:{style}}"
+    elif low > -math.inf:
+        wanted = f"a {kind} of at least {low:{style}}"
     else:
-        wanted = f"a {kind} of at least {low:{style}}" if low > -math.inf else f"a finite {kind}"
+        wanted = f"a finite {kind}"
     limits = Field(
         ge=low if low > -math.inf else None,
         le=high if high < math.inf else None,
         allow_inf_nan=None if whole else False,
     )
     return _Together(limits, _wanting(wanted))
+
+
+def positive_up_to(high: float) -> Any:
+    """As `within`, for a number above 0."""
+    return _Together(Field(gt=0, le=high), _wanting(f"a number above 0, and up to {high:g}"))
 
 
 class _Together:
@@ -52,6 +79,15 @@ class _Together:
         return iter(self._parts)
 
 
+def lower_case(value: Any) -> Any:
+    """A named choice as we spell it. What is not text is left for its kind to refuse."""
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _wanting("a finite number above 0")]
 Truth = Annotated[bool, _wanting("true or false", takes_truth=True)]
 Text = Annotated[
@@ -59,81 +95,193 @@ Text = Annotated[
     Field(pattern=r"^[^\x00-\x1f\x7f]*[^\s\x00-\x1f\x7f][^\x00-\x1f\x7f]*$"),
     _wanting('one line of text in "quotes"'),
 ]
+# For a tuple that may be given as a list, or as its only item.
+ONE_OR_MORE = BeforeValidator(_as_tuple)
+
+
+class Fault(NamedTuple):
+    """What is wrong with one `key` of a table, or with all of it if that is empty."""
+
+    key: str
+    kind: Literal["unknown", "missing", "bad"]
+    message: str
+
+
+class BadValues(LyapdistError):
+    """The `faults` of a table, so that a caller can say where each was written."""
+
+    faults: tuple[Fault, ...] = ()
 
 
 class Options(BaseModel):
-    """A frozen table of checked values. A validator's ValueError is shown as the fix."""
+    """A frozen table of checked values. A validator's ValueError is shown as the fix.
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    A field that is a `Literal` takes its choices in any letter case.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> Self:
-        """The checked table, or one LyapdistError for all that is wrong with it."""
+    def known_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], context: Any = None) -> Self:
+        """The checked table, or one error for all that is wrong with it.
+
+        Validators find the `context` in their `info`.
+        """
         try:
-            return cls.model_validate(dict(values))
+            return cls.model_validate(dict(values), context=context)
         except ValidationError as error:
-            findings = {}
-            for finding in error.errors():
-                key = str(finding["loc"][0]) if finding["loc"] else ""
-                if finding["type"] == "extra_forbidden":
-                    findings[key] = f"There is no option {key!r}. {suggest(key, cls.model_fields)}"
-                elif finding["type"] == "missing" and key not in values:
-                    findings[key] = f"Give {key}."
-                else:
-                    findings[key] = _fault(key, values.get(key), finding["msg"])
-            raise LyapdistError(" ".join(findings.values())) from None
+            faults = {fault.key: fault for fault in cls._faults(error, values)}
+        refusal = BadValues(" ".join(fault.message for fault in faults.values()))
+        refusal.faults = tuple(faults.values())
+        raise refusal
+
+    def given(self) -> dict[str, Any]:
+        """The checked values of the keys that were given."""
+        return {
+            field.alias or name: getattr(self, name)
+            for name, field in type(self).model_fields.items()
+            if name in self.model_fields_set
+        }
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ignore_letter_case(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        choices = _named_choices(cls)
+        return {key: lower_case(one) if key in choices else one for key, one in values.items()}
+
+    @classmethod
+    def _faults(cls, error: ValidationError, values: Mapping[str, Any]) -> Iterator[Fault]:
+        for finding in error.errors():
+            key = str(finding["loc"][0]) if finding["loc"] else ""
+            if finding["type"] == "extra_forbidden":
+                hint = suggest(key, cls.known_keys())
+                yield Fault(key, "unknown", f"There is no option {key!r}. {hint}")
+            elif finding["type"] == "missing" and key not in values:
+                yield Fault(key, "missing", f"Give {key}.")
+            else:
+                yield Fault(key, "bad", cls._describe(key, values.get(key), finding))
+
+    @classmethod
+    def _describe(cls, key: str, value: Any, finding: Mapping[str, Any]) -> str:
+        """The message for one of pydantic's findings about the `value` of a `key`."""
+        return _message(key, value, finding["msg"])
+
+
+class _Worded(ValueError):
+    """A whole message, on its way through pydantic."""
+
+
+class Table(Options):
+    """Options whose values come with their types, as in TOML, so that "3" is no number.
+
+    A validator may also raise a LyapdistError, whose message is shown as it is.
+    """
+
+    model_config = ConfigDict(strict=True)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _keep_the_key(cls, value: Any, handler: Any) -> Any:
+        try:
+            return handler(value)
+        except LyapdistError as error:
+            raise _Worded(str(error)) from None
+
+    @classmethod
+    def _describe(cls, key: str, value: Any, finding: Mapping[str, Any]) -> str:
+        cause = finding.get("ctx", {}).get("error")
+        if isinstance(cause, _Worded):
+            return str(cause)
+        return _message(key, finding["input"], finding["msg"])  # of a list, the item at fault
+
+
+@cache
+def _named_choices(table: type[Options]) -> set[str]:
+    """The keys whose values are among some words in lower case."""
+
+    def is_choice(kind: Any) -> bool:
+        if get_origin(kind) is Literal:
+            return all(word == lower_case(word) for word in get_args(kind))
+        return any(is_choice(part) for part in get_args(kind))
+
+    return {
+        field.alias or name
+        for name, field in table.model_fields.items()
+        if is_choice(field.annotation)
+    }
+
+
+@cache
+def table_of(kinds: tuple[tuple[str, Any], ...]) -> type[Table]:
+    """The table of some (key, kind), none of them required. Read its values with `given`."""
+    # A user's key may be the name of one of pydantic's methods, so each is only an alias.
+    definitions: dict[str, Any] = {
+        f"field_{number}": (kind, Field(None, alias=key))
+        for number, (key, kind) in enumerate(kinds)
+    }
+    return create_model("Values", __base__=Table, **definitions)
+
+
+@cache
+def table_of_fields(dataclass: Any) -> type[Table]:
+    """The table of a dataclass whose fields are annotated with kinds."""
+    kinds: dict[str, Any] = {field.name: field.type for field in fields(dataclass)}
+    return table_of(tuple(kinds.items()))
+
+
+def check_fields(instance: Any) -> None:
+    """For the `__post_init__` of a frozen dataclass: replace its values by the checked ones."""
+    values = {field.name: getattr(instance, field.name) for field in fields(instance)}
+    for name, value in table_of_fields(instance.__class__).parse(values).given().items():
+        object.__setattr__(instance, name, value)
+
+
+def checked(name: str, value: object, kind: Any) -> Any:
+    """The argument `name` of a function, as a value of its `kind`."""
+    try:
+        return _adapter(kind).validate_python(value, strict=True)
+    except ValidationError as error:
+        raise LyapdistError(_message(name, value, error.errors()[0]["msg"])) from None
 
 
 def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
-    """`value` as a finite float from `low` to `high`."""
-    if type(value) is float and low < value < high:  # every case and every seed passes here
+    """`checked` for a finite float from `low` to `high`."""
+    if type(value) is float and low < value < high:  # every case passes here
         return value
-    return float(_checked(name, value, _number(float, low, high)))
+    return float(checked(name, value, Annotated[float, within(low, high)]))
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
-    """`value` as an int from `low` to `high`."""
+    """`checked` for an int from `low` to `high`."""
     if type(value) is int and low <= value <= high:
         return value
-    return int(_checked(name, value, _number(int, low, high)))
-
-
-def positive_number(name: str, value: object) -> float:
-    """`value` as a finite float above zero."""
-    return float(_checked(name, value, _POSITIVE))
-
-
-def truth_value(name: str, value: object) -> bool:
-    """`value` as a bool."""
-    return bool(_checked(name, value, _TRUTH))
-
-
-def text_value(name: str, value: object) -> str:
-    """`value` as one line of text that is not blank."""
-    return str(_checked(name, value, _TEXT))
-
-
-_POSITIVE, _TRUTH, _TEXT = (TypeAdapter[Any](kind) for kind in (Positive, Truth, Text))
+    return int(checked(name, value, Annotated[int, within(low, high, whole=True)]))
 
 
 @lru_cache(maxsize=4096)
-def _number(kind: Any, low: float, high: float) -> TypeAdapter[Any]:
-    return TypeAdapter(Annotated[kind, within(low, high, whole=kind is int)])
-
-
-def _checked(name: str, value: object, adapter: TypeAdapter[Any]) -> Any:
-    try:
-        return adapter.validate_python(value, strict=True)
-    except ValidationError as error:
-        raise LyapdistError(_fault(name, value, error.errors()[0]["msg"])) from None
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
 
 
 def _plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def _fault(name: str, value: object, reason: str) -> str:
+def _message(name: str, value: object, reason: str) -> str:
+    """Such as "size is 0. Give a whole number from 1 to 10."; without a `name`, only the fix."""
     fix = reason.removeprefix("Value error, ").replace("Input should be", "give")
+    fix = fix[0].upper() + fix[1:].rstrip(".")
+    if not fix.endswith("?"):
+        fix += "."
+    if not name:
+        return fix
     shown = repr(_plain(value))
-    shown = shown if len(shown) <= 80 else f"{shown[:77]}..."
-    return f"{name} is {shown}. " * bool(name) + f"{fix[0].upper()}{fix[1:].rstrip('.')}."
+    if len(shown) > _LONGEST_SHOWN:
+        shown = f"{shown[: _LONGEST_SHOWN - 3]}..."
+    return f"{name} is {shown}. {fix}"

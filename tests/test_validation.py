@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lyapdist.errors import LyapdistError, exceeds
-from lyapdist.validation import Options, Positive, real_number, text_value, whole_number, within
+from lyapdist.validation import Options, Positive, Text, checked, real_number, whole_number, within
 
 
 class Toy(Options):
@@ -30,6 +30,10 @@ def test_a_table_gets_one_message(values, message):
     assert str(refusal.value) == message
 
 
+def test_a_named_choice_ignores_letter_case():
+    assert Toy.parse({"size": 1, "kind": " DMD"}).kind == "dmd"
+
+
 def test_numpy_scalars_are_numbers():
     assert whole_number("n", np.int8(3), 1, 3) == real_number("x", np.float32(3)) == 3
 
@@ -43,7 +47,7 @@ def test_what_is_no_number(value):
 @pytest.mark.parametrize("value", ["", " ", "a\n", "a\nb", 3])
 def test_what_is_no_line_of_text(value):
     with pytest.raises(LyapdistError, match="one line"):
-        text_value("x", value)
+        checked("x", value, Text)
 
 
 def test_a_value_never_looks_equal_to_the_limit_that_it_passes():

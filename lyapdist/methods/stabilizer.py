@@ -1,8 +1,9 @@
 """A stabilizer's description, and the checks of its options."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
@@ -11,10 +12,12 @@ from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.plugins import check_name
 from lyapdist.simulation.settings import MIN_SNAPSHOTS
-from lyapdist.validation import real_number, truth_value, whole_number
+from lyapdist.validation import Truth, real_number, table_of, within
 
 Option = float | bool | int
 DEFAULT_TOLERANCE = 1e-10
+_LARGEST_WHOLE = 10**18
+_NEEDS = ("coefficients", "eigenvalues", "times")
 _ARGUMENTS = {
     *("model", "n_modes", "n_basis", "stabilizer", "perturbation", "seed", "initial"),
     *("allow_energy_defect", "simulation"),
@@ -86,33 +89,37 @@ class Stabilizer:
                 raise LyapdistError(f"{name!r} is an argument of stabilize. Rename the option.")
             if not isinstance(default, bool):
                 real_number(f"The default of {name}", default)
-        for need in set(self.needs) - (known := {"eigenvalues", "coefficients", "times"}):
-            raise LyapdistError(
-                f"A stabilizer cannot need {need!r}. {suggest(need, sorted(known))}"
-            )
+        for need in set(self.needs) - set(_NEEDS):
+            raise LyapdistError(f"A stabilizer cannot need {need!r}. {suggest(need, _NEEDS)}")
 
     def rotates_with(self, options: Mapping[str, Any]) -> bool:
         """Whether the result depends on N and on the start, given these options."""
-        switch = self.rotates_if
-        return self.rotates and (not switch or bool(options.get(switch, self.options[switch])))
+        if not self.rotates or not self.rotates_if:
+            return self.rotates
+        return bool(options.get(self.rotates_if, self.options[self.rotates_if]))
+
+    def kind_of(self, option: str) -> Any:
+        """The type of an option's default with its limits, as pydantic checks it."""
+        default = self.options[option]
+        low, high = self.limits.get(option, (-math.inf, math.inf))
+        if isinstance(default, bool):
+            return Truth
+        if isinstance(default, int):
+            low = math.ceil(max(low, -_LARGEST_WHOLE))
+            high = math.floor(min(high, _LARGEST_WHOLE))
+            return Annotated[int, within(low, high, whole=True)]
+        return Annotated[float, within(low, high)]
 
     def resolve(self, options: Mapping[str, Any]) -> dict[str, Option]:
         """The defaults, overridden by the checked `options`."""
-        resolved = dict(self.options)
-        for name, value in options.items():
-            if name not in resolved:
-                hint = suggest(name, resolved) if resolved else "It has no options."
+        for name in options:
+            if name not in self.options:
+                hint = suggest(name, self.options) if self.options else "It has no options."
                 raise LyapdistError(f"{self.name} has no option {name!r}. {hint}")
-            low, high = self.limits.get(name, (-1e300, 1e300))
-            if isinstance(resolved[name], bool):
-                resolved[name] = truth_value(name, value)
-            elif isinstance(resolved[name], int):
-                resolved[name] = whole_number(
-                    name, value, int(max(low, -1e18)), int(min(high, 1e18))
-                )
-            else:
-                resolved[name] = real_number(name, value, low, high)
-        return resolved
+        if not options:
+            return dict(self.options)
+        table = table_of(tuple((name, self.kind_of(name)) for name in options))
+        return {**self.options, **table.parse(options).given()}
 
     def check(self, model: FlowModel, options: Mapping[str, Any] | None = None) -> None:
         """Raise for a bad option, or if `model` lacks data that this stabilizer needs."""

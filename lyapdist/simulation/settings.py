@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator
 
 from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.simulation.records import data_interval, recorded_span
-from lyapdist.validation import positive_number, real_number, truth_value, whole_number
+from lyapdist.validation import Positive, Truth, check_fields, checked, within
 
 MAX_MEMBERS = 1024
 MAX_STEPS = 10**10
@@ -23,6 +25,18 @@ SPECTRUM_LENGTH = SEGMENT_LENGTH // 2 + 1
 # Without times, in units of 1/s: about the span and the sampling of the bundled data.
 _DEFAULT_DURATION = 2000.0
 _DEFAULT_INTERVAL = 0.25
+
+Alpha = Annotated[float, within(0, MAX_ALPHA)]
+EnergyScale = Annotated[float, within(1e-12, 1e12)]
+
+
+def _alphas(alpha: Any) -> float | tuple[float, ...]:
+    """One α, or one for each mode."""
+    if isinstance(alpha, np.ndarray):
+        alpha = alpha.tolist()
+    if isinstance(alpha, list | tuple) and alpha:
+        return tuple(checked("alpha", one, Alpha) for one in alpha)
+    return checked("alpha", alpha, Alpha)
 
 
 @dataclass(frozen=True)
@@ -55,40 +69,20 @@ class SimulationSettings:
         Start from, and score against, the second half of the data alone.
     """
 
-    duration: float | None = None
-    members: int = 8
-    sample_interval: float | None = None
-    discard: float = 0.25
-    tolerance: float = 1e-12
-    max_steps: int | None = None
-    initial_energy: float | None = None
-    energy_scale: float = 1.0
-    alpha: float | tuple[float, ...] = 0.0
-    target_energy: float | None = None
-    held_out: bool = False
+    duration: Annotated[float, within(0)] | None = None
+    members: Annotated[int, within(1, MAX_MEMBERS, whole=True)] = 8
+    sample_interval: Positive | None = None
+    discard: Annotated[float, within(0, 0.99)] = 0.25
+    tolerance: Annotated[float, within(*TOLERANCE_RANGE)] = 1e-12
+    max_steps: Annotated[int, within(1, MAX_STEPS, whole=True)] | None = None
+    initial_energy: Positive | None = None
+    energy_scale: EnergyScale = 1.0
+    alpha: Annotated[float | tuple[float, ...], PlainValidator(_alphas)] = 0.0
+    target_energy: Positive | None = None
+    held_out: Truth = False
 
     def __post_init__(self) -> None:
-        checked: dict[str, object] = {
-            "members": whole_number("members", self.members, 1, MAX_MEMBERS),
-            "discard": real_number("discard", self.discard, 0.0, 0.99),
-            "tolerance": real_number("tolerance", self.tolerance, *TOLERANCE_RANGE),
-            "energy_scale": real_number("energy_scale", self.energy_scale, 1e-12, 1e12),
-            "held_out": truth_value("held_out", self.held_out),
-        }
-        if self.duration is not None:
-            checked["duration"] = real_number("duration", self.duration, 0.0)
-        if self.max_steps is not None:
-            checked["max_steps"] = whole_number("max_steps", self.max_steps, 1, MAX_STEPS)
-        for name in ("sample_interval", "initial_energy", "target_energy"):
-            if getattr(self, name) is not None:
-                checked[name] = positive_number(name, getattr(self, name))
-        alpha = self.alpha.tolist() if isinstance(self.alpha, np.ndarray) else self.alpha
-        if isinstance(alpha, list | tuple) and alpha:
-            checked["alpha"] = tuple(real_number("alpha", one, 0.0, MAX_ALPHA) for one in alpha)
-        else:
-            checked["alpha"] = real_number("alpha", alpha, 0.0, MAX_ALPHA)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        check_fields(self)
 
     def sampling(self, model: FlowModel) -> tuple[float, int]:
         """The interval between samples, and their number, the start included."""

@@ -1,47 +1,54 @@
 """When an N suffices: the one rule behind a spec's [search] and the analysis `minimum_basis`."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, WrapValidator
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.scales import FAR_CENTER
-from lyapdist.validation import real_number
+from lyapdist.validation import Text, check_fields, lower_case, within
 
 MAX_CENTER_RATIO = FAR_CENTER
 XI_LEVEL = 0.9
 # Whether ξ still rises is judged between this share of the largest N and that N.
 RISING_WINDOW = 0.75
+_CRITERIA = ("exists", "xi")
+_Share = Annotated[float, within(0, 1)]
+
+
+def _or_no_bound(value: Any, handler: Any) -> float:
+    return value if isinstance(value, float) and value == math.inf else handler(value)
+
+
+def _criterion(written: str) -> str:
+    if lower_case(written) not in _CRITERIA:
+        raise ValueError(f"a search has no such criterion. {suggest(written, _CRITERIA)}")
+    return lower_case(written)
 
 
 @dataclass(frozen=True)
 class Sufficiency:
     """The arguments of `minimum_basis` for "exists" and "xi", with their defaults filled in."""
 
-    criterion: str = "exists"
-    max_center_ratio: float | None = None
-    level: float | None = None
-    share_of_best: float | None = None
-    share_of_starts: float = 0.0
+    criterion: Annotated[Text, AfterValidator(_criterion)] = "exists"
+    max_center_ratio: Annotated[float, within(0), WrapValidator(_or_no_bound)] | None = None
+    level: _Share | None = None
+    share_of_best: _Share | None = None
+    share_of_starts: _Share = 0.0
 
     def __post_init__(self) -> None:
-        if self.criterion not in (known := ("exists", "xi")):
-            hint = suggest(str(self.criterion), known)
-            raise LyapdistError(f"A search has no criterion {self.criterion!r}. {hint}")
-        real_number("share_of_starts", self.share_of_starts, 0, 1)
+        check_fields(self)
         given = [name for name in ("level", "share_of_best") if getattr(self, name) is not None]
-        for name in given:
-            real_number(name, getattr(self, name), 0, 1)
-            if self.criterion != "xi":
-                raise LyapdistError(f'{name} belongs to another criterion. Add criterion="xi".')
+        if given and self.criterion != "xi":
+            raise LyapdistError(f'{given[0]} belongs to another criterion. Add criterion="xi".')
         if len(given) == 2:
             raise LyapdistError("Give level or share_of_best, not both.")
         if self.criterion == "xi" and not given:
             object.__setattr__(self, "level", XI_LEVEL)
-        if self.max_center_ratio is None:
-            if self.criterion == "exists":
-                object.__setattr__(self, "max_center_ratio", MAX_CENTER_RATIO)
-        elif self.max_center_ratio != float("inf"):
-            real_number("max_center_ratio", self.max_center_ratio, 0)
+        if self.criterion == "exists" and self.max_center_ratio is None:
+            object.__setattr__(self, "max_center_ratio", MAX_CENTER_RATIO)
 
     def is_solution(self, converged: Any, center_ratio: Any) -> Any:
         """For each distinct start, as arrays or columns: it converged, and near enough."""

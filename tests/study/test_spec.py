@@ -77,6 +77,7 @@ def test_specs_as_people_save_them_give_the_clean_cases(tmp_path, saved):
         ("basis_ratio = 2", "n_basis = {from=1, to=9, factor=2, step=1}", ["both ends"]),
         ("basis_ratio = 2", "seed = {from=0, to=1e300}", ["1.0e+300 values"]),
         ("basis_ratio = 2", "seed = {from=0, to=1e6}", ["1,000,001 values"]),
+        ("basis_ratio = 2", "tolerance = [1e-8, 5]", ["line 6", "is 5.", "from 1e-16 to 0.1"]),
         ("0.3]", "nan]", ["perturbation", "nan"]),
         ('"newton"]', '"newton"]\n[search]\ncriterion = "x"', ["line 9", "mean 'xi'"]),
         ('"newton"]', '"newton"]\n[search]\nlevel = 0.9', ["another criterion"]),

@@ -1,119 +1,52 @@
 """Cluster profiles: a machine's details, kept apart from a study's science."""
 
+import os
 import re
 import sys
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from dask.utils import parse_bytes
 from distributed import Security
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.study.clusters.connection import security_from
 from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
-from lyapdist.study.spec.axes import as_whole
-from lyapdist.study.spec.toml_input import Section, read_toml
-from lyapdist.validation import text_value, whole_number
+from lyapdist.study.spec.axes import AS_WHOLE
+from lyapdist.study.spec.toml_input import WrittenPath, read_toml
+from lyapdist.validation import ONE_OR_MORE, Table, Text, lower_case, within
 
 MAX_JOBS = 2000
 _MIN_WALLTIME = 60
 _MIN_MEMORY_A_CORE = 2**28
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_KEYS = (
-    *("scheduler", "jobs", "cores", "memory", "walltime", "queue", "account", "directives"),
-    *("prologue", "python", "local_directory", "log_directory", "interface", "host", "port", "tls"),
-    "resources",
-)
 
 
-@dataclass(frozen=True)
-class Profile:
-    """`cores`, `memory` (bytes) and `walltime` (seconds) are those of one job."""
-
-    scheduler: str
-    jobs: int
-    cores: int
-    memory: int
-    walltime: int
-    queue: str | None
-    account: str | None
-    resources: tuple[str, ...] | None
-    directives: tuple[str, ...]
-    prologue: tuple[str, ...]
-    python: str
-    local_directory: str | None
-    log_directory: Path | None
-    interface: str | None
-    host: str | None
-    port: int
-    security: Security | None
-
-
-def load_profile(path: str | Path) -> Profile:
-    table = read_toml(path)
-    table.allow_only(_KEYS, dict.fromkeys(("datasets", "grid"), "in the study's spec"))
-    if "interface" in table.values and "host" in table.values:
-        raise table.error("host", "interface is given too. Keep one of the two.")
-    cores = table.require("cores", partial(_whole, low=1, high=4096), "16")
-    logs = table.get("log_directory", text_value, None)
-    python = table.get("python", text_value, sys.executable)
-    return Profile(
-        scheduler=table.require("scheduler", _scheduler, '"slurm"'),
-        jobs=table.get("jobs", partial(_whole, low=1, high=MAX_JOBS), 1),
-        cores=cores,
-        memory=table.require("memory", partial(_memory, cores=cores), '"16GB"'),
-        walltime=table.require("walltime", _walltime, '"02:00:00"'),
-        queue=table.get("queue", _word, None),
-        account=table.get("account", _word, None),
-        resources=table.get("resources", _lines, None),
-        directives=table.get("directives", _lines, ()),
-        prologue=table.get("prologue", _lines, ()),
-        python=str(Path(python).expanduser()),
-        local_directory=table.get("local_directory", text_value, None),
-        log_directory=table.resolve(logs) if logs else None,
-        interface=table.get("interface", _word, None),
-        host=table.get("host", _word, None),
-        port=table.get("port", partial(_whole, low=0, high=65535), 0),
-        security=_security(table),
-    )
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    return whole_number(name, as_whole(value), low, high)
-
-
-def _scheduler(name: str, value: Any) -> str:
-    scheduler = text_value(name, value).strip().lower()
+def _scheduler(value: str) -> str:
+    scheduler = lower_case(value)
     if scheduler not in QUEUE_SYSTEMS:
         raise LyapdistError(f"there is no scheduler {value!r}. {suggest(scheduler, QUEUE_SYSTEMS)}")
     return scheduler
 
 
-def _word(name: str, value: Any) -> str:
+def _word(value: str) -> str:
     """Text that goes into a directive, where no quoting works for every scheduler."""
-    if not re.fullmatch(r"\w[\w.,:@/+-]*", text_value(name, value), re.ASCII):
+    if not re.fullmatch(r"\w[\w.,:@/+-]*", value, re.ASCII):
         raise LyapdistError(
             f"{value!r} is not a plain name. Use letters, digits and _ . , : @ / + -"
         )
     return value
 
 
-def _lines(name: str, value: Any) -> tuple[str, ...]:
-    return tuple(text_value(name, line) for line in (value if isinstance(value, list) else [value]))
-
-
-def _memory(name: str, value: Any, cores: int) -> int:
+def _memory(value: Any) -> int:
     if not re.fullmatch(r"\d+(\.\d+)? ?[MGT](i?B)?", str(value).strip(), re.IGNORECASE):
         raise LyapdistError(f'{value!r} is no amount of memory. Write it like "16GB".')
-    memory = parse_bytes(value)
-    if memory < cores * _MIN_MEMORY_A_CORE:
-        raise LyapdistError(f"{value} is for the whole job of {cores} cores. Give 1GB a core.")
-    return memory
+    return parse_bytes(value)
 
 
-def _walltime(name: str, value: Any) -> int:
+def _walltime(value: Any) -> int:
     """Schedulers disagree on what "2:00" and "120" mean, so those are refused."""
     text = str(value).strip().lower()
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
@@ -128,11 +61,50 @@ def _walltime(name: str, value: Any) -> int:
     return seconds
 
 
-def _security(root: Section) -> Security | None:
-    if "tls" not in root.values:
-        return None
-    table = root.table("tls")
-    table.allow_only(("ca_file", "cert", "key"))
-    files = {key: table.resolve(table.require(key, text_value)) for key in table.values}
-    with root.blaming("tls"):
-        return security_from(files)
+_Word = Annotated[Text, AfterValidator(_word)]
+_Lines = Annotated[tuple[Text, ...], ONE_OR_MORE]
+
+
+class _Tls(Table):
+    ca_file: WrittenPath | None = None
+    cert: WrittenPath | None = None
+    key: WrittenPath | None = None
+
+
+class Profile(Table):
+    """`cores`, `memory` (bytes) and `walltime` (seconds) are those of one job."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    scheduler: Annotated[Text, AfterValidator(_scheduler)] = Field(examples=['"slurm"'])
+    jobs: Annotated[int, within(1, MAX_JOBS, whole=True), AS_WHOLE] = 1
+    cores: Annotated[int, within(1, 4096, whole=True), AS_WHOLE] = Field(examples=["16"])
+    memory: Annotated[int, BeforeValidator(_memory)] = Field(examples=['"16GB"'])
+    walltime: Annotated[int, BeforeValidator(_walltime)] = Field(examples=['"02:00:00"'])
+    queue: _Word | None = None
+    account: _Word | None = None
+    resources: _Lines | None = None
+    directives: _Lines = ()
+    prologue: _Lines = ()
+    python: Annotated[Text, AfterValidator(os.path.expanduser)] = sys.executable
+    local_directory: Text | None = None
+    log_directory: WrittenPath | None = None
+    interface: _Word | None = None
+    host: _Word | None = None
+    port: Annotated[int, within(0, 65535, whole=True), AS_WHOLE] = 0
+    security: Security | None = Field(None, alias="tls")
+
+
+def load_profile(path: str | Path) -> Profile:
+    root = read_toml(path)
+    if "tls" in root.values:
+        files = root.table("tls").parse(_Tls).given()
+        with root.blaming("tls"):
+            root = replace(root, values=root.values | {"tls": security_from(files)})
+    profile = root.parse(Profile, dict.fromkeys(("datasets", "grid"), "in the study's spec"))
+    if profile.interface and profile.host:
+        raise root.error("host", "interface is given too. Keep one of the two.")
+    if profile.memory < profile.cores * _MIN_MEMORY_A_CORE:
+        problem = f"{root.values['memory']} is for the whole job of {profile.cores} cores."
+        raise root.error("memory", f"{problem} Give 1GB a core.")
+    return profile

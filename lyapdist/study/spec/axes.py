@@ -1,28 +1,17 @@
 """One axis of a grid: a value, a range, or a list of both."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from lyapdist.errors import LyapdistError
-from lyapdist.validation import positive_number, real_number
+from lyapdist.validation import Positive, table_of, within
 
 MAX_AXIS_VALUES = 1_000_000
-
-T = TypeVar("T")
-
-
-def parse_axis(name: str, written: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
-    """The distinct values, each passed through `check`, in the order written."""
-    values: dict[T, None] = {}
-    for item in written if isinstance(written, list) else [written]:
-        for value in _expand_range(item) if isinstance(item, dict) else [item]:
-            values[check(name, value)] = None
-        _check_length(len(values))
-    if not values:
-        raise LyapdistError("the list is empty. Give at least one value.")
-    return tuple(values)
+_RANGE_KEYS = ({"from", "to"}, {"from", "to", "step"}, {"from", "to", "factor"})
 
 
 class Rung(float):
@@ -36,6 +25,97 @@ def as_whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+@dataclass(frozen=True)
+class Range:
+    """`length` values from `first` to `last`, which add `step` or else multiply by it."""
+
+    first: Decimal
+    last: Decimal
+    step: Decimal
+    length: int
+    multiplies: bool
+
+    def values(self) -> list[float]:
+        # Decimal arithmetic gives 0.3, as the user would type it, and not 0.30000000000000004.
+        steps = range(self.length - 1)
+        if self.multiplies:
+            return [*(Rung(self.first * self.step**i) for i in steps), Rung(self.last)]
+        return [*(float(self.first + i * self.step) for i in steps), float(self.last)]
+
+
+def parse_range(written: dict[str, Any]) -> Range:
+    """A checked range. Its values are not listed yet."""
+    if set(written) not in _RANGE_KEYS:
+        raise LyapdistError(
+            f"a range cannot have the keys {', '.join(written) or '(none)'}. Write it as "
+            "{ from = 2, to = 12, step = 2 } or { from = 0.1, to = 100, factor = 10 }, which "
+            "include both ends; step is 1 by default."
+        )
+    multiplies = "factor" in written
+    key = "factor" if multiplies else "step"
+    end = Positive if multiplies else Annotated[float, within()]
+    table = table_of((("from", end), ("to", end), (key, Positive)))
+    numbers = table.parse({key: 1} | written).given()
+    first, last, step = (Decimal(repr(numbers[name])) for name in ("from", "to", key))
+    if multiplies and step == 1:
+        raise LyapdistError("a factor of 1 never moves. Give one such as 2 or 10.")
+    steps = (last / first).ln() / step.ln() if multiplies else (last - first) / step
+    if steps < 0:
+        raise LyapdistError(f"the range runs backwards, from {first} to {last}. Swap its ends.")
+    # A step such as 1/3 or √10 cannot be written exactly, and still has to reach the end.
+    reaches_end = steps == 0 or (steps > 0.5 and abs(steps - round(steps)) < 1e-4)
+    taken = round(steps) if reaches_end else int(steps)
+    _check_length(taken + 1)
+    if not reaches_end:
+        if key not in written:
+            raise LyapdistError(f"steps of 1 from {first:g} never reach {last:g}. Give a step.")
+        if taken == 0:
+            other_way = "" if multiplies else ", or write factor for a range that multiplies"
+            raise LyapdistError(
+                f"a {key} of {float(step):g} from {first:g} passes {last:g} at once. Give a "
+                f"smaller one{other_way}."
+            )
+        last = first * step**taken if multiplies else first + taken * step
+    return Range(first, last, step, taken + 1, multiplies)
+
+
+def _ranges_in(written: Any) -> list[Range]:
+    return [parse_range(item) for item in _items(written) if isinstance(item, dict)]
+
+
+def fewest_values(written: Any) -> int:
+    """A lower bound on an axis' distinct values, found without listing them."""
+    numbers = {item for item in _items(written) if isinstance(item, int | float)}
+    # The values of a range that multiplies may be rounded to the same whole number.
+    lengths = [one.length for one in _ranges_in(written) if not one.multiplies]
+    return max(1, len(numbers), *lengths)
+
+
+def range_values(written: Any) -> int:
+    """How many values an axis' ranges hold, counting repeats."""
+    return sum(one.length for one in _ranges_in(written))
+
+
+def _items(written: Any) -> list[Any]:
+    return written if isinstance(written, list) else [written]
+
+
+def _listed(written: Any) -> tuple[Any, ...]:
+    _check_length(range_values(written))
+    values: list[Any] = []
+    for item in _items(written):
+        values += parse_range(item).values() if isinstance(item, dict) else [item]
+    if not values:
+        raise LyapdistError("the list is empty. Give at least one value.")
+    return tuple(values)
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    distinct = tuple(dict.fromkeys(values))
+    _check_length(len(distinct))
+    return distinct
+
+
 def _check_length(length: int) -> None:
     if length > MAX_AXIS_VALUES:
         shown = f"{length:,}" if length < 10**12 else f"{Decimal(length):.1e}"
@@ -45,35 +125,10 @@ def _check_length(length: int) -> None:
         )
 
 
-def _expand_range(written: dict[str, Any]) -> list[float]:
-    if written.keys() ^ {"from", "to"} not in (set(), {"step"}, {"factor"}):
-        raise LyapdistError(
-            f"a range cannot have the keys {', '.join(written) or '(none)'}. Write it as "
-            "{ from = 2, to = 12, step = 2 } or { from = 0.1, to = 100, factor = 10 }, which "
-            "include both ends; step is 1 by default."
-        )
-    # Decimal arithmetic gives 0.3, as the user would type it, and not 0.30000000000000004.
-    check = positive_number if "factor" in written else real_number
-    first, last = (Decimal(repr(check(key, written[key]))) for key in ("from", "to"))
-    key = "factor" if "factor" in written else "step"
-    step = Decimal(repr(positive_number(key, written.get(key, 1))))
-    if key == "factor" and step == 1:
-        raise LyapdistError("a factor of 1 never moves. Give one such as 2 or 10.")
-    steps = (last / first).ln() / step.ln() if key == "factor" else (last - first) / step
-    if steps < 0:
-        raise LyapdistError(f"the range runs backwards, from {first} to {last}. Swap its ends.")
-    # A step such as 1/3 or √10 cannot be written exactly, and still has to reach the end.
-    reaches_end = not steps or (steps > 0.5 and abs(steps - round(steps)) < 1e-4)
-    length = 1 + (round(steps) if reaches_end else int(steps))
-    _check_length(length)
-    if key not in written and not reaches_end:
-        raise LyapdistError(f"steps of 1 from {first:g} never reach {last:g}. Give a step.")
-    if length == 1 and steps:
-        raise LyapdistError(
-            f"a {key} of {float(step):g} from {first:g} passes {last:g} at once. Give a smaller "
-            f"one{', or write factor for a range that multiplies' * (key == 'step')}."
-        )
-    values = [first * step**i if key == "factor" else first + i * step for i in range(length)]
-    return [
-        *map(Rung if key == "factor" else float, [*values[:-1], last] if reaches_end else values)
-    ]
+T = TypeVar("T")
+# The distinct values of the kind T, in the order written.
+Axis = Annotated[
+    tuple[T, ...], Field(fail_fast=True), BeforeValidator(_listed), AfterValidator(_distinct)
+]
+# For a whole number in a file, where 10.0 and 1e3 count as such.
+AS_WHOLE = BeforeValidator(as_whole)

@@ -2,28 +2,60 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Annotated, Any
 
-from lyapdist.errors import LyapdistError, suggest
+from pydantic import AfterValidator, Field, ValidationInfo
+
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
-from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.store.identity import AXES, SCORING_OPTIONS, Values
+from lyapdist.simulation.settings import Alpha, EnergyScale, SimulationSettings
+from lyapdist.store.identity import SCORING_OPTIONS, Values
 from lyapdist.store.schema import PAPER_RATIO, basis_size
-from lyapdist.study.spec.axes import as_whole, parse_axis
-from lyapdist.study.spec.sources import Source
+from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
+from lyapdist.study.spec.sources import DatasetNames
 from lyapdist.study.spec.toml_input import Section
-from lyapdist.validation import positive_number, real_number, text_value, truth_value, whole_number
+from lyapdist.validation import MAX_WHOLE, Table, Text, Truth, positive_up_to, table_of, within
 
-GRID_KEYS = (*AXES, "basis_ratio", "search")
 _MOST_PROBES = 30  # of one search
-_SEARCHED_SIZES = 10_000
+# Unless it is told otherwise, a search may go to every N that a model has.
+_SEARCHED_SIZES = tuple(range(1, 10_001))
 _MAX_SIZE = 10**6
-_MAX_SEED = 2**53
 
 Axes = Mapping[str, tuple[float, ...]]
+
+
+def _datasets_called(name: str, info: ValidationInfo) -> tuple[str, ...]:
+    assert info.context is not None
+    return info.context["names"].called(name)
+
+
+_Size = Annotated[int, within(1, _MAX_SIZE, whole=True), AS_WHOLE]
+_Seed = Annotated[int, within(0, MAX_WHOLE, whole=True), AS_WHOLE]
+_StabilizerName = Annotated[Text, AfterValidator(lambda name: get_stabilizer(name).name)]
+_STORABLE = Field(ge=-MAX_WHOLE, le=MAX_WHOLE)
+_SCORING_KINDS = {"alpha": Alpha, "energy_scale": EnergyScale}
+
+
+class _StabilizerAxis(Table):
+    stabilizer: Axis[_StabilizerName] = ("newton",)
+
+
+class GridTable(_StabilizerAxis):
+    """The keys of every grid. The others are options of its stabilizers and of their runs."""
+
+    dataset: Axis[Annotated[Text, AfterValidator(_datasets_called)]] = ()
+    n_modes: Axis[_Size] = Field(examples=["[4, 6, 8]"])
+    n_basis: Axis[_Size] = ()
+    basis_ratio: Axis[Annotated[float, positive_up_to(_MAX_SIZE)]] = (PAPER_RATIO,)
+    perturbation: Axis[Annotated[float, within(0, 1e6)]] = (0.0,)
+    seed: Axis[_Seed] = (0,)
+    search: Truth | None = None
+
+
+GRID_KEYS = tuple(GridTable.known_keys())
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +71,6 @@ class Grid:
     perturbation: tuple[float, ...]
     seed: tuple[int, ...]
     stabilizers: Mapping[str, Stabilizer]
-    options: Axes  # those that the spec states
     own_axes: Mapping[str, Axes]
     scoring_axes: Mapping[str, Axes]
     datasets: Collection[str]
@@ -59,32 +90,32 @@ class Grid:
 
     def starts(self) -> Iterator[tuple[float, int]]:
         """Each distinct perturbation and seed of a stabilizer that rotates."""
-        return ((one, seed) for one in self.perturbation for seed in (self.seed if one else [0]))
+        for perturbation in self.perturbation:
+            for seed in self.seed if perturbation else [0]:
+                yield perturbation, seed
 
     def count_starts(self) -> int:
         return sum(len(self.seed) if one else 1 for one in self.perturbation)
 
     def count_points(self) -> int:
         """The most cases that there can be, before those that cannot exist are left out."""
-        variants = sum(
-            math.prod(map(len, [*self.own_axes[name].values(), *self.scoring_axes[name].values()]))
-            for name in self.stabilizers
-        )
+        variants = 0
+        for name in self.stabilizers:
+            axes = [*self.own_axes[name].values(), *self.scoring_axes[name].values()]
+            variants += math.prod(len(axis) for axis in axes)
         bases = len(self.n_basis or self.basis_ratio)
-        sizes = len(self.n_modes) * (min(bases, _MOST_PROBES) if self.is_searched else bases)
+        if self.is_searched:
+            bases = min(bases, _MOST_PROBES)
+        sizes = len(self.n_modes) * bases
         return len(self.datasets) * sizes * variants * len(self.perturbation) * len(self.seed)
 
     @cached_property
     def _variants(self) -> dict[tuple[str, bool], dict[Values, None]]:
-        return {
-            (name, rotates): {
-                v: None
-                for v in _combinations(self.own_axes[name])
-                if one.rotates_with(dict(v)) == rotates
-            }
-            for name, one in self.stabilizers.items()
-            for rotates in (False, True)
-        }
+        variants: dict[tuple[str, bool], dict[Values, None]] = defaultdict(dict)
+        for name, stabilizer in self.stabilizers.items():
+            for options in _combinations(self.own_axes[name]):
+                variants[name, stabilizer.rotates_with(dict(options))][options] = None
+        return variants
 
     @cached_property
     def _scorings(self) -> dict[str, dict[Values, None]]:
@@ -97,123 +128,123 @@ def _combinations(axes: Axes) -> dict[Values, None]:
 
 
 def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
-    check: Any = partial(parse_axis, check=_stabilizer_name)
-    names = section.get("stabilizer", check, ("newton",))
+    names = section.only(["stabilizer"]).parse(_StabilizerAxis).stabilizer
     return {name: get_stabilizer(name) for name in names}
+
+
+def fewest_points(section: Section, names: DatasetNames, has_search: bool) -> int:
+    """A lower bound on `count_points`, found without listing any range."""
+
+    def fewest(key: str) -> int:
+        with section.blaming(key):
+            return fewest_values(section.values.get(key))
+
+    shared = ["n_modes", "perturbation", "seed"]
+    if not section.values.get("search", has_search):
+        shared += ["n_basis", "basis_ratio"]
+    variants = 0
+    for stabilizer in parse_stabilizers(section).values():
+        keys = {"energy_scale", *map(_key_of, stabilizer.options)}
+        if stabilizer.conservative:
+            keys.add("alpha")
+        variants += math.prod(map(fewest, keys))
+    datasets = 1 if "dataset" in section.values else len(names.every)
+    return datasets * variants * math.prod(map(fewest, shared))
 
 
 def parse_grid(
     section: Section,
     simulation: SimulationSettings,
-    sources: Mapping[str, Source],
+    names: DatasetNames,
     has_search: bool,
-    homes: dict[str, str],
+    homes: Mapping[str, str],
 ) -> Grid:
     """`homes` says where the spec's other keys belong."""
-    stated: dict[str, tuple[float, ...]] = {}
+    stabilizers = parse_stabilizers(section)
+    own_axes = {name: _own_axes(section, one) for name, one in stabilizers.items()}
+    scoring_axes = {
+        name: _scoring_axes(section, one, simulation) for name, one in stabilizers.items()
+    }
+    _check_option_keys(section, stabilizers, scoring_axes, homes)
+    table = section.only(GRID_KEYS).parse(GridTable, names=names)
+    if table.n_basis and "basis_ratio" in section.values:
+        raise section.error("basis_ratio", "n_basis is given too. Keep one of the two.")
+    if table.search and not has_search:
+        raise section.error("search", "the spec has no [search] table. Add one.")
+    is_searched = has_search if table.search is None else table.search
+    n_basis = tuple(sorted(table.n_basis))
+    if is_searched and not n_basis and "basis_ratio" not in section.values:
+        n_basis = _SEARCHED_SIZES
+    return Grid(
+        n_modes=tuple(sorted(table.n_modes)),
+        n_basis=n_basis,
+        basis_ratio=() if n_basis else _sorted(table.basis_ratio),
+        perturbation=_sorted(table.perturbation),
+        seed=tuple(sorted(table.seed)),
+        stabilizers=stabilizers,
+        own_axes=own_axes,
+        scoring_axes=scoring_axes,
+        datasets={name for called in table.dataset for name in called} or names.every,
+        is_searched=is_searched,
+    )
 
-    def axis(key: str, check: Any, default: tuple[Any, ...] = ()) -> tuple[Any, ...]:
-        return tuple(sorted(section.get(key, partial(parse_axis, check=check), default)))
 
-    def option(key: str, default: float, check: Any) -> tuple[float, ...]:
-        if key not in section.values:
-            return (float(default),)
-        stated[key] = axis(key, check)
-        return stated[key]
+def _own_axes(section: Section, stabilizer: Stabilizer) -> Axes:
+    axes = {}
+    for option, default in stabilizer.options.items():
+        kind = stabilizer.kind_of(option)
+        if type(default) is int:
+            kind = Annotated[kind, _STORABLE, AS_WHOLE]
+        axes[option] = _option_axis(section, _key_of(option), kind, default)
+    return axes
 
-    stabilizers, own_axes = parse_stabilizers(section), {}
-    scoring_axes: dict[str, dict[str, tuple[float, ...]]] = {}
-    for name, one in stabilizers.items():
-        own_axes[name] = {
-            key: option(_key_of(key), default, partial(_option, default=default))
-            for key, default in one.options.items()
-        }
-        relaxes = one.conservative and ("alpha" in section.values or _is_single(simulation.alpha))
-        scoring_axes[name] = {}
-        for key in ("alpha", "energy_scale") if relaxes else ("energy_scale",):
-            default = getattr(simulation, key)
-            if key not in one.options:  # the stabilizer's own option takes the grid's key
-                scoring_axes[name][key] = option(key, default, _setting)
-            elif _is_single(default):
-                scoring_axes[name][key] = (default,)
-    for key in set(SCORING_OPTIONS) & stated.keys():
+
+def _scoring_axes(section: Section, stabilizer: Stabilizer, simulation: SimulationSettings) -> Axes:
+    axes = {}
+    for key in SCORING_OPTIONS:
+        if key == "alpha" and not stabilizer.conservative:
+            continue
+        default = getattr(simulation, key)
+        # A stabilizer's own option of that name takes the grid's key.
+        if key in section.values and key not in stabilizer.options:
+            axes[key] = _option_axis(section, key, _SCORING_KINDS[key], default)
+        elif not isinstance(default, tuple):  # an α for each mode is no value of a row
+            axes[key] = (float(default),)
+    return axes
+
+
+def _option_axis(section: Section, key: str, kind: Any, default: Any) -> tuple[float, ...]:
+    if key not in section.values:
+        return (float(default),)
+    table = table_of(((key, Axis[kind]),))
+    return _sorted(section.only([key]).parse(table).given()[key])
+
+
+def _check_option_keys(
+    section: Section,
+    stabilizers: Mapping[str, Stabilizer],
+    scoring_axes: Mapping[str, Axes],
+    homes: Mapping[str, str],
+) -> None:
+    """Refuse a key that nothing has. Warn of one that this grid leaves out, or uses twice."""
+    used = set(GRID_KEYS)
+    for name, stabilizer in stabilizers.items():
+        used.update(map(_key_of, stabilizer.options), scoring_axes[name])
+    if unused := [key for key in section.values if key not in used]:
+        others = {key for name in stabilizer_names() for key in get_stabilizer(name).options}
+        known = sorted({*used, *SCORING_OPTIONS, *others})
+        section.allow_only(known, homes)
+        for key in unused:
+            section.warn(key, "none of the study's stabilizers uses it, so it is left out.")
+    for key in section.values.keys() & SCORING_OPTIONS:
         owners = [name for name, one in stabilizers.items() if key in one.options]
         if owners and any(key in scoring_axes[name] for name in stabilizers.keys() - owners):
             section.warn(key, f"sets {owners[0]}'s own option, and the others' [simulation] {key}.")
-
-    if unused := [key for key in section.values if key not in (*GRID_KEYS, *stated)]:
-        others = {key for name in stabilizer_names() for key in get_stabilizer(name).options}
-        section.allow_only(sorted({*GRID_KEYS, *SCORING_OPTIONS, *stated, *others}), homes)
-        for key in unused:
-            section.warn(key, "none of the study's stabilizers uses it, so it is left out.")
-    n_modes = section.require("n_modes", partial(parse_axis, check=_size), "[4, 6, 8]")
-    if "n_basis" in section.values and "basis_ratio" in section.values:
-        raise section.error("basis_ratio", "n_basis is given too. Keep one of the two.")
-    if (is_searched := section.get("search", truth_value, has_search)) and not has_search:
-        raise section.error("search", "the spec has no [search] table. Add one.")
-    # Unless it is told otherwise, a search may go to every N that a model has.
-    every_size = tuple(range(1, _SEARCHED_SIZES + 1)) if is_searched else ()
-    n_basis = axis("n_basis", _size, () if "basis_ratio" in section.values else every_size)
-    chosen = set(axis("dataset", partial(_dataset_name, sources=sources), tuple(sources)))
-    return Grid(
-        n_modes=tuple(sorted(n_modes)),
-        n_basis=n_basis,
-        basis_ratio=() if n_basis else axis("basis_ratio", _ratio, (PAPER_RATIO,)),
-        perturbation=axis("perturbation", _perturbation, (0.0,)),
-        seed=axis("seed", _seed, (0,)),
-        stabilizers=stabilizers,
-        options=stated,
-        own_axes=own_axes,
-        scoring_axes=scoring_axes,
-        datasets={name for name, source in sources.items() if {name, source.entry} & chosen},
-        is_searched=is_searched,
-    )
 
 
 def _key_of(option: str) -> str:
     return f"option_{option}" if option in GRID_KEYS else option
 
 
-def _is_single(setting: object) -> bool:
-    """An α for each mode is no value of a row."""
-    return not isinstance(setting, tuple)
-
-
-def _stabilizer_name(name: str, value: Any) -> str:
-    return get_stabilizer(text_value(name, value)).name
-
-
-def _dataset_name(name: str, value: Any, sources: Mapping[str, Source]) -> str:
-    known = [*sources, *(source.entry for source in sources.values())]
-    if text_value(name, value) not in known:
-        raise LyapdistError(f"there is no dataset {value!r}. {suggest(value, known)}")
-    return value
-
-
-def _size(name: str, value: Any) -> int:
-    return whole_number(name, as_whole(value), 1, _MAX_SIZE)
-
-
-def _ratio(name: str, value: Any) -> float:
-    return real_number(name, positive_number(name, value), 0, _MAX_SIZE)
-
-
-def _perturbation(name: str, value: Any) -> float:
-    return abs(real_number(name, value, 0, 1e6))  # abs turns -0.0 into 0.0
-
-
-def _seed(name: str, value: Any) -> int:
-    return whole_number(name, as_whole(value), 0, _MAX_SEED)
-
-
-def _option(name: str, value: Any, default: Any) -> float:
-    if isinstance(default, bool):
-        return float(truth_value(name, value))
-    if isinstance(default, int):
-        return float(whole_number(name, as_whole(value), -_MAX_SEED, _MAX_SEED))
-    return real_number(name, value) + 0.0
-
-
-def _setting(name: str, value: Any) -> float:
-    setting: dict[str, Any] = {name: real_number(name, value) + 0.0}
-    return getattr(SimulationSettings(**setting), name)
+def _sorted(values: Collection[float]) -> tuple[float, ...]:
+    return tuple(sorted(value + 0.0 for value in values))  # adding turns -0.0 into 0.0

@@ -3,10 +3,11 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.methods import Stabilizer
@@ -16,11 +17,27 @@ from lyapdist.store.identity import SCORING_OPTIONS
 from lyapdist.store.schema import ARRAYS, is_reserved
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
-from lyapdist.study.spec.axes import as_whole
-from lyapdist.study.spec.grid import GRID_KEYS, Grid, parse_grid, parse_stabilizers
-from lyapdist.study.spec.sources import Source, parse_sources
+from lyapdist.study.spec.axes import as_whole, range_values
+from lyapdist.study.spec.grid import (
+    GRID_KEYS,
+    Grid,
+    GridTable,
+    fewest_points,
+    parse_grid,
+    parse_stabilizers,
+)
+from lyapdist.study.spec.sources import DatasetNames, Source, parse_sources
 from lyapdist.study.spec.toml_input import Section, from_mapping, read_toml
-from lyapdist.validation import positive_number, real_number, text_value, truth_value
+from lyapdist.validation import (
+    ONE_OR_MORE,
+    Options,
+    Table,
+    Text,
+    Truth,
+    lower_case,
+    positive_up_to,
+    table_of_fields,
+)
 
 MAX_CASES = 10_000_000
 QUICKSTART = Path(__file__).parents[1] / "quickstart.toml"
@@ -28,20 +45,49 @@ MAX_GRIDS = 1000
 
 Spec = str | Path | Mapping[str, Any]
 
+
+def _array_name(written: str) -> str:
+    name = lower_case(written)
+    if name not in ARRAYS:
+        raise LyapdistError(f"there is no array {written!r}. {suggest(name, ARRAYS)}")
+    return name
+
+
+def _all_or_none(arrays: Any) -> Any:
+    if isinstance(arrays, bool):
+        return tuple(ARRAYS) if arrays else ()
+    return arrays
+
+
+class _Top(Table):
+    name: Text | None = None
+    allow_energy_defect: Truth = False
+    reuse: Annotated[tuple[Text, ...], ONE_OR_MORE] = ()
+
+
+class _Output(Table):
+    arrays: Annotated[
+        tuple[Annotated[Text, AfterValidator(_array_name)], ...],
+        ONE_OR_MORE,
+        BeforeValidator(_all_or_none),
+    ] = tuple(ARRAYS)
+    scores: Annotated[tuple[Text, ...], ONE_OR_MORE] = ()
+
+
+class _Limits(Table):
+    case_seconds: Annotated[float, positive_up_to(1e6)] = DEFAULT_TIME_LIMIT
+
+
 _TABLES = ("datasets", "grid", "search", "simulation", "output", "limits")
-_KEYS = {
-    "": ("name", "allow_energy_defect", "reuse"),
-    "search": tuple(field.name for field in fields(Sufficiency)),
-    "simulation": tuple(field.name for field in fields(SimulationSettings)),
-    "output": ("arrays", "scores"),
-    "limits": ("case_seconds",),
-    "grid": GRID_KEYS,
+_PLACES: dict[str, type[Options]] = {
+    "at the top, above the first table": _Top,
+    "under [search]": table_of_fields(Sufficiency),
+    "under [simulation]": table_of_fields(SimulationSettings),
+    "under [output]": _Output,
+    "under [limits]": _Limits,
+    "under [grid]": GridTable,
 }
-_HOMES = {
-    key: f"under [{table}]" if table else "at the top, above the first table"
-    for table, keys in _KEYS.items()
-    for key in keys
-}
+_HOMES = {key: home for home, table in _PLACES.items() for key in table.known_keys()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,83 +140,116 @@ def load_study(path: Study | Spec) -> Study:
     if not isinstance(path, str | os.PathLike | Mapping):
         raise LyapdistError(f"The study is a {type(path).__name__}. Give a path, or a mapping.")
     root = from_mapping(path, "the given spec") if isinstance(path, Mapping) else read_toml(path)
-    root.allow_only([*_KEYS[""], *_TABLES], _HOMES)
-    tables = {name: root.table(name) for name in _TABLES if name != "grid"}
-    for name in ("search", "simulation", "output", "limits"):
-        tables[name].allow_only(_KEYS[name], _HOMES)
-    datasets, sections = parse_sources(tables["datasets"]), root.tables("grid")
+    root.allow_only([*_Top.known_keys(), *_TABLES], _HOMES)
+    top = root.only(_Top.known_keys()).parse(_Top)
+    output = root.table("output").parse(_Output, _HOMES)
+    limits = root.table("limits").parse(_Limits, _HOMES)
+    search = _parse_search(root)
+    datasets = parse_sources(root.table("datasets"))
+    sections = root.tables("grid")
     if len(sections) > MAX_GRIDS:
         raise root.error(
             "grid", f"the limit is {MAX_GRIDS:,} grids. Join some, or split the study."
         )
-    with root.blaming("search"):
-        search = Sufficiency(**tables["search"].values) if "search" in root.values else None
-    stabilizers = {k: one for section in sections for k, one in parse_stabilizers(section).items()}
-    simulation = _parse_simulation(tables["simulation"], sections, stabilizers)
-    grids = [parse_grid(one, simulation, datasets, bool(search), _HOMES) for one in sections]
-    if (points := sum(grid.count_points() for grid in grids)) > MAX_CASES:
-        raise root.error(
-            "grid",
-            f"the study has {points:,} grid points, and the limit is {MAX_CASES:,}. Shorten an "
-            "axis, or split the study.",
-        )
-    setup = CaseSetup(
-        stabilizers=stabilizers,
-        simulation=simulation,
-        arrays=tables["output"].get("arrays", _array_names, tuple(ARRAYS)),
-        allow_energy_defect=root.get("allow_energy_defect", truth_value, False),
-        time_limit=tables["limits"].get("case_seconds", _seconds, DEFAULT_TIME_LIMIT),
-        scores=tables["output"].get("scores", partial(_scores, stabilizers=stabilizers), ()),
-    )
-    if setup.scores and simulation.duration == 0:
-        tables["output"].warn("scores", "duration is 0, so no model is run and they stay NaN.")
-    reuse = [root.resolve(one.strip()) for one in root.get("reuse", _texts, list[str]())]
-    name, file = root.get("name", text_value, root.path.stem), root.path.absolute()
+    stabilizers: dict[str, Stabilizer] = {}
+    for section in sections:
+        stabilizers |= parse_stabilizers(section)
+    simulation = _parse_simulation(root.table("simulation"), sections, stabilizers)
+    grids = _parse_grids(root, simulation, DatasetNames(datasets), search is not None)
+    with root.table("output").blaming("scores"):
+        scores = _own_scores(output.scores, stabilizers)
+    if scores and simulation.duration == 0:
+        root.table("output").warn("scores", "duration is 0, so no model is run and they stay NaN.")
+    name = top.name or root.path.stem
+    file = root.path.absolute()
     if root.origin:
         file = file.with_name(re.sub(r"[^\w-]", "_", name) + ".toml")
-    origin = root.origin or str(file)
     return Study(
-        name, file, root.text, datasets, grids, setup, search, [*dict.fromkeys(reuse)], origin
+        name=name,
+        path=file,
+        text=root.text,
+        datasets=datasets,
+        grids=grids,
+        setup=CaseSetup(
+            stabilizers=stabilizers,
+            simulation=simulation,
+            arrays=tuple(one for one in ARRAYS if one in output.arrays),
+            allow_energy_defect=top.allow_energy_defect,
+            time_limit=limits.case_seconds,
+            scores=scores,
+        ),
+        search=search,
+        reuse=list(dict.fromkeys(root.resolve(one.strip()) for one in top.reuse)),
+        origin=root.origin or str(file),
     )
+
+
+def _parse_search(root: Section) -> Sufficiency | None:
+    if "search" not in root.values:
+        return None
+    section = root.table("search")
+    section.allow_only(table_of_fields(Sufficiency).known_keys(), _HOMES)
+    with root.blaming("search"):  # its keys depend on each other
+        return Sufficiency(**section.values)
 
 
 def _parse_simulation(
-    table: Section, grids: Sequence[Section], stabilizers: Mapping[str, Stabilizer]
+    section: Section, grids: Sequence[Section], stabilizers: Mapping[str, Stabilizer]
 ) -> SimulationSettings:
-    is_tuned = any(one.tuned for one in stabilizers.values())
-    settings = SimulationSettings(held_out=is_tuned and table.values.get("duration") != 0)
-    for key, value in table.values.items():
+    section = replace(section, values={key: as_whole(one) for key, one in section.values.items()})
+    given = section.parse(table_of_fields(SimulationSettings), _HOMES).given()
+    for key in given.keys() & SCORING_OPTIONS:
         is_own = any(key in one.options for one in stabilizers.values())
-        if key in SCORING_OPTIONS and all(key in grid.values for grid in grids) and not is_own:
-            raise table.error(key, "is also an axis under [grid]. Keep one of the two.")
-        with table.blaming(key):
-            change: dict[str, Any] = {key: as_whole(value)}
-            settings = replace(settings, **change)
-    return settings
+        if all(key in grid.values for grid in grids) and not is_own:
+            raise section.error(key, "is also an axis under [grid]. Keep one of the two.")
+    is_tuned = any(one.tuned for one in stabilizers.values())
+    given.setdefault("held_out", is_tuned and given.get("duration") != 0)
+    return SimulationSettings(**given)
 
 
-def _texts(name: str, value: Any) -> list[str]:
-    return [text_value(name, one) for one in (value if isinstance(value, list) else [value])]
+def _parse_grids(
+    root: Section, simulation: SimulationSettings, names: DatasetNames, has_search: bool
+) -> list[Grid]:
+    """A spec that is too large is refused before its axes are listed, or else as soon as known."""
+
+    def check_size(points: int, is_all: bool) -> None:
+        if points > MAX_CASES:
+            count = f"{points:,}" if is_all else f"at least {points:,}"
+            raise root.error(
+                "grid",
+                f"the study has {count} grid points, and the limit is {MAX_CASES:,}. Shorten an "
+                "axis, or split the study.",
+            )
+
+    sections = root.tables("grid")
+    check_size(sum(fewest_points(one, names, has_search) for one in sections), is_all=False)
+    if sum(map(_range_values, sections)) > 2 * MAX_CASES:  # a search runs few of its values
+        raise root.error(
+            "grid", f"the ranges have over {2 * MAX_CASES:,} values in all. Raise their steps."
+        )
+    grids: list[Grid] = []
+    points = 0
+    for section in sections:
+        grids.append(parse_grid(section, simulation, names, has_search, _HOMES))
+        points += grids[-1].count_points()
+        check_size(points, is_all=len(grids) == len(sections))
+    return grids
 
 
-def _scores(name: str, value: Any, stabilizers: Mapping[str, Stabilizer]) -> tuple[Score, ...]:
+def _range_values(section: Section) -> int:
+    total = 0
+    for key, written in section.values.items():
+        if key in GRID_KEYS:
+            with section.blaming(key):
+                total += range_values(written)
+    return total
+
+
+def _own_scores(names: Sequence[str], stabilizers: Mapping[str, Stabilizer]) -> tuple[Score, ...]:
     """The built-in scores are always there."""
-    scores = {one.name: one for one in map(get_score, _texts(name, value))}
+    scores = {one.name: one for one in map(get_score, names)}
     own = tuple(one for key, one in scores.items() if key not in BUILT_IN_SCORES)
     for score in own:
         if is_reserved(score.name) or any(score.name in s.options for s in stabilizers.values()):
             raise LyapdistError(f"the store has another {score.name!r}. Rename the score.")
     return own
-
-
-def _seconds(name: str, value: Any) -> float:
-    return real_number(name, positive_number(name, value), 0, 1e6)
-
-
-def _array_names(name: str, value: Any) -> tuple[str, ...]:
-    if not isinstance(value, list):
-        return tuple(ARRAYS) if truth_value(name, value) else ()
-    for one in value:
-        if text_value(name, one) not in ARRAYS:
-            raise LyapdistError(f"there is no array {one!r}. {suggest(one, ARRAYS)}")
-    return tuple(one for one in ARRAYS if one in value)

@@ -1,22 +1,41 @@
 """The [datasets] table of a spec: where each model comes from."""
 
+import math
 import os
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.recipe import Recipe, parse_recipe
 from lyapdist.flows.solvers import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, parse_options
-from lyapdist.study.spec.axes import as_whole, parse_axis
+from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
 from lyapdist.study.spec.toml_input import Section
-from lyapdist.validation import positive_number, text_value, whole_number
+from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
 
 MAX_DATASETS = 1000
-# A list under one of these keys makes one dataset a value, named with this suffix.
-_SWEPT_KEYS = {"reynolds": "re", "viscosity": "nu", "seed": "seed", "n_snapshots": "snapshots"}
+_Count = Annotated[int, within(0, MAX_WHOLE, whole=True), AS_WHOLE]
+
+
+class _Sweeps(Table):
+    """A list under one of these keys makes one dataset for each value."""
+
+    reynolds: Axis[Positive] = ()
+    viscosity: Axis[Positive] = ()
+    seed: Axis[_Count] = ()
+    n_snapshots: Axis[_Count] = ()
+
+
+_SUFFIXES = {
+    "reynolds": "_re{:.12g}",
+    "viscosity": "_nu{:.12g}",
+    "seed": "_seed{:d}",
+    "n_snapshots": "_snapshots{:d}",
+}
 
 
 @dataclass(frozen=True)
@@ -30,6 +49,27 @@ class Source:
     entry: str = ""  # its key under [datasets], which the values of a list share
 
 
+class DatasetNames:
+    """What a grid may call its datasets: by their names, or by their keys under [datasets]."""
+
+    def __init__(self, sources: Mapping[str, Source]) -> None:
+        self.every = frozenset(sources)
+        self._datasets = defaultdict(list)
+        for name, source in sources.items():
+            for word in dict.fromkeys([name, source.entry]):
+                self._datasets[word].append(name)
+
+    def called(self, word: str) -> tuple[str, ...]:
+        """Letter case counts only where it tells two names apart."""
+        if word not in self._datasets:
+            alike = [one for one in self._datasets if lower_case(one) == lower_case(word)]
+            if len(alike) != 1:
+                hint = suggest(word, self._datasets)
+                raise LyapdistError(f"there is no dataset {word!r}. {hint}")
+            word = alike[0]
+        return tuple(self._datasets[word])
+
+
 def parse_sources(table: Section) -> dict[str, Source]:
     if not table.values:
         raise table.error(
@@ -38,7 +78,7 @@ def parse_sources(table: Section) -> dict[str, Source]:
     sources: dict[str, Source] = {}
     for key, written in table.values.items():
         with table.blaming(key):
-            for name, entry in _expand(text_value("The name", key), written).items():
+            for name, entry in _expand(checked("The name", key, Text), written).items():
                 if name in sources:
                     raise LyapdistError(f"two datasets would be named {name!r}. Rename one.")
                 _check_number(len(sources) + 1)
@@ -53,31 +93,27 @@ def _expand(name: str, written: Any) -> dict[str, Any]:
         raise LyapdistError(
             f'{written!r} is no dataset. Give a "path", or a table in {{ braces }}.'
         )
-    swept = [key for key in _SWEPT_KEYS if isinstance(written.get(key), list | dict)]
-    if (physical := {"reynolds", "viscosity"}) & set(swept) and written.keys() >= physical:
-        raise LyapdistError(
-            f"{swept[0]} is a list, so leave out the other of reynolds and viscosity."
-        )
+    swept = {key: written[key] for key in _SUFFIXES if isinstance(written.get(key), list | dict)}
+    for key, other in [("reynolds", "viscosity"), ("viscosity", "reynolds")]:
+        if key in swept and other in written:
+            raise LyapdistError(
+                f"{key} is a list, so leave out the other of reynolds and viscosity."
+            )
     if "reynolds" in swept and "path" in written:
         raise LyapdistError(
             "reynolds only labels a file's model, so it cannot be a list. For a NekROM folder, "
             "give a list as viscosity."
         )
+    _check_number(math.prod(map(fewest_values, swept.values())))
     entries = {name: written}
-    for key in swept:
-        values = parse_axis(key, written[key], positive_number if key in physical else _count)
+    for key, values in _Sweeps.parse(swept).given().items():
         _check_number(len(entries) * len(values))
         entries = {
-            f"{stem}_{_SWEPT_KEYS[key]}{value:{'.12g' if key in physical else 'd'}}": entry
-            | {key: value}
+            stem + _SUFFIXES[key].format(value): entry | {key: value}
             for stem, entry in entries.items()
             for value in values
         }
     return entries
-
-
-def _count(name: str, value: Any) -> int:
-    return whole_number(name, as_whole(value), 0, 2**53)
 
 
 def _check_number(datasets: int) -> None:
@@ -96,18 +132,18 @@ def _source(written: Any, table: Section) -> Source:
         if "snapshots" in entry and "flow" not in entry:
             entry["snapshots"] = _existing("snapshots", entry["snapshots"], table)
         return Source(written, recipe=parse_recipe(entry))
-    location = text_value("path", entry.pop("path")).strip()
+    location = checked("path", entry.pop("path"), Text).strip()
     parse_options(entry)
     for key in entry.keys() & set(PATH_OPTIONS):
         entry[key] = str(_existing(key, entry[key], table))
-    if location.startswith(PREFIX):
+    if location.lower().startswith(PREFIX):
         bundled_path(location)
         return Source(written, location, entry)
     return Source(written, str(_existing("path", location, table)), entry)
 
 
 def _existing(key: str, written: Any, table: Section) -> Path:
-    path = table.resolve(text_value(key, written))
+    path = table.resolve(checked(key, written, Text))
     if not os.path.exists(path):
         raise LyapdistError(
             f"{path} does not exist. Paths are relative to the spec's folder, and the bundled "

@@ -5,18 +5,22 @@ import re
 import tomllib
 import unicodedata
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import tomli_w
+from pydantic import BeforeValidator, ValidationInfo
 
 from lyapdist.errors import LyapdistError, LyapdistWarning, suggest
 from lyapdist.formats.tables.text import read_text
 from lyapdist.study.spec.axes import MAX_AXIS_VALUES
+from lyapdist.validation import BadValues, Options, Text, checked, table_of
 
 MAX_TOML_BYTES = 2**22
 _SYNTAX_HINTS = [
@@ -33,13 +37,22 @@ _SYNTAX_HINTS = [
     (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in lower case."),
     (r"=\s*\[?\s*[A-Za-z~/.]", 'Put text in "quotes".'),
 ]
+_HEADER = re.compile(r"\s*\[\[?\s*([^\],]+?)\s*\]\]?\s*(#|$)")
 
-T = TypeVar("T")
+
+def _resolved(written: Any, info: ValidationInfo) -> Path:
+    assert info.context is not None
+    return info.context["section"].resolve(checked(str(info.field_name), written, Text))
+
+
+# A path that is relative to the file in which it is written.
+WrittenPath = Annotated[Path, BeforeValidator(_resolved)]
+T = TypeVar("T", bound=Options)
 
 
 @dataclass(frozen=True)
 class Section:
-    """A table of the file at `path`, under the dotted `name`.
+    """Where some unchecked `values` stand: in the file at `path`, in the table called `name`.
 
     `number` tells several [[tables]] of one name apart. `origin` stands in for a file's name.
     """
@@ -51,9 +64,31 @@ class Section:
     number: int = 0
     origin: str = ""
 
+    def parse(self, table: type[T], homes: Mapping[str, str] | None = None, **context: Any) -> T:
+        """The checked values. `homes` says where keys that are misplaced here belong."""
+        try:
+            return table.parse(self.values, {"section": self, **context})
+        except BadValues as refusal:
+            # A mistyped key is also a missing one, and the first says more.
+            key, kind, problem = min(refusal.faults, key=lambda fault: fault.kind != "unknown")
+        if kind == "unknown":
+            home = (homes or {}).get(key)
+            hint = f"It belongs {home}." if home else suggest(key, table.known_keys())
+            problem = f"unknown key. {hint}"
+        elif kind == "missing":
+            (example,) = table.model_fields[key].examples or ["..."]
+            problem = f"is missing. Add a line such as {key} = {example}."
+        raise self.error(key, problem)
+
+    def allow_only(self, keys: Collection[str], homes: Mapping[str, str]) -> None:
+        """`parse` for the keys alone."""
+        self.parse(table_of(tuple((key, Any) for key in keys)), homes)
+
     def error(self, key: str, problem: str) -> LyapdistError:
-        line = None if self.origin else self._line_of(key)
-        file = f"{self.path}, line {line}" if line else self.origin or str(self.path)
+        file = self.origin or str(self.path)
+        line = None if self.origin else _lines(self.text).get((self.name, self.number, key))
+        if line:
+            file += f", line {line}"
         place = f"[{self.name}] {key}".strip() if self.name else key
         return LyapdistError(f"{file}: {place}: {problem}")
 
@@ -68,13 +103,8 @@ class Section:
         except LyapdistError as error:
             raise self.error(key, str(error)) from None
 
-    def allow_only(self, keys: Collection[str], homes: dict[str, str] | None = None) -> None:
-        """`homes` says where keys that are known, but misplaced here, belong."""
-        for key in self.values:
-            if key not in keys:
-                home = (homes or {}).get(key)
-                hint = f"It belongs {home}." if home else suggest(key, keys)
-                raise self.error(key, f"unknown key. {hint}")
+    def only(self, keys: Collection[str]) -> "Section":
+        return replace(self, values={key: self.values[key] for key in self.values if key in keys})
 
     def table(self, key: str) -> "Section":
         values = self.values.get(key, {})
@@ -85,18 +115,9 @@ class Section:
     def tables(self, key: str) -> list["Section"]:
         """One [key], or several [[key]]."""
         listed = self.values.get(key)
-        if not isinstance(listed, list) or {*map(type, listed)} != {dict}:
+        if not isinstance(listed, list) or {type(one) for one in listed} != {dict}:
             return [self.table(key)]
         return [replace(self, values=one, name=key, number=at) for at, one in enumerate(listed)]
-
-    def get(self, key: str, check: Callable[[str, Any], T], default: T) -> T:
-        return self.require(key, check) if key in self.values else default
-
-    def require(self, key: str, check: Callable[[str, Any], T], example: str = "") -> T:
-        if key not in self.values:
-            raise self.error(key, f"is missing. Add a line such as {key} = {example}.")
-        with self.blaming(key):
-            return check(key, self.values[key])
 
     def resolve(self, path: str) -> Path:
         """A path written in the file: relative to the file, with ~ and Windows separators."""
@@ -105,18 +126,23 @@ class Section:
         candidates = [self.path.absolute().parent / os.path.expanduser(one) for one in spellings]
         return next((one for one in candidates if os.path.exists(one)), candidates[0])
 
-    def _line_of(self, key: str) -> int | None:
-        section, seen = "", 0
-        for number, line in enumerate(self.text.split("\n"), 1):
-            if header := re.match(r"\s*\[\[?\s*([^\],]+?)\s*\]\]?\s*(#|$)", line):
-                section, seen = header[1], seen + (header[1] == self.name)
-                if section == f"{self.name}.{key}".lstrip("."):
-                    return number
-            elif (section, max(seen - 1, 0)) == (self.name, self.number) and re.match(
-                rf"""\s*["']?{re.escape(key)}["']?\s*=""", line
-            ):
-                return number
-        return None
+
+@lru_cache(maxsize=1)
+def _lines(text: str) -> dict[tuple[str, int, str], int]:
+    """The line of each (table, its number, key). A table's header is a key of its parent."""
+    lines: dict[tuple[str, int, str], int] = {}
+    table = ""
+    earlier = Counter({table: 1})
+    for line_number, line in enumerate(text.split("\n"), 1):
+        if header := _HEADER.match(line):
+            table = header[1]
+            earlier[table] += 1
+            parent, _, key = table.rpartition(".")
+            lines.setdefault((parent, max(earlier[parent] - 1, 0), key), line_number)
+        elif "=" in line:
+            key = line.partition("=")[0].strip().strip("\"'")
+            lines.setdefault((table, earlier[table] - 1, key), line_number)
+    return lines
 
 
 def from_mapping(values: Mapping[str, Any], origin: str) -> Section:
@@ -137,7 +163,8 @@ def _plain(value: Any, origin: str, keys: tuple[str, ...]) -> Any:
     if isinstance(value, str | int | float):
         return value
     if isinstance(value, Sequence | Set | Iterator) and not isinstance(value, bytes):
-        if len(items := list(islice(value, MAX_AXIS_VALUES + 1))) > MAX_AXIS_VALUES:
+        items = list(islice(value, MAX_AXIS_VALUES + 1))
+        if len(items) > MAX_AXIS_VALUES:
             raise LyapdistError(
                 f"{origin}: {'.'.join(keys)} has over {MAX_AXIS_VALUES:,} values. Give fewer."
             )
