@@ -104,6 +104,7 @@ class Lock:
         self._heart.join()
         with suppress(OSError):
             self._token.unlink()
+            self._held.rmdir()  # fails if the next holder is already in
         os.close(self._descriptor)
 
     def check(self) -> None:

@@ -96,6 +96,7 @@ def test_a_rival_between_any_two_steps_never_gets_in_too(tmp_path, monkeypatch, 
             with Lock(path, refuse):
                 pass
         if before == "killed":
+            lock._held_folder(path).mkdir()
             (lock._held_folder(path) / f"{socket.gethostname()},{os.getpid()},0,0,dead").touch()
         with ExitStack() as stack:
 
