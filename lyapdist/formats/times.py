@@ -30,7 +30,8 @@ def without_overlaps(times: Array) -> NDArray[np.intp] | None:
     strays = [run for run in runs[1:] if len(run) == 1 and steps[run[0] - 1] < -step / 2]
     if strays or _SHORTEST_RUN * len(starts) >= len(times):
         return None
-    is_kept, margin = np.ones(len(times), bool), _SAME_AFTER_RESTART * step
+    is_kept = np.ones(len(times), bool)
+    margin = _SAME_AFTER_RESTART * step
     for run in runs[1:]:
         earlier = times[: run[0]]
         is_kept[: run[0]] &= (earlier < times[run[0]] - margin) | (

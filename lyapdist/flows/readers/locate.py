@@ -81,7 +81,8 @@ def _numbers(files: list[Path]) -> list[float] | None:
     names = list(map(str, files))
     # What all names share, without the start or the end of the number itself.
     start, end = (os.path.commonprefix([name[::way] for name in names]) for way in (1, -1))  # noqa: RUF071
-    before, after = re.sub(r"((?<![\d.])0\.)?\d*$", "", start, count=1), end.rstrip("0123456789")
+    before = re.sub(r"((?<![\d.])0\.)?\d*$", "", start, count=1)
+    after = end.rstrip("0123456789")
     middles = [name[len(before) : len(name) - len(after)] for name in names]
     if not all(re.fullmatch(r"\d+(\.\d+)?(e[+-]?\d+)?", middle) for middle in middles):
         return None

@@ -25,8 +25,9 @@ def matrix_source(
     options: SnapshotOptions,
 ) -> SnapshotSource:
     """The arguments are those of `model_from_matrix`."""
-    for name in options.model_fields_set.intersection(_NOT_FOR_MATRICES):
-        raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")
+    for name in _NOT_FOR_MATRICES:
+        if name in options.model_fields_set:
+            raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")
     if np.ndim(weights) != 1:
         raise LyapdistError("Give one weight for each point. For a mass matrix, sum its rows.")
     weights = frozen_array("weights", weights, (None,))

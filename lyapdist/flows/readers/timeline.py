@@ -53,7 +53,8 @@ def choose_times(stamps: Array, options: SnapshotOptions) -> Timeline:
 
 
 def _in_order(stamps: Array, has_spacing: bool) -> Indices:
-    order, kept = np.argsort(stamps, kind="stable"), without_overlaps(stamps)
+    order = np.argsort(stamps, kind="stable")
+    kept = without_overlaps(stamps)
     steps = np.diff(stamps[order])
     # Shuffled snapshots of one run fill its steps, where those of two runs would crowd them.
     if not len(steps) or steps.min() > (0 if kept is None else 0.99 * np.median(steps)):
@@ -70,7 +71,8 @@ def _in_order(stamps: Array, has_spacing: bool) -> Indices:
 
 def _frames(stamps: Array) -> Array:
     """Each snapshot's number from 0, counting frames that were dropped."""
-    steps, count = np.diff(stamps), np.arange(len(stamps), dtype=float)
+    steps = np.diff(stamps)
+    count = np.arange(len(stamps), dtype=float)
     off_even = np.abs(stamps - np.linspace(stamps[0], stamps[-1], len(stamps))).max()
     if not steps.all() or ((stamps % 1).any() and off_even < 0.45 * steps.mean()):
         return count  # even times, rounded

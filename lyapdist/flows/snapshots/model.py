@@ -40,7 +40,8 @@ def build_snapshot_model(
     source: SnapshotSource, options: SnapshotOptions, scratch: Path, progress: Progress = silent
 ) -> FlowModel:
     """The model, by way of working files in the folder `scratch`, which the caller removes."""
-    viscosity, subset = _viscosity(source, options), _checked_subset(source, options)
+    viscosity = _viscosity(source, options)
+    subset = _checked_subset(source, options)
     copy = WorkingCopy(source)
     snapshots = copy.read(subset, scratch / "snapshots", partial(progress, "Reading snapshots"))
     if snapshots.rows < MIN_SNAPSHOTS:
@@ -72,7 +73,8 @@ def build_snapshot_model(
     snapshots.path.unlink()
     projection = project(fields, space, viscosity, progress)
 
-    times, variances = source.times[copy.is_written], modes.coefficients.var(axis=0)
+    times = source.times[copy.is_written]
+    variances = modes.coefficients.var(axis=0)
     system, upwinding = projection.with_upwinding(modes.coefficients, times)
     defect = energy_defect(FlowModel(system, modes.pod_eigenvalues))
     if system.energy_defect and not defect:  # Q is nothing but rounding
@@ -90,7 +92,9 @@ def build_snapshot_model(
     mean_flow = spatial_modes = geometry = None
     if options.spatial_modes:
         values = fields.read(slice(0, fields.columns)).reshape(fields.rows, *fields.shape)
-        mean_flow, spatial_modes, geometry = values[0], values[1:], space.geometry()
+        mean_flow = values[0]
+        spatial_modes = values[1:]
+        geometry = space.geometry()
         if isinstance(geometry, dict):
             metadata["grid"] = {name: points.tolist() for name, points in geometry.items()}
     return assemble(
@@ -110,7 +114,8 @@ def build_snapshot_model(
 def estimate_snapshot_seconds(source: SnapshotSource, options: SnapshotOptions) -> float:
     """Core-seconds for a build. Raises for what is wrong with the options, reading no snapshot."""
     _viscosity(source, options)
-    count, values = len(_checked_subset(source, options)), math.prod(source.space.shape)
+    count = len(_checked_subset(source, options))
+    values = math.prod(source.space.shape)
     reading = len(source.times) * values * (2e-7 if source.name_of(0) else 2e-8)
     return decomposition_seconds(count, values, values, min(options.modes, count)) + reading
 
@@ -132,9 +137,9 @@ def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices
     subset = spread_rows(count, options.mode_snapshots or usual)
     least = max(MIN_SNAPSHOTS, options.modes + 1 if options.has_modes else 0)
     if len(subset) < least:
+        fix = "more snapshots or lower modes" if least > MIN_SNAPSHOTS else "more snapshots"
         raise LyapdistError(
-            f"There are {len(subset)} snapshots for the modes, but {least} are needed. Give more "
-            f"snapshots{' or lower modes' * (least > MIN_SNAPSHOTS)}."
+            f"There are {len(subset)} snapshots for the modes, but {least} are needed. Give {fix}."
         )
     if options.basis == "dmd":
         even_pairs(source.times)

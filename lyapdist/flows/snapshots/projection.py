@@ -42,7 +42,8 @@ class Projection:
         system = self.system
         if self.upwinding is None:
             return system, 0.0
-        constant, linear = self.upwinding[:, 0], self.upwinding[:, 1:]
+        constant = self.upwinding[:, 0]
+        linear = self.upwinding[:, 1:]
         states, rates = time_derivative(coefficients, times)
         error = (rates - system.rhs(states))[:, :_FITTED_MODES]
         change = (constant + states @ linear.T)[:, :_FITTED_MODES]
@@ -50,20 +51,27 @@ class Projection:
         share = min(1.0, max(0.0, float(np.vdot(error, change)) / size)) if size else 0.0
         if not np.sum((error - share * change) ** 2) < np.sum(error**2) / 2:
             return system, 0.0
-        constant, linear = system.constant + share * constant, system.linear + share * linear
+        constant = system.constant + share * constant
+        linear = system.linear + share * linear
         return replace(system, constant=constant, linear=linear), share
 
 
 def project(fields: DiskMatrix, space: Space, viscosity: float, progress: Progress) -> Projection:
     """`fields` holds the mean and then the modes. Their derivatives are kept in a file beside."""
-    rows, dimensions, count = fields.rows, space.shape[0], len(space.weights)
+    rows = fields.rows
+    dimensions = space.shape[0]
+    count = len(space.weights)
     derivatives = _differentiate(fields, space, progress)
-    linear, advection = np.zeros((rows, rows)), np.zeros((rows, rows, rows))
-    divergence, steepness = np.zeros(rows), np.zeros(rows)
+    linear = np.zeros((rows, rows))
+    advection = np.zeros((rows, rows, rows))
+    divergence = np.zeros(rows)
+    steepness = np.zeros(rows)
     for run in _runs(count, rows * dimensions * (dimensions + 2)):
-        velocity, slopes = _read(fields, run, count), _read(derivatives, run, count)
+        velocity = _read(fields, run, count)
+        slopes = _read(derivatives, run, count)
         slopes = slopes.reshape(rows, dimensions, dimensions + 1, -1)
-        gradient, diffusion = slopes[:, :, :-1], slopes[:, :, -1]
+        gradient = slopes[:, :, :-1]
+        diffusion = slopes[:, :, -1]
         weights = space.weights[run] * velocity.any(axis=(0, 1))  # leave out solid bodies
         linear += viscosity * velocity.reshape(rows, -1) @ diffusion.reshape(rows, -1).T
         if not isinstance(space, Volumes):
@@ -83,7 +91,8 @@ def project(fields: DiskMatrix, space: Space, viscosity: float, progress: Progre
 
 def _over_faces(fields: DiskMatrix, space: Volumes, progress: Progress) -> tuple[Array, Array]:
     """The advection [k, i, j], and what upwinding adds to C and L, (mode, 1 + mode)."""
-    rows, (dimensions, count) = fields.rows, fields.shape
+    rows = fields.rows
+    (dimensions, count) = fields.shape
     # Only the first two modes decide, so that a model with more is the same.
     space.fit_boundary([_velocity(fields, row) for row in range(min(rows, 3))])
     flux = space.on_faces(_velocity(fields, 0))[dimensions].copy()
@@ -95,7 +104,8 @@ def _over_faces(fields: DiskMatrix, space: Volumes, progress: Progress) -> tuple
         factors.write(space.on_faces(velocity).reshape(1, -1), row)
         gains.write(np.hstack([space.upwinding(flux, values) for values in velocity])[None], row)
         progress("Interpolating to the faces", (row + 1) / rows)
-    advection, added = np.zeros((rows, rows, rows)), np.zeros((rows, rows))
+    advection = np.zeros((rows, rows, rows))
+    added = np.zeros((rows, rows))
     for run in _runs(len(flux), rows * shape[0]):
         tests, fluxes, jumps = np.split(
             _read(factors, run, len(flux)), [dimensions, -dimensions], 1
@@ -133,7 +143,8 @@ def _runs(count: int, values: int) -> Iterator[slice]:
 
 def _differentiate(fields: DiskMatrix, space: Space, progress: Progress) -> DiskMatrix:
     """For each field and component, the gradient's directions and then the diffusion."""
-    dimensions, count = space.shape[0], len(space.weights)
+    dimensions = space.shape[0]
+    count = len(space.weights)
     shape = dimensions, dimensions + 1, count
     derivatives = replace(fields, path=fields.path.with_name("derivatives"), shape=shape).create()
     for row in range(fields.rows):
@@ -155,7 +166,8 @@ def _add_advection(total: Array, tests: Array, velocity: Array, gradient: Array)
     rows = len(total)
     for start in range(0, velocity.shape[-1], POINTS_AT_ONCE // 2):
         points = slice(start, start + POINTS_AT_ONCE // 2)
-        test, carrier = tests[..., points].copy(), velocity[..., points].reshape(rows, -1)
+        test = tests[..., points].copy()
+        carrier = velocity[..., points].reshape(rows, -1)
         for k in range(rows):
             strained = np.einsum("icp,cdp->idp", test, gradient[k, :, :, points])
             total[k] += strained.reshape(rows, -1) @ carrier.T

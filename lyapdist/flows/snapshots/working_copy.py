@@ -22,7 +22,8 @@ _MORE_ZEROS = 0.01  # of a snapshot's values
 
 def _missing(sizes: np.ndarray) -> NDArray[np.bool_]:
     """NaN, huge values, and nines such as −9999 or 9.99e9 that tower above the rest."""
-    missing, largest = ~(sizes < FILL_SIZE), np.fmax.reduce(sizes, axis=None)
+    missing = ~(sizes < FILL_SIZE)
+    largest = np.fmax.reduce(sizes, axis=None)
     if largest >= 999 and re.match(r"9\.99+0*e", f"{largest:.6e}"):
         is_nines = sizes == largest
         if 10 * sizes[~missing & ~is_nines].max(initial=0) < largest:
@@ -39,7 +40,8 @@ class WorkingCopy:
     def __init__(self, source: SnapshotSource) -> None:
         self.is_written = np.ones(len(source.times), bool)
         self.solid: NDArray[np.bool_] = np.zeros(0, bool)
-        self._source, self._first_read = source, 0
+        self._source = source
+        self._first_read = 0
 
     def read(self, snapshots: Indices, path: Path, advance: Callable[[float], None]) -> DiskMatrix:
         """Those of the `snapshots` that were written, in a file at `path`."""
@@ -84,7 +86,8 @@ class WorkingCopy:
         if (np.fmin.reduce(field, axis=1) == np.fmax.reduce(field, axis=1)).all():
             return np.nan
         if not self.solid.size:
-            self.solid, self._first_read = np.logical_and.reduce(missing), snapshot
+            self.solid = np.logical_and.reduce(missing)
+            self._first_read = snapshot
         if len(patchy := np.flatnonzero((missing != self.solid).any(axis=0))):
             other = "" if snapshot == self._first_read else f" or {self._name(self._first_read)}"
             raise LyapdistError(

@@ -55,7 +55,8 @@ class Cells:
     @cached_property
     def _seams(self) -> dict[int, tuple[float, Indices, Indices]]:
         """For each periodic axis whose two ends have the same points: its period, and those."""
-        seams, tolerance = {}, 10 * FLAT * self.grid.length
+        seams = {}
+        tolerance = 10 * FLAT * self.grid.length
         for axis in map(self.axes.index, self.periodic):
             places = self.points[:, axis] - self.points[:, axis].min()
             low, high = (np.flatnonzero(abs(places - end) < tolerance) for end in (0, places.max()))
@@ -89,7 +90,8 @@ class Cells:
 
     def as_mesh(self) -> Mesh:
         """The cells as plain arrays, which need no PyVista."""
-        grid, cells = self.grid, np.asarray(self.grid.cells, np.int64)
+        grid = self.grid
+        cells = np.asarray(self.grid.cells, np.int64)
         if (grid.celltypes == pv.CellType.POLYHEDRON).any():
             cells = np.concatenate([_with_faces(cell) for cell in grid.cell])
         return Mesh(

@@ -57,7 +57,8 @@ def find_sides(cells: Cells) -> Iterator[Sides]:
     grid = cells.grid.copy(deep=False)
     grid.cell_data["cell"] = np.arange(grid.n_cells)
     grid.point_data["point"] = np.arange(grid.n_points)
-    is_volume, points = len(cells.directions) == 3, cells.points
+    is_volume = len(cells.directions) == 3
+    points = cells.points
     pieces = iter([grid])
     if is_volume and not cells.data_on_points:
         runs = np.array_split(np.arange(grid.n_cells), min(_PIECES, 1 + grid.n_cells // 1000))
@@ -76,10 +77,12 @@ def find_sides(cells: Cells) -> Iterator[Sides]:
         if is_volume:
             origins = np.repeat(points[first[starts[:-1]]], np.diff(starts), axis=0)
             twice = np.cross(points[first] - origins, points[second] - origins)
-            areas, members = np.add.reduceat(twice, starts[:-1]) / 2, first
+            areas = np.add.reduceat(twice, starts[:-1]) / 2
+            members = first
         else:
             areas = (points[second] - points[first])[:, ::-1] * [1, -1]
-            owners, members = np.repeat(owners, np.diff(starts)), np.c_[first, second].ravel()
+            owners = np.repeat(owners, np.diff(starts))
+            members = np.c_[first, second].ravel()
             starts = 2 * np.arange(len(owners) + 1)
         shares = np.repeat(1 / np.diff(starts), np.diff(starts))
         corners = sparse.csr_array((shares, members, starts), (len(owners), len(points)))
@@ -94,7 +97,9 @@ def find_faces(cells: Cells) -> Faces:
     """Join the sides that have the same corners, also across a period."""
     # The sum of a side's random labels tells it from all others.
     labels = np.random.default_rng(0).integers(2**63, size=cells.grid.n_points, dtype=np.uint64)
-    labels, keys, parts = labels[cells.twins], [], []
+    labels = labels[cells.twins]
+    keys = []
+    parts = []
     for sides in find_sides(cells):
         is_face = sides.areas.any(axis=1)  # a collapsed side is none
         keys.append(
@@ -102,17 +107,11 @@ def find_faces(cells: Cells) -> Faces:
         )
         parts.append((sides.owners[is_face], sides.areas[is_face].T, sides.offsets[is_face].T))
     first, second = _pairs(np.concatenate(keys))
-    count, inner = len(first), np.count_nonzero(first != second)
+    count = len(first)
+    inner = np.count_nonzero(first != second)
     owners = np.concatenate([part[0] for part in parts])
-    areas, offsets = (
-        np.array(
-            [
-                np.concatenate([part[kind][axis] for part in parts])[first]
-                for axis in range(len(cells.directions))
-            ]
-        )
-        for kind in (1, 2)
-    )
+    areas = _chosen([part[1] for part in parts], first)
+    offsets = _chosen([part[2] for part in parts], first)
     del parts, keys
     owners, neighbours = owners[first], owners[second]
     starts = np.r_[0 : 2 * inner : 2, 2 * inner : count + inner + 1].astype(np.int32)
@@ -121,10 +120,17 @@ def find_faces(cells: Cells) -> Faces:
     signs = sparse.csr_array((ones, members, starts), (count, cells.grid.n_cells))
     steps = cells.shortest(np.array([one[neighbours] - one[owners] for one in cells.centres.T]).T).T
     across = np.where(first == second, np.inf, np.abs(dot(steps, areas)))
-    shares, conductances = (dot(offsets, areas) / across).clip(0, 1), dot(areas, areas) / across
+    shares = (dot(offsets, areas) / across).clip(0, 1)
+    conductances = dot(areas, areas) / across
     return Faces(
         slice(inner, None), owners, neighbours, signs, areas, offsets, steps, shares, conductances
     )
+
+
+def _chosen(pieces: list[Array], faces: Indices) -> Array:
+    """Some `faces` of vectors (direction, face) that come in pieces. One direction is joined at a
+    time, which saves memory."""
+    return np.array([np.concatenate(rows)[faces] for rows in zip(*pieces, strict=True)])
 
 
 def _pairs(keys: np.ndarray) -> tuple[Indices, Indices]:

@@ -18,7 +18,8 @@ from lyapdist.galerkin.mesh import Mesh
 
 _ROWS_AT_ONCE = 2000
 # The least that the squares of the unit vectors to a stencil's points may sum to, along any line.
-_WELL_SPREAD, _SINGULAR = 0.3, 1e-9
+_WELL_SPREAD = 0.3
+_SINGULAR = 1e-9
 
 
 def sums(places: Indices, values: Array, count: int) -> Array:
@@ -70,7 +71,8 @@ class MeshSpace:
         if self.cells.data_on_points:
             links = back.T.tocsr()[self.cells.twins]
         else:
-            links, back = back, back.T.tocsr()
+            links = back
+            back = back.T.tocsr()
         parts = []
         for start in range(0, links.shape[0], _ROWS_AT_ONCE):
             shared = (links[start : start + _ROWS_AT_ONCE] @ back).tocoo()
@@ -79,11 +81,13 @@ class MeshSpace:
 
     def _fit(self, shared: sparse.coo_array, start: int) -> list[sparse.csr_array]:
         """The gradient's rows from `start` on. `shared` counts common points, or common cells."""
-        dimensions, count = self.shape[0], shared.shape[0]
+        dimensions = self.shape[0]
+        count = shared.shape[0]
         own = np.arange(start, start + count, dtype=shared.row.dtype)
         selves = self.cells.twins[own] if self.cells.data_on_points else own
         is_other = shared.col != selves[shared.row]
-        rows, columns = shared.row[is_other], shared.col[is_other]
+        rows = shared.row[is_other]
+        columns = shared.col[is_other]
         offsets = self.cells.shortest(self._positions[columns] - self._positions[rows + start])
         distances = np.linalg.norm(offsets, axis=1, keepdims=True)
         units = offsets / distances
@@ -110,7 +114,8 @@ class MeshSpace:
                 "neighbours lie in one line or plane. Use a larger box. A wedge, which stands for "
                 "an axisymmetric flow, cannot be used."
             )
-        rows, columns = rows[chosen], columns[chosen]
+        rows = rows[chosen]
+        columns = columns[chosen]
         pulls = (weights * units / distances)[chosen]
         entries = np.einsum("pij,pj->ip", np.linalg.inv(normal)[rows], pulls)
         places = np.r_[rows, own - start], np.r_[columns, own]

@@ -14,7 +14,8 @@ class PointSpace(MeshSpace):
     """For values on the points. The viscous term is integrated by parts."""
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
-        slopes, (points, areas) = self.slopes(values), self._boundary
+        slopes = self.slopes(values)
+        (points, areas) = self._boundary
         # ∫ v Δu = ∮ v ∇u·n − ∫ ∇v·∇u
         diffusion = sums(points, dot(slopes[:, points], areas), len(values))
         for derivative, slope in zip(self._gradient, slopes, strict=True):
@@ -30,6 +31,7 @@ class PointSpace(MeshSpace):
         """Its points, and each one's share of the outward areas. Inside, those cancel."""
         ((_, corners, areas, _),) = find_sides(self.cells)
         areas[self.cells.on_periodic_side(corners @ self.cells.points)] = 0
-        shares, sizes = corners.T @ areas, corners.T @ np.abs(areas).sum(axis=1)
+        shares = corners.T @ areas
+        sizes = corners.T @ np.abs(areas).sum(axis=1)
         points = np.flatnonzero(np.abs(shares).sum(axis=1) > 1e-9 * sizes)
         return points, shares[points].T

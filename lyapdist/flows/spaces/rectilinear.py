@@ -42,7 +42,8 @@ class GridSpace:
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         field = values.reshape(self.shape[1:])
-        gradient, laplacian = np.empty(self.shape), np.zeros(field.shape)
+        gradient = np.empty(self.shape)
+        laplacian = np.zeros(field.shape)
         for axis, rule in enumerate(self._rules):
             lines = field.swapaxes(0, axis)
             first, second = rule.derivatives(lines.reshape(len(lines), -1))
@@ -96,7 +97,8 @@ def _differences(points: Array, period: float | None) -> _Rule:
 
 def _fourier(points: Array, period: float) -> _Rule | None:
     """None unless the points divide the period evenly."""
-    size, step = len(points), period / len(points)
+    size = len(points)
+    step = period / len(points)
     if np.abs(points - points[0] - step * np.arange(size)).max() > 0.05 * step:
         return None
     factors = 2j * math.pi * fft.rfftfreq(size, step)[:, None]
@@ -118,7 +120,8 @@ def _chebyshev(points: Array) -> _Rule | None:
             break
     else:
         return None
-    to_series, identity = np.linalg.inv(chebyshev.chebvander(nodes, size - 1)), np.eye(size)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
+    identity = np.eye(size)
     slopes = chebyshev.chebvander(nodes, size - 2) @ chebyshev.chebder(identity) @ to_series / half
     integrals = chebyshev.chebval(1, chebyshev.chebint(identity, lbnd=-1))
 

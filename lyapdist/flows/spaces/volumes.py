@@ -31,8 +31,10 @@ class CellSpace(MeshSpace):
 
     def fit_boundary(self, velocities: list[Array]) -> None:
         """Only the cells' values are used, since a VTK copy may hold no others."""
-        faces, cells = self._faces, self.cells
-        owners, areas = faces.owners[faces.outer], faces.areas[:, faces.outer]
+        faces = self._faces
+        cells = self.cells
+        owners = faces.owners[faces.outer]
+        areas = faces.areas[:, faces.outer]
         rises, lacks = map(np.array, zip(*map(self._to_boundary, velocities), strict=True))
         # A face is smooth if extrapolation leaves the modes less outflow than no rise at all does.
         pairs = (zip(self._gradient, velocity, strict=True) for velocity in velocities[1:])
@@ -44,10 +46,13 @@ class CellSpace(MeshSpace):
         is_open = ~cells.on_periodic_side(cells.centres[owners] + faces.offsets[:, faces.outer].T)
         inside = np.array([dot(velocity[:, owners], areas) * is_open for velocity in velocities])
         fluxes = inside + np.sum(rises * areas, axis=1)
-        self._is_open = is_open & (((fluxes - _CLOSED * inside) * inside)[:2].sum(axis=1).max() > 0)
+        crossing = np.sum((fluxes - _CLOSED * inside) * inside, axis=1)
+        is_closed = crossing[:2].max() <= 0
+        self._is_open = is_open & ~is_closed
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
-        faces, slopes = self._faces, self.slopes(values)
+        faces = self._faces
+        slopes = self.slopes(values)
         # ∇u·S: along the line between two centres from their values, and the rest from the slopes.
         fluxes = -faces.conductances * (faces.signs @ values)
         for slope, area, step in zip(slopes, faces.areas, faces.steps, strict=True):
@@ -60,14 +65,17 @@ class CellSpace(MeshSpace):
         return values, dot(values, faces.areas[:, faces.outer]) * self._is_open
 
     def on_faces(self, velocity: Array) -> Array:
-        faces, count = self._faces, len(velocity)
+        faces = self._faces
+        count = len(velocity)
         factors = np.zeros((2 * count + 1, len(faces.owners)))
         for index, outer_jumps in enumerate(self._outer_jumps(velocity)):
-            own, jumps = velocity[index, faces.owners], -(faces.signs @ velocity[index])
+            own = velocity[index, faces.owners]
+            jumps = -(faces.signs @ velocity[index])
             jumps[faces.outer] = outer_jumps
             steps = faces.shares * jumps
             steps[faces.outer] = outer_jumps
-            factors[index], factors[count + 1 + index] = own + jumps - steps, jumps
+            factors[index] = own + jumps - steps
+            factors[count + 1 + index] = jumps
             factors[count] += (own + steps) * faces.areas[index]
         return factors
 
@@ -85,7 +93,8 @@ class CellSpace(MeshSpace):
 
     def _outer_jumps(self, velocity: Array) -> Array:
         """At a condition, a face has its cell's velocity, but the flux that conserves its mass."""
-        (rise, lack), areas = self._to_boundary(velocity), self._faces.areas[:, self._faces.outer]
+        (rise, lack) = self._to_boundary(velocity)
+        areas = self._faces.areas[:, self._faces.outer]
         return np.where(self._is_smooth, rise, lack * areas / dot(areas, areas))
 
     def _to_boundary(self, velocity: Array) -> tuple[Array, Array]:
@@ -97,7 +106,9 @@ class CellSpace(MeshSpace):
 
     @cached_property
     def _boundary_operators(self) -> tuple[sparse.csr_array, list[sparse.csr_array]]:
-        gradient, faces, diagonal = self._gradient, self._faces, sparse.diags_array
+        gradient = self._gradient
+        faces = self._faces
+        diagonal = sparse.diags_array
         owners = faces.owners[faces.outer]
         pairs = zip(gradient, faces.offsets[:, faces.outer], strict=True)
         rise = sum(diagonal(offset) @ derivative[owners] for derivative, offset in pairs)
@@ -111,7 +122,8 @@ class CellSpace(MeshSpace):
     def _outer_shares(self) -> Array:
         """How the outer faces of one cell share what it lacks."""
         faces = self._faces
-        owners, areas = faces.owners[faces.outer], faces.areas[:, faces.outer]
+        owners = faces.owners[faces.outer]
+        areas = faces.areas[:, faces.outer]
         return dot(areas, areas) / sums(owners, dot(areas, areas), self.shape[1])[owners]
 
     @cached_property

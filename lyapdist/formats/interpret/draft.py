@@ -108,7 +108,8 @@ def _check_magnitude(name: str, values: Any) -> None:
 
 
 def _divide_by_mass(model: FlowModel, mass: Array, reading: Reading) -> FlowModel:
-    given, size = model.system, model.n_modes
+    given = model.system
+    size = model.n_modes
 
     def divide(term: Array) -> Any:
         return np.linalg.solve(mass, term.reshape(size, -1)).reshape(term.shape)

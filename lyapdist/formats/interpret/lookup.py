@@ -49,7 +49,8 @@ class Finder:
     ) -> None:
         self.unused = list(variables)
         self.exact = exact
-        self._options, self._reading = options, reading
+        self._options = options
+        self._reading = reading
         self._group: str | None = None
         listed = ", ".join(map(str, variables[:_LISTED])) or "no variables"
         self._contents = f"The file holds {listed}{', …' if len(variables) > _LISTED else ''}."
@@ -146,11 +147,12 @@ class Finder:
         # Nothing fits. A variable that clearly means this part is then an error, not an extra.
         for variable in named:
             is_array = variable.is_numeric and variable.size > 1
-            if variable.group in [*groups, ""] and (
-                part.required
-                or (part is CONSTANT and (is_array or variable.short_name in part.names))
-                or (is_array and variable.short_name in part.names)
-            ):
+            has_own_name = variable.short_name in part.names
+            if part is CONSTANT:
+                means_this_part = is_array or has_own_name
+            else:
+                means_this_part = part.required or (is_array and has_own_name)
+            if means_this_part and variable.group in [*groups, ""]:
                 return variable
         self._reading.notes += [
             f"{v} does not fit as the {part.label}, and was passed over."

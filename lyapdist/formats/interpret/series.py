@@ -26,7 +26,9 @@ _EIGENVALUE_NAME = re.compile("eig(?!ht)|lambda|λ", re.IGNORECASE)
 
 def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     """What the options give takes the place of what the model's own file holds."""
-    size, data, reading = draft.system.n_modes, draft.data, draft.reading
+    size = draft.system.n_modes
+    data = draft.data
+    reading = draft.reading
     if name := options.eigenvalues_file:
         table = _without_mode_numbers(_read(name, options))
         values = _one_series(table, name, _EIGENVALUE_NAME.search)
@@ -83,7 +85,8 @@ def _is_time_label(label: str) -> bool:
 
 def _without_mode_numbers(table: NumberTable) -> NumberTable:
     """A running number is no spectrum, even under a title such as "Eigenvalue spectrum"."""
-    values, header = table.values, table.header
+    values = table.values
+    header = table.header
     if len(header) > 1 and len(values) > 2 and _is_count(values[:, 0]):
         return NumberTable(values, ("", *header[1:]))
     return table
@@ -230,12 +233,12 @@ def _begins_with_a_ramp(values: Array) -> bool:
 def _split_off_times(
     table: NumberTable, name: str, size: int, options: ReadOptions, reading: Reading
 ) -> tuple[NumberTable, Array | None]:
-    values, header = table.values, table.header
+    values = table.values
+    header = table.header
     named = [index for index, label in enumerate(table.header) if _is_time_label(label)]
     inferred = not named and options.time_column is None
-    if options.time_column is False or (
-        inferred and not (values.shape[1] > size and _mostly_rises(values[:, 0]))
-    ):
+    has_spare_rising_series = values.shape[1] > size and _mostly_rises(values[:, 0])
+    if options.time_column is False or (inferred and not has_spare_rising_series):
         return table, None
     column = named[0] if named else 0
     times = values[:, column]
@@ -276,7 +279,8 @@ def _orientation(
             has_times and (series.shape[1] == size + 1 or bool(options.data_modes))
         )
 
-    by_row, by_column = fits(values), fits(values.T)
+    by_row = fits(values)
+    by_column = fits(values.T)
     if by_row != by_column:
         return "time_mode" if by_row else "mode_time"
     if not by_row and rows != columns:

@@ -61,7 +61,9 @@ class Dialect:
 
     def numbers(self, line: str) -> list[float] | None:
         values = [self.number(cell) for cell in self.cells(line)]
-        return None if not values or None in values else values  # type: ignore[return-value]
+        if not values or None in values:
+            return None
+        return values  # type: ignore[return-value]
 
 
 def detect_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
@@ -85,7 +87,8 @@ def detect_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect
         return best[0]
 
     # What is left are lines such as 1,5. They are two numbers only if the first counts the rows.
-    split, joined = best[0], best[-1]
+    split = best[0]
+    joined = best[-1]
     pairs = [line for line in sample if split.numbers(line)]
     firsts = [row[0] for row in rows[split] if row]
     counts_up = all(after - before == stride for before, after in pairwise(firsts))

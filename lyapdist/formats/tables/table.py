@@ -86,15 +86,16 @@ def read_table(path: Path, decimal: str | None = None, allow_missing: bool = Fal
 def _read_rows(
     path: Path, lines: list[Line], full: Line, dialect: Dialect, allow_missing: bool
 ) -> Array:
-    values, width = array("d"), len(dialect.cells(full[1]))
+    values = array("d")
+    width = len(dialect.cells(full[1]))
     for line in lines:
         cells = dialect.cells(line[1])
         if allow_missing and _has_the_same_columns(line, full, dialect):
             cells = [cell or "nan" for cell in cells] + ["nan"] * (width - len(cells))
         row = [value for cell in cells if (value := dialect.number(cell)) is not None]
-        if not len(row) == len(cells) == width or not (
-            allow_missing or all(map(math.isfinite, row))
-        ):
+        is_whole = len(row) == len(cells) == width
+        is_allowed = allow_missing or all(map(math.isfinite, row))
+        if not (is_whole and is_allowed):
             raise _bad_line(path, line, full, dialect)
         values.extend(row)
     return np.array(values).reshape(-1, width)
@@ -117,7 +118,8 @@ def _read_lines(path: Path) -> tuple[list[Line], list[Line]]:
     text = read_text(path)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
-    lines, comments = [], []
+    lines = []
+    comments = []
     for number, line in enumerate(text.split("\n"), 1):
         if mark := _COMMENT.match(line):
             comments.append((number, line[mark.end() :]))
@@ -220,7 +222,8 @@ def _bad_cell(path: Path, number: int, cell: str) -> LyapdistError:
 def read_numbers(path: Path, max_bytes: int) -> Array:
     """Every number in a long file that a program wrote, in order, whatever the line lengths."""
     text = read_text(path, max_bytes)
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     while start < len(text):
         end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
         cells = text[start:end].split()

@@ -36,7 +36,8 @@ class _Unread:
     """An array in a file that can only be read whole."""
 
     def __init__(self, variable: Any) -> None:
-        self.shape, self._load = variable.shape, variable.load
+        self.shape = variable.shape
+        self._load = variable.load
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         with reporting_damage():
@@ -100,8 +101,9 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SnapshotOptions) -> xr.
     # A single number called T is more likely a period or a temperature than the time.
     series = [name for name, rank in ranks.items() if rank == 1 or (not rank and name != "T")]
     time = names.time_name(series, options)
-    for name in {*found, options.time} - {*arrays, None}:
-        raise LyapdistError(f"It has no {name!r}. {suggest(str(name), arrays)}")
+    for wanted in (*found, options.time):
+        if wanted is not None and wanted not in arrays:
+            raise LyapdistError(f"It has no {wanted!r}. {suggest(wanted, arrays)}")
     coordinates = {name: np.asarray(arrays[name]).squeeze() for name in found}
     coordinates = {name: values for name, values in coordinates.items() if np.ptp(values) != 0}
     if len(coordinates) < 2:
@@ -119,9 +121,11 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SnapshotOptions) -> xr.
     ]
     if len(shapes) > 1 or not readings:
         listed = ", ".join(f"{n} {v.shape}" for n, v in (velocity | coordinates).items())
+        if stamps is not None:
+            listed += f", {time} {stamps.shape}"
+        order = " in that order" if options.dimensions else ""
         raise LyapdistError(
-            f"The shapes do not fit together{' in that order' * bool(options.dimensions)}: {listed}"
-            f"{'' if stamps is None else f', {time} {stamps.shape}'}. Each velocity component "
+            f"The shapes do not fit together{order}: {listed}. Each velocity component "
             "needs a dimension for the time and one for each axis, or one for all points."
         )
     usual = [index for index, one in enumerate(readings) if _keeps_order(one[chosen[0]].dims)]
@@ -170,9 +174,8 @@ def _readings(
             wanted[_COMPONENT] = (len(coordinates), 3)
         if len(shape) > len(wanted):
             wanted[time] = shape if stamps is None else (len(stamps),)
-        if len(shape) != len(wanted) or (
-            time not in wanted and stamps is not None and stamps.size > 1
-        ):
+        lacks_time = time not in wanted and stamps is not None and stamps.size > 1
+        if len(shape) != len(wanted) or lacks_time:
             continue
         for order in itertools.permutations(wanted):
             fits = all(size in wanted[name] for name, size in zip(order, shape, strict=True))

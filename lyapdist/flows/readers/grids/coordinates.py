@@ -27,7 +27,8 @@ def distinct(values: Array) -> tuple[Array, Indices]:
 
 def members(places: Indices) -> Indices:
     """The indices that have each place, the last repeated where it has fewer: (copy, place)."""
-    order, counts = np.argsort(places, kind="stable"), np.bincount(places)
+    order = np.argsort(places, kind="stable")
+    counts = np.bincount(places)
     copies = np.arange(counts.max(initial=1))[:, None]
     return order[np.cumsum(counts) - counts + np.minimum(copies, counts - 1)]
 
@@ -43,11 +44,14 @@ def sorted_axis(
             "copy of each point. If it was written with too few digits, write it again."
         )
     points, places = distinct(values)
-    points, indices = unrounded(points), members(places)
+    points = unrounded(points)
+    indices = members(places)
     if period is not None and len(points) > 1:
-        steps, gap = np.diff(points), period - np.ptp(points)
+        steps = np.diff(points)
+        gap = period - np.ptp(points)
         if abs(gap) < max(_SAME_POINT * steps.min(), 1e-4 * period):
-            points, indices = points[:-1], indices[:, :-1]
+            points = points[:-1]
+            indices = indices[:, :-1]
         elif not 0 < gap < 3 * steps.max():
             raise LyapdistError(
                 f"The axis {name!r} spans {np.ptp(points):g}, which does not fit a period of "
@@ -55,8 +59,9 @@ def sorted_axis(
             )
     inside = in_box(points, ends)
     if inside.sum() < STENCIL:
+        where = " in the box" if ends else ""
         raise LyapdistError(
-            f"The axis {name!r} has {inside.sum()} points{' in the box' * bool(ends)}, but "
+            f"The axis {name!r} has {inside.sum()} points{where}, but "
             f"differences need {STENCIL}. Use a finer grid or a larger box, or select one plane."
         )
     return points[inside], indices[:, inside], period if inside.all() else None

@@ -97,14 +97,16 @@ def copy_layout(
     """Write the `snapshots`, counted in the file's order, into the rows of `matrix`."""
     members = [layout.members[0][:, snapshots], *layout.members[1:]]
     # Reading in the file's own order, and sorting as it is written, takes each chunk once.
-    wanted, places = {}, []
+    wanted = {}
+    places = []
     for dimension, indices in zip(layout.dimensions, members, strict=True):
         distinct, first = np.unique(indices, return_index=True)
         wanted[dimension] = _as_slice(distinct)
         places.append(first % indices.shape[1])
     writer: Any = _Writer(matrix, places, advance)
     for index, whole_record in enumerate(layout.components):
-        writer.component, writer.encoding = index, whole_record.attrs | whole_record.encoding
+        writer.component = index
+        writer.encoding = whole_record.attrs | whole_record.encoding
         component = whole_record.isel(wanted)
         try:
             if component.chunks is None and component.nbytes <= _CHUNK_BYTES:
@@ -146,8 +148,11 @@ class _Writer:
     def __init__(
         self, matrix: DiskMatrix, places: list[Indices], advance: Callable[[float], None]
     ) -> None:
-        self.component, self.encoding = 0, dict[str, Any]()
-        self._matrix, self._places, self._advance = matrix, places, advance
+        self.component = 0
+        self.encoding = dict[str, Any]()
+        self._matrix = matrix
+        self._places = places
+        self._advance = advance
         self._left = self._total = matrix.shape[0] * math.prod(map(len, places))
         self._has_copies = self._total > matrix.rows * matrix.columns
         for row in range(matrix.rows if self._has_copies else 0):
@@ -171,7 +176,8 @@ class _Writer:
 
 def _without_fills(values: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
     """Mend what xarray's decoding leaves: the valid range, and a format's own fill values."""
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    scale = encoding.get("scale_factor", 1)
+    offset = encoding.get("add_offset", 0)
     stored = np.dtype(encoding.get("dtype", values.dtype))
     ends = encoding.get("valid_min", -np.inf), encoding.get("valid_max", np.inf)
     ends = encoding.get("valid_range", ends)
@@ -202,7 +208,8 @@ def _without_fills(values: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
 def _stands_out(values: np.ndarray, region: np.ndarray) -> bool:
     """Whether the `values` (time, ...) step into the `region` much more than they do elsewhere."""
     for axis in range(values.ndim):
-        steps, is_edge = np.abs(np.diff(values, axis=axis)), np.diff(region, axis=axis)
+        steps = np.abs(np.diff(values, axis=axis))
+        is_edge = np.diff(region, axis=axis)
         if steps[is_edge].max(initial=0) > 2 * steps[~is_edge].max(initial=0) > 0:
             return True
     return False

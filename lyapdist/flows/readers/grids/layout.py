@@ -65,14 +65,17 @@ def find_layout(dataset: xr.Dataset, options: SnapshotOptions) -> Layout:
     time, clock = _clock(dataset, options)
     chosen = names.velocity_names(axes, list(map(str, dataset.data_vars)), options)
     units = Units([dataset[name] for name in chosen])
-    dimensions, indices, points = [time], [], {}
+    dimensions = [time]
+    indices = []
+    points = {}
     whole_periods: dict[str, float] = {}
     for name in axes:
         values = _axis_values(dataset[name]) * units.length_factor(dataset[name])
         points[name], found, period = sorted_axis(name, values, periods.get(name), box.get(name))
         dimensions.append(dataset[name].dims[0])
         indices.append(found)
-        whole_periods |= {name: period} if period else {}
+        if period:
+            whole_periods[name] = period
     if len(set(dimensions)) < len(dimensions):
         raise not_a_grid(axes)
     components = [
@@ -160,7 +163,8 @@ def _without_thickness(
     """One layer of a slab whose few layers are all alike, as two-dimensional solvers write it."""
     thin = [name for name in axes if dataset[name].size < STENCIL]
     if len(axes) == 3 and len(thin) == 1:
-        across, plane = dataset[thin[0]].dims[0], [name for name in axes if name != thin[0]]
+        across = dataset[thin[0]].dims[0]
+        plane = [name for name in axes if name != thin[0]]
         chosen = names.velocity_names(plane, list(map(str, dataset.data_vars)), options)
         time = _clock(dataset, options)[0]
         middle = {time: dataset.sizes.get(time, 0) // 2}
@@ -222,7 +226,7 @@ def _velocity(
         if len(spare) == 1:
             order = names.component_order(vector[spare[0]].to_numpy().tolist(), axes)
             return [vector.isel({spare[0]: index}) for index in order]
-    if len(chosen) == 3 > count:
+    if len(chosen) == 3 and count == 2:
         chosen = [chosen[index] for index in names.component_order(range(3), axes)]
     if len(set(chosen)) != count or len(chosen) != count:
         raise LyapdistError(
@@ -243,7 +247,8 @@ def _checked_component(
             raise LyapdistError(
                 f'No dimension of {list(component.dims)} is called time. Name it with time = "...".'
             )
-        encoding, component = component.encoding, component.expand_dims(dimensions[0])
+        encoding = component.encoding
+        component = component.expand_dims(dimensions[0])
         component.encoding = encoding
     if set(component.dims) != set(dimensions):
         raise LyapdistError(

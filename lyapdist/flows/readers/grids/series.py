@@ -30,14 +30,17 @@ def series_source(files: list[Path], open_file: Opener, options: SnapshotOptions
             yield find_layout(dataset, options)
 
     with opened(files[0]) as first:
-        space, dtype = first.space, first.dtype
+        space = first.space
+        dtype = first.dtype
     if first.stamps is None and options.spacing is None:
         raise LyapdistError(f"{files[0]} has no time. Give the time between snapshots as spacing.")
     if first.count == 1 and options.spacing is not None:
-        stamps, counts = frame_numbers(files), [1] * len(files)
+        stamps = frame_numbers(files)
+        counts = [1] * len(files)
     else:
         parts: list[np.ndarray] = []
-        counts, factors = [], []
+        counts = []
+        factors = []
         for file in files:
             with opened(file) as layout:
                 kinds = {

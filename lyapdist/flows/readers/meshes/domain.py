@@ -34,7 +34,9 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SnapshotOptio
     grid = _only(grid, is_wanted).clean(average_point_data=False, produce_merge_map=False)
 
     points = np.asarray(grid.points)
-    low, high, tolerance = points.min(axis=0), points.max(axis=0), FLAT * grid.length
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    tolerance = FLAT * grid.length
     is_flat = (np.minimum(points - low, high - points) <= tolerance).all(axis=0)
     if is_flat.sum() > 1 or (max(dimensions.values()) < 3 and not is_flat.any()):
         raise LyapdistError(

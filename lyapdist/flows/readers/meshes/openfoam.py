@@ -64,7 +64,8 @@ def openfoam_source(case: Path, options: SnapshotOptions) -> SnapshotSource:
         return mesh, blocks.get("boundary")  # type: ignore[return-value]
 
     # Cyclic patches are found by elimination, since processors may have made them their own.
-    cyclic, warnings = _cyclic_patches(roots[0]), _left_out(case)
+    cyclic = _cyclic_patches(roots[0])
+    warnings = _left_out(case)
     others = [name for name in names if name.startswith("patch/") and name[6:] not in cyclic]
     first, boundary = read(0, others if cyclic else ())
     if cyclic:
@@ -154,7 +155,8 @@ def _entries(case: Path, *files: str) -> dict[str, str]:
     """The top-level entries of the first of these dictionaries in `constant` that exists."""
     for path in (case / "constant" / name for name in files):
         if path.is_file():
-            text, count = _COMMENT.sub(" ", read_text(path)), 1
+            text = _COMMENT.sub(" ", read_text(path))
+            count = 1
             while count:
                 text, count = _INNERMOST_BLOCK.subn(";", text)
             text = re.sub(r"^\s*#.*", "", text, flags=re.MULTILINE)

@@ -21,7 +21,9 @@ _ERROR = re.compile(r"^ERROR: .*\n(?:vtk\w+ \(\w+\): )?(.*)", re.MULTILINE)
 @contextmanager
 def vtk_errors(file: Path) -> Iterator[None]:
     """VTK logs an error and goes on with what it has read so far. Raise it instead."""
-    usual, log, failure = vtkOutputWindow.GetInstance(), vtkStringOutputWindow(), ""
+    usual = vtkOutputWindow.GetInstance()
+    log = vtkStringOutputWindow()
+    failure = ""
     vtkOutputWindow.SetInstance(log)
     try:
         with (

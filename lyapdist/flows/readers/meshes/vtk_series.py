@@ -26,7 +26,8 @@ def vtk_source(files: list[Path], options: SnapshotOptions) -> SnapshotSource:
     with locate.naming(pieces[0][0]):
         cells = find_cells(first, is_on_points(first, options), options)
         dtype = np.result_type(np.float32, read_velocity(first, cells, options).dtype)
-    points, connections = np.array(first.points), _checksum(first)
+    points = np.array(first.points)
+    connections = _checksum(first)
     tolerance = 1e-6 * first.length
 
     def read(snapshot: int) -> np.ndarray:
