@@ -8,13 +8,13 @@ from typing import Any
 
 import h5py
 
+from lyapdist.formats.containers.conventions import decode_netcdf
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     FileVariable,
     attribute_variables,
     check_size,
-    decode_netcdf,
     kind_of,
     reporting_damage,
 )

@@ -9,10 +9,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from lyapdist.formats.containers.conventions import decode_netcdf
 from lyapdist.formats.containers.variables import (
     FileVariable,
     attribute_variables,
-    decode_netcdf,
     kind_of,
     reporting_damage,
 )

@@ -21,8 +21,6 @@ PICKLED = "pickled Python objects, which are never loaded"
 
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # MATLAB's
 
-_NETCDF_UNWRITTEN = 9.969209968386869e36
-
 
 @dataclass(frozen=True)
 class FileVariable:
@@ -140,20 +138,3 @@ def attribute_variables(attributes: Mapping[str, Any]) -> list[FileVariable]:
 
     wanted = ("reynolds", "re", "lyapdist_format", "lyapdist_metadata")
     return [as_variable(name, attributes[name]) for name in attributes if name.lower() in wanted]
-
-
-def decode_netcdf(stored: Any, attributes: Mapping[str, Any]) -> Array:
-    """Apply NetCDF's conventions: fill values become NaN, and packed integers are scaled."""
-    values = np.array(stored, dtype=np.float64)
-    missing = values == _NETCDF_UNWRITTEN
-    for name in ("_FillValue", "missing_value"):
-        if name in attributes and not isinstance(attributes[name], bytes | str):
-            marks = np.asarray(attributes[name], dtype=np.float64)
-            # A mark such as 1e20 is rounded in an array of single precision.
-            missing |= np.isin(values, marks) | np.isin(values, marks.astype(np.float32))
-    values[missing] = np.nan
-    if "scale_factor" in attributes:
-        values *= np.asarray(attributes["scale_factor"]).item()
-    if "add_offset" in attributes:
-        values += np.asarray(attributes["add_offset"]).item()
-    return values

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from lyapdist.errors import LyapdistWarning
+from lyapdist.formats.containers.conventions import decode_netcdf
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     PICKLED,
     FileVariable,
     attribute_variables,
     check_size,
-    decode_netcdf,
     kind_of,
     reporting_damage,
 )

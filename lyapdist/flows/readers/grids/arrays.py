@@ -18,6 +18,7 @@ from lyapdist.flows.readers.grids.layout import find_layout
 from lyapdist.flows.readers.units import unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.formats.containers import hdf5
+from lyapdist.formats.containers.conventions import ATTRIBUTES, decode_netcdf
 from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.npz import open_npz
 from lyapdist.formats.containers.variables import REAL, reporting_damage
@@ -61,7 +62,7 @@ def open_arrays(path: Path, options: SnapshotOptions) -> Iterator[xr.Dataset]:
                     lazy = dask.array.from_array(node, _chunks(node), name=False)
                     if node.fillvalue:
                         lazy = dask.array.where(lazy == node.fillvalue, np.nan, lazy)
-                    lazy = xr.decode_cf(_with_attributes(lazy, node), decode_times=False)["v"].data
+                    lazy = _decoded(lazy, node)
                     arrays[name] = lazy.T if "MATLAB_class" in node.attrs else lazy
                     units[name] = units[name.rpartition("/")[2]] = unit_of(node.attrs)
             if (time := names.time_name(file.attrs, options)) in list(file.attrs):
@@ -80,10 +81,15 @@ def _chunks(node: h5py.Dataset) -> Any:
     )
 
 
-def _with_attributes(values: Any, node: h5py.Dataset) -> xr.Dataset:
-    known = ("_FillValue", "missing_value", "scale_factor", "add_offset")
-    attributes = {name: np.ravel(node.attrs[name])[0] for name in known if name in node.attrs}
-    return xr.Dataset({"v": (list(map(str, range(node.ndim))), values, attributes)})
+def _decoded(values: Any, node: h5py.Dataset) -> Any:
+    """Lazily, since the attributes do not outlast the search for the dimensions."""
+    attributes = {name: node.attrs[name] for name in ATTRIBUTES if name in node.attrs}
+    if not attributes:
+        return values
+    dtype = np.result_type(np.float32, node.dtype)
+    return values.map_blocks(
+        lambda block: decode_netcdf(block, attributes).astype(dtype), meta=np.empty(0, dtype)
+    )
 
 
 def _name_dimensions(arrays: Mapping[str, Any], options: SnapshotOptions) -> xr.Dataset:

@@ -20,6 +20,7 @@ from lyapdist.flows.readers.timeline import choose_times
 from lyapdist.flows.readers.units import seconds, unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.spaces.space import Indices
+from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import try_hdf5
 from lyapdist.formats.tables.text import read_bytes
 
@@ -35,10 +36,6 @@ def open_dataset(path: Path) -> xr.Dataset:
             warnings.filterwarnings("ignore", message=".*consolidated metadata")
             engine = "zarr" if path.is_dir() else None
             dataset = xr.open_dataset(path, engine=engine, cache=False, decode_cf=False)
-            for variable in dataset.variables.values():
-                if isinstance(variable.attrs.get("scale_factor"), int | np.integer):
-                    # xarray would round the values to the factor's type.
-                    variable.attrs["scale_factor"] = float(variable.attrs["scale_factor"])
             return _with_dates(dataset)
     except MemoryError:
         raise
@@ -59,7 +56,7 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
         if "timedelta" in str(variable.attrs.get("dtype")):
             origin = "1970-01-01"
         if origin and variable.ndim < 2 and (size := seconds(unit)):
-            plain = xr.decode_cf(xr.Dataset({"t": variable.to_base_variable()}), decode_times=False)
+            plain = decoded(xr.Dataset({"t": variable.to_base_variable()}))
             values = plain["t"].to_numpy().astype(float)
             values = np.where(np.abs(values) > 9e18, np.nan, values) * size  # never written
             attributes = {
@@ -164,7 +161,7 @@ class _Writer:
     def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
         rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
         box = np.ix_(*places)
-        for row, values in zip(rows, _without_fills(chunk, self.encoding), strict=True):
+        for row, values in zip(rows, without_fills(chunk, self.encoding), strict=True):
             field = self._matrix.field(int(row))[self.component]
             if self._has_copies:  # of which all but one are NaN
                 np.fmax.at(field, box, values)
@@ -172,44 +169,3 @@ class _Writer:
                 field[box] = values
         self._left -= chunk.size
         self._advance(1 - self._left / self._total)
-
-
-def _without_fills(values: np.ndarray, encoding: dict[str, Any]) -> np.ndarray:
-    """Mend what xarray's decoding leaves: the valid range, and a format's own fill values."""
-    scale = encoding.get("scale_factor", 1)
-    offset = encoding.get("add_offset", 0)
-    stored = np.dtype(encoding.get("dtype", values.dtype))
-    ends = encoding.get("valid_min", -np.inf), encoding.get("valid_max", np.inf)
-    ends = encoding.get("valid_range", ends)
-    if np.shape(ends) == (2,) and np.asarray(ends).dtype.kind in "iuf" and np.isfinite(ends).any():
-        # Whole numbers are in the packed units, as CF has it. Others are often in the unpacked.
-        is_packed = any(isinstance(end, int | np.integer) for end in ends)
-        low, high = np.sort(np.multiply(ends, float(scale)) + offset if is_packed else ends)
-        is_valid = (values >= low - 1e-6 * abs(low)) & (values <= high + 1e-6 * abs(high))
-        values = np.where(is_valid, values, np.nan)
-    if encoding.get("_FillValue") == 0 and not offset:  # the default of Zarr's format 2
-        return np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
-    fill = encoding.get("fill_value")  # of Zarr's format 3, or of HDF5
-    if fill and np.isfinite(fill):
-        values = np.where(values == values.dtype.type(fill * scale + offset), np.nan, values)
-    if stored.kind in "iu" and stored.itemsize > 1 and "_FillValue" not in encoding:
-        # NetCDF's default for integers. Packed data may reach it too, but not by a leap.
-        limits = np.iinfo(stored)
-        fill = limits.min + 1 if stored.kind == "i" else limits.max
-        distances = np.abs((values.astype(float) - offset) / scale - fill) / limits.max
-        is_fill = distances < 1e-6
-        if is_fill.any() and (
-            distances[~is_fill].min(initial=1) > 0.04 or _stands_out(distances, is_fill)
-        ):
-            values = np.where(is_fill, np.nan, values)
-    return values
-
-
-def _stands_out(values: np.ndarray, region: np.ndarray) -> bool:
-    """Whether the `values` (time, ...) step into the `region` much more than they do elsewhere."""
-    for axis in range(values.ndim):
-        steps = np.abs(np.diff(values, axis=axis))
-        is_edge = np.diff(region, axis=axis)
-        if steps[is_edge].max(initial=0) > 2 * steps[~is_edge].max(initial=0) > 0:
-            return True
-    return False

@@ -20,6 +20,7 @@ from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.snapshots.working_copy import FILL_SIZE
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.flows.spaces.space import Indices
+from lyapdist.formats.containers.conventions import decoded
 from lyapdist.galerkin.arrays import Array
 
 
@@ -57,7 +58,7 @@ def find_layout(dataset: xr.Dataset, options: SnapshotOptions) -> Layout:
             f"The snapshots must be an xarray Dataset, not a {type(dataset).__name__}. For a "
             "file, use build_model(snapshots=PATH)."
         )
-    dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+    dataset = decoded(dataset)
     axes = _axis_names(dataset, options)
     dataset, axes = _without_thickness(_on_a_grid(dataset, axes), axes, options)
     periods = names.by_axis("periodic", options.periodic, axes)
