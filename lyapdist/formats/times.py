@@ -1,8 +1,9 @@
-"""Times that overlap, because a run was restarted."""
+"""Putting the times of a model file or of snapshots in order. Later code trusts that they rise."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 
 _SHORTEST_RUN = 5  # on average. Times that go back more often are in disorder, not restarted.
@@ -14,6 +15,27 @@ def _same_to_rounding(values: Array, step: float) -> NDArray[np.bool_]:
     """Which neighbours are one value, in a series whose usual step is `step`: (n,) -> (n − 1,)."""
     tolerance = np.clip(4 * _SINGLE * np.abs(values[1:]), 1e-6 * step, 1e-2 * step)
     return np.abs(np.diff(values)) <= tolerance
+
+
+def in_order(times: Array, may_repeat: bool) -> NDArray[np.intp]:
+    """Like `without_overlaps`, for snapshots whose files may come in any order.
+
+    With `may_repeat`, the times only count frames, and may have lost the digits that differ.
+    """
+    order = np.argsort(times, kind="stable")
+    kept = without_overlaps(times)
+    steps = np.diff(times[order])
+    # Shuffled snapshots of one run fill its steps, where those of two runs would crowd them.
+    if not len(steps) or steps.min() > (0 if kept is None else 0.99 * np.median(steps)):
+        return order
+    if kept is not None:
+        return kept
+    if may_repeat and (np.diff(times) >= 0).all():
+        return order
+    raise LyapdistError(
+        f"The times hold {times[order][np.argmin(steps)]:g} more than once, and repeat too often "
+        "for restarts. If they were written with too few digits, give the true step as spacing."
+    )
 
 
 def without_overlaps(times: Array) -> NDArray[np.intp] | None:

@@ -5,7 +5,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.simulation.records import split_records, unrounded
+from lyapdist.simulation.records import repaired_records
 
 STENCIL = 5
 
@@ -15,10 +15,10 @@ def time_derivative(coefficients: Array, times: Array) -> tuple[Array, Array]:
 
     No difference crosses a gap, so each record loses its first and last two snapshots.
     """
-    records = [part for part in split_records(times) if part.stop - part.start >= STENCIL]
+    records = [(part, when) for part, when in repaired_records(times) if len(when) >= STENCIL]
     if not records:
         raise LyapdistError(f"A time derivative needs {STENCIL} snapshots without a gap. Add data.")
-    parts = [_differences(coefficients[part], unrounded(times[part])) for part in records]
+    parts = [_differences(coefficients[part], when) for part, when in records]
     states, rates = map(np.concatenate, zip(*parts, strict=True))
     return states, rates
 

@@ -52,10 +52,18 @@ def recorded_span(times: Array) -> float:
 
 def data_interval(times: Array) -> float:
     """The spacing of `times`, gaps apart: the mean if they are even, else the median."""
-    records = [unrounded(times[record]) for record in split_records(times)]
+    records = [when for _, when in repaired_records(times)]
     steps = np.concatenate([np.diff(record) for record in records])
     mean = sum(float(record[-1] - record[0]) for record in records) / len(steps)
     return mean if np.abs(steps - mean).max() < _ON_TIME * mean else float(np.median(steps))
+
+
+def repaired_records(times: Array) -> list[tuple[slice, Array]]:
+    """Each stretch of the rising `times` without a gap, and its times as they were before rounding.
+
+    A model keeps the times that it was given, since its fingerprint covers them.
+    """
+    return [(record, unrounded(times[record])) for record in split_records(times)]
 
 
 def unrounded(values: Array) -> Array:
@@ -88,17 +96,22 @@ def evenly_sampled(values: Array, times: Array, interval: float) -> Array:
 
     Snapshots at other times are interpolated by a spline, which never crosses a gap.
     """
-    return _resampled(values, times, interval, split_records(times))
-
-
-def _resampled(values: Array, times: Array, interval: float, gapless: list[slice]) -> Array:
-    if (np.abs(np.diff(times) - interval) < _ON_TIME * interval).all():
+    if _is_on_time(times, interval):
         return values
+    stretches = [(values[part], when) for part, when in repaired_records(times)]
+    return _resampled(stretches, interval)
+
+
+def _is_on_time(times: Array, interval: float) -> bool:
+    return bool((np.abs(np.diff(times) - interval) < _ON_TIME * interval).all())
+
+
+def _resampled(stretches: list[tuple[Array, Array]], interval: float) -> Array:
+    """Stretches of states (snapshot, mode) and their times, on one clock."""
     from scipy.interpolate import CubicSpline
 
-    stretches = [(values[part], unrounded(times[part])) for part in gapless]
     clock = np.arange(stretches[0][1][0], stretches[-1][1][-1] + 1e-6 * interval, interval)
-    sampled = np.full((len(clock) + 1, values.shape[1]), np.nan)
+    sampled = np.full((len(clock) + 1, stretches[0][0].shape[1]), np.nan)
     for states, when in stretches:
         ticks = (when - clock[0]) / interval
         whole = np.rint(ticks).astype(np.intp)
@@ -118,5 +131,8 @@ def sampled_records(values: Array, times: Array, interval: float) -> list[Array]
 
 def gapless_records(values: Array, times: Array, interval: float) -> list[Array]:
     """Each stretch of `values` (snapshot, mode) without a gap, every `interval`."""
-    parts = split_records(times)
-    return [_resampled(values[part], times[part], interval, [slice(None)]) for part in parts]
+    records = []
+    for part, when in repaired_records(times):
+        is_on_time = _is_on_time(times[part], interval)
+        records.append(values[part] if is_on_time else _resampled([(values[part], when)], interval))
+    return records

@@ -7,9 +7,9 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.snapshots.options import MAX_RECORD, SnapshotOptions
 from lyapdist.flows.spaces.space import Indices
-from lyapdist.formats.times import overlap_note, without_overlaps
+from lyapdist.formats.times import in_order, overlap_note
 from lyapdist.galerkin.arrays import Array
-from lyapdist.simulation.records import split_records, unrounded
+from lyapdist.simulation.records import repaired_records
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def choose_times(stamps: Array, options: SnapshotOptions) -> Timeline:
             f"The time of {len(stamps) - len(indices):,} of the {len(stamps):,} snapshots was "
             "never written, so those were left out."
         )
-    kept = _in_order(stamps[indices], options.spacing is not None)
+    kept = in_order(stamps[indices], may_repeat=options.spacing is not None)
     if len(kept) < len(indices):
         warnings.append(overlap_note(stamps[indices], kept))
     indices = indices[kept]
@@ -47,26 +47,9 @@ def choose_times(stamps: Array, options: SnapshotOptions) -> Timeline:
         if options.spacing is not None:
             times = _frames(times) * options.spacing
         else:
-            times = np.concatenate([unrounded(times[part]) for part in split_records(times)])
+            times = np.concatenate([when for _, when in repaired_records(times)])
     chosen = _window(times, options)[:: options.stride]
     return Timeline(times[chosen], indices[chosen], tuple(warnings))
-
-
-def _in_order(stamps: Array, has_spacing: bool) -> Indices:
-    order = np.argsort(stamps, kind="stable")
-    kept = without_overlaps(stamps)
-    steps = np.diff(stamps[order])
-    # Shuffled snapshots of one run fill its steps, where those of two runs would crowd them.
-    if not len(steps) or steps.min() > (0 if kept is None else 0.99 * np.median(steps)):
-        return order
-    if kept is not None:
-        return kept
-    if has_spacing and (np.diff(stamps) >= 0).all():
-        return order
-    raise LyapdistError(
-        f"The times hold {stamps[order][np.argmin(steps)]:g} more than once, and repeat too often "
-        "for restarts. If they were written with too few digits, give the true step as spacing."
-    )
 
 
 def _frames(stamps: Array) -> Array:

@@ -242,7 +242,7 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         return
     if found := finder.find(lookup.TIMES, fits, needed):
         times = found.read().ravel()
-        if (times[1:] <= times[:-1]).any() and without_overlaps(times) is None:
+        if without_overlaps(times) is None:
             finder.reject(lookup.TIMES, found, "does not increase, as times must")
         else:
             draft.data["t"] = times
