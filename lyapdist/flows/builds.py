@@ -7,21 +7,20 @@ recipes share when they differ only in their modes. Anything in it may be delete
 import hashlib
 import json
 import os
-import shutil
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.progress import Progress, silent
 from lyapdist.flows.readers.locate import files_behind
 from lyapdist.flows.recipe import FlowRecipe, Recipe, parse_recipe
+from lyapdist.flows.scratch import remove_abandoned, scratch_folder
 from lyapdist.flows.snapshots.options import SnapshotOptions, SnapshotRecipe
 from lyapdist.flows.solvers.schedule import estimate_seconds, schedule_for
 from lyapdist.lock import Lock
@@ -89,6 +88,7 @@ def build_cached(recipe: Recipe, cache_dir: Path, progress: Progress | None = No
     should know is in the model's `metadata["warnings"]`.
     """
     path = cached_model_path(recipe, cache_dir)
+    remove_abandoned(Path(cache_dir, "work"))
     if path.exists():
         return path
     from lyapdist.formats import save_model
@@ -216,13 +216,10 @@ def model_from_matrix(
 def _from_source(
     source: "SnapshotSource", options: SnapshotOptions, work: Path, progress: Progress | None
 ) -> "FlowModel":
-    """Each build has a folder of its own, so no failure of a lock can mix two builds' files."""
     from lyapdist.flows.snapshots.model import build_snapshot_model
 
-    with _disk_errors(work):
-        work.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix="snapshots-", dir=work) as scratch:
-            return build_snapshot_model(source, options, Path(scratch), progress or silent)
+    with _disk_errors(work), scratch_folder(work) as scratch:
+        return build_snapshot_model(source, options, scratch, progress or silent)
 
 
 def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
@@ -232,13 +229,8 @@ def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
         return build_flow_model(recipe, work, progress)
     from lyapdist.flows.readers.opening import open_source
 
-    shutil.rmtree(work, ignore_errors=True)  # what a killed build has left
     with open_source(recipe) as source:
-        try:
-            return _from_source(source, recipe, work, progress)
-        finally:
-            with suppress(OSError):
-                work.rmdir()
+        return _from_source(source, recipe, work.parent, progress)
 
 
 def _holding(lock: Lock, progress: Progress) -> Progress:
