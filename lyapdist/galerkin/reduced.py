@@ -13,7 +13,7 @@ from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.closure import stochastic_bounds
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import data_radius
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure
 from lyapdist.kernels.threads import one_blas_thread
 
 # Two copies of one model differ by less, even through a text file of six digits.
@@ -57,7 +57,8 @@ class ReducedModel:
     center : (n,) ndarray
         h, the point about which the model is stable.
     system, centered_system : GalerkinSystem
-        The equations in a, and in z = a − h.
+        C, L and Q in a, and in z = a − h. They leave out the `closure`, so give `integrate` the
+        model itself.
     closure : mapping of ndarray
         The terms that the model has beside C, L and Q. It is empty for most stabilizers.
     """
@@ -68,6 +69,12 @@ class ReducedModel:
     centered_system: GalerkinSystem
     closure: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
     origin: tuple[Array, ...] | None = field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("system", "centered_system") if self.closure else ():
+            part = getattr(self, name)
+            bare = SystemWithoutClosure(part.constant, part.linear, part.quadratic)
+            object.__setattr__(self, name, bare)
 
     @property
     def damping(self) -> Array | None:

@@ -131,12 +131,13 @@ class GalerkinSystem:
         return {}
 
 
-def check_system(caller: str, system: object) -> None:
+class SystemWithoutClosure(GalerkinSystem):
+    """The C, L and Q of a model that has damping and noise too. Alone, they need not be stable."""
+
+
+def check_system(caller: str, system: object, fix: str) -> None:
     if not isinstance(system, GalerkinSystem):
-        raise LyapdistError(
-            f"{caller} needs a GalerkinSystem, not {type(system).__name__}. "
-            "Give a model's or a result's .system."
-        )
+        raise LyapdistError(f"{caller} cannot take a {type(system).__name__}. {fix}")
 
 
 def _fully_symmetric_part(quadratic: Array) -> Array:

@@ -59,7 +59,7 @@ def trapping_region(
     TrappingRegion or None
         None means that no certificate was found, and not that the system is unbounded.
     """
-    check_system("trapping_region", system)
+    check_system("trapping_region", system, "Give a model's or a result's .system.")
     if system.energy_defect > MAX_DEFECT:
         raise LyapdistError(
             f"Q does not preserve energy (energy_defect {system.energy_defect:.2g}), so no ball "

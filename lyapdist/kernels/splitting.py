@@ -8,6 +8,7 @@ as the state grows, so that a start far from the data needs no special care.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lyapdist.kernels import Array
 from lyapdist.kernels.lanes import WIDTH, broadcast, fill, fma, kernel, load, store
@@ -90,13 +91,25 @@ def _largest_square(state: Array, members: int, scratch: Array) -> float:
 
 
 @kernel
+def _kick(noise: Array, scale: float, draws: Array, state: Array) -> None:
+    """Add `scale` · `noise` (size, source) @ `draws` (source, 8) to the state."""
+    sources = noise.shape[1]
+    for i in range(len(state)):
+        a = load(state, i * WIDTH)
+        for j in range(sources):
+            a = fma(broadcast(noise, i * sources + j) * fill(scale), load(draws, j * WIDTH), a)
+        store(state, i * WIDTH, a)
+
+
+@kernel
 def advance(
     table: Array,
     damping: Array,
-    kick: Array,
+    noise: Array,
     draws: Array,
     paces: Array,
-    step: float,
+    lengths: Array,
+    places: NDArray[np.intp],
     limit: float,
     budget: int,
     state: Array,
@@ -104,33 +117,31 @@ def advance(
     work: Array,
     samples: Array,
 ) -> tuple[int, int]:
-    """Fill `samples` (member, sample, n) from `state` (size, 8). Returns those done, and the steps.
+    """Take steps of `lengths` from `state` (size, 8). Returns those done, and the drift's steps.
 
-    `draws` (sample, step, source, 8) are standard normal, and `kick` (size, source) is σ √`step`.
+    After each, the state goes into `samples` (member, time, n) at that step's place, unless that
+    is negative. `draws` (step, source, 8) are standard normal, and `noise` (size, source) is σ.
     The drift takes paces · (1, |a|, |a|²) steps a unit of time. The call ends early if |a|² passes
-    `limit` or the steps pass `budget`.
+    `limit` or the drift's steps pass `budget`.
     """
-    members, count, n = samples.shape
-    sources, steps = kick.shape[1], 0
-    for sample in range(count):
-        for half in range(2 * draws.shape[1]):
-            if half % 2:
-                at = (sample * draws.shape[1] + half // 2) * sources * WIDTH
-                for i in range(len(state)):
-                    a = load(state, i * WIDTH)
-                    for j in range(sources):
-                        a = fma(broadcast(kick, i * sources + j), load(draws, at + j * WIDTH), a)
-                    store(state, i * WIDTH, a)
-            left = step / 2
+    members, _, n = samples.shape
+    taken = 0
+    for step, length in enumerate(lengths):
+        for half in range(2):
+            if half:
+                _kick(noise, math.sqrt(length), draws[step], state)
+            left = length / 2
             while left > 0:
                 square = _largest_square(state[:n], members, work[0])
-                if square > limit or steps >= budget:
-                    return sample, steps
+                if square > limit or taken >= budget:
+                    return step, taken
                 pace = paces[0] + paces[1] * math.sqrt(square) + paces[2] * square
                 part = left / max(np.ceil(left * pace), 1.0)
                 _runge_kutta(table, damping, part, state, features, work)
-                left, steps = left - part, steps + 1
-        for lane in range(members):
-            for i in range(n):
-                samples[lane, sample, i] = state[i, lane]
-    return count, steps
+                left -= part
+                taken += 1
+        if places[step] >= 0:
+            for lane in range(members):
+                for i in range(n):
+                    samples[lane, places[step], i] = state[i, lane]
+    return len(lengths), taken

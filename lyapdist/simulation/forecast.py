@@ -100,7 +100,7 @@ def _forecasts(run: Ensemble, starts: Array, length: int) -> Array:
         tolerance=_FORECAST_TOLERANCE,
         max_steps=run.settings.max_steps,
         max_energy=BLOWUP_FACTOR * level or None,
-        is_forecast=True,
+        seed=None,
     )
     return orbits.states + center
 

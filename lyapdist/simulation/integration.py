@@ -5,15 +5,12 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.system import GalerkinSystem, check_system
-from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
-from lyapdist.validation import real_number, whole_number
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.system import GalerkinSystem
 
-DEFAULT_STEPS = 10_000_000
 # Without a stated limit, a member has blown up once it is this many times its natural size.
 _RUNAWAY = 1e30
 # The kernel returns to Python after about this many operations, so that Ctrl-C is heard.
@@ -65,66 +62,27 @@ class Trajectories:
         return float(ends.min()) if len(ends) else math.nan
 
 
-def integrate(
+def integrate_quadratic(
     system: GalerkinSystem,
-    initial: ArrayLike,
-    times: ArrayLike,
+    starts: Array,
+    times: Array,
     *,
-    tolerance: float = 1e-12,
-    max_steps: int | None = None,
-    max_energy: float | None = None,
-    relaxation: ArrayLike = 0.0,
-    target_energy: float | None = None,
-    origin: ArrayLike | None = None,
-    stop_together: bool = False,
+    tolerance: float,
+    max_steps: int,
+    max_energy: float | None,
+    origin: Array,
+    rates: Array,
+    target: float,
+    stop_together: bool,
 ) -> Trajectories:
-    """Integrate a quadratic system from several starts at once, by an adaptive Taylor series.
+    """Run from `starts` (member, n), with the relaxation `rates` (n,) towards the energy `target`.
 
-    Parameters
-    ----------
-    system : GalerkinSystem
-    initial : (member, mode) or (mode,) array_like
-        The states at `times[0]`.
-    times : (time,) array_like
-        The rising times at which states are returned.
-    tolerance : float
-        A step's error, relative to the state.
-    max_steps : int, optional
-        A member stops after this many steps; ten million by default.
-    max_energy : float, optional
-        A member has blown up once |z − `origin`|²/2 passes this.
-    relaxation : float or (mode,) array_like
-        Adds relaxation_i (`target_energy` − |z|²/2) z_i, in the system's own units.
-    target_energy : float, optional
-    origin : (mode,) array_like, optional
-    stop_together : bool
-        Whether the first blow-up ends all members.
-
-    Returns
-    -------
-    Trajectories
+    A member has blown up once |z − `origin`|²/2 passes `max_energy`.
     """
     from lyapdist.kernels import taylor
     from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
-    check_system("integrate", system)
     n = system.n_modes
-    starts = frozen_array("initial", _at_least(initial, 2), (None, n))
-    times = _checked_times(times, starts.size)
-    tolerance = real_number("tolerance", tolerance, *TOLERANCE_RANGE)
-    budget = whole_number(
-        "max_steps", DEFAULT_STEPS if max_steps is None else max_steps, 1, MAX_STEPS
-    )
-    origin = np.zeros(n) if origin is None else frozen_array("origin", origin, (n,))
-    rates = frozen_array("relaxation", _at_least(relaxation, 1), (None,))
-    if len(rates) not in (1, n):
-        raise LyapdistError(f"relaxation has {len(rates)} values. Give one, or one a mode ({n}).")
-    target = 0.0
-    if rates.any():
-        if target_energy is None:
-            raise LyapdistError("The relaxation term needs V*. Give target_energy.")
-        target = real_number("target_energy", target_energy, 0.0)
-
     # The kernel works in units of order one. They are powers of two, which cost no rounding.
     length, rate = _units(system, starts, float(np.abs(rates).max()), target, times[-1] - times[0])
     size = n + n % 2
@@ -143,9 +101,7 @@ def integrate(
         quadratic = np.zeros((size, size, size))
         quadratic[:n, :n, :n] = system.quadratic * (length / rate)
         tiles = taylor.tile_quadratic(quadratic)
-    limit = _RUNAWAY**2
-    if max_energy is not None:
-        limit = 2 * real_number("max_energy", max_energy, 0.0) / length**2
+    limit = _RUNAWAY**2 if max_energy is None else 2 * max_energy / length**2
 
     order = taylor_order(tolerance)
     clock = (times - times[0]) * rate
@@ -164,7 +120,7 @@ def integrate(
         series[0] = 0.0
         work[:] = 0.0
         series[0, :n, : len(block)] = block[:, 0].T
-        for done in range(0, budget, chunk):
+        for done in range(0, max_steps, chunk):
             taylor.advance(
                 constant,
                 linear,
@@ -172,9 +128,9 @@ def integrate(
                 relaxing,
                 center,
                 limit,
-                bool(stop_together),
+                stop_together,
                 tolerance,
-                min(chunk, budget - done),
+                min(chunk, max_steps - done),
                 clock,
                 series,
                 work,
@@ -203,27 +159,6 @@ def integrate(
 def taylor_order(tolerance: float) -> int:
     """The order that costs least at `tolerance`."""
     return max(8, round(-0.72 * math.log(tolerance)))
-
-
-def _at_least(values: ArrayLike, dimensions: int) -> ArrayLike:
-    try:
-        return np.array(values, ndmin=dimensions)
-    except ValueError:
-        return values  # ragged, which frozen_array reports
-
-
-def _checked_times(values: ArrayLike, values_per_time: int) -> Array:
-    times = frozen_array("times", values, (None,))
-    if not len(times) or not values_per_time:
-        raise LyapdistError("There is nothing to integrate. Give at least one state and one time.")
-    if (times[1:] <= times[:-1]).any():
-        raise LyapdistError("The times must increase. Sort them and drop repeats.")
-    if len(times) * values_per_time > MAX_VALUES:
-        raise LyapdistError(
-            f"The states would hold {len(times) * values_per_time:,} values, and the limit is "
-            f"{MAX_VALUES:,}. Ask for fewer times or members."
-        )
-    return times
 
 
 def _units(

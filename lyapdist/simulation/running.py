@@ -1,14 +1,106 @@
-"""Running all the terms of a reduced model."""
+"""Running a model with all of its terms: for users, for forecasts and for the scores alike."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lyapdist.galerkin.arrays import Array
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.simulation.integration import Trajectories, integrate
-from lyapdist.simulation.stochastic import integrate_stochastic
+from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure, check_system
+from lyapdist.simulation.integration import Trajectories, integrate_quadratic
+from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
+from lyapdist.simulation.stochastic import DRIFT_PHASE, integrate_stochastic
+from lyapdist.validation import real_number, whole_number
+
+DEFAULT_STEPS = 10_000_000
+DEFAULT_TOLERANCE = 1e-12
+MAX_SEED = 2**63 - 1
+_FINEST_PHASE = 0.02  # of a Runge–Kutta step, whose error is then near rounding
+
+
+def integrate(
+    system: ReducedModel | GalerkinSystem,
+    initial: ArrayLike,
+    times: ArrayLike,
+    *,
+    seed: int | None = 0,
+    tolerance: float = DEFAULT_TOLERANCE,
+    max_steps: int | None = None,
+    max_energy: float | None = None,
+    relaxation: ArrayLike = 0.0,
+    target_energy: float | None = None,
+    origin: ArrayLike | None = None,
+    stop_together: bool = False,
+) -> Trajectories:
+    """Run a reduced model with all of its terms, or a quadratic system, from your own starts.
+
+    Parameters
+    ----------
+    system : ReducedModel or GalerkinSystem
+        Such as the result of `stabilize` or of `load_reduced`. Its states are a, not a − h.
+    initial : (member, mode) or (mode,) array_like
+        The states at `times[0]`. A model's memory starts at zero.
+    times : (time,) array_like
+        The rising times at which states are returned. They need not be even.
+    seed : int or None
+        Chooses the noise of a model that has some. None leaves the noise out.
+    tolerance : float
+        A step's error, relative to the state. A run with noise sets its own steps.
+    max_steps : int, optional
+        A member stops after this many steps; ten million by default.
+    max_energy : float, optional
+        A member has blown up once |a − `origin`|²/2 passes this.
+    relaxation : float or (mode,) array_like
+        Adds relaxation_i (`target_energy` − |z|²/2) z_i, where z is a less the model's centre.
+    target_energy : float, optional
+    origin : (mode,) array_like, optional
+    stop_together : bool
+        Whether the first blow-up ends all members. With damping and noise it always does.
+
+    Returns
+    -------
+    Trajectories
+    """
+    reduced = system if isinstance(system, ReducedModel) else _as_reduced(system)
+    n = len(reduced.center)
+    starts = frozen_array("initial", at_least(initial, 2), (None, n))
+    times = checked_times(times, starts.size)
+    tolerance = real_number("tolerance", tolerance, *TOLERANCE_RANGE)
+    if max_steps is None:
+        max_steps = DEFAULT_STEPS
+    if origin is not None and reduced.closure:
+        raise LyapdistError("A model with damping measures its energy about 0. Leave out origin.")
+    rates = frozen_array("relaxation", at_least(relaxation, 1), (None,))
+    if len(rates) not in (1, n):
+        raise LyapdistError(f"relaxation has {len(rates)} values. Give one, or one a mode ({n}).")
+    if rates.any() and target_energy is None:
+        raise LyapdistError("The relaxation term needs V*. Give target_energy.")
+    drift_phase = DRIFT_PHASE
+    if seed is None:  # a step of fourth order errs by about phase⁵ / 120
+        drift_phase = float(np.clip((120 * tolerance) ** 0.2, _FINEST_PHASE, DRIFT_PHASE))
+
+    run = run_reduced(
+        reduced,
+        starts - reduced.center,
+        times,
+        seed=None if seed is None else whole_number("seed", seed, 0, MAX_SEED),
+        tolerance=tolerance,
+        max_steps=whole_number("max_steps", max_steps, 1, MAX_STEPS),
+        max_energy=None if max_energy is None else real_number("max_energy", max_energy, 0.0),
+        relaxation=rates,
+        target_energy=real_number("target_energy", target_energy, 0.0) if rates.any() else 0.0,
+        origin=0.0 if origin is None else frozen_array("origin", origin, (n,)),
+        stop_together=bool(stop_together),
+        drift_phase=drift_phase,
+    )
+    if reduced.center.any():
+        run.states[:] += reduced.center
+        run.states[:, 0] = starts
+    return run
 
 
 def run_reduced(
@@ -19,36 +111,74 @@ def run_reduced(
     tolerance: float,
     max_steps: int,
     max_energy: float | None,
+    seed: int | None = 0,
     relaxation: Array | float = 0.0,
     target_energy: float = 0.0,
-    is_forecast: bool = False,
+    origin: Array | float = 0.0,
+    stop_together: bool = True,
+    drift_phase: float = DRIFT_PHASE,
 ) -> Trajectories:
-    """Integrate all of a model's terms in z, from `starts` (member, n) over the even `times`.
-
-    The other arguments are those of `integrate`. A forecast leaves out the noise.
-    """
+    """`integrate` for checked arguments, with `starts` (member, n) and states in z = a − h."""
     system = reduced.centered_system
     closure = reduced.closure
+    rates = np.broadcast_to(relaxation, system.n_modes)
     if not closure:
-        return integrate(
+        return integrate_quadratic(
             system,
             starts,
             times,
             tolerance=tolerance,
             max_steps=max_steps,
             max_energy=max_energy,
-            relaxation=relaxation,
-            target_energy=target_energy,
-            origin=-reduced.center,
-            stop_together=True,
+            origin=origin - reduced.center,
+            rates=rates,
+            target=target_energy,
+            stop_together=stop_together,
         )
-    rates = np.broadcast_to(relaxation, system.n_modes)  # a linear and a cubic term
+    if rates.any():  # the relaxation is a linear and a cubic term
+        system = replace(system, linear=system.linear + np.diag(rates * target_energy))
+        closure = {**closure, "damping": closure["damping"] + rates / 2}
     return integrate_stochastic(
-        replace(system, linear=system.linear + np.diag(rates * target_energy)),
-        {**closure, "damping": closure["damping"] + rates / 2},
+        system,
+        closure,
         starts,
         times,
-        seed=None if is_forecast else 0,
+        seed=seed,
         max_steps=max_steps,
-        max_energy=max_energy or math.inf,
+        max_energy=math.inf if max_energy is None else max_energy,
+        drift_phase=drift_phase,
     )
+
+
+def _as_reduced(system: GalerkinSystem) -> ReducedModel:
+    check_system("integrate", system, "Give a result of stabilize, or a flow model's .system.")
+    if isinstance(system, SystemWithoutClosure):
+        warnings.warn(
+            "This runs only the model's C, L and Q. Its closure, the damping and noise that keep "
+            "it bounded, is left out. To run all of it, call ld.integrate(reduced, starts, times) "
+            "with the model itself, not its .system.",
+            LyapdistWarning,
+            stacklevel=3,
+        )
+    return ReducedModel(np.eye(system.n_modes), np.zeros(system.n_modes), system, system)
+
+
+def at_least(values: ArrayLike, dimensions: int) -> ArrayLike:
+    try:
+        return np.array(values, ndmin=dimensions)
+    except ValueError:
+        return values  # ragged, which frozen_array reports
+
+
+def checked_times(values: ArrayLike, values_per_time: int) -> Array:
+    times = frozen_array("times", values, (None,))
+    if not len(times) or not values_per_time:
+        raise LyapdistError("There is nothing to integrate. Give at least one state and one time.")
+    if (times[1:] <= times[:-1]).any():
+        raise LyapdistError("The times must increase. Sort them and drop repeats.")
+    if len(times) * values_per_time > MAX_VALUES:
+        raise LyapdistError(
+            f"The states would hold {len(times) * values_per_time:,} values, and the limit is "
+            f"{MAX_VALUES:,}. Ask for fewer times or members."
+        )
+    return times

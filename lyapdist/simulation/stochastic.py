@@ -1,8 +1,10 @@
 """Integrating a model that has cubic damping and noise."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lyapdist.galerkin.arrays import Array, pack_quadratic, symmetric_part
 from lyapdist.galerkin.closure import Closure, with_memory
@@ -25,58 +27,106 @@ def integrate_stochastic(
     seed: int | None = 0,
     max_steps: int = MAX_STEPS,
     max_energy: float = math.inf,
+    drift_phase: float = DRIFT_PHASE,
+    is_mirrored: bool = False,
 ) -> Trajectories:
-    """Run from `starts` (member, n) over the evenly spaced `times`, which begin at 0.
+    """Run from `starts` (member, n) at `times[0]` over the rising `times`.
 
-    The noise depends only on `seed` and the sizes, and None runs the drift alone. All members
-    stop with the first that passes `max_energy` or `max_steps`.
+    The noise depends only on `seed`, the sizes and the steps, and None runs the drift alone. If it
+    `is_mirrored`, members 2k and 2k + 1 get opposite noise. All members stop with the first that
+    passes `max_energy` or `max_steps`.
     """
     from lyapdist.kernels import splitting
     from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
     n = system.n_modes
-    interval = float(times[1])
     damping = np.array(closure["damping"])
     linear, noise = with_memory(system, closure)
     size = len(linear)
+    noise = np.zeros((size, 0)) if seed is None else np.array(noise, order="C")
     rate = float(np.linalg.norm(linear, 2))
     constant = np.pad(system.constant, (0, size - n))
     table = splitting.drift_table(constant, linear, pack_quadratic(system.quadratic))
     quadratic = 2 * np.linalg.norm(symmetric_part(system.quadratic).reshape(-1, n), 2)
-    paces = np.array([rate, quadratic, 3 * damping.max()]) / DRIFT_PHASE
-    substeps = min(max(math.ceil(interval * rate / NOISE_PHASE), 1), _DRAWS_PER_CALL)
-    step = interval / substeps
-    kick = np.zeros((size, 0)) if seed is None else np.ascontiguousarray(noise * math.sqrt(step))
-    chunk = max(_DRAWS_PER_CALL // (substeps * n * WIDTH), 1)
+    paces = np.array([rate, quadratic, 3 * np.abs(damping).max()]) / drift_phase
+    clock = _Clock(times, rate)
+    chunk = max(_DRAWS_PER_CALL // (n * WIDTH), 1)
 
     states = np.empty((len(starts), len(times), n))
     states[:, 0] = starts
+    state = aligned_zeros(size, WIDTH)
     features = aligned_zeros(table.shape[1], WIDTH)
     features[0] = 1
     work = aligned_zeros(2, table[:, 0].size, WIDTH)
     steps = np.zeros(len(starts), np.int64)
-    end = len(times)
+    last = clock.count
     status = RunStatus.COMPLETED
     for first in range(0, len(starts), WIDTH):
         group = slice(first, first + WIDTH)
-        state = aligned_zeros(size, WIDTH)
-        done = 1
+        state[:] = 0.0
         state[:n, : len(starts[group])] = starts[group].T
         generator = np.random.Generator(np.random.SFC64([seed or 0, first]))
-        while done < end:
-            samples = np.empty((len(starts[group]), min(chunk, end - done), n))
-            draws = generator.standard_normal((samples.shape[1], substeps, kick.shape[1], WIDTH))
+        done = 0
+        while done < last:
+            lengths, places = clock.steps(done, min(done + chunk, last))
+            draws = _draws(generator, (len(lengths), noise.shape[1], WIDTH), is_mirrored)
             count, taken = splitting.advance(
-                *(table, damping, kick, draws, paces, step, min(2 * max_energy, 1e300)),
-                *(int(max_steps - steps[first]), state, features, work, samples),
+                table,
+                damping,
+                noise,
+                draws,
+                paces,
+                lengths,
+                places,
+                min(2 * max_energy, 1e300),
+                int(max_steps - steps[first]),
+                state,
+                features,
+                work,
+                states[group],
             )
-            states[group, done : done + count] = samples[:, :count]
             done += count
             steps[group] += taken
-            if count < samples.shape[1]:
-                is_spent = steps[first] >= max_steps
-                end = done
-                status = RunStatus.STEP_BUDGET if is_spent else RunStatus.BLEW_UP
+            if count < len(lengths):
+                last = done
+                status = RunStatus.STEP_BUDGET if steps[first] >= max_steps else RunStatus.BLEW_UP
+    end = clock.times_reached(last)
     states[:, end:] = np.nan
     ends = np.full(len(starts), times[min(end, len(times) - 1)])
     return Trajectories(times, states, (status,) * len(starts), ends, steps)
+
+
+class _Clock:
+    """The steps of the noise. Each interval between two of the `times` has equal ones."""
+
+    def __init__(self, times: Array, rate: float) -> None:
+        intervals = np.diff(times)
+        if len(intervals) and np.ptp(intervals) < 1e-6 * intervals[0]:  # even, but for rounding
+            intervals[:] = intervals[0]
+        counts = np.ceil(intervals * rate / NOISE_PHASE).clip(1, MAX_STEPS)
+        self._lengths = intervals / counts
+        self._ends = np.cumsum(counts.astype(np.int64))
+        self.count = int(counts.sum())
+        self.steps = lru_cache(maxsize=1)(self._steps)  # short runs ask again for each group
+
+    def _steps(self, start: int, stop: int) -> tuple[Array, NDArray[np.intp]]:
+        """Each step's length, and the index of the time at which it ends, or else −1."""
+        numbers = np.arange(start, stop) + 1
+        intervals = np.searchsorted(self._ends, numbers)
+        return self._lengths[intervals], np.where(
+            self._ends[intervals] == numbers, intervals + 1, -1
+        )
+
+    def times_reached(self, steps: int) -> int:
+        """How many of the times, the first included, lie within that many steps."""
+        return 1 + int(np.searchsorted(self._ends, steps, side="right"))
+
+
+def _draws(generator: np.random.Generator, shape: tuple[int, int, int], is_mirrored: bool) -> Array:
+    """Standard normal values (step, source, member)."""
+    if not is_mirrored:
+        return generator.standard_normal(shape)
+    draws = np.empty(shape)
+    draws[..., 0::2] = generator.standard_normal((*shape[:2], shape[2] // 2))
+    draws[..., 1::2] = -draws[..., 0::2]
+    return draws

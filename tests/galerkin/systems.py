@@ -6,8 +6,9 @@ import numpy as np
 
 from lyapdist.formats import load_model
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.reduced import ReducedModel, assemble
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.methods import stabilize
 
 
 def random_system(seed, n):
@@ -50,6 +51,16 @@ def bundled(name="cavity_re30000", size=40):
         model.coefficients[:, :size],
         model.times,
     )
+
+
+@cache
+def langevin(**options):
+    """A quick fit of four modes to `bundled()`."""
+    return stabilize(bundled(), 4, 8, "langevin", tuning_runs=4, **options)
+
+
+def with_closure(system, **closure):
+    return assemble(np.eye(system.n_modes), np.zeros(system.n_modes), system, closure)
 
 
 def in_other_units(model, time, velocity):

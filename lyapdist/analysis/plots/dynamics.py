@@ -20,8 +20,8 @@ from lyapdist.simulation.ensemble import (
     kinetic_energy,
     run_ensemble,
 )
-from lyapdist.simulation.integration import integrate
 from lyapdist.simulation.records import gapless_records, split_records
+from lyapdist.simulation.running import integrate
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.spectra import welch
 

@@ -20,8 +20,7 @@ from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
-from lyapdist.simulation.integration import integrate
-from lyapdist.simulation.stochastic import integrate_stochastic
+from lyapdist.simulation.running import integrate
 from lyapdist.validation import real_number, whole_number
 
 _COLOURS = "RdBu_r"
@@ -144,16 +143,10 @@ def plot_vorticity(
 
 
 def _run(reduced: ReducedModel, start: Array, times: Array) -> Array:
-    if len(times) == 1:
-        return start
-    clock = np.linspace(0, times[-1] - times[0], len(times))
-    if reduced.closure:
-        run = integrate_stochastic(reduced.system, reduced.closure, start[None], clock)
-    else:
-        run = integrate(reduced.system, start, clock)
+    run = integrate(reduced, start, times)
     if np.isnan(run.states[0, -1]).any():
         raise LyapdistError(
-            f"The model's run stopped at t = {times[0] + run.end_times[0]:g} ({run.status}). Give "
+            f"The model's run stopped at t = {run.end_times[0]:g} ({run.status}). Give "
             "an earlier time."
         )
     return run.states[0, -1]
