@@ -126,6 +126,10 @@ class StoredArray:
         chunk[corner(values.shape)] = values
         return self.path(index), _encode(chunk)
 
+    def encode(self, values: NDArray[Any]) -> Iterator[ChunkFile]:
+        for index in self.indices():
+            yield self.encode_chunk(index, values[self.region(index)])
+
     def read_band(self, row_chunk: int) -> NDArray[Any]:
         """All that one band of chunks holds: (rows of the band, ...)."""
         rows = min(self.chunks[0], self.shape[0] - row_chunk * self.chunks[0])

@@ -38,7 +38,8 @@ def new_variable(
     folder: Path, column: Column, n_cases: int, widths: dict[str, int], is_small: bool
 ) -> StoredArray:
     chunk_widths = _CHUNK_WIDTHS | (SMALL_WIDTHS if is_small else {})
-    dimensions, option = column.dimensions, {"option": column.option} if column.option else {}
+    dimensions = column.dimensions
+    option = {"option": column.option} if column.option else {}
     chunk_rows = ARRAY_CHUNK_ROWS if dimensions else SCALAR_CHUNK_ROWS
     return StoredArray(
         folder,

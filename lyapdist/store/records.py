@@ -48,7 +48,7 @@ def stored_stabilizers(attributes: Mapping[str, Any]) -> dict[str, StoredStabili
     records = json.loads(attributes.get("stabilizers", "{}"))
     for record in records.values():
         if "columns" not in record:  # format 1 also listed the simulation's options
-            others = ["energy_scale", *["alpha"] * record["conservative"]]
+            others = ["energy_scale", "alpha"] if record["conservative"] else ["energy_scale"]
             record["options"] = {k: v for k, v in record["options"].items() if k not in others}
             record["columns"] = {
                 name: f"option_{name}"

@@ -73,7 +73,7 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         ("has_coefficients", "The covariance error", "no coefficients"),
     ]:
         if lacking := [name for name, one in commit.datasets.items() if not one.get(key)]:
-            more = f" and {len(lacking) - 1:,} more" * (len(lacking) > 1)
+            more = f" and {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
             notes.append(f"{figure} is missing for {lacking[0]}{more}: it has {data}.")
     faults = np.flatnonzero(np.isin(status, FAULTS))
     if len(faults):

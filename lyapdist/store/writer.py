@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -133,19 +133,18 @@ class StoreWriter:
         arrays: dict[str, StoredArray] = {}
         groups = {"": {**self.commit.attributes, **attributes}, "models": {}}
         for model in models:
-            group, parts = model_group(model.fingerprint), model.to_arrays()
+            group = model_group(model.fingerprint)
+            parts = model.to_arrays()
             groups[group] = {"metadata": json.dumps(dict(model.metadata))}
             if parts.pop("reynolds", None) is not None:
                 groups[group]["reynolds"] = model.reynolds
-            new = {
-                key: (model_array(self.path / key, values.shape), values)
-                for name, values in parts.items()
-                if (key := f"{group}/{name}") not in self.commit.arrays or group in damaged
-            }
-            self._write(
-                a.encode_chunk(i, v[a.region(i)]) for a, v in new.values() for i in a.indices()
-            )
-            arrays |= {key: array for key, (array, _) in new.items()}
+            files = []
+            for name, values in parts.items():
+                key = f"{group}/{name}"
+                if key not in self.commit.arrays or group in damaged:
+                    arrays[key] = model_array(self.path / key, values.shape)
+                    files.append(arrays[key].encode(values))
+            self._write(chain.from_iterable(files))
         self._publish(arrays, groups)
 
     def append(self, rows: Rows) -> None:

@@ -59,9 +59,12 @@ class Agenda:
     """`ready` is about the number of jobs that nobody has taken."""
 
     def __init__(self, study: Study, ledger: Ledger, recorder: Recorder) -> None:
-        self.study, self.recorder, self._ledger = study, recorder, ledger
+        self.study = study
+        self.recorder = recorder
+        self._ledger = ledger
         self.datasets: dict[str, Dataset] = {}
-        self.tally, self.ready = Tally(), 0
+        self.tally = Tally()
+        self.ready = 0
         self._work: dict[str, _Work] = {}
         self._findings = Findings()
 
@@ -79,7 +82,8 @@ class Agenda:
 
     def admit(self, dataset: Dataset) -> None:
         """Copy the rows that need no computing, queue the others, and begin the searches."""
-        self.datasets[dataset.name], cases = dataset, dataset.cases
+        self.datasets[dataset.name] = dataset
+        cases = dataset.cases
         if dataset.about is None:
             self.tally.to_compute += cases.count().cases
             return
@@ -133,8 +137,10 @@ class Agenda:
 
     def finish(self, jobs: Sequence[Job], rows: Rows) -> int:
         """Record one row of results for each job. Returns the number of rows that this gives."""
-        name, done, needs = jobs[0].task.case.dataset, 0, {}
+        name = jobs[0].task.case.dataset
         work = self._work[name]
+        needs = {}
+        done = 0
         for index, (task, need, waiting) in enumerate(jobs):
             is_fault = rows["status"][index] in FAULTS
             if waiting and is_fault:  # which may be the scoring's, so the next one solves again
@@ -157,8 +163,9 @@ class Agenda:
 
     def _claim(self, dataset: Dataset, groups: Iterable[Group]) -> int:
         """Copy what stored rows can give. Returns the number of scorings that remain."""
-        work, copies, scorings = self._work[dataset.name], [], 0
-        at_once = self.recorder.rows_at_once
+        work = self._work[dataset.name]
+        copies = []
+        scorings = 0
         for group in self.recorder.until_stopped(groups):
             needs = self._ledger.needs(group, dataset.fingerprint)
             if needs and group.is_searched:
@@ -166,12 +173,13 @@ class Agenda:
             for need in needs:
                 if need.whole:
                     copies.append(need)
-                    self.tally.copied += need.cases * need.whole.is_reused
+                    if need.whole.is_reused:
+                        self.tally.copied += need.cases
                 else:
                     scorings += 1
                     self.tally.to_compute += need.cases
             self.tally.reused_solves += any(n.solve and n.solve.is_reused for n in needs)
-            if len(copies) >= at_once:
+            if len(copies) >= self.recorder.rows_at_once:
                 self._copy(dataset, copies)
         self._copy(dataset, copies)
         work.unfinished += scorings
@@ -198,8 +206,10 @@ class Agenda:
             searches, wanted = [], []
             for one, solves in self.recorder.until_stopped(work.searches):
                 if all(solve in work.outcomes for solve in solves):
-                    wanted += (solves := next(one, []))
-                searches += [(one, solves)] if solves else []
+                    solves = next(one, [])
+                    wanted += solves
+                if solves:
+                    searches.append((one, solves))
             work.searches = searches
             if not wanted:
                 break
@@ -232,12 +242,14 @@ class Agenda:
         """A solve is done once: by the first of its scorings, unless a stored row has it."""
         while some := list(islice(needs_by_solve, self.recorder.rows_at_once)):
             known = [needs[0].solve for needs in some if needs[0].solve]
-            stored, index = self.recorder.read(known, solves_only=True), 0
+            stored = self.recorder.read(known, solves_only=True)
+            index = 0
             for first, *others in some:
                 if first.solve is None:
                     yield self._job(first, None, others)
                 else:
-                    solved, index = solve_record(stored, index, first.case), index + 1
+                    solved = solve_record(stored, index, first.case)
+                    index += 1
                     yield from (self._job(need, solved) for need in (first, *others))
 
     def _job(

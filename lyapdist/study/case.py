@@ -70,7 +70,8 @@ class CaseSetup:
 def run_task(task: Task, model: FlowModel, setup: CaseSetup) -> Record:
     """Solve if need be, then integrate and score. The record's keys are the store's variables."""
     started = time.perf_counter()
-    settings, reduced = setup.simulation_of(model), None
+    settings = setup.simulation_of(model)
+    reduced = None
     if task.solved is None:
         reduced, record = _solve(task.case, model, setup, settings)
     else:
@@ -78,9 +79,9 @@ def run_task(task: Task, model: FlowModel, setup: CaseSetup) -> Record:
     record |= {"simulation_status": SKIPPED, "solve_seconds": time.perf_counter() - started}
     if settings.duration != 0 and record["status"] in _SIMULATED:
         reduced = reduced or rebuild_reduced_model(model, record, record["has_quadratic"])
-        own: dict[str, Any] = dict(task.case.scoring) | (
-            {} if task.is_conservative else {"alpha": 0}
-        )
+        own: dict[str, Any] = dict(task.case.scoring)
+        if not task.is_conservative:
+            own["alpha"] = 0
         statistics = simulate(model, reduced, replace(settings, **own), setup.scores)
         if statistics.message:
             record["message"] = (

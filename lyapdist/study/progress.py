@@ -16,8 +16,13 @@ QUIET_SECONDS = 30.0
 def duration_text(seconds: float) -> str:
     for unit, length in [("days", 86400), ("h", 3600), ("min", 60)]:
         if seconds >= 2 * length:
-            return f"{seconds / length:.{int(seconds < 10 * length)}f} {unit}"
+            decimals = 1 if seconds < 10 * length else 0
+            return f"{seconds / length:.{decimals}f} {unit}"
     return f"{max(seconds, 1):.0f} s"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 class Reporter:
@@ -61,12 +66,16 @@ class Reporter:
                 self._bar.stop()
 
     def _watch(self) -> None:
-        self._last_case, due, seen = time.monotonic(), QUIET_SECONDS, ""
+        self._last_case = time.monotonic()
+        due = QUIET_SECONDS
+        seen = ""
         while not self._ended.wait(QUIET_SECONDS / 30):
-            quiet, earlier, seen = time.monotonic() - self._last_case, seen, self.waiting_for
+            quiet = time.monotonic() - self._last_case
+            is_lasting = bool(seen) and seen == self.waiting_for
+            seen = self.waiting_for
             if quiet < QUIET_SECONDS:
                 due = QUIET_SECONDS
-            elif quiet > due and seen and seen == earlier:  # and so it is no passing step
+            elif quiet > due and is_lasting:
                 due += min(due, 600)
                 self.alert(f"No case has finished for {duration_text(quiet)}. Waiting for {seen}.")
 
@@ -81,11 +90,12 @@ class Reporter:
     def advance(self, cases: int, workers: int, builds: int, is_searching: bool) -> None:
         now = time.monotonic()
         self._done += cases
-        self._last_case = now if cases else self._last_case
-        text = f"cases, {workers} worker{'s' * (workers != 1)}"
+        if cases:
+            self._last_case = now
+        text = f"cases, {counted(workers, 'worker')}"
         if builds:  # cases that wait for a model say nothing about the pace
             self._first = None
-            text += f", building {builds} model{'s' * (builds != 1)}"
+            text += f", building {counted(builds, 'model')}"
         elif is_searching:  # the total grows as the searches go on
             text += ", searching"
         elif now - self._last_case > QUIET_SECONDS:

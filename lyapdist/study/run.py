@@ -97,7 +97,8 @@ def fill_store(
     repair: bool = False,
 ) -> None:
     """Everything is checked before the store is touched, and before a cluster starts."""
-    earlier, donors = existing_commit(path, use_backup=repair), open_donors(study, path)
+    earlier = existing_commit(path, use_backup=repair)
+    donors = open_donors(study, path)
     commits = [one for one in (earlier, *(donor.commit for donor in donors)) if one]
     datasets = check_datasets(study, commits)
     count = total([dataset.cases.count() for dataset in datasets])
@@ -106,7 +107,8 @@ def fill_store(
         reporter.note(f"{study.name}: {count}")
         if repair:
             reporter.note(f"Cases in damaged chunks: {marked:,}.")
-        stabilizers, scores = manifest.stabilizers(study, writer.commit), study.setup.score_versions
+        stabilizers = manifest.stabilizers(study, writer.commit)
+        scores = study.setup.score_versions
         ledger = Ledger(writer.commit, stabilizers, scores, donors, retry_failed)
         with StopRequest() as stop:
             recorder = Recorder(writer, ledger, study, lambda: stop.requested)
@@ -144,11 +146,12 @@ def _without_collector() -> Iterator[None]:
 def _announce(agenda: Agenda, count: Count, reporter: Reporter) -> None:
     tally = agenda.tally
     if agenda.study.reuse:
-        so_far = " so far" * (agenda.is_searching or bool(agenda.unbuilt))
+        so_far = " so far" if agenda.is_searching or agenda.unbuilt else ""
         reporter.note(
             f"Reused{so_far}: {tally.copied:,} whole cases, and {tally.reused_solves:,} solves."
         )
-    if not count.searches and (stored := count.cases - tally.to_compute - tally.copied) > 0:
+    stored = count.cases - tally.to_compute - tally.copied
+    if stored > 0 and not count.searches:
         reporter.note(f"{stored:,} are stored already, and {tally.to_compute:,} remain.")
     if tally.to_refill:
         keeps_models = set(MODEL_TERMS) <= set(agenda.study.setup.arrays)

@@ -1,5 +1,6 @@
 """Which cases, scorings and solves a store already holds, in a few bytes a case."""
 
+import math
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,9 +35,12 @@ def stored_cases(commit: Commit, stabilizers: Stabilizers, rows: Places) -> list
     known: dict[tuple[str, bytes], tuple[Values, Values]] = {}
     cases = []
     for point, values in zip(axes, table, strict=True):
-        if (key := (point[1], values.tobytes())) not in known:
-            stated = {k: v for k, v in zip(names, values.tolist(), strict=True) if v == v}
-            one = stabilizers[point[1]]
+        stabilizer = point[AXES.index("stabilizer")]
+        key = (stabilizer, values.tobytes())
+        if key not in known:
+            listed = zip(names, values.tolist(), strict=True)
+            stated = {name: value for name, value in listed if not math.isnan(value)}
+            one = stabilizers[stabilizer]
             # An option that is newer than the row had its default value then.
             own = [(k, stated.pop(one.columns[k], one.options[k])) for k in sorted(one.options)]
             known[key] = tuple(own), tuple((k, stated[k]) for k in SCORING_OPTIONS if k in stated)
@@ -70,7 +74,8 @@ class _Index:
     def find(self, case: Case) -> int | None:
         if not self._keys:
             return None
-        place = bisect_left(self._keys, key := case.key())
+        key = case.key()
+        place = bisect_left(self._keys, key)
         return self._rows[place] if place < len(self._keys) and self._keys[place] == key else None
 
 
@@ -98,20 +103,17 @@ class _Holdings:
     def __init__(
         self, commit: Commit, stabilizers: Stabilizers, scores: ScoreSet, donor: Donor | None = None
     ) -> None:
-        self._commit, self._is_reused = commit, donor is not None
+        self._commit = commit
+        self._is_reused = donor is not None
         self.cases, scorings, solves = np.zeros((3, commit.n_cases), np.int64)
         self.is_fault, self.is_damaged, is_usable, is_whole = np.zeros((4, commit.n_cases), bool)
         hashes = {name: about["sha256"] for name, about in commit.datasets.items()}
         for rows in bands(np.arange(commit.n_cases)):
             status = commit.arrays["status"].read(rows)
-            self.is_fault[rows], self.is_damaged[rows] = (
-                np.isin(status, FAULTS),
-                status == Fault.DAMAGED,
-            )
-            is_usable[rows], is_whole[rows] = (
-                ~self.is_fault[rows],
-                ~lacks_scores(commit, rows, scores),
-            )
+            self.is_fault[rows] = np.isin(status, FAULTS)
+            self.is_damaged[rows] = status == Fault.DAMAGED
+            is_usable[rows] = ~self.is_fault[rows]
+            is_whole[rows] = ~lacks_scores(commit, rows, scores)
             cases = stored_cases(commit, stabilizers, rows)
             if donor:
                 is_usable[rows] &= [case.stabilizer in donor.usable for case in cases]
@@ -125,7 +127,8 @@ class _Holdings:
                 for case, solve, key in zip(cases, solved, keys, strict=True)
             ]
         gives_solves = donor.gives_solves if donor else commit.variables.keys() >= set(MODEL_TERMS)
-        self._scorings = _Index(scorings, is_usable & is_whole & (not donor or donor.gives_rows))
+        gives_rows = donor.gives_rows if donor else True
+        self._scorings = _Index(scorings, is_usable & is_whole & gives_rows)
         self._solves = _Index(solves, is_usable & gives_solves)
 
     def find(self, case: Case, fingerprint: str, whole: bool) -> StoredRow | None:
@@ -146,13 +149,17 @@ class Ledger:
         retry_failed: bool = False,
     ) -> None:
         self._holdings = [_Holdings(one.commit, one.stabilizers, scores, one) for one in donors]
-        cases, is_redone = np.zeros(0, np.int64), np.zeros(0, bool)
+        cases = np.zeros(0, np.int64)
+        is_redone = np.zeros(0, bool)
         if commit and commit.n_cases:
-            self._holdings.insert(0, own := _Holdings(commit, stabilizers, scores))
-            cases, is_redone = own.cases, own.is_fault if retry_failed else own.is_damaged
+            own = _Holdings(commit, stabilizers, scores)
+            self._holdings.insert(0, own)
+            cases = own.cases
+            is_redone = own.is_fault if retry_failed else own.is_damaged
         for one in self._holdings:
             del one.cases
-        self._done, self._redone = _Index(cases, ~is_redone), _Index(cases, is_redone)
+        self._done = _Index(cases, ~is_redone)
+        self._redone = _Index(cases, is_redone)
         self.rows_to_redo = int(is_redone.sum())
 
     def missing(self, group: Group, scoring: Values) -> Iterator[Case]:

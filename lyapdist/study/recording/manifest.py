@@ -40,8 +40,9 @@ def stabilizers(study: Study, commit: Commit | None) -> dict[str, StoredStabiliz
 
 
 def variables(study: Study, commit: Commit | None) -> dict[str, Column]:
-    arrays, records = study.setup.arrays, stabilizers(study, commit)
-    wanted = schema.COORDINATES | schema.RESULTS | {name: schema.ARRAYS[name] for name in arrays}
+    records = stabilizers(study, commit)
+    arrays = {name: schema.ARRAYS[name] for name in study.setup.arrays}
+    wanted = schema.COORDINATES | schema.RESULTS | arrays
     for name, one in study.setup.stabilizers.items():
         scoring = {key: key for grid in study.grids for key in grid.scoring_axes.get(name, ())}
         for option, column in [*records[name].columns.items(), *scoring.items()]:
@@ -75,7 +76,8 @@ def attributes(study: Study, commit: Commit | None) -> dict[str, Any]:
     if commit and commit.n_cases:
         earlier = commit.record("basis_ratios")
         ratios = ratios.union(earlier) if ratios and earlier else set()
-    scores, earlier_sets = study.setup.score_versions, stored_sets(commit) if commit else {}
+    scores = study.setup.score_versions
+    earlier_sets = stored_sets(commit) if commit else {}
     # Rows that are filled in keep the scores that they have.
     sets = [scores, *({**one, **scores} for one in earlier_sets.values())]
     own_scores = json.loads(commit.attributes.get("scores", "{}")) if commit else {}
@@ -113,7 +115,9 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
         asdict(shared_settings(study)) | {"arrays": study.setup.arrays},
     )
     line = f"reuse = {json.dumps([str(commit.path.absolute())], ensure_ascii=False)}"
-    way_out = f" A new store keeps the solves if the spec starts with {line}." * bool(differences)
+    way_out = (
+        f" A new store keeps the solves if the spec starts with {line}." if differences else ""
+    )
     stored = stored_stabilizers(commit.attributes)
     for name, one in study.setup.stabilizers.items():
         if name in stored and (change := stabilizer_change(stored[name], one)):

@@ -26,14 +26,16 @@ def mark_damage(
     writer: StoreWriter, datasets: Sequence[Dataset], stabilizers: Stabilizers
 ) -> tuple[int, set[str]]:
     """Blank the rows that lost a value. Returns their number, and the damaged models' groups."""
-    commit, damage = writer.commit, find_damage(writer.commit, read_chunks=True)
+    commit = writer.commit
+    damage = find_damage(commit, read_chunks=True)
     known = {name: about["group"] for name, about in commit.datasets.items()}
     lost = damage.model_groups - {known.get(dataset.name) for dataset in datasets}
-    for name in (name for name, group in known.items() if group in lost):
-        raise LyapdistError(
-            f"The stored model of dataset {name!r} is damaged, and this spec does not say "
-            "where it comes from. Repair it with a spec that has that dataset."
-        )
+    for name, group in known.items():
+        if group in lost:
+            raise LyapdistError(
+                f"The stored model of dataset {name!r} is damaged, and this spec does not say "
+                "where it comes from. Repair it with a spec that has that dataset."
+            )
     by_name = {dataset.name: dataset for dataset in datasets if dataset.about}
     cases = _identify(commit, damage, list(by_name.values()), stabilizers) if damage.rows else {}
     for rows in bands(np.array(sorted(cases))):
@@ -51,7 +53,8 @@ def _identify(
     commit: Commit, damage: Damage, datasets: Sequence[Dataset], stabilizers: Stabilizers
 ) -> dict[int, Case]:
     """For each damaged row, a planned case that fits what is left of it and has no other row."""
-    columns, n_cases = identity_columns(commit, stabilizers), commit.n_cases
+    columns = identity_columns(commit, stabilizers)
+    n_cases = commit.n_cases
     is_damaged = damage.mask(n_cases)
     sound = bands(np.flatnonzero(~is_damaged))
     taken = {case.key() for rows in sound for case in stored_cases(commit, stabilizers, rows)}

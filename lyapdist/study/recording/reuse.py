@@ -45,10 +45,12 @@ def open_donors(study: Study, store: Path) -> list[Donor]:
 
 
 def _match(study: Study, commit: Commit) -> Donor:
-    (was, arrays), now = stored_settings(commit.attributes), manifest.shared_settings(study)
+    was, arrays = stored_settings(commit.attributes)
+    now = manifest.shared_settings(study)
     # A study that skips the run still tunes, for the default duration.
     tunes_alike = all((getattr(was, k) or 0) == (getattr(now, k) or 0) for k in TRIAL_SETTINGS)
-    stored, usable, reasons = stored_stabilizers(commit.attributes), [], []
+    stored = stored_stabilizers(commit.attributes)
+    usable, reasons = [], []
     for name, record in manifest.stabilizers(study, None).items():
         if name not in stored:
             continue
@@ -61,9 +63,10 @@ def _match(study: Study, commit: Commit) -> Donor:
             columns = {option: stored[name].columns.get(option, "") for option in record.options}
             stored[name] = replace(record, columns=columns)
     wanted = study.setup.arrays
-    for_solves = [*MODEL_TERMS, *["history"] * ("history" in wanted)]
+    for_solves = [*MODEL_TERMS, "history"] if "history" in wanted else MODEL_TERMS
     gives_rows = was == now and set(arrays) >= set(wanted)
-    if (absent := [name for name in for_solves if name not in arrays]) and not gives_rows:
+    absent = [name for name in for_solves if name not in arrays]
+    if absent and not gives_rows:
         reasons.append(f"it does not keep {', '.join(absent)}")
     if reasons:
         text = f"Some solves of {commit.path} cannot be reused, and are repeated: "

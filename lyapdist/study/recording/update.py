@@ -23,7 +23,8 @@ def prepare_store(
     """Commit the study's variables and models. Returns the number of rows that a repair marked."""
     earlier = None if writer.is_new else writer.commit
     manifest.require_compatible(study, datasets, earlier)
-    marked, damaged_models = 0, set[str]()
+    marked = 0
+    damaged_models: set[str] = set()
     if earlier and repair:
         marked, damaged_models = mark_damage(writer, datasets, manifest.stabilizers(study, earlier))
     elif earlier:
@@ -49,14 +50,12 @@ def keep_models(
 ) -> None:
     """Name the datasets that have a model, and write the models that the store lacks."""
     about = {dataset.name: dataset.about for dataset in datasets if dataset.about}
-    lacking = {
-        one["group"]: dataset
-        for dataset in datasets
-        if (one := dataset.about)
-        and (
-            one["group"] in damaged
-            or any(f"{one['group']}/{name}" not in writer.commit.arrays for name in one["arrays"])
-        )
-    }
+    lacking = {}
+    for dataset in datasets:
+        if dataset.about:
+            group = dataset.about["group"]
+            arrays = {f"{group}/{name}" for name in dataset.about["arrays"]}
+            if group in damaged or not arrays <= writer.commit.arrays.keys():
+                lacking[group] = dataset
     models = (dataset.load(commits) for dataset in lacking.values())
     writer.add_models(models, {"datasets": json.dumps(writer.commit.datasets | about)}, damaged)
