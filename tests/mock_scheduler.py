@@ -1,6 +1,7 @@
 """A stand-in for the commands of Slurm, PBS, SGE and LSF, with the faults of real sites.
 
-`install` puts the commands in a folder. Its queue is a folder too, with one file a job.
+`install` puts the commands in a folder. Its queue is a folder too, with one file a job. The folder
+`other` is the queue of a second Slurm cluster or PBS server, of that name.
 """
 
 import fcntl
@@ -41,9 +42,10 @@ def install(folder, scheduler="slurm", **faults):
     The faults are `failures` (the share of commands that fail, half of them after they took
     effect), `refusal` (a message), `unclear` (submissions print no id), `hangs` (that many
     submissions never return), `blind` (listings are empty) and `slow_listing` (seconds). With
-    `runs`, jobs really start.
+    `default_cluster`, the site sends jobs there unasked. With `runs`, jobs really start.
     """
     (folder / "queue").mkdir(parents=True)
+    (folder / "other").mkdir()
     (folder / "queue" / "3").write_text("thesis 0")
     configure(folder, scheduler=scheduler, **faults)
     for role, command in zip(("submit", "list", "cancel"), COMMANDS[scheduler], strict=True):
@@ -59,8 +61,8 @@ def configure(folder, **changes):
     (folder / "new.json").replace(path)
 
 
-def queued(folder):
-    return {path.name for path in (folder / "queue").iterdir()}
+def queued(folder, place="queue"):
+    return {path.name for path in (folder / place).iterdir()}
 
 
 def calls(folder, role):
@@ -71,7 +73,14 @@ def calls(folder, role):
 
 def main(folder, role, *arguments):
     site = json.loads((folder / "site.json").read_text())
-    kind, queue = site["scheduler"], folder / "queue"
+    kind, script = site["scheduler"], ""
+    if role == "submit":
+        script = sys.stdin.read() if kind == "lsf" else Path(arguments[-1]).read_text()
+    stated = [*arguments, *re.findall(r"^#[A-Z].*", script, re.M), os.environ.get("SLURM_CLUSTERS")]
+    if role == "submit":
+        stated += [os.environ.get("SBATCH_CLUSTERS"), site.get("default_cluster")]
+    is_other = any(re.search(r"other\b", word or "") for word in stated if "/" not in (word or ""))
+    queue = folder / ("other" if is_other else "queue")
     with (folder / "calls").open("a") as log:
         fcntl.flock(log, fcntl.LOCK_EX)
         print(role, *arguments, file=log, flush=True)
@@ -83,10 +92,10 @@ def main(folder, role, *arguments):
         sys.exit(trouble)
     answer = []
     if role == "submit":
-        script = sys.stdin.read() if kind == "lsf" else Path(arguments[-1]).read_text()
+        (folder / "environment.json").write_text(json.dumps(list(os.environ)))
         if site.get("refusal"):
             sys.exit(site["refusal"])
-        name, pid = re.findall(r"^#\S+ -[JN] (\S+)", script, re.M)[-1], 0
+        name, pid = arguments[1], 0
         if site.get("runs"):
             quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             pid = subprocess.Popen(["bash", "-c", script], start_new_session=True, **quiet).pid
@@ -94,16 +103,21 @@ def main(folder, role, *arguments):
         if len(calls(folder, "submit")) <= site.get("hangs", 0):
             time.sleep(600)
         answer = [] if site.get("unclear") else [SUBMITTED[kind].format(id=100 + number, name=name)]
+        if answer and is_other and kind == "slurm":
+            answer[0] += " on cluster other"
     elif role == "list":
         time.sleep(site.get("slow_listing", 0))
         if not site.get("blind") and "SQUEUE_STATES" not in os.environ:
             names = {job.name: job.read_text().split()[0] for job in queue.iterdir()}
             answer = [LISTED[kind].format(id=id, name=name) for id, name in names.items()]
     else:
-        for id in queued(folder) & set(arguments):
-            if pid := int((queue / id).read_text().split()[1]):
-                os.killpg(pid, signal.SIGKILL)
-            (queue / id).unlink()
+        wanted = {word.removeprefix("--name=").removesuffix(".other") for word in arguments}
+        for job in queue.iterdir():
+            name, pid = job.read_text().split()
+            if job.name in wanted or (name in wanted and kind != "pbs"):
+                if int(pid):
+                    os.killpg(int(pid), signal.SIGKILL)
+                job.unlink()
     if chance < 1:
         sys.exit(trouble)
     print(*answer, sep="\n")

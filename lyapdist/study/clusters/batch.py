@@ -14,7 +14,7 @@ from lyapdist.study.progress import Reporter
 
 
 def require_submit_command(profile: Profile) -> None:
-    command = QUEUE_SYSTEMS[profile.scheduler].submit
+    command = QUEUE_SYSTEMS[profile.scheduler].submit[0]
     if shutil.which(command) is None:
         raise LyapdistError(
             f"The profile is for {profile.scheduler}, but {command} is not on the PATH. Run this "

@@ -1,7 +1,9 @@
 """Keeping a number of batch jobs alive, and leaving none behind.
 
 Every job has a random name, known before it is submitted. So a job whose submission failed or was
-not understood can still be found in the queue, and no other job is mistaken for it.
+not understood can still be found in the queue, and no other job is mistaken for it. An id alone
+proves nothing, since each cluster has its own and reuses them. A job is cancelled by the id that a
+fresh listing shows beside its name, or else by that name.
 """
 
 import secrets
@@ -15,7 +17,7 @@ from pathlib import Path
 
 from lyapdist.errors import LyapdistError
 from lyapdist.study.clusters import commands
-from lyapdist.study.clusters.commands import CommandError, Listed
+from lyapdist.study.clusters.commands import CommandError, Listed, Queue
 from lyapdist.study.clusters.own import log_tail
 from lyapdist.study.clusters.queues import QueueSystem
 
@@ -35,11 +37,11 @@ class Pace:
     absence: float = 20.0  # a job may be without workers for this long while they restart
     late_arrival: float = 5.0  # a job whose submission timed out may take this long to be listed
     after_failed_start: float = 30.0
+    last_listing: float = 5.0  # at the end, jobs are cancelled by name if a listing takes longer
 
 
 @dataclass
 class _Job:
-    id: str | None = None
     state: str = "submitted"
     accepted: bool = False  # the scheduler is known to have taken it
     listed_by: float = field(default_factory=time.monotonic)
@@ -61,18 +63,24 @@ class JobPool:
         logs: Path,
         pace: Pace = Pace(),
     ) -> None:
-        self._system, self._size, self._logs, self._pace = system, size, logs, pace
-        self._script, self._connected = script, connected
+        self._queue = Queue(system)
+        self._size = size
+        self._script = script
+        self._connected = connected
+        self._logs = logs
+        self._pace = pace
         self.alerts: deque[str] = deque()
         self.failure: Exception | None = None
         self._live: dict[str, _Job] = {}
-        self._dropped: dict[str, _Job] = {}  # ended, cancelled or refused, as far as we know
+        self._dropped: set[str] = set()  # ended, cancelled or refused, as far as we know
+        self._to_cancel: set[str] = set()  # those of them that may still be in the queue
         self._condemned: deque[str] = deque()
         self._absent: set[str] = set()
         self._refusal = self._query_error = ""
         self._refusals = self._failed_starts = 0
         self._has_submitted = False
-        self._pause, self._last_query = pace.first_query, time.monotonic()
+        self._pause = pace.first_query
+        self._last_query = time.monotonic()
         self._next_submission = 0.0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="lyapdist-jobs", daemon=True)
@@ -94,26 +102,26 @@ class JobPool:
         """Cancel every job, also those believed to have ended."""
         self._closing.set()
         self._thread.join()
-        jobs = self._dropped = self._dropped | self._live
-        self._live = {}
-        ids = [job.id for job in jobs.values() if job.id]
-        if commands.cancel(self._system, ids) and len(ids) == len(jobs):
-            return
-        time.sleep(max(0, max(job.listed_by for job in jobs.values()) - time.monotonic()))
+        listed_by = max((job.listed_by for job in self._live.values()), default=0)
+        time.sleep(max(0, listed_by - time.monotonic()))
+        self._to_cancel.update(self._live)
+        self._drop(set(self._live))
         deadline = time.monotonic() + 2 * commands.TIMEOUT_SECONDS
+        patience = self._pace.last_listing if self._queue.system.cancel_by_name else None
         for attempt in range(_CLOSING_ROUNDS):
             try:
-                ids = self._strays(commands.list_jobs(self._system))
-                if commands.cancel(self._system, ids):
-                    return
+                listing = self._queue.list_jobs(seconds=None if attempt else patience)
             except CommandError:
-                commands.cancel(self._system, ids)
+                listing = None
+            self._cancel_dropped(listing)
+            if not self._to_cancel:
+                return
             if time.monotonic() > deadline:
                 break
             time.sleep(attempt * self._pace.first_query / 4)
         self.alerts.append(
-            "The scheduler does not confirm that all jobs are cancelled. Look for jobs named "
-            f"lyap*, and cancel those that are left: {self._system.cancel} {' '.join(ids)}"
+            "The scheduler does not confirm that all jobs are cancelled. Look for these names, and "
+            f"{self._queue.system.cancel} those that are left: {' '.join(sorted(self._to_cancel))}"
         )
 
     def _keep(self) -> None:
@@ -133,7 +141,9 @@ class JobPool:
         now, connected = time.monotonic(), self._connected()
         for name in connected & self._live.keys():
             job = self._live[name]
-            job.last_seen, job.state, self._failed_starts = now, "running", 0
+            job.last_seen = now
+            job.state = "running"
+            self._failed_starts = 0
             job.accepted = self._has_submitted = True
         absent = self._live.keys() - connected
         if absent - self._absent:
@@ -142,50 +152,56 @@ class JobPool:
         lost = {n for n in absent if now - (self._live[n].last_seen or now) > self._pace.absence}
         while self._condemned:
             lost.add(self._condemned.popleft())
-        self._drop(lost & self._live.keys())
+        if lost & self._live.keys():
+            self._drop(lost & self._live.keys())
+            self._pause = min(self._pause, self._pace.first_query)
 
     def _has_doubts(self) -> bool:
         """Jobs at work need no query, but one goes out now and then to look for strays."""
         overdue = time.monotonic() > self._last_query + 5 * self._pace.longest_pause
-        return bool(self._absent or (self._dropped and overdue))
+        return bool(self._absent or self._to_cancel or (self._dropped and overdue))
 
     def _query(self) -> None:
         asked = time.monotonic()
         try:
-            listing = commands.list_jobs(self._system, abandon=self._closing)
+            listing = self._queue.list_jobs(abandon=self._closing)
         except CommandError as error:
             self._query_error = f"The queue cannot be read: {error}."
+            self._cancel_dropped(None)
             return
         finally:
             self._last_query = time.monotonic()
             self._pause = min(2 * self._pause, self._pace.longest_pause)
         self._query_error = ""
-        commands.cancel(self._system, self._strays(listing))
-        by_name, by_id = {one.name: one for one in listing}, {one.id: one for one in listing}
-        ended, connected = set(), self._connected()
+        states = {one.name: one.state for one in listing}
+        connected = self._connected()
+        ended = set()
         for name, job in self._live.items():
-            if found := by_name.get(name) or by_id.get(job.id or ""):
-                job.id, job.state = found.id, found.state
+            if name in states:
+                job.state = states[name]
                 job.accepted = self._has_submitted = True
             elif asked >= job.listed_by and name not in connected:
                 ended.add(name)
         failed = [n for n in ended if self._live[n].accepted and not self._live[n].last_seen]
         self._drop(ended)
+        self._cancel_dropped(listing)
         if failed:
             self._note_failed_starts(failed, others_work=bool(connected))
 
-    def _strays(self, listing: list[Listed]) -> list[str]:
-        """The ids of dropped jobs that the queue still holds."""
-        names = {one.id: one.name for one in listing}
-        for name, job in list(self._dropped.items()):
-            if job.id and names.get(job.id, name) != name and not self._closing.is_set():
-                del self._dropped[name]  # the scheduler has given its id to another job
-        return [one.id for one in listing if one.name in self._dropped]
-
     def _drop(self, names: set[str]) -> None:
-        jobs = {name: self._live.pop(name) for name in names}
-        self._dropped |= jobs
-        commands.cancel(self._system, [job.id for job in jobs.values() if job.id])
+        self._dropped |= names
+        for name in names:
+            if self._live.pop(name).accepted:
+                self._to_cancel.add(name)
+
+    def _cancel_dropped(self, listing: list[Listed] | None) -> None:
+        """`listing` is None if the queue cannot be read. What is in doubt stays in `_to_cancel`."""
+        listed = [one for one in listing or () if one.name in self._dropped]
+        unlisted = self._to_cancel - {one.name for one in listed}
+        self._to_cancel = set() if self._queue.cancel(listed) else {one.name for one in listed}
+        # Some schedulers complain of a job that is over, which a listing has then shown it to be.
+        if not self._queue.cancel_by_name(unlisted) and listing is None:
+            self._to_cancel |= unlisted
 
     def _note_failed_starts(self, names: list[str], others_work: bool) -> None:
         self._failed_starts += len(names)
@@ -206,15 +222,18 @@ class JobPool:
         name = "lyap" + "".join(secrets.choice(string.ascii_lowercase) for _ in range(6))
         script = self._script(name)
         try:
-            job = _Job(commands.submit(self._system, script), accepted=True)
+            self._queue.submit(name, script)
         except CommandError as error:
             # It keeps its place until the queue shows whether it got in.
             job = self._live[name] = _Job(state="not confirmed")
-            job.listed_by += self._pace.late_arrival * error.is_transient
+            if error.is_transient:
+                job.listed_by += self._pace.late_arrival
             self._note_refusal(error)
         else:
-            self._live[name], self._has_submitted = job, True
-            self._refusal, self._refusals = "", 0
+            self._live[name] = _Job(accepted=True)
+            self._has_submitted = True
+            self._refusal = ""
+            self._refusals = 0
 
     def _note_refusal(self, error: CommandError) -> None:
         refusal = f"The scheduler refused a job: {str(error).rstrip('.')}."

@@ -49,7 +49,7 @@ def _directives(profile: Profile, name: str) -> list[str]:
         "queue": profile.queue,
         "account": profile.account,
         "cores": profile.cores,
-        "memory": system.memory(profile.memory),
+        "memory": _memory_text(profile.memory),
         "clock": f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}",
         "minutes": f"{minutes // 60:02}:{minutes % 60:02}",
     }
@@ -58,13 +58,19 @@ def _directives(profile: Profile, name: str) -> list[str]:
         for line, pattern in system.resources.items()
         if profile.resources is None and not any(re.search(pattern, d) for d in profile.directives)
     ]
-    job_name, *ours = (
+    ours = [
         line.format(**values)
         for line in (*system.directives, *usual)
         if all(values[key] is not None for key in re.findall(r"\{(\w+)\}", line))
-    )
-    # The name comes last, where it wins: it is how a job is recognised in the queue.
-    return [*ours, *(profile.resources or ()), *profile.directives, job_name]
+    ]
+    return [*ours, *(profile.resources or ()), *profile.directives]
+
+
+def _memory_text(memory: int) -> str:
+    """Rounded up, in the binary units of all four schedulers."""
+    if memory >= 8 * 2**30 or memory % 2**30 == 0:
+        return f"{math.ceil(memory / 2**30)}G"
+    return f"{math.ceil(memory / 2**20)}M"
 
 
 def _worker_command(profile: Profile, name: str, address: str) -> str:

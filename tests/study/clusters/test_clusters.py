@@ -34,7 +34,7 @@ def profile(folder, text):
         ("slurm", ["#SBATCH -t 02:00:00", "#SBATCH --cpus-per-task=16", "#SBATCH --mem=30G"]),
         ("pbs", ["#PBS -l walltime=02:00:00", "#PBS -l select=1:ncpus=16:mem=30GB"]),
         ("sge", ["#$ -l h_rt=02:00:00", "#$ -pe smp 16", "#$ -S /bin/bash"]),
-        ("lsf", ["#BSUB -W 02:00", "#BSUB -n 16", '#BSUB -R "rusage[mem=32000000]"']),
+        ("lsf", ["#BSUB -W 02:00", "#BSUB -M 30GB", '#BSUB -R "rusage[mem=30GB]"']),
     ],
 )
 def test_each_shipped_profile_gives_a_valid_script(tmp_path, name, lines):
@@ -52,7 +52,7 @@ def test_each_shipped_profile_gives_a_valid_script(tmp_path, name, lines):
         ("slurm", 'resources = ["--exclusive"]', "--cpus-per-task"),
         ("pbs", 'resources = ["-l nodes=1:ppn=2"]', "select="),
         ("pbs", 'directives = ["-l nodes=1:ppn=2"]', "select="),
-        ("lsf", """directives = ['-R "rusage[mem=2GB]"']""", "rusage[mem=4"),
+        ("lsf", """directives = ['-R "rusage[mem=2GB]"']""", "rusage[mem=3815MB"),
     ],
 )
 def test_a_profile_replaces_the_resource_request(tmp_path, scheduler, line, gone):

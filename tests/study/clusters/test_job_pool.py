@@ -1,7 +1,9 @@
 """Batch jobs on schedulers that print banners, answer slowly and fail."""
 
+import json
 import os
 import time
+from dataclasses import replace
 
 import mock_scheduler as mock
 import pytest
@@ -30,19 +32,19 @@ def site(tmp_path, monkeypatch):
     assert not any("3" in ids for ids in mock.calls(folder, "cancel"))
 
 
-def write_profile(site, scheduler="slurm"):
-    (site / "cluster.toml").write_text(f'scheduler = "{scheduler}"\n{PROFILE}')
+def write_profile(site, scheduler="slurm", line=""):
+    (site / "cluster.toml").write_text(f'scheduler = "{scheduler}"\n{PROFILE}{line}')
     return site / "cluster.toml"
 
 
-def start_pool(site, scheduler="slurm", size=4, connected=set, **faults):
+def start_pool(site, scheduler="slurm", size=4, connected=set, line="", pace=QUICK, **faults):
     mock.install(site, scheduler, **faults)
-    profile = load_profile(write_profile(site, scheduler))
+    profile = load_profile(write_profile(site, scheduler, line))
 
     def script(name):
         return job_script(profile, site / "s.zarr", name)
 
-    pool = JobPool(QUEUE_SYSTEMS[scheduler], size, script, connected, site, QUICK)
+    pool = JobPool(QUEUE_SYSTEMS[scheduler], size, script, connected, site, pace)
     pool.start()
     return pool
 
@@ -85,23 +87,57 @@ def test_a_submission_that_never_returns_is_found_in_the_queue(site, monkeypatch
     assert len(mock.calls(site, "submit")) == 1 and "timed out" in pool.alerts[0]
 
 
-def test_jobs_wrongly_believed_to_have_ended_are_cancelled(site):
-    pool = start_pool(site, size=2, blind=True)
+@pytest.mark.parametrize("scheduler", ["slurm", "sge", "lsf"])
+def test_jobs_wrongly_believed_to_have_ended_are_cancelled(site, scheduler):
+    pool = start_pool(site, scheduler, size=2, blind=True)
     wait_until(lambda: pool.failure)
     pool.close()
     assert "ended without starting a worker" in str(pool.failure)
 
 
-def test_an_id_that_has_gone_to_another_job_is_left_alone(site):
-    pool = start_pool(site, size=1)
+@each_scheduler
+def test_an_id_that_has_gone_to_another_job_is_left_alone(site, scheduler):
+    pool = start_pool(site, scheduler, size=1, pace=replace(QUICK, first_query=600))
     (first,) = wait_until(lambda: mock.queued(site) - {"3"})
-    wait_for_listings(site, 1)
-    (site / "queue" / first).unlink()
-    wait_until(lambda: len(mock.calls(site, "submit")) == 2)
+    wait_until(lambda: "submitted" in pool.describe())
     (site / "queue" / first).write_text("later_work 0")
-    wait_for_listings(site, 3)
     pool.close()
     (site / "queue" / first).unlink()
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "line", "variable", "faults"),
+    [
+        ("slurm", 'directives = ["--clusters=other"]', None, {}),
+        ("slurm", 'resources = ["-n 1 -Mother"]', None, {"unclear": True}),
+        ("slurm", "", "SBATCH_CLUSTERS", {"unclear": True}),
+        ("slurm", "", "SLURM_CLUSTERS", {}),
+        ("slurm", "", None, {"default_cluster": "other"}),
+        ("pbs", 'queue = "workq@other"', None, {}),
+    ],
+)
+def test_a_job_is_followed_to_its_cluster(site, monkeypatch, scheduler, line, variable, faults):
+    if variable:
+        monkeypatch.setenv(variable, "other")
+    pool = start_pool(site, scheduler, size=1, line=line, **faults)
+    (job,) = wait_until(lambda: mock.queued(site, "other"))
+    (site / "namesake").write_text("thesis 0")
+    (site / "namesake").rename(site / "queue" / job)
+    wait_until(lambda: pool.describe().startswith(("1 × PEND", "1 × Q")))
+    pool.close()
+    assert not mock.queued(site, "other")
+    assert len(mock.calls(site, "submit")) == 1
+    (site / "queue" / job).unlink()
+
+
+def test_the_environment_does_not_override_what_the_profile_states(site, monkeypatch):
+    for name in ("SBATCH_PARTITION", "SBATCH_ACCOUNT", "SBATCH_TIMELIMIT"):
+        monkeypatch.setenv(name, "1")
+    pool = start_pool(site, size=1, line='queue = "long"')
+    wait_until(lambda: "PENDING" in pool.describe())
+    pool.close()
+    seen = json.loads((site / "environment.json").read_text())
+    assert [name for name in seen if name.startswith("SBATCH_")] == ["SBATCH_ACCOUNT"]
 
 
 def test_a_condemned_job_and_one_that_lost_its_workers_are_replaced(site):
@@ -120,7 +156,7 @@ def test_a_condemned_job_and_one_that_lost_its_workers_are_replaced(site):
 
 
 def test_closing_does_not_wait_for_a_slow_listing(site):
-    pool = start_pool(site, size=1, slow_listing=600)
+    pool = start_pool(site, size=1, pace=replace(QUICK, last_listing=0.1), slow_listing=600)
     wait_for_listings(site, 1)
     started = time.monotonic()
     pool.close()
@@ -133,7 +169,7 @@ def test_jobs_that_cannot_be_cancelled_are_named(site):
     (job,) = mock.queued(site) - {"3"}
     mock.configure(site, failures=1e9)
     pool.close()
-    assert pool.alerts[-1].endswith(f"scancel {job}")
+    assert pool.alerts[-1].endswith(f"scancel those that are left: {min(names(site))}")
     (site / "queue" / job).unlink()
 
 
