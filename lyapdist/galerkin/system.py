@@ -137,7 +137,7 @@ class SystemWithoutClosure(GalerkinSystem):
 
 def check_system(caller: str, system: object, fix: str) -> None:
     if not isinstance(system, GalerkinSystem):
-        raise LyapdistError(f"{caller} cannot take a {type(system).__name__}. {fix}")
+        raise LyapdistError(f"{caller} needs a GalerkinSystem, not {type(system).__name__}. {fix}")
 
 
 def _fully_symmetric_part(quadratic: Array) -> Array:

@@ -151,7 +151,7 @@ def run_reduced(
 
 
 def _as_reduced(system: GalerkinSystem) -> ReducedModel:
-    check_system("integrate", system, "Give a result of stabilize, or a flow model's .system.")
+    check_system("integrate", system, "Give a reduced model itself, or a flow model's .system.")
     if isinstance(system, SystemWithoutClosure):
         warnings.warn(
             "This runs only the model's C, L and Q. Its closure, the damping and noise that keep "

@@ -101,7 +101,7 @@ class _Clock:
 
     def __init__(self, times: Array, rate: float) -> None:
         intervals = np.diff(times)
-        if len(intervals) and np.ptp(intervals) < 1e-6 * intervals[0]:  # even, but for rounding
+        if len(intervals) and np.ptp(intervals) < 1e-9 * intervals[0]:  # even, but for rounding
             intervals[:] = intervals[0]
         counts = np.ceil(intervals * rate / NOISE_PHASE).clip(1, MAX_STEPS)
         self._lengths = intervals / counts
@@ -113,9 +113,8 @@ class _Clock:
         """Each step's length, and the index of the time at which it ends, or else −1."""
         numbers = np.arange(start, stop) + 1
         intervals = np.searchsorted(self._ends, numbers)
-        return self._lengths[intervals], np.where(
-            self._ends[intervals] == numbers, intervals + 1, -1
-        )
+        is_last = self._ends[intervals] == numbers
+        return self._lengths[intervals], np.where(is_last, intervals + 1, -1)
 
     def times_reached(self, steps: int) -> int:
         """How many of the times, the first included, lie within that many steps."""
