@@ -62,6 +62,11 @@ def list_models(cache: Path | None) -> None:
 @click.option("--modes", type=int, help="Up to 300.  [default: 120, or all that snapshots give]")
 @click.option("--basis", type=click.Choice(["pod", "dmd"]), help="[default: pod]")
 @click.option("--spatial-modes", is_flag=True, help="Keep the mean flow and the modes' velocity.")
+@click.option(
+    "--homogeneous",
+    metavar="X[,Z]",
+    help="Periodic axes along which the statistics do not change, or none.",
+)
 @click.option("--spacing", type=float, help="The time between snapshots.")
 @click.option("--resolution", type=int, help="Flows: functions or points along a side.")
 @click.option("--time-step", type=float, help="Flows: the largest time step.")
@@ -105,8 +110,8 @@ def build(
 ) -> None:
     """Build a model of a built-in flow, or of your snapshots.
 
-    SOURCE is cavity, mixing_layer or kolmogorov; an OpenFOAM case; a NetCDF, Zarr, .pvd, .mat,
-    .npz or HDF5 file; or a folder or a "quoted*pattern" of files, one for each time.
+    SOURCE is cavity, mixing_layer, kolmogorov or couette; an OpenFOAM case; a NetCDF, Zarr, .pvd,
+    .mat, .npz or HDF5 file; or a folder or a "quoted*pattern" of files, one for each time.
 
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
@@ -158,8 +163,10 @@ def _recipe_table(source: str, settings: dict[str, Any]) -> dict[str, Any]:
     from lyapdist.flows.solvers import FLOWS
 
     table = {key: value for key, value in settings.items() if value is not None and value != ()}
-    for key in table.keys() & {"velocity", "axes", "dimensions"}:
+    for key in table.keys() & {"velocity", "axes", "dimensions", "homogeneous"}:
         table[key] = [name.strip() for name in table[key].split(",")]
+    if table.get("homogeneous") == ["none"]:
+        table["homogeneous"] = []
     if "box" in table:
         table["box"] = {axis: ends for axis, *ends in table["box"]}
     looks_like_path = os.path.exists(source) or any(mark in source for mark in "./*?")

@@ -14,7 +14,7 @@ from lyapdist.flows.solvers.long_record import record_further
 from lyapdist.flows.solvers.projection import project_rotational
 from lyapdist.flows.solvers.schedule import schedule_for
 from lyapdist.flows.solvers.simulation import Simulation
-from lyapdist.flows.solvers.solver import Patch
+from lyapdist.flows.solvers.solver import Homogeneous, Patch
 from lyapdist.galerkin.model import FlowModel
 
 
@@ -24,7 +24,10 @@ def build_flow_model(recipe: FlowRecipe, folder: Path, progress: Progress = sile
     simulation.run(progress)
     facts, warnings = simulation.report()
     solver, snapshots = simulation.solver, simulation.snapshots
-    basis = decompose(snapshots, recipe, progress)
+    lattice = None
+    if recipe.averaged_axes and isinstance(solver, Homogeneous):
+        lattice = solver.lattice().along(recipe.averaged_axes)
+    basis = decompose(snapshots, recipe, progress, lattice=lattice)
     rows = np.hstack([block for _, block in basis.fields(snapshots)])
 
     def patches() -> Iterator[Patch]:
@@ -54,14 +57,16 @@ def build_flow_model(recipe: FlowRecipe, folder: Path, progress: Progress = sile
         misfit_advice=FLOWS[recipe.flow].misfit_advice,
     )
     if further := (recipe.n_samples or snapshots.rows) - snapshots.rows:
-        path = folder / f"record-{recipe.basis}{recipe.modes}-{further}.f64"
-        coefficients, tke = record_further(simulation, rows, further, path, progress)
+        modes = f"{recipe.basis}{recipe.modes}{''.join(recipe.averaged_axes)}"
+        path = folder / f"record-{modes}-{further}.f64"
+        coefficients, tke, rewinds = record_further(simulation, rows, further, path, progress)
+        facts = {**facts, "rewinds": facts["rewinds"] + rewinds}
         held_out = float(np.sum(coefficients**2) / (2 * tke.sum()))
         model = replace(
             model,
             coefficients=np.vstack([basis.coefficients, coefficients]),
             times=np.arange(snapshots.rows + further, dtype=float) * simulation.schedule.spacing,
             tke=np.concatenate([basis.tke, tke]),
-            metadata={**model.metadata, "held_out_energy": held_out},
+            metadata={**model.metadata, "simulation": facts, "held_out_energy": held_out},
         )
     return model

@@ -30,17 +30,37 @@ class FlowRecipe(ModeOptions):
     spacing: Annotated[float, within(1e-3, 100)] | None = None
     seed: Annotated[int, within(0, whole=True)] = 0
 
+    @property
+    def averaged_axes(self) -> tuple[str, ...]:
+        """`homogeneous`, or else the flow's own choice."""
+        flow = FLOWS[self.flow]
+        if self.homogeneous is not None:
+            return self.homogeneous
+        return flow.homogeneous_axes if flow.is_averaged and self.basis == "pod" else ()
+
+    @model_validator(mode="after")
+    def _homogeneous_by_symmetry(self) -> Self:
+        possible = FLOWS[self.flow].homogeneous_axes
+        for axis in self.averaged_axes:
+            if axis not in possible:
+                fix = f"choose from {' and '.join(possible)}" if possible else "leave it out"
+                raise ValueError(
+                    f"homogeneous takes periodic axes along which the flow does not change, and "
+                    f"{axis!r} is not one in the {self.flow} flow; {fix}"
+                )
+        return self
+
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         flow = FLOWS[self.flow]
-        reynolds, (coarsest, finest) = flow.max_reynolds, flow.resolutions
-        if self.reynolds > reynolds:
-            raise ValueError(f"the {self.flow} solver takes reynolds up to {reynolds:,}")
+        if self.reynolds > flow.max_reynolds:
+            raise ValueError(f"the {self.flow} solver takes reynolds up to {flow.max_reynolds:,}")
+        coarsest, finest = flow.resolutions
         if self.resolution is not None and (
             self.resolution % 2 or not coarsest <= self.resolution <= finest
         ):
             raise ValueError(f"resolution must be an even number from {coarsest} to {finest}")
-        if self.n_snapshots is not None and self.modes >= self.n_snapshots:
+        if self.n_snapshots and self.modes >= self.n_snapshots and not self.averaged_axes:
             raise ValueError(
                 f"{self.n_snapshots} snapshots give at most {self.n_snapshots - 1} modes, not "
                 f"{self.modes}; lower modes or raise n_snapshots"

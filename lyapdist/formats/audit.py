@@ -11,6 +11,7 @@ from lyapdist.formats.spelling import option
 from lyapdist.galerkin import scales
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import DEFECT_WARNING
 
 POOR_FIT = 0.5
@@ -91,6 +92,8 @@ def _check_eigenvalues(model: FlowModel, findings: list[str]) -> tuple[bool | No
     if coefficients is None or not coefficients.any() or model.covariance is not None:
         return not len(rises), None
     squares = np.mean(coefficients**2, axis=0)
+    if model.shift_angles is not None:
+        squares = Symmetry.of_modes(model.shift_angles).average(np.diag(squares)).diagonal()
     mismatch = _relative_gap(eigenvalues, squares)
     if mismatch > EIGENVALUE_TOLERANCE:
         factor = eigenvalues.sum() / squares.sum()

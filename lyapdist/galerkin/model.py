@@ -12,6 +12,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.mesh import MESH_ARRAYS, Mesh
+from lyapdist.galerkin.symmetry import pair_starts
 from lyapdist.galerkin.system import GalerkinSystem
 
 # The names that files and stores give to a model's optional parts.
@@ -22,6 +23,7 @@ _OPTIONAL_PARTS = {
     "tke": "tke",
     "reynolds": "reynolds",
     "covariance": "covariance",
+    "shift_angles": "shift_angles",
     "spatial_modes": "spatial_modes",
     "mean_flow": "mean_flow",
 }
@@ -59,6 +61,10 @@ class FlowModel:
         The velocity at a = 0. It is kept only with `spatial_modes`, as is `mesh`.
     mesh : Mesh
         Where the fields lie, if not on a grid.
+    shift_angles : (N, axis) array
+        For a flow with homogeneous axes, the angle by which a step of the grid along each turns
+        a pair of modes, (a_i + i a_{i+1}) → exp(iθ) (a_i + i a_{i+1}). The second of the pair
+        has −θ. A single mode has 0, or π where the step changes its sign.
     """
 
     system: GalerkinSystem
@@ -72,6 +78,7 @@ class FlowModel:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     mean_flow: Array | None = None
     mesh: Mesh | None = None
+    shift_angles: Array | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.system, GalerkinSystem):
@@ -85,6 +92,9 @@ class FlowModel:
         self._freeze("times", (samples,))
         self._freeze("tke", (samples,))
         self._freeze("covariance", (size, size))
+        self._freeze("shift_angles", (size, None))
+        if self.shift_angles is not None:
+            pair_starts(self.shift_angles)
         if self.spatial_modes is not None:
             self._freeze("spatial_modes", (size, *np.shape(self.spatial_modes)[1:]))
             if self.mesh is not None:

@@ -14,6 +14,7 @@ from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
 from lyapdist.galerkin.scales import FAR_CENTER, energy_defect
+from lyapdist.galerkin.symmetry import check_pairs
 from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.methods.advice import far_center
@@ -79,6 +80,7 @@ def stabilize(
     simulation = settings_or_defaults("simulation", simulation)
     method.check(model, options)
     check_energy_defect(model, allow_energy_defect)
+    check_pairs(model.shift_angles, [n_modes])
 
     start = np.eye(n_basis, n_modes) if initial is None else _resume(initial, n_basis, n_modes)
     rotates = method.rotates_with(options)

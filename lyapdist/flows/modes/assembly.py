@@ -10,6 +10,8 @@ from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.mode_options import ModeOptions
 from lyapdist.flows.modes.dmd import dmd
+from lyapdist.flows.modes.homogeneous import WaveModes, homogeneous_pod
+from lyapdist.flows.modes.lattice import Lattice
 from lyapdist.flows.modes.pod import Modes, over_whole_record, pod
 from lyapdist.flows.progress import Progress
 from lyapdist.flows.recipe import FlowRecipe
@@ -31,25 +33,36 @@ def decompose(
     times: Callable[[], np.ndarray] | None = None,
     record: Iterable[DiskMatrix] | None = None,
     weakest: float | None = None,
+    lattice: Lattice | None = None,
 ) -> Modes:
     """The modes that the recipe asks for, or with `weakest` at most as many.
 
     `weakest` is the least energy of a mode, over that of the first. If `snapshots` are only some
     of a `record`, that gives the coefficients, a part at a time. `times` is called once it has
-    been read. Without `times`, the snapshots are evenly spaced.
+    been read. Without `times`, the snapshots are evenly spaced. With a `lattice`, the statistics
+    are averaged over the shifts along its axes.
     """
+
+    def counted(modes: Modes) -> int:
+        found = len(modes.pod_eigenvalues)
+        if found < recipe.modes and weakest is None:
+            raise LyapdistError(
+                f"The snapshots hold only {found} modes above their rounding error, not "
+                f"{recipe.modes}. Set modes to {found} or fewer."
+            )
+        return min(found, recipe.modes)
+
+    if lattice is not None:
+        waves = homogeneous_pod(snapshots, recipe.modes, lattice, progress)
+        counted(waves)
+        return waves.over(record or [snapshots])
     is_dmd = recipe.basis == "dmd"
     wanted = recipe.modes * (_DMD_RANK if is_dmd else 1)
     modes = pod(snapshots, wanted, weights, progress, weakest or 0.0)
-    found = len(modes.pod_eigenvalues)
-    if found < recipe.modes and weakest is None:
-        raise LyapdistError(
-            f"The snapshots hold only {found} modes above their rounding error, not "
-            f"{recipe.modes}. Set modes to {found} or fewer."
-        )
+    count = counted(modes)
     if record is not None:
         modes = over_whole_record(modes, snapshots, record, weights)
-    return dmd(modes, min(found, recipe.modes), times() if times else None) if is_dmd else modes
+    return dmd(modes, count, times() if times else None) if is_dmd else modes
 
 
 def assemble(
@@ -86,6 +99,7 @@ def assemble(
         spatial_modes=spatial_modes,
         mean_flow=mean_flow,
         mesh=mesh,
+        shift_angles=basis.shift_angles if isinstance(basis, WaveModes) else None,
         metadata={
             "recipe": recipe.as_table(),
             "built_by": f"lyapdist {__version__}",

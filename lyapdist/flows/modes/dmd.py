@@ -3,7 +3,7 @@
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.modes.pod import Modes
+from lyapdist.flows.modes.pod import SnapshotModes
 
 _NEW_DIRECTION = 1e-8  # less than this, outside the span so far, is rounding
 _SAME_STEP = 0.02
@@ -22,7 +22,7 @@ def even_pairs(times: np.ndarray) -> np.ndarray:
     return pairs
 
 
-def dmd(pod: Modes, modes: int, times: np.ndarray | None = None) -> Modes:
+def dmd(pod: SnapshotModes, modes: int, times: np.ndarray | None = None) -> SnapshotModes:
     """The `modes` most energetic directions among the DMD modes of snapshots at `times`.
 
     DMD modes are far from orthogonal, so their amplitudes can be large and cancel. They are picked
@@ -50,7 +50,7 @@ def dmd(pod: Modes, modes: int, times: np.ndarray | None = None) -> Modes:
     chosen = chosen[:, np.argsort(-pod.pod_eigenvalues @ chosen**2, kind="stable")]
     chosen *= np.where(data[0] @ chosen < 0, -1, 1)
     eigenvalues = pod.pod_eigenvalues[: chosen.shape[1]]
-    return Modes(pod.combinations @ chosen, data @ chosen, eigenvalues, pod.tke)
+    return SnapshotModes(data @ chosen, eigenvalues, pod.tke, pod.combinations @ chosen)
 
 
 def _principal_axes(vectors: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition by the method of snapshots, a block of points at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -15,23 +16,31 @@ _WEAKEST_MODE = 1e-11
 
 
 @dataclass(frozen=True)
-class Modes:
-    """Orthonormal modes, each a weighted sum of the snapshots' fluctuations.
+class Modes(ABC):
+    """Orthonormal modes, with the data in them.
 
     Attributes:
-        combinations: the weights, (snapshot, mode).
         coefficients: the fluctuations projected on the modes, (time, mode).
         pod_eigenvalues: the most energy that as many modes of any basis could hold, (mode,).
         tke: of the whole flow, (time,).
     """
 
-    combinations: np.ndarray
     coefficients: np.ndarray
     pod_eigenvalues: np.ndarray
     tke: np.ndarray
 
+    @abstractmethod
     def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
         """The mean and then the modes, in blocks of columns: (1 + mode, column)."""
+
+
+@dataclass(frozen=True)
+class SnapshotModes(Modes):
+    """Modes that are sums of the fluctuations, with the weights `combinations` (snapshot, mode)."""
+
+    combinations: np.ndarray
+
+    def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
         for columns, block in snapshots.column_blocks():
             mean = block.mean(axis=0)
             block -= mean
@@ -44,7 +53,7 @@ def pod(
     weights: np.ndarray | None = None,
     progress: Progress = silent,
     weakest: float = 0.0,
-) -> Modes:
+) -> SnapshotModes:
     """The leading POD modes about the mean: `modes` of them, or all that stand above rounding.
 
     `weights` are the quadrature weights of the points, which repeat along a row. Modes with
@@ -66,16 +75,26 @@ def pod(
         correlation, subset_by_index=wanted, overwrite_a=True, check_finite=False
     )
     energies, vectors = energies[::-1], vectors[:, ::-1]
-    rounding = np.finfo(snapshots.dtype).eps ** 2 * count * (mean_square + 2 * tke.mean())
-    real = energies > max(max(_WEAKEST_MODE, weakest) * energies[0], 10 * rounding)
-    if not real.any():
+    kept = above_rounding(energies / count, mean_square + 2 * tke.mean(), snapshots.dtype, weakest)
+    energies, vectors = energies[:kept], vectors[:, :kept]
+    vectors = vectors * np.where(vectors[0] < 0, -1, 1)
+    sizes = np.sqrt(energies)
+    return SnapshotModes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)
+
+
+def above_rounding(
+    eigenvalues: np.ndarray, mean_square: float, precision: np.dtype, weakest: float = 0.0
+) -> int:
+    """How many of the falling `eigenvalues` are real, in snapshots of this `mean_square`."""
+    rounding = np.finfo(precision).eps ** 2 * mean_square
+    least = max(max(_WEAKEST_MODE, weakest) * eigenvalues.max(initial=0), 10 * rounding)
+    count = int(np.count_nonzero(eigenvalues > least))
+    if not count:
         raise LyapdistError(
             "The snapshots are all alike: the flow is steady and has no modes to give. Use an "
             "unsteady flow."
         )
-    energies, vectors = energies[real], vectors[:, real]
-    vectors = vectors * np.where(vectors[0] < 0, -1, 1)
-    return Modes(vectors / np.sqrt(energies), vectors * np.sqrt(energies), energies / count, tke)
+    return count
 
 
 def spread_rows(count: int, wanted: int) -> np.ndarray:
@@ -91,8 +110,11 @@ def spread_rows(count: int, wanted: int) -> np.ndarray:
 
 
 def over_whole_record(
-    modes: Modes, snapshots: DiskMatrix, record: Iterable[DiskMatrix], weights: np.ndarray | None
-) -> Modes:
+    modes: SnapshotModes,
+    snapshots: DiskMatrix,
+    record: Iterable[DiskMatrix],
+    weights: np.ndarray | None,
+) -> SnapshotModes:
     """The POD of a record, inside the span of the `modes` of some of its `snapshots`.
 
     `record` gives all snapshots in order, in parts of about the size of `snapshots`.
@@ -109,7 +131,9 @@ def over_whole_record(
     tke, coefficients = np.hsplit(np.vstack(parts), [1])
     energies, rotation = np.linalg.eigh(coefficients.T @ coefficients / len(tke))
     rotation = (rotation * np.where(coefficients[0] @ rotation < 0, -1, 1))[:, ::-1]
-    return Modes(modes.combinations @ rotation, coefficients @ rotation, energies[::-1], tke[:, 0])
+    return SnapshotModes(
+        coefficients @ rotation, energies[::-1], tke[:, 0], modes.combinations @ rotation
+    )
 
 
 def _weights_of(columns: slice, weights: np.ndarray) -> np.ndarray:

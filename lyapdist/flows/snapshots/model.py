@@ -13,6 +13,7 @@ from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.mode_options import MAX_SNAPSHOTS, MIN_SNAPSHOTS
 from lyapdist.flows.modes.assembly import assemble, decompose
 from lyapdist.flows.modes.dmd import even_pairs
+from lyapdist.flows.modes.homogeneity import homogeneity_warnings, lattice_of
 from lyapdist.flows.modes.pod import Modes, spread_rows
 from lyapdist.flows.progress import Progress, silent
 from lyapdist.flows.readers.source import SnapshotSource
@@ -50,6 +51,7 @@ def build_snapshot_model(
             "NaN everywhere, or uniform as in a steady stream. Check the file's fill value."
         )
     space = source.space.around(copy.solid)
+    lattice = lattice_of(space, options.homogeneous) if options.homogeneous else None
 
     def record() -> Iterator[DiskMatrix]:
         every = np.arange(len(source.times))
@@ -68,7 +70,9 @@ def build_snapshot_model(
         times=lambda: source.times[copy.is_written],
         record=record() if len(subset) < len(source.times) else None,
         weakest=None if options.has_modes else weakest,
+        lattice=lattice,
     )
+    uneven = homogeneity_warnings(snapshots, lattice) if lattice else []
     fields = _write_fields(modes, snapshots, scratch / "modes", progress)
     snapshots.path.unlink()
     projection = project(fields, space, viscosity, progress)
@@ -104,7 +108,7 @@ def build_snapshot_model(
         times,
         spatial_modes,
         metadata,
-        [*source.warnings, *copy.warnings(), *_warnings(**checks)],
+        [*source.warnings, *copy.warnings(), *uneven, *_warnings(**checks)],
         mean_flow,
         geometry if isinstance(geometry, Mesh) else None,
         _MISFIT_ADVICE + ("" if isinstance(space, GridSpace) else _WALL_ADVICE),
@@ -135,15 +139,20 @@ def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices
     count = len(source.times)
     usual = count if count <= MAX_SNAPSHOTS else _SNAPSHOTS_OF_A_LONG_RECORD
     subset = spread_rows(count, options.mode_snapshots or usual)
-    least = max(MIN_SNAPSHOTS, options.modes + 1 if options.has_modes else 0)
+    # Each shift of a snapshot counts as one more.
+    is_limited = options.has_modes and not options.homogeneous
+    least = max(MIN_SNAPSHOTS, options.modes + 1 if is_limited else 0)
     if len(subset) < least:
         fix = "more snapshots or lower modes" if least > MIN_SNAPSHOTS else "more snapshots"
         raise LyapdistError(
             f"There are {len(subset)} snapshots for the modes, but {least} are needed. Give {fix}."
         )
+    if options.homogeneous:
+        lattice_of(source.space, options.homogeneous)
     if options.basis == "dmd":
         even_pairs(source.times)
-    size = 8 * min(1 + options.modes, len(subset)) * math.prod(source.space.shape)
+    rows = 1 + options.modes if options.homogeneous else min(1 + options.modes, len(subset))
+    size = 8 * rows * math.prod(source.space.shape)
     if options.spatial_modes and size > _MAX_SPATIAL_BYTES:
         taken, limit = exceeds(size / 2**30, _MAX_SPATIAL_BYTES / 2**30, 3)
         raise LyapdistError(

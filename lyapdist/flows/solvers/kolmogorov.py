@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from lyapdist.flows.modes.lattice import Lattice
 from lyapdist.flows.solvers.solver import Patch
 from lyapdist.kernels.kolmogorov import cross, solenoidal, with_curl
 
@@ -105,6 +106,11 @@ class Kolmogorov:
 
     def coordinates(self) -> np.ndarray:
         return self._u.flatten()
+
+    def lattice(self) -> Lattice:
+        waves = len(self._k)
+        to_points = self._functions(2 * np.pi * np.arange(waves) / waves) / np.sqrt(waves)
+        return Lattice(self._u.shape, {"x": 1, "z": 3}, shifts=len(self._grid), to_points=to_points)
 
     def energy(self) -> float:
         return float(np.sum(self._u**2) / 2)

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+
+from lyapdist.flows.modes.lattice import Lattice
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,22 @@ class Solver(Protocol):
 
     def velocity(self, coordinates: np.ndarray, *axes: np.ndarray) -> np.ndarray:
         """The flows (flow, coordinate) on any rectilinear grid: (flow, component, *axes)."""
+
+
+@runtime_checkable
+class Homogeneous(Protocol):
+    """A solver whose solutions may be shifted along some axes."""
+
+    def lattice(self) -> Lattice:
+        """How its coordinates lie along those axes."""
+
+
+@runtime_checkable
+class Transient(Protocol):
+    """A solver whose turbulence can die by chance."""
+
+    def is_laminar(self) -> bool:
+        """Whether it has died for good."""
+
+    def restart(self, coordinates: np.ndarray, disturbance: float, seed: Sequence[int]) -> None:
+        """Go on from this flow, plus a random one with the rms velocity `disturbance`."""

@@ -30,6 +30,7 @@ _DIMENSIONS = {
     "Q": ("i", "j", "k"),
     "X": ("basis_mode", "i"),
     "a": ("time", "i"),
+    "shift_angles": ("i", "homogeneous_axis"),
     "spatial_modes": ("i",),
     "mean_flow": (),
     "mesh_points": ("mesh_point", "xyz"),

@@ -60,6 +60,9 @@ def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadO
     square = f"{size} × {size}"
     if found := finder.find(lookup.COVARIANCE, lambda v: _is(v, (size, size)), square):
         draft.data["covariance"] = found.read().reshape(size, size)
+    for variable in variables:
+        if metadata is not None and variable.name == "shift_angles":
+            draft.data["shift_angles"] = variable.read().reshape(size, -1)
     if found := finder.find(lookup.REYNOLDS, lambda v: v.size == 1, "one number"):
         draft.data["reynolds"] = found.read().item()
     if not options.eigenvalues_file:
