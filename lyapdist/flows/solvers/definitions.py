@@ -20,6 +20,8 @@ class FlowDefinition(ABC):
     unsteady_at: int  # a Reynolds number to suggest when the flow turns out steady
     tail_limit = 4e-3  # of `Solver.spectral_tail`, above which the flow is under-resolved
     misfit_advice = ""  # a remedy of this flow's own, for a model that fits its data badly
+    homogeneous_axes: tuple[str, ...] = ()  # along which any shift of a solution is a solution
+    is_averaged = False  # whether a recipe takes those axes as homogeneous, unless told otherwise
 
     @abstractmethod
     def solver(
@@ -139,6 +141,7 @@ class _Kolmogorov(FlowDefinition):
     plotting_axes = 3 * ((0, 2 * math.pi * 31 / 32, 32),)
     unsteady_at = 40
     tail_limit = 2e-2  # turbulence fills all scales: this is about k_max η = 1
+    homogeneous_axes = ("x", "z")
 
     def solver(
         self, reynolds: float, resolution: int, time_step: float, seed: int, below: "Solver | None"
@@ -164,8 +167,43 @@ class _Kolmogorov(FlowDefinition):
         return 2e-4 + 2e-3 * (resolution / 32) ** 3.5
 
 
+class _Couette(FlowDefinition):
+    max_reynolds = 1_500
+    resolutions = (12, 96)
+    spacing = 0.5
+    n_snapshots = 4000
+    plotting_axes = ((0, 2 * math.pi * 23 / 24, 24), (-1, 1, 41), (0, 1.5 * math.pi * 23 / 24, 24))
+    unsteady_at = 500
+    tail_limit = 5e-2
+    homogeneous_axes = ("x", "z")
+    is_averaged = True
+
+    def solver(
+        self, reynolds: float, resolution: int, time_step: float, seed: int, below: "Solver | None"
+    ) -> "Solver":
+        from lyapdist.flows.solvers.couette import Couette
+
+        return Couette(reynolds, resolution, time_step, seed)
+
+    def safe_resolution(self, reynolds: float) -> int:
+        return max(24, 2 * math.ceil(12 * (reynolds / 500) ** 0.9))
+
+    def safe_step(self, reynolds: float, resolution: int) -> float:
+        return 0.96 / resolution
+
+    def spin_up(self, reynolds: float) -> float:
+        return 600
+
+    def sizes(self, resolution: int) -> tuple[float, float]:
+        return 2 * resolution * (2 * resolution / 3) ** 2, 2.5 * resolution**3  # single precision
+
+    def step_seconds(self, resolution: int) -> float:
+        return 1e-4 + 4e-4 * (resolution / 24) ** 3.5
+
+
 FLOWS: dict[str, FlowDefinition] = {
     "cavity": _Cavity(),
     "mixing_layer": _MixingLayer(),
     "kolmogorov": _Kolmogorov(),
+    "couette": _Couette(),
 }

@@ -1,5 +1,6 @@
 """Running a schedule in a folder: spin-up, the settling test, recording, and checkpoints."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,16 @@ from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.progress import Progress, silent
 from lyapdist.flows.solvers.checkpoint import Checkpoint
 from lyapdist.flows.solvers.definitions import FLOWS
+from lyapdist.flows.solvers.lifeline import Lifeline
 from lyapdist.flows.solvers.schedule import Schedule, Stage
 from lyapdist.flows.solvers.settling import is_steady, judge_settling
 from lyapdist.flows.solvers.solver import Solver
 
 _RUNAWAY_ENERGY = 1e4  # no flow comes near it
+
+
+class _Rewound(Exception):
+    """The run has gone back in time, perhaps from the record into the spin-up."""
 
 
 class Simulation:
@@ -31,13 +37,16 @@ class Simulation:
         self._stage = 0
         self._spin_up: list[tuple[float, float]] = []  # this stage's energy and activity
         self._tails: list[float] = []  # one for each recorded snapshot
+        self._lifeline = Lifeline(schedule, from_start=True)
         self._snapshot_file = folder / "snapshots.f32"
         self._checkpoint = Checkpoint(folder / "checkpoint.npz", self._snapshot_file)
         folder.mkdir(parents=True, exist_ok=True)
         for leftover in folder.glob(f"*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         if not self._resume():
-            self._stage, self._spin_up, self._tails = 0, [], []
+            self._stage = 0
+            self._spin_up, self._tails = [], []
+            self._lifeline = Lifeline(schedule, from_start=True)
             self.solver = self._make_solver(schedule.stages[0])
 
     @property
@@ -51,29 +60,30 @@ class Simulation:
         return np.arange(self.schedule.n_snapshots) * self.schedule.spacing
 
     def run(self, progress: Progress = silent) -> None:
-        """Do what is left. Raises `LyapdistError` if the flow is steady or the solver diverges."""
+        """Do what is left. Raises `LyapdistError` if the flow is steady, laminar or diverges."""
         self._climb(progress)
-        self._settle(progress)
-        self._record(progress)
+        while True:
+            with suppress(_Rewound):
+                self._settle(progress)
+                self._record(progress)
+                return
 
     def report(self) -> tuple[dict[str, Any], list[str]]:
         """What a finished run did, as JSON values, and its warnings."""
         schedule, main = self.schedule, self.schedule.main
         energy, activity = np.transpose(self._spin_up)
         settling = judge_settling(energy, activity, schedule.window)
-        spin_up, tail = len(energy) * schedule.spacing, float(np.mean(self._tails))
+        spin_up = len(energy) * schedule.spacing
+        tail = float(np.mean(self._tails))
         warnings = []
         if not settling.settled:
+            was_stated = schedule.longest_spin_up == main.samples
+            fix = "Raise spin_up, or leave it out." if was_stated else "Give a longer spin_up."
             warnings.append(
                 f"The flow had not settled after {spin_up:g} time units: over the last "
                 f"{schedule.window * schedule.spacing:g} its energy moved by "
                 f"{settling.energy_drift:+.1%} and its unsteadiness by "
-                f"{settling.activity_ratio - 1:+.0%}. The model describes a transient. "
-                + (
-                    "Raise spin_up, or leave it out."
-                    if schedule.longest_spin_up == main.samples
-                    else "Give a longer spin_up."
-                )
+                f"{settling.activity_ratio - 1:+.0%}. The model describes a transient. {fix}"
             )
         if tail > self._flow.tail_limit:
             warnings.append(
@@ -87,6 +97,7 @@ class Simulation:
             "n_snapshots": schedule.n_snapshots,
             "spacing": schedule.spacing,
             "spectral_tail": tail,
+            "rewinds": self._lifeline.rewinds,
             **asdict(settling),
         }
         return facts, warnings
@@ -96,11 +107,13 @@ class Simulation:
             rung = self.schedule.stages[self._stage]
             self._spin_until(rung.samples, f"Climbing through Re {rung.reynolds:g}", progress)
             self.solver = self._make_solver(self.schedule.stages[self._stage + 1], self.solver)
-            self._stage, self._spin_up = self._stage + 1, []
+            self._stage += 1
+            self._spin_up = []
 
     def _settle(self, progress: Progress) -> None:
         schedule = self.schedule
-        samples, label = schedule.main.samples, "Spinning up"
+        samples = schedule.main.samples
+        label = "Spinning up"
         while True:
             self._spin_until(samples, label, progress)
             energy, activity = np.transpose(self._spin_up[:samples])
@@ -119,7 +132,7 @@ class Simulation:
     def _spin_until(self, samples: int, label: str, progress: Progress) -> None:
         while len(self._spin_up) < samples:
             before = self.solver.coordinates()
-            energy = self.advance()
+            energy = self._advance_or_rewind()
             change = np.linalg.norm(self.solver.coordinates() - before) / self.schedule.spacing
             self._spin_up.append((energy, float(change / np.sqrt(2 * energy))))
             self._save_if_due()
@@ -130,13 +143,23 @@ class Simulation:
         if not self._tails:
             snapshots.create()
         while len(self._tails) < snapshots.rows:
-            self.advance()
+            self._advance_or_rewind()
             snapshots.write(self.solver.coordinates()[None], row=len(self._tails))
             self._tails.append(self.solver.spectral_tail())
             if len(self._tails) == snapshots.rows:
                 self._save()
             self._save_if_due()
             progress("Recording", len(self._tails) / snapshots.rows)
+
+    def _advance_or_rewind(self) -> float:
+        self._lifeline.mark(self.solver, len(self._spin_up) + len(self._tails))
+        energy = self.advance()
+        if (samples := self._lifeline.rewind(self.solver)) is not None:
+            del self._tails[max(0, samples - len(self._spin_up)) :]
+            del self._spin_up[samples:]
+            self._save()  # before any snapshot that the last checkpoint counts is overwritten
+            raise _Rewound
+        return energy
 
     def advance(self) -> float:
         """Go on by one sampling interval, and return the energy."""
@@ -169,7 +192,7 @@ class Simulation:
     def _save(self) -> None:
         history = {"stage": self._stage, "spin_up": self._spin_up, "tails": self._tails}
         arrays = {name: np.asarray(values) for name, values in history.items()}
-        self._checkpoint.save(arrays | self.solver.state())
+        self._checkpoint.save(arrays | self._lifeline.state() | self.solver.state())
 
     def _resume(self) -> bool:
         """Load the checkpoint. False if it is missing or damaged, or has lost its snapshots."""
@@ -179,4 +202,5 @@ class Simulation:
         self._spin_up, self._tails = saved["spin_up"].tolist(), saved["tails"].tolist()
         self.solver = self._make_solver(self.schedule.stages[self._stage])
         self.solver.restore(saved)
+        self._lifeline.restore(saved)
         return not self._tails or self._checkpoint.rows_are_whole(self.snapshots.nbytes)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from lyapdist.flows.solvers.cavity import Cavity
+from lyapdist.flows.solvers.couette import Couette
 from lyapdist.flows.solvers.kolmogorov import Kolmogorov
 from lyapdist.flows.solvers.mixing_layer import Channel, MixingLayer
 from lyapdist.flows.solvers.projection import project_rotational
@@ -15,8 +16,9 @@ from lyapdist.flows.solvers.projection import project_rotational
         (lambda step: Cavity(2000, 20, step), 1e-6),
         (lambda step: MixingLayer(80, (96, 30), step, channel=Channel(noise=0.0)), 1e-4),
         (lambda step: Kolmogorov(40, 12, step), 1e-5),
+        (lambda step: Couette(500, 12, step), 1e-5),
     ],
-    ids=["cavity", "mixing_layer", "kolmogorov"],
+    ids=["cavity", "mixing_layer", "kolmogorov", "couette"],
 )
 def test_projection_gives_the_solvers_time_derivative(make, tolerance):
     step = 0.002
