@@ -1,5 +1,7 @@
 import codecs
+import cProfile
 import itertools
+import pstats
 import unicodedata
 from pathlib import Path
 
@@ -10,10 +12,12 @@ from hypothesis import strategies as st
 from study_helpers import AXES, small_model, write_spec
 
 import lyapdist as ld
+from lyapdist.study.spec.axes import Range
 from lyapdist.study.spec.expansion import Expansion
 from lyapdist.study.spec.loading import QUICKSTART
 
 STUDIES = Path(__file__).parents[2] / "studies"
+BUNDLED = {"cavity": "bundled:cavity_re30000"}
 CLEAN = """name = "é"
 [datasets]
 cavity = "bundled:cavity_re30000"
@@ -239,3 +243,59 @@ def test_a_mangled_spec_loads_or_gets_our_error(tmp_path_factory, place, cut, in
 def test_the_shipped_studies_load():
     studies = {path.stem: ld.load_study(path) for path in STUDIES.glob("*.toml")}
     assert studies["quickstart"].text == QUICKSTART.read_text()
+
+
+@pytest.mark.parametrize(
+    ("grid", "copies", "words"),
+    [
+        ({"seed": {"from": 1, "to": 10**6}}, 1000, "at least 1,000,000,000 grid points"),
+        ({"alpha": {"from": 1e-3, "to": 1, "factor": 1.00001}}, 20, "limit is 10,000,000"),
+        ({"n_basis": {"from": 1, "to": 9, "factor": 1.00001}}, 1000, "values in all"),
+        ({"seed": [{"from": 1, "to": 10**6}] * 9}, 1, "limit is 1,000,000"),
+    ],
+)
+def test_a_spec_that_is_too_large_is_refused_before_a_range_is_listed(
+    monkeypatch, grid, copies, words
+):
+    monkeypatch.delattr(Range, "values")
+    with pytest.raises(ld.LyapdistError, match=words):
+        ld.load_study({"datasets": BUNDLED, "grid": [{"n_modes": 2} | grid] * copies})
+
+
+@pytest.mark.parametrize("stabilizer", ["newton", "pod"])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_the_work_of_listing_grows_as_the_number_of_grids(stabilizer, shift):
+    def calls(tables):
+        grid = {"n_modes": 4, "perturbation": 0.1, "stabilizer": stabilizer}
+        grids = [grid | {"seed": range(shift * i, shift * i + 4)} for i in range(tables)]
+        study = ld.load_study({"datasets": BUNDLED, "grid": grids})
+        with cProfile.Profile() as profile:
+            listed = cases(study)
+        assert len(listed) == 4 + shift * (tables - 1)
+        return pstats.Stats(profile).total_calls
+
+    assert calls(200) < 11 * calls(20)
+
+
+def test_named_choices_ignore_letter_case():
+    def chosen(spell):
+        flow = {"flow": spell("cavity"), "reynolds": 2e4, "basis": spell("dmd")}
+        study = ld.load_study(
+            {
+                "datasets": {"built": flow, "ready": spell("bundled:cavity_re30000")},
+                "grid": {"n_modes": 2, "stabilizer": spell("max_xi"), "dataset": spell("built")},
+                "search": {"criterion": spell("xi")},
+                "output": {"arrays": [spell("history")], "scores": [spell("tke_error")]},
+            }
+        )
+        return study.datasets["built"].recipe, study.grid.datasets, study.search, study.setup
+
+    assert chosen(str.upper) == chosen(str.title) == chosen(str.lower)
+
+
+def test_letter_case_still_tells_two_datasets_apart():
+    datasets = dict.fromkeys(["re", "Re"], "bundled:cavity_re30000")
+    spec = {"datasets": datasets, "grid": {"n_modes": 2, "dataset": "Re"}}
+    assert ld.load_study(spec).grid.datasets == {"Re"}
+    with pytest.raises(ld.LyapdistError, match="no dataset 'RE'"):
+        ld.load_study(spec | {"grid": {"n_modes": 2, "dataset": "RE"}})

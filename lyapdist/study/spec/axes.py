@@ -83,11 +83,11 @@ def _ranges_in(written: Any) -> list[Range]:
     return [parse_range(item) for item in _items(written) if isinstance(item, dict)]
 
 
-def fewest_values(written: Any) -> int:
+def fewest_values(written: Any, is_whole: bool = True) -> int:
     """A lower bound on an axis' distinct values, found without listing them."""
     numbers = {item for item in _items(written) if isinstance(item, int | float)}
     # The values of a range that multiplies may be rounded to the same whole number.
-    lengths = [one.length for one in _ranges_in(written) if not one.multiplies]
+    lengths = [one.length for one in _ranges_in(written) if not (one.multiplies and is_whole)]
     return max(1, len(numbers), *lengths)
 
 

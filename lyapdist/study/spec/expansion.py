@@ -2,11 +2,11 @@
 
 import itertools
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lyapdist.store.identity import Case, Values
 from lyapdist.study.spec.grid import Grid
@@ -14,39 +14,68 @@ from lyapdist.study.spec.loading import Study
 
 
 class Span(NamedTuple):
-    """The cases of one grid that share one solve. The axes are sorted."""
+    """The cases of one grid that share one solve and one scoring: the product of three axes."""
 
-    scorings: Collection[Values]
     n_basis: Sequence[int]
     perturbation: Sequence[float]
     seed: Sequence[int]
 
-    def has(self, point: tuple[int, float, int]) -> bool:
-        return all(map(_has, self[1:], point))
+
+class Overlap:
+    """Which of several boxes hold a point. A box is the product of its axes.
+
+    A set of boxes is an int with a bit for each, so an answer costs about the same for any number.
+    """
+
+    def __init__(self, boxes: Iterable[Sequence[Iterable[Hashable]]]) -> None:
+        self._holders: dict[int, dict[Hashable, int]] = defaultdict(dict)  # by axis and value
+        for number, box in enumerate(boxes):
+            bit = 1 << number
+            for place, axis in enumerate(box):
+                holders = self._holders[place]
+                for value in axis:
+                    holders[value] = holders.get(value, 0) | bit
+
+    def _bits(self, point: Sequence[Hashable]) -> int:
+        bits = -1
+        for place, value in enumerate(point):
+            bits &= self._holders[place].get(value, 0)
+        return bits
+
+    def first(self, point: Sequence[Hashable]) -> int:
+        """The number of the first box that holds the point. The point may lack its last axes."""
+        return _lowest_bit(self._bits(point))
+
+    def every(self, point: Sequence[Hashable]) -> Iterator[int]:
+        bits = self._bits(point)
+        while bits:
+            yield (number := _lowest_bit(bits))
+            bits ^= 1 << number
+
+
+def _lowest_bit(bits: int) -> int:
+    return (bits & -bits).bit_length() - 1
 
 
 class Group(NamedTuple):
-    """One `solve`, and its cases in each grid. `is_searched` if a search may ask for it."""
+    """One `solve`, and for each of its `scorings` the cases in each grid.
+
+    `is_searched` if a search may ask for it.
+    """
 
     solve: Case
-    spans: Sequence[Span]
+    scorings: Mapping[Values, Sequence[Span]]
     is_searched: bool = False
 
-    @property
-    def scorings(self) -> Collection[Values]:
-        if len(self.spans) == 1:
-            return self.spans[0].scorings
-        return {scoring: None for span in self.spans for scoring in span.scorings}
-
     def cases(self, scoring: Values) -> Iterator[Case]:
-        head, tail = self.solve[:3], (self.solve.options, scoring)
-        earlier: list[Span] = []
-        for span in self.spans:
-            if scoring in span.scorings:
-                for point in itertools.product(*span[1:]):
-                    if not earlier or not any(one.has(point) for one in earlier):
-                        yield Case._make(head + point + tail)
-                earlier.append(span)
+        head = self.solve[:3]
+        tail = (self.solve.options, scoring)
+        spans = self.scorings[scoring]
+        overlap = Overlap(spans) if len(spans) > 1 else None
+        for number, span in enumerate(spans):
+            for point in itertools.product(*span):
+                if overlap is None or overlap.first(point) == number:
+                    yield Case._make(head + point + tail)
 
 
 class Curve(NamedTuple):
@@ -75,14 +104,22 @@ class Count(NamedTuple):
     searches: int = 0
 
     def __str__(self) -> str:
-        text = f"{self.cases:,} case{'s' * (self.cases != 1)}, "
-        text += f"{self.solves:,} distinct solve{'s' * (self.solves != 1)}"
+        parts = []
+        if self.cases or not self.searches:
+            parts.append(f"{counted(self.cases, 'case')}, {counted(self.solves, 'distinct solve')}")
         if self.searches:
-            searches = f"{self.searches:,} search{'es' * (self.searches != 1)} for a threshold"
-            text = f"{text}, and {searches}" if self.cases else searches
+            parts.append(f"{counted(self.searches, 'search', 'searches')} for a threshold")
+        text = f"{', and '.join(parts)}."
         left_out = {"N < n": self.too_small, "N above the dataset's size": self.too_large}
         reasons = [f"{number:,} with {reason}" for reason, number in left_out.items() if number]
-        return f"{text}. Grid points left out: {' and '.join(reasons)}." if reasons else f"{text}."
+        if reasons:
+            text += f" Grid points left out: {' and '.join(reasons)}."
+        return text
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """Such as "1 case" or "1,200 cases"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"
 
 
 def total(counts: Collection[Count]) -> Count:
@@ -112,60 +149,95 @@ class Expansion:
     def sizes(self, *grids: Grid) -> list[tuple[int, int]]:
         """Every (n, N), ordered by N so that a worker can reuse what it prepared for one N."""
         pairs = {
-            (n, size) for g in grids or self.grids for n in g.n_modes for size in self.bases(g, n)
+            (n, size)
+            for grid in grids or self.grids
+            for n in self._possible_n(grid)
+            for size in self.bases(grid, n)
         }
         return sorted(pairs, key=lambda pair: pair[::-1])
 
+    def _possible_n(self, grid: Grid) -> list[int]:
+        """The n for which some N exists."""
+        fitting = grid.n_modes[: bisect_right(grid.n_modes, self.size)]
+        return [n for n in fitting if self.bases(grid, n)]
+
     def curves(self) -> Iterator[Curve]:
         for grid in (grid for grid in self.grids if grid.is_searched):
-            for n, name in itertools.product(grid.n_modes, grid.stabilizers):
-                for options in grid.variants(name, True) if (bases := self.bases(grid, n)) else ():
-                    yield Curve(grid, Case(self.dataset, name, n, n, 0.0, 0, options), bases)
+            for n, name in itertools.product(self._possible_n(grid), grid.stabilizers):
+                for options in grid.variants(name, True):
+                    first = Case(self.dataset, name, n, n, 0.0, 0, options)
+                    yield Curve(grid, first, self.bases(grid, n))
 
     def groups(self, with_searched: bool = False) -> Iterator[Group]:
         """The solves that are certain to be run, or also all that a search may choose."""
-        for grid in self.grids:
-            for solve, span in self._solves(grid, with_searched or not grid.is_searched):
-                if len(self.grids) == 1:
-                    yield Group(solve, (span,), grid.is_searched)
-                elif (spans := self._spans(solve))[0][0] is grid:
-                    yield _group(solve, spans)
+        is_alone = len(self.grids) == 1
+        for number, grid in enumerate(self.grids):
+            solves = self._fixed_solves(grid)
+            if with_searched or not grid.is_searched:
+                solves = itertools.chain(solves, self._rotating_solves(grid))
+            for solve in solves:
+                if is_alone:
+                    yield self._group(solve, [grid])
+                elif self._overlap.first(self._point(solve)) == number:
+                    yield self.group(solve)
 
     def group(self, solve: Case) -> Group:
-        return _group(solve, self._spans(solve))
+        holders = self._overlap.every(self._point(solve))
+        return self._group(solve, [self.grids[number] for number in holders])
 
-    def _solves(self, grid: Grid, with_rotating: bool) -> Iterator[tuple[Case, Span]]:
-        for name, n in itertools.product(grid.stabilizers, grid.n_modes):
-            for options in (
-                grid.variants(name, False) if (bases := self.bases(grid, n, False)) else ()
-            ):
-                span = Span(grid.scorings(name), bases, grid.perturbation, grid.seed)
-                yield Case(self.dataset, name, n, n, 0.0, 0, options), span
-        for (n, size), name in itertools.product(
-            self.sizes(grid) * with_rotating, grid.stabilizers
-        ):
-            scorings = grid.scorings(name)
+    def _fixed_solves(self, grid: Grid) -> Iterator[Case]:
+        """Those that keep the POD modes, and so answer every N and start."""
+        for name, n in itertools.product(grid.stabilizers, self._possible_n(grid)):
+            for options in grid.variants(name, False):
+                yield Case(self.dataset, name, n, n, 0.0, 0, options)
+
+    def _rotating_solves(self, grid: Grid) -> Iterator[Case]:
+        for (n, size), name in itertools.product(self.sizes(grid), grid.stabilizers):
             for options in grid.variants(name, True):
                 for start, seed in grid.starts():
-                    span = Span(scorings, (size,), (start,), (seed,) if start else grid.seed)
-                    yield Case(self.dataset, name, n, size, start, seed, options), span
+                    yield Case(self.dataset, name, n, size, start, seed, options)
 
-    def _spans(self, solve: Case) -> list[tuple[Grid, Span]]:
-        _, name, n, size, start, seed, options, _ = solve
-        spans = []
+    @cached_property
+    def _overlap(self) -> Overlap:
+        """The grids as boxes, which hold the `_point` of each of their solves."""
+        boxes = []
         for grid in self.grids:
-            if name not in grid.stabilizers or not _has(grid.n_modes, n):
-                continue
-            rotates = options in grid.variants(name, True)
-            bases, scorings = self.bases(grid, n, rotates), grid.scorings(name)
-            if bases and options in grid.variants(name, False):
-                spans.append((grid, Span(scorings, bases, grid.perturbation, grid.seed)))
-            elif rotates and Span(scorings, bases, grid.perturbation, grid.seed).has(
-                (size, start, seed if start else grid.seed[0])
-            ):
-                seeds = (seed,) if start else grid.seed
-                spans.append((grid, Span(scorings, (size,), (start,), seeds)))
-        return spans
+            variants = [
+                (name, options)
+                for name in grid.stabilizers
+                for rotates in (False, True)
+                for options in grid.variants(name, rotates)
+            ]
+            sizes = [*self._possible_n(grid), *self.sizes(grid)]
+            boxes.append((variants, sizes, grid.perturbation, grid.seed))
+        return Overlap(boxes)
+
+    def _rotates(self, solve: Case) -> bool:
+        return self.study.setup.stabilizers[solve.stabilizer].rotates_with(dict(solve.options))
+
+    def _point(self, solve: Case) -> tuple[Hashable, ...]:
+        """The values on which a solve depends."""
+        variant = (solve.stabilizer, solve.options)
+        if not self._rotates(solve):
+            return variant, solve.n_modes
+        size = (solve.n_modes, solve.n_basis)
+        if solve.perturbation == 0:
+            return variant, size, 0.0
+        return variant, size, solve.perturbation, solve.seed
+
+    def _group(self, solve: Case, grids: Sequence[Grid]) -> Group:
+        """`grids` are those that have the solve."""
+        rotates = self._rotates(solve)
+        scorings: dict[Values, list[Span]] = {}
+        for grid in grids:
+            if rotates:
+                seeds = (solve.seed,) if solve.perturbation else grid.seed
+                span = Span((solve.n_basis,), (solve.perturbation,), seeds)
+            else:
+                span = Span(self.bases(grid, solve.n_modes, False), grid.perturbation, grid.seed)
+            for scoring in grid.scorings(solve.stabilizer):
+                scorings.setdefault(scoring, []).append(span)
+        return Group(solve, scorings, grids[-1].is_searched)  # searched grids come last
 
     def count(self) -> Count:
         return total(self.counts.values())
@@ -178,32 +250,31 @@ class Expansion:
             for name in grid.stabilizers:
                 parts[name] += [self._count(grid, name, n) for n in grid.n_modes]
         counts = {name: total(some) for name, some in parts.items()}
-        if len(self.grids) > 1:
-            tally = {name: [0, 0, 0] for name in counts}
-            for group in self.groups():
-                numbers, scorings = tally[group.solve.stabilizer], group.scorings
-                numbers[0] += sum(1 for scoring in scorings for _ in group.cases(scoring))
-                numbers[1:] = numbers[1] + 1, numbers[2] + len(scorings)
-            counts = {name: Count._make([*tally[name], *counts[name][3:]]) for name in counts}
-        return counts
+        if len(self.grids) == 1:
+            return counts
+        tallies = {name: Counter(cases=0, solves=0, scorings=0) for name in counts}
+        for group in self.groups():
+            tally = tallies[group.solve.stabilizer]
+            tally["solves"] += 1
+            tally["scorings"] += len(group.scorings)
+            tally["cases"] += sum(1 for scoring in group.scorings for _ in group.cases(scoring))
+        return {name: count._replace(**tallies[name]) for name, count in counts.items()}
 
     def _count(self, grid: Grid, name: str, n: int) -> Count:
-        fixed, rotating = (len(grid.variants(name, rotates)) for rotates in (False, True))
+        fixed = len(grid.variants(name, False))
+        rotating = len(grid.variants(name, True))
         scorings = len(grid.scorings(name))
-        each = scorings * len(grid.perturbation) * len(grid.seed)
-        wanted, possible = grid.bases(n), len(self.bases(grid, n))
+        cases_of_variant = scorings * len(grid.perturbation) * len(grid.seed)  # at one N
+        possible = len(self.bases(grid, n))
         if grid.is_searched:
-            solves, searches = (fixed, rotating) if possible else (0, 0)
-            return Count(each * solves, solves, scorings * solves, searches=searches)
+            if not possible:
+                return Count()
+            return Count(cases_of_variant * fixed, fixed, scorings * fixed, searches=rotating)
         solves = rotating * possible * grid.count_starts() + fixed * min(possible, 1)
-        small, each = bisect_left(wanted, n), each * (fixed + rotating)
-        large = len(wanted) - possible - small
-        return Count(each * possible, solves, scorings * solves, each * small, each * large)
-
-
-def _group(solve: Case, spans: list[tuple[Grid, Span]]) -> Group:
-    return Group(solve, [span for _, span in spans], any(grid.is_searched for grid, _ in spans))
-
-
-def _has(axis: Sequence[Any], value: float) -> bool:
-    return (place := bisect_left(axis, value)) < len(axis) and axis[place] == value
+        wanted = grid.bases(n)
+        too_small = bisect_left(wanted, n)
+        too_large = len(wanted) - possible - too_small
+        cases = cases_of_variant * (fixed + rotating)
+        return Count(
+            cases * possible, solves, scorings * solves, cases * too_small, cases * too_large
+        )

@@ -78,8 +78,9 @@ class Grid:
 
     def bases(self, n_modes: int) -> tuple[int, ...]:
         """The distinct N that go with one n."""
-        by_ratio = {basis_size(ratio, n_modes) for ratio in self.basis_ratio}
-        return self.n_basis or tuple(sorted(by_ratio))
+        if self.n_basis:
+            return self.n_basis
+        return tuple(sorted({basis_size(ratio, n_modes) for ratio in self.basis_ratio}))
 
     def variants(self, stabilizer: str, rotates: bool) -> Collection[Values]:
         """The combinations of a stabilizer's options with which it rotates, or does not."""
@@ -95,7 +96,8 @@ class Grid:
                 yield perturbation, seed
 
     def count_starts(self) -> int:
-        return sum(len(self.seed) if one else 1 for one in self.perturbation)
+        unperturbed = int(self.perturbation[0] == 0)
+        return unperturbed + (len(self.perturbation) - unperturbed) * len(self.seed)
 
     def count_points(self) -> int:
         """The most cases that there can be, before those that cannot exist are left out."""
@@ -135,21 +137,25 @@ def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
 def fewest_points(section: Section, names: DatasetNames, has_search: bool) -> int:
     """A lower bound on `count_points`, found without listing any range."""
 
-    def fewest(key: str) -> int:
-        with section.blaming(key):
-            return fewest_values(section.values.get(key))
+    def fewest(are_whole: Mapping[str, bool]) -> int:
+        points = 1
+        for key in are_whole.keys() & section.values.keys():
+            with section.blaming(key):
+                points *= fewest_values(section.values[key], are_whole[key])
+        return points
 
-    shared = ["n_modes", "perturbation", "seed"]
+    shared = {"n_modes": True, "perturbation": False, "seed": True}
     if not section.values.get("search", has_search):
-        shared += ["n_basis", "basis_ratio"]
+        shared |= {"n_basis": True, "basis_ratio": False}
     variants = 0
     for stabilizer in parse_stabilizers(section).values():
-        keys = {"energy_scale", *map(_key_of, stabilizer.options)}
+        own = {"energy_scale": False}
         if stabilizer.conservative:
-            keys.add("alpha")
-        variants += math.prod(map(fewest, keys))
+            own["alpha"] = False
+        own |= {_key_of(key): isinstance(one, int) for key, one in stabilizer.options.items()}
+        variants += fewest(own)
     datasets = 1 if "dataset" in section.values else len(names.every)
-    return datasets * variants * math.prod(map(fewest, shared))
+    return datasets * variants * fewest(shared)
 
 
 def parse_grid(
