@@ -27,7 +27,8 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
 
     profile = load_profile(cluster) if cluster else None
     workers = profile.jobs * profile.cores if profile else local_worker_count(workers)
-    found = plan_study(study := load_study(spec), out)
+    study = load_study(spec, out)
+    found = plan_study(study, out)
     count = Count(found.cases, found.solves, 0, found.too_small, found.too_large, found.searches)
     click.echo(f"{found.name}: {count}\n")
     counted = ["modes", "cases", "solves", *["searches"] * bool(found.searches)]

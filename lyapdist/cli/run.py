@@ -39,7 +39,7 @@ def run(
     from lyapdist.study.run import fill_store, store_path
     from lyapdist.study.spec.loading import load_study
 
-    study = load_study(spec)
+    study = load_study(spec, out)
     store = store_path(study, out)
     files = {name.removeprefix("tls_"): path for name, path in tls.items() if path}
     start_cluster = choose_cluster(None, workers, cluster, scheduler, files)

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.progress import Progress, silent
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from lyapdist.flows.readers.source import SnapshotSource
+    from lyapdist.galerkin.arrays import Array
     from lyapdist.galerkin.model import FlowModel
 
 # Raise the first when the solvers' snapshots change, the second when the models made of them do,
@@ -70,15 +71,30 @@ def cached_model_path(recipe: Recipe, cache_dir: Path) -> Path:
     return Path(cache_dir) / "models" / name
 
 
-def estimate_build_seconds(recipe: Recipe) -> float:
-    """Roughly how long one core takes to build the recipe. Checks the layout of its snapshots."""
+class Outlook(NamedTuple):
+    """Roughly the `seconds` that one core takes for a build, and the `times` of its record."""
+
+    seconds: float
+    times: "Array"
+
+
+def foresee(recipe: Recipe) -> Outlook:
+    """What is known of a build before it starts. Checks the layout of its snapshots."""
+    import numpy as np
+
     if isinstance(recipe, FlowRecipe):
-        return estimate_seconds(recipe)
+        schedule = schedule_for(recipe)
+        times = schedule.spacing * np.arange(recipe.n_samples or schedule.n_snapshots, dtype=float)
+        return Outlook(estimate_seconds(recipe), times)
     from lyapdist.flows.readers.opening import open_source
     from lyapdist.flows.snapshots.model import estimate_snapshot_seconds
 
     with open_source(recipe) as source:
-        return estimate_snapshot_seconds(source, recipe)
+        return Outlook(estimate_snapshot_seconds(source, recipe), source.times)
+
+
+def estimate_build_seconds(recipe: Recipe) -> float:
+    return foresee(recipe).seconds
 
 
 def build_cached(recipe: Recipe, cache_dir: Path, progress: Progress | None = None) -> Path:

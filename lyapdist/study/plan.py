@@ -121,7 +121,7 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
     -------
     StudyPlan
     """
-    study = load_study(study)
+    study = load_study(study, out)
     store = store_path(study, out)
     commit, donors = existing_commit(store), open_donors(study, store)
     commits = [one for one in (commit, *(donor.commit for donor in donors)) if one]

@@ -6,7 +6,6 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lyapdist.errors import LyapdistError
 from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.schema import MODEL_TERMS
 from lyapdist.store.writer import StoreWriter, is_unwritten
@@ -21,6 +20,7 @@ from lyapdist.study.recording.reuse import open_donors
 from lyapdist.study.recording.update import prepare_store
 from lyapdist.study.spec.expansion import Count, total
 from lyapdist.study.spec.loading import Spec, Study, load_study
+from lyapdist.study.spec.stores import store_beside
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,12 +30,7 @@ if TYPE_CHECKING:
 
 
 def store_path(study: Study, out: str | Path | None) -> Path:
-    """`out`, or else STUDY.zarr beside STUDY.toml."""
-    if out is None:
-        return study.path.with_suffix(".zarr")
-    if "://" in str(out):
-        raise LyapdistError(f"{out} is a URL. Write the store to a folder, and upload it later.")
-    return Path(out).expanduser()
+    return store_beside(study.path, out)
 
 
 def existing_commit(path: Path, use_backup: bool = False) -> Commit | None:
@@ -81,7 +76,7 @@ def run_study(
     from lyapdist.store.reader import open_store
     from lyapdist.study.clusters import choose_cluster
 
-    study = load_study(study)
+    study = load_study(study, out)
     path = store_path(study, out)
     start_cluster = choose_cluster(client=client, workers=workers, profile=cluster)
     fill_store(study, path, start_cluster, Reporter(progress), retry_failed, repair)

@@ -279,7 +279,7 @@ def test_the_work_of_listing_grows_as_the_number_of_grids(stabilizer, shift):
 
 def test_named_choices_ignore_letter_case():
     def chosen(spell):
-        flow = {"flow": spell("cavity"), "reynolds": 2e4, "basis": spell("dmd")}
+        flow = {"flow": "cavity", "reynolds": 2e4, "basis": spell("dmd")}
         study = ld.load_study(
             {
                 "datasets": {"built": flow, "ready": spell("bundled:cavity_re30000")},

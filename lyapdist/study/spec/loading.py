@@ -27,6 +27,7 @@ from lyapdist.study.spec.grid import (
     parse_stabilizers,
 )
 from lyapdist.study.spec.sources import DatasetNames, Source, parse_sources
+from lyapdist.study.spec.stores import Stores, store_beside
 from lyapdist.study.spec.toml_input import Section, from_mapping, read_toml
 from lyapdist.validation import (
     ONE_OR_MORE,
@@ -122,7 +123,7 @@ class Study:
         return f"Study({self.name!r}, from {self.origin})"
 
 
-def load_study(path: Study | Spec) -> Study:
+def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
     """Read and check a study's spec. No model is loaded yet.
 
     Parameters
@@ -130,6 +131,9 @@ def load_study(path: Study | Spec) -> Study:
     path : path or mapping
         A TOML file, or a mapping with the same keys. Paths inside it are relative to the file's
         folder, or for a mapping to the current folder.
+    out : path, optional
+        The study's store, by default STUDY.zarr. A dataset's files may be gone if this store, or
+        one under `reuse`, keeps its model.
 
     Returns
     -------
@@ -145,7 +149,13 @@ def load_study(path: Study | Spec) -> Study:
     output = root.table("output").parse(_Output, _HOMES)
     limits = root.table("limits").parse(_Limits, _HOMES)
     search = _parse_search(root)
-    datasets = parse_sources(root.table("datasets"))
+    name = top.name or root.path.stem
+    file = root.path.absolute()
+    if root.origin:
+        file = file.with_name(re.sub(r"[^\w-]", "_", name) + ".toml")
+    stores = Stores(store_beside(file, out), [root.resolve(one.strip()) for one in top.reuse])
+    reuse = stores.donors(root)
+    datasets = parse_sources(root.table("datasets"), stores.keep_model_of)
     sections = root.tables("grid")
     if len(sections) > MAX_GRIDS:
         raise root.error(
@@ -160,10 +170,6 @@ def load_study(path: Study | Spec) -> Study:
         scores = _own_scores(output.scores, stabilizers)
     if scores and simulation.duration == 0:
         root.table("output").warn("scores", "duration is 0, so no model is run and they stay NaN.")
-    name = top.name or root.path.stem
-    file = root.path.absolute()
-    if root.origin:
-        file = file.with_name(re.sub(r"[^\w-]", "_", name) + ".toml")
     return Study(
         name=name,
         path=file,
@@ -179,7 +185,7 @@ def load_study(path: Study | Spec) -> Study:
             scores=scores,
         ),
         search=search,
-        reuse=list(dict.fromkeys(root.resolve(one.strip()) for one in top.reuse)),
+        reuse=reuse,
         origin=root.origin or str(file),
     )
 

@@ -1,9 +1,10 @@
 """The [datasets] table of a spec: where each model comes from."""
 
+import glob
 import math
 import os
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,13 +41,26 @@ _SUFFIXES = {
 
 @dataclass(frozen=True)
 class Source:
-    """A model to read from `location` with `options`, or to build from `recipe`."""
+    """A model to read from `location` with `options`, or to build from `recipe`.
+
+    If its files are gone, `absence` says so, and a store has to give the model.
+    """
 
     written: Any
     location: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     recipe: Recipe | None = None
+    absence: str = ""
     entry: str = ""  # its key under [datasets], which the values of a list share
+
+
+class _Absent(LyapdistError):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        super().__init__(
+            f"{path} does not exist. Paths are relative to the spec's folder, and the bundled "
+            f'models are named "{PREFIX}NAME".'
+        )
 
 
 class DatasetNames:
@@ -70,7 +84,8 @@ class DatasetNames:
         return tuple(self._datasets[word])
 
 
-def parse_sources(table: Section) -> dict[str, Source]:
+def parse_sources(table: Section, is_stored: Callable[[Any], bool]) -> dict[str, Source]:
+    """`is_stored` tells whether a store keeps the model of an entry, which then needs no files."""
     if not table.values:
         raise table.error(
             "", 'is missing or empty. Add a line such as cavity = "bundled:cavity_re30000".'
@@ -82,7 +97,13 @@ def parse_sources(table: Section) -> dict[str, Source]:
                 if name in sources:
                     raise LyapdistError(f"two datasets would be named {name!r}. Rename one.")
                 _check_number(len(sources) + 1)
-                sources[name] = replace(_source(entry, table), entry=key)
+                try:
+                    source = _source(entry, table)
+                except _Absent as error:
+                    if not is_stored(entry):
+                        raise
+                    source = Source(entry, absence=f"{error.path} does not exist.")
+                sources[name] = replace(source, entry=key)
     return sources
 
 
@@ -144,9 +165,9 @@ def _source(written: Any, table: Section) -> Source:
 
 def _existing(key: str, written: Any, table: Section) -> Path:
     path = table.resolve(checked(key, written, Text))
-    if not os.path.exists(path):
-        raise LyapdistError(
-            f"{path} does not exist. Paths are relative to the spec's folder, and the bundled "
-            f'models are named "{PREFIX}NAME".'
-        )
-    return path
+    if os.path.exists(path):
+        return path
+    pattern = os.path.expanduser(written)
+    if key == "snapshots" and any(glob.iglob(pattern, root_dir=table.path.absolute().parent)):
+        return path
+    raise _Absent(path)
