@@ -31,6 +31,7 @@ from .methods import stabilize as stabilize
 from .simulation.ensemble import Ensemble as Ensemble
 from .simulation.integration import RunStatus as RunStatus
 from .simulation.integration import Trajectories as Trajectories
+from .simulation.prediction import forecast as forecast
 from .simulation.running import integrate as integrate
 from .simulation.scores import Score as Score
 from .simulation.scores import register_score as register_score

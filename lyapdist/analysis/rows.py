@@ -12,6 +12,7 @@ from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
+from lyapdist.simulation.calibration import calibrated
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings
@@ -55,9 +56,11 @@ def reduced_model(row: xr.Dataset, model: FlowModel) -> ReducedModel:
         raise LyapdistError(f"Case {value(row, 'case')} has no model: its status is {status}.")
     n, size = int(value(row, "n_modes")), int(value(row, "n_basis"))
     stored = row[[name for name in TERMS if name in row]].compute(scheduler="synchronous")
-    corner = {dim: slice(size if dim == "basis_mode" else n) for dim in stored.dims}
+    lengths = {"basis_mode": size, "lead": None}
+    corner = {dim: slice(lengths.get(str(dim), n)) for dim in stored.dims}
     terms = {str(name): term.values for name, term in stored.isel(corner).data_vars.items()}
-    return rebuild_reduced_model(model, terms, bool(value(row, "has_quadratic")))
+    reduced = rebuild_reduced_model(model, terms, bool(value(row, "has_quadratic")))
+    return calibrated(model, reduced)  # the rows of earlier releases have no calibration
 
 
 def simulation_of(row: xr.Dataset) -> SimulationSettings:

@@ -17,7 +17,12 @@ from lyapdist.store.schema import basis_size, option_column
 _MOST_OFFERED = 20
 # Each padded dimension, with the variable that says how much of it a row uses, and an offset.
 _EXTENTS = {
-    **{dimension: ("n_modes", 0) for term in TERMS.values() for dimension in term.dimensions},
+    **{
+        dimension: ("n_modes", 0)
+        for term in TERMS.values()
+        for dimension in term.dimensions
+        if dimension != "lead"
+    },
     "basis_mode": ("n_basis", 0),
     "iteration": ("iterations", 1),
 }

@@ -39,7 +39,7 @@ def stochastic_bounds(system: GalerkinSystem, closure: Closure) -> dict[str, flo
     growth = symmetric_part(linear)
     least = float(closure["damping"].min())
     decay = np.linalg.eigvalsh(-growth[n:, n:]).min(initial=math.inf)
-    if not (least > 0 and decay > 0):
+    if not (least > 0 and decay > 0 and system.preserves_energy):
         return {"absorbing_radius": math.inf, "mean_tke_bound": math.inf}
     # Half of the memory's own decay pays for what it exchanges with a.
     exchange = 2 * growth[:n, n:] @ np.linalg.solve(-growth[n:, n:], growth[n:, :n])

@@ -22,7 +22,7 @@ _COMPARED_MODES = 8
 
 
 class Term(NamedTuple):
-    """One array of a reduced model. "basis_mode" has N entries, and the other dimensions n."""
+    """One array of a reduced model. "basis_mode" has N entries, "lead" any, and the others n."""
 
     description: str
     dimensions: tuple[str, ...]
@@ -43,7 +43,13 @@ TERMS = {
         "linear term M of the memory", ("memory_mode", "input_memory_mode"), True
     ),
     "memory_noise": Term("noise of the memory", ("memory_mode", "input_mode"), True),
+    "forecast_leads": Term("lead times at which forecasts were calibrated", ("lead",), True),
+    "forecast_spread": Term("factor of a forecast's spread", ("lead", "mode"), True),
 }
+CALIBRATION_TERMS = ("forecast_leads", "forecast_spread")
+CLOSURE_TERMS = tuple(
+    name for name, term in TERMS.items() if term.optional and name not in CALIBRATION_TERMS
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,8 @@ class ReducedModel:
         model itself.
     closure : mapping of ndarray
         The terms that the model has beside C, L and Q. It is empty for most stabilizers.
+    calibration : mapping of ndarray
+        What `forecast` scales its spread by, for a model with noise. It changes no run.
     """
 
     transform: Array
@@ -68,6 +76,7 @@ class ReducedModel:
     system: GalerkinSystem
     centered_system: GalerkinSystem
     closure: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
+    calibration: Mapping[str, Array] = field(default_factory=dict, kw_only=True, repr=False)
     origin: tuple[Array, ...] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -106,6 +115,8 @@ class ReducedModel:
     @property
     def is_certified(self) -> bool:
         """Whether the equations themselves prove that every orbit is bounded."""
+        if not self.system.preserves_energy:
+            return False
         if self.closure:
             return math.isfinite(self.certificate()["absorbing_radius"])
         centered = self.centered_system
@@ -121,6 +132,7 @@ class ReducedModel:
             "centered_constant": self.centered_system.constant,
             "centered_linear": self.centered_system.linear,
             **self.closure,
+            **self.calibration,
         }
 
     def exported_terms(self) -> dict[str, Array]:
@@ -131,8 +143,10 @@ class ReducedModel:
             "Q": self.system.quadratic,
             "X": self.transform,
             "h": self.center,
+            "f_h": self.centered_system.constant,
             "A": self.centered_system.linear,
             **self.closure,
+            **self.calibration,
         }
 
 
@@ -152,7 +166,8 @@ def assemble(
 def check_reduced(reduced: object) -> None:
     if not isinstance(reduced, ReducedModel):
         raise LyapdistError(
-            f"The reduced model is a {type(reduced).__name__}. Give the result of stabilize."
+            f"The reduced model is a {type(reduced).__name__}. Give the result of stabilize, "
+            "or of load_reduced."
         )
 
 
@@ -197,7 +212,7 @@ def check_belongs(model: FlowModel, reduced: ReducedModel) -> None:
 def rebuild_reduced_model(
     model: FlowModel, terms: Mapping[str, Array], has_quadratic: bool
 ) -> ReducedModel:
-    """Undo `stored_terms`, bit for bit. The `terms` have their own shapes, without padding.
+    """Undo `stored_terms`, bit for bit. Only along "lead" may the `terms` have padding.
 
     An optional term that is all NaN, as a store gives it for other stabilizers, is left out.
     """
@@ -210,8 +225,12 @@ def rebuild_reduced_model(
     centered = GalerkinSystem(terms["centered_constant"], terms["centered_linear"], quadratic)
     closure = {
         name: np.array(terms[name], order="C")
-        for name, term in TERMS.items()
-        if term.optional and name in terms and not np.isnan(terms[name]).all()
+        for name in CLOSURE_TERMS
+        if name in terms and not np.isnan(terms[name]).all()
     }
+    is_measured = ~np.isnan(terms.get("forecast_leads", np.empty(0)))
+    calibration = {}
+    if is_measured.any():
+        calibration = {name: terms[name][is_measured] for name in CALIBRATION_TERMS}
     reduced = assemble(transform, center, centered, closure)
-    return replace(reduced, origin=origin_of(model.system, transform))
+    return replace(reduced, calibration=calibration, origin=origin_of(model.system, transform))

@@ -108,6 +108,12 @@ class GalerkinSystem:
             changing += (3 * np.vdot(sums, sums) - 3 * sums[i] @ sums[i] + sums[i, i] ** 2) / 36
         return math.sqrt(changing / total) if total > 0 else 0.0
 
+    @property
+    def preserves_energy(self) -> bool:
+        """Whether what Q does to the energy is only rounding, beside Q itself or beside L."""
+        changing = self.energy_defect * self.quadratic_norm
+        return bool(self.energy_defect < 1e-9 or changing < 1e-12 * np.linalg.norm(self.linear))
+
     def energy_preserving(self) -> "GalerkinSystem":
         """The nearest system whose Q preserves energy. Its Q is symmetric in (j, k)."""
         quadratic = symmetric_part(self.quadratic)

@@ -22,6 +22,7 @@ from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
 from lyapdist.methods.result import Solution, StabilizationResult, Status
 from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
+from lyapdist.simulation.calibration import calibrated
 from lyapdist.simulation.settings import SimulationSettings, settings_or_defaults
 from lyapdist.validation import real_number, whole_number
 
@@ -200,7 +201,7 @@ def _finish(
     padded = np.zeros((n_basis, n))
     padded[: len(transform)] = transform
     padded.flags.writeable = history.flags.writeable = False
-    return StabilizationResult(
+    result = StabilizationResult(
         transform=padded,
         center=center,
         system=centered.shift(-center),
@@ -223,3 +224,4 @@ def _finish(
         },
         message=message,
     )
+    return calibrated(model, result)

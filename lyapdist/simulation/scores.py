@@ -12,6 +12,7 @@ from lyapdist.plugins import Registry, check_name
 from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble
 from lyapdist.simulation.forecast import forecast_horizon, forecast_time
 from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.skill import verdict
 from lyapdist.simulation.spectra import sample_distance, spectrum_distance
 from lyapdist.validation import whole_number
 
@@ -182,6 +183,16 @@ _SCORES = (
         "forecast_time",
         forecast_time,
         "median time until the error passes half the reference's rms",
+    ),
+    Score(
+        "forecast_coverage",
+        lambda run: verdict(run).coverage,
+        "share of the data inside the central 90% of forecasts, at leads of 1 to 32 samples",
+    ),
+    Score(
+        "forecast_skill",
+        lambda run: verdict(run).skill,
+        "1 − the forecasts' CRPS over that of the data's own distribution, at the same leads",
     ),
     Score("energy_drift", lambda run: run.energy_drift, "largest relative change of V"),
     Score(
