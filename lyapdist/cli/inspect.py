@@ -13,6 +13,7 @@ from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
     from lyapdist.formats.audit import Audit
+    from lyapdist.galerkin.inertia import BasisBound
     from lyapdist.galerkin.model import FlowModel
 
 _MODES_A_LINE = 10
@@ -84,9 +85,13 @@ def _percent(fraction: float) -> str:
     return f"{fraction:6.1%}" if fraction < 9.99 else " >999%"
 
 
+def _bound_text(n: int, bound: "BasisBound") -> str:
+    return f"{bound.searched or 'none'} for n = {n} ({'proved' if bound.is_proved else 'searched'})"
+
+
 def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
     from lyapdist.formats.fit import LEADING_MODES
-    from lyapdist.galerkin.inertia import required_basis
+    from lyapdist.galerkin.inertia import quick_bounds, required_basis
     from lyapdist.galerkin.scales import energy_defect
 
     positive, negative, zero = model.system.inertia
@@ -98,6 +103,8 @@ def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
     if lacking := [n for n, size in needed.items() if not size]:
         sizes.append(f"more than its {model.n_modes} modes for n = {lacking[0]} or more")
     yield "Basis N needed", ", ".join(sizes)
+    if bounds := quick_bounds(model, _SHOWN_SIZES):
+        yield "Least N, any method", ", ".join(_bound_text(n, one) for n, one in bounds.items())
     if audit.eigenvalues_sorted is not None:
         text = "sorted" if audit.eigenvalues_sorted else "not sorted"
         if (mismatch := audit.eigenvalue_mismatch) is not None:

@@ -43,7 +43,14 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
         for name, one in found.datasets.items()
     ]
     echo_table(["dataset", "model", *counted], rows, text_columns=2)
-    _echo_required({name: one.required_basis for name, one in found.datasets.items()})
+    _echo_required(
+        "The N that a stable model is predicted to need (required_basis)",
+        {name: one.required_basis for name, one in found.datasets.items()},
+    )
+    _echo_required(
+        "The least N for any method, by a search for the best centre (shift=0.3)",
+        {name: one.lower_bound for name, one in found.datasets.items()},
+    )
     if found.stored:
         click.echo(f"\n{found.store} has {found.stored:,} of them; {found.remaining:,} remain.")
     if study.reuse:
@@ -73,10 +80,10 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
         click.echo(f"\nEach of the {profile.jobs} jobs runs:\n\n{job_script(profile, found.store)}")
 
 
-def _echo_required(required: dict[str, dict[int, int | None]]) -> None:
+def _echo_required(title: str, required: dict[str, dict[int, int | None]]) -> None:
     if sizes := sorted({n for one in required.values() for n in one}):
         shown = sorted({*sizes[:: 1 + len(sizes) // 15], sizes[-1]})
-        click.echo("\nThe N that a stable model is predicted to need (required_basis):\n")
+        click.echo(f"\n{title}:\n")
         rows = [
             [name, *(str(one.get(n, "-") or "none") for n in shown)]
             for name, one in required.items()

@@ -1,39 +1,173 @@
-"""The size of basis that the inertia of sym(L) predicts for a stable model."""
+"""The size of basis that a stable model needs, from counting growing and decaying directions."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Iterable
+from dataclasses import dataclass
 
+import numpy as np
+
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.centers import STARTS, Centers
 from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies, size_scale
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.validation import whole_number
+from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.validation import real_number, whole_number
+
+# Commands that must stay quick give the bound up to this n, and for this many datasets.
+QUICK_MODES, QUICK_DATASETS = 10, 12
+_FIRST_STARTS = 3  # of the searches that only narrow N down
+
+
+@dataclass(frozen=True, eq=False)
+class BasisBound:
+    """How small N can be for a stable model of n modes near the mean, whatever the method.
+
+    Attributes
+    ----------
+    searched : int or None
+        The smallest N at which a search found a centre with n growing and n decaying directions,
+        or None if it found none in all the model's modes. A better search might go lower.
+    proved : int or None
+        Below this N it is proved that no centre has them. None if that holds for all the modes.
+    center : (N,) ndarray or None
+        The centre that was found, in the first `searched` modes.
+    """
+
+    searched: int | None
+    proved: int | None
+    center: Array | None
+
+    @property
+    def is_proved(self) -> bool:
+        """Whether no search could find a smaller N."""
+        return self.searched == self.proved
 
 
 def required_basis(
-    model: FlowModel | GalerkinSystem, n_modes: Iterable[int] | int | None = None
+    model: FlowModel | GalerkinSystem,
+    n_modes: Iterable[int] | int | None = None,
+    shift: float = 0.0,
 ) -> dict[int, int | None]:
-    """Predict how many POD modes N a stable model of n modes needs, without solving anything.
+    """Say how many POD modes N a stable model of n modes needs, without solving for it.
 
     A stable model balances growing against decaying directions, so the first N modes must hold
-    n of each. This is the smallest N at which they do, where the inertia margin stops being
-    negative. It predicts a stable model near the flow's mean, and proves nothing.
+    n of each. This is the smallest N at which they do.
 
     Parameters
     ----------
     model : FlowModel or GalerkinSystem
     n_modes : int or iterable of int, optional
         The n to answer for. By default, every n up to the model's size.
+    shift : float
+        How far from the mean the model's centre may lie, as a `center_ratio`. With 0 the
+        directions are counted at the mean, which is instant but can be too high or too low.
+        With 0.3 the best centre is searched for, in up to a second for each n to 20, and the
+        result is the lower bound `searched` of `basis_bounds`.
 
     Returns
     -------
     dict
         N for each n, or None where all of the model's modes are too few.
     """
-    system = as_flow_model(model).system
+    model, shift = as_flow_model(model), real_number("shift", shift, 0.0, 1e6)
+    if shift == 0:
+        return {n: _at_the_mean(model.system, n) for n in _sizes(model, n_modes)}
+    centers = {n: _smallest_center(model, n, shift) for n in _sizes(model, n_modes)}
+    return {n: None if center is None else len(center) for n, center in centers.items()}
+
+
+@one_blas_thread()
+def basis_bounds(
+    model: FlowModel | GalerkinSystem,
+    n_modes: Iterable[int] | int | None = None,
+    shift: float = FAR_CENTER,
+) -> dict[int, BasisBound]:
+    """Find the N below which no method has a stable model near the mean, and prove what can be.
+
+    Parameters
+    ----------
+    model : FlowModel or GalerkinSystem
+    n_modes : int or iterable of int, optional
+        The n to answer for. By default, every n up to the model's size, which can take minutes.
+    shift : float
+        The largest `center_ratio` that counts as near.
+
+    Returns
+    -------
+    dict
+        A `BasisBound` for each n.
+    """
+    model, shift = as_flow_model(model), real_number("shift", shift, 0.0, 1e6)
+    return {n: _bound(model, n, shift) for n in _sizes(model, n_modes)}
+
+
+def quick_bounds(model: FlowModel, n_modes: Iterable[int]) -> dict[int, BasisBound]:
+    """`basis_bounds` for the small n, if the model says how large its fluctuations are."""
+    if model.second_moments is None:
+        return {}
+    return basis_bounds(model, [n for n in n_modes if n <= min(QUICK_MODES, model.n_modes)])
+
+
+def _sizes(model: FlowModel, n_modes: Iterable[int] | int | None) -> list[int]:
+    if n_modes is None:
+        return list(range(1, model.n_modes + 1))
+    wanted = n_modes if isinstance(n_modes, Iterable) else [n_modes]
+    return [whole_number("n_modes", one, 1, 10**6) for one in wanted]
+
+
+def _at_the_mean(system: GalerkinSystem, n: int) -> int | None:
+    # The eigenvalues of nested blocks interlace, so the margin never falls as N grows.
     sizes = range(1, system.n_modes + 1)
-    wanted = n_modes if isinstance(n_modes, Iterable) else sizes if n_modes is None else [n_modes]
-    required: dict[int, int | None] = {}
-    for n in (whole_number("n_modes", one, 1, 10**6) for one in wanted):
-        # The eigenvalues of nested blocks interlace, so the margin never falls as N grows.
-        place = bisect_left(sizes, n, key=lambda size: system.inertia_margin(0, size))
-        required[n] = sizes[place] if place < len(sizes) else None
-    return required
+    place = bisect_left(sizes, n, key=lambda size: system.inertia_margin(0, size))
+    return sizes[place] if place < len(sizes) else None
+
+
+def _radius(model: FlowModel, n: int) -> float:
+    energies = optimal_energies(model)
+    if energies is None or not energies[:n].sum() > 0:
+        return size_scale(model.system)
+    return math.sqrt(energies[:n].sum())
+
+
+@one_blas_thread()
+def _smallest_center(model: FlowModel, n: int, shift: float) -> Array | None:
+    """The centre (N,) with the fewest modes that has the directions.
+
+    A centre that serves at one N serves at all larger ones, so only the last N that fails needs a
+    thorough search.
+    """
+    radius, plain = shift * _radius(model, n), _at_the_mean(model.system, n)
+    best = None if plain is None else np.zeros(plain)
+
+    def is_found(size: int, count: int = _FIRST_STARTS) -> bool:
+        nonlocal best
+        centers = Centers(model.system, size, radius)
+        starts = centers.random_starts(count)
+        if best is not None:
+            starts = np.vstack([best[:size], starts])
+        found = centers.find(n, starts)
+        best = best if found is None else found
+        return found is not None
+
+    sizes = range(n, plain or model.n_modes + 1)
+    for size in reversed(sizes[: bisect_left(sizes, True, key=is_found)]):
+        if not is_found(size, STARTS):
+            break
+    return None if best is None else radius * best
+
+
+def _bound(model: FlowModel, n: int, shift: float) -> BasisBound:
+    center, radius = _smallest_center(model, n, shift), shift * _radius(model, n)
+    searched = None if center is None else len(center)
+
+    def is_open(size: int) -> bool:
+        return not Centers(model.system, size, radius).is_ruled_out(n)
+
+    # What is ruled out at one N is ruled out at all smaller ones.
+    sizes = range(n, searched or model.n_modes + 1)
+    proved = sizes.stop if sizes else n
+    if sizes and is_open(sizes[-1]):
+        proved = n + bisect_left(sizes[:-1], True, key=is_open)
+    return BasisBound(searched, proved if proved <= model.n_modes else None, center)

@@ -91,7 +91,9 @@ class Agenda:
         if self._claim(dataset, cases.groups()):
             work.streams.append(self._jobs(self._computed(dataset, cases.groups())))
         if (rule := self.study.search) is not None:
-            searches = (search(one, rule, dataset.margins, work.outcomes) for one in cases.curves())
+            searches = (
+                search(one, rule, dataset.expected, work.outcomes) for one in cases.curves()
+            )
             work.searches = [(one, []) for one in searches]
             if self._ledger.rows_to_redo:  # they may lie off the path that the searches now take
                 groups = filter(self._ledger.has_row_to_redo, cases.groups(with_searched=True))

@@ -17,6 +17,7 @@ from lyapdist.formats.audit import audit_model
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
+from lyapdist.galerkin.symmetry import check_pairs
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import check_energy_defect
 from lyapdist.methods.stabilization import _check_size
@@ -24,6 +25,7 @@ from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
 from lyapdist.store.identity import Case
 from lyapdist.store.records import BuildIdentity, StoredDataset
+from lyapdist.study.search import expected_thresholds
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
 from lyapdist.study.spec.sources import Source
@@ -42,6 +44,7 @@ class Dataset:
     held: FlowModel | None = None
     build_seconds: float = 0.0
     is_from_store: bool = False  # since its files are gone
+    expected: dict[tuple[str, int], int | None] = field(default_factory=dict)  # by the searches
 
     @property
     def name(self) -> str:
@@ -212,6 +215,7 @@ def check_dataset(
     setup, source = study.setup, study.datasets[name]
     check_energy_defect(model, setup.allow_energy_defect)
     _check_cases(cases, model)
+    check_pairs(model.shift_angles, {n for n, _ in cases.sizes()})
     findings = [*audit_model(model).warnings, *model.metadata.get("warnings", [])]
     if setup.simulation_of(model) != setup.simulation:
         findings.append(
@@ -236,7 +240,8 @@ def check_dataset(
     }
     bases = {size for _, size in cases.sizes()}
     margins = {size: model.system.inertia_margin(0, size) for size in bases}
-    return Dataset(cases, about, margins, model)
+    expected = expected_thresholds(model, cases.curves(), study.search) if study.search else {}
+    return Dataset(cases, about, margins, model, expected=expected)
 
 
 class Findings:

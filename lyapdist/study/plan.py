@@ -4,13 +4,13 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from lyapdist.formats import load_model
-from lyapdist.galerkin.inertia import required_basis
+from lyapdist.galerkin.inertia import QUICK_DATASETS, quick_bounds, required_basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
@@ -46,6 +46,9 @@ class DatasetPlan:
         Roughly how long its model takes to build, or None if it is ready.
     required_basis : dict
         For each n of the study, the N that the inertia predicts. Empty until the model is built.
+    lower_bound : dict
+        The least N for any method, which is `required_basis` with shift=0.3. To keep a plan
+        quick, it is given only for n up to 10 and for the first 12 datasets.
     """
 
     modes: int
@@ -54,6 +57,7 @@ class DatasetPlan:
     searches: int
     build_seconds: float | None
     required_basis: dict[int, int | None]
+    lower_bound: dict[int, int | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -207,8 +211,11 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
     numbers = cases.size, count.cases, count.solves, count.searches
     if dataset.about is None:
         return DatasetPlan(*numbers, dataset.build_seconds, {})
-    required = required_basis(dataset.load(commits), sorted({n for n, _ in cases.sizes()}))
-    return DatasetPlan(*numbers, None, required)
+    model, sizes = dataset.load(commits), sorted({n for n, _ in cases.sizes()})
+    is_early = dataset.name in list(cases.study.datasets)[:QUICK_DATASETS]
+    bounds = quick_bounds(model, sizes) if is_early else {}
+    searched = {n: bound.searched for n, bound in bounds.items()}
+    return DatasetPlan(*numbers, None, required_basis(model, sizes), searched)
 
 
 def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str, list[Record]]:

@@ -1,10 +1,14 @@
 """Choosing the N that locate a threshold. The choice depends on the results so far alone."""
 
 import math
-from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from typing import NamedTuple
 
+from lyapdist.galerkin.inertia import required_basis
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.store.identity import Case
 from lyapdist.store.schema import FAULTS
 from lyapdist.store.sufficiency import RISING_WINDOW, Sufficiency
@@ -24,13 +28,41 @@ class Outcome(NamedTuple):
     xi: float
 
 
+def expected_thresholds(
+    model: FlowModel, curves: Iterable[Curve], rule: Sufficiency
+) -> dict[tuple[str, int], int | None]:
+    """The N at which each search begins, by its stabilizer and n. None stands for the largest.
+
+    A stabilizer that holds its centre in ends near the lower bound. The others need more modes,
+    and the count at the mean is the nearer for them.
+    """
+
+    @cache
+    def required(n: int, shift: float) -> int | None:
+        return required_basis(model, n, shift)[n]
+
+    expected = {}
+    for curve in curves:
+        name, n = curve.first.stabilizer, curve.first.n_modes
+        holds_center = "mu" in curve.grid.stabilizers[name].options
+        shift = min(rule.max_center_ratio or 0.0, FAR_CENTER) if holds_center else 0.0
+        expected[name, n] = required(n, shift)
+    return expected
+
+
 def search(
-    curve: Curve, rule: Sufficiency, margins: Mapping[int, int], outcomes: Mapping[Case, Outcome]
+    curve: Curve,
+    rule: Sufficiency,
+    expected: Mapping[tuple[str, int], int | None],
+    outcomes: Mapping[Case, Outcome],
 ) -> Iterator[list[Case]]:
     """Yield the solves to run next. `outcomes` must hold theirs before the search goes on."""
-    bases, last = curve.bases, len(curve.bases) - 1
-    start = next((i for i, size in enumerate(bases) if margins[size] >= curve.first.n_modes), last)
-    places, cells = [start], dict[int, list[Outcome]]()
+    bases = curve.bases
+    last = len(bases) - 1
+    size = expected[curve.first.stabilizer, curve.first.n_modes]
+    start = last if size is None else min(bisect_left(bases, size), last)
+    places = [start]
+    cells: dict[int, list[Outcome]] = {}
     if rule.share_of_best is not None:  # the best ξ, and whether it still rises, show at the top
         places += [last, max(bisect_right(bases, RISING_WINDOW * bases[last]) - 1, 0)]
     while places:
@@ -61,8 +93,9 @@ def next_places(start: int, last: int, suffices: Mapping[int, bool]) -> list[int
         return [min(start + _STRIDE_GROWTH * (top - start) + 1, last)] if top < last else []
     below = max((place for place in suffices if place < first), default=-1)
     if first - below > 1:
-        lower = max(start - _STRIDE_GROWTH * max(start - first, 0) - 1, 0)
-        return [lower if below < 0 else (first + below) // 2]
+        if below >= 0:
+            return [(first + below) // 2]
+        return [max(start - _STRIDE_GROWTH * max(start - first, 0) - 1, 0)]
     # A failure above the threshold shows that success comes and goes, so look twice as far.
     reach = 1 if all(suffices[place] for place in suffices if place > first) else 2
     around = range(first - reach * _CHECKED_BELOW, first + reach * _CHECKED_ABOVE + 1)

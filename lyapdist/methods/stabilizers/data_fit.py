@@ -23,10 +23,11 @@ from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.stabilizers.max_xi import (
     MAX_XI,
     LostOptimality,
+    find_optimum,
     principal_axes,
     scaled_moments,
 )
-from lyapdist.methods.stabilizers.newton import MARGIN, find_stable_point
+from lyapdist.methods.stabilizers.newton import MARGIN
 from lyapdist.simulation.records import data_interval, gapless_records
 from lyapdist.simulation.statistics import simulate
 
@@ -86,9 +87,8 @@ def _solve(problem: Problem) -> Solution:
     options = problem.options
     moments = scaled_moments(problem)
     times = problem.model.times
-    mu = options["mu"]
     tolerance = MARGIN * options["tolerance"]
-    point, status, history = find_stable_point(problem)
+    point, status, history, optimality, mu = find_optimum(problem)
 
     def current(weight: float = math.nan, optimality: float = math.nan) -> Solution:
         return Solution(
@@ -105,10 +105,6 @@ def _solve(problem: Problem) -> Solution:
 
     if status != Status.CONVERGED:
         return current()
-    point, optimality, more = minimize(
-        partial(LostOptimality, moments, mu), point, tolerance, left()
-    )
-    history += more
     candidates = [current(0.0, optimality)]
     least_xi = -LEAST_XI_KEPT * LostOptimality(moments, 0.0, point).value
 
