@@ -60,11 +60,17 @@ class Symmetry:
 
     @classmethod
     def of_modes(cls, shift_angles: Array) -> "Symmetry":
-        """From a model's `shift_angles`. A last mode without its partner is not shifted."""
-        axes, angles = np.eye(len(shift_angles), dtype=np.complex128), shift_angles.copy()
+        """From a model's `shift_angles`.
+
+        A last mode without its partner cannot be turned. It changes its sign instead, along an
+        axis of its own, which keeps its mean square and leaves it uncorrelated with the others.
+        """
+        axes = np.eye(len(shift_angles), dtype=np.complex128)
+        angles = shift_angles
         for first in pair_starts(shift_angles):
             if first + 1 == len(axes):
-                angles[first] = 0
+                angles = np.pad(angles[:first], ((0, 1), (0, 1)))
+                angles[first, -1] = np.pi
             else:
                 axes[first : first + 2, first : first + 2] = np.array([[1, 1], [1j, -1j]]) / 2**0.5
         return cls(axes, angles)
@@ -96,15 +102,10 @@ class Symmetry:
         amplitudes = _along_every_axis(tensor, self.axes) * is_kept
         return np.ascontiguousarray(_along_every_axis(amplitudes, self.axes.conj().T).real)
 
-    def keeps(self, tensor: Array) -> bool:
-        """Whether no shift changes the tensor."""
+    def keeps(self, tensor: Array, scale: float = 0.0) -> bool:
+        """Whether no shift changes the tensor, beyond the rounding of its size or of `scale`."""
         change = np.linalg.norm(self.average(tensor) - tensor)
-        return bool(change <= _ROUNDING * np.linalg.norm(tensor))
-
-    def shifted(self, states: Array, steps: NDArray[np.int64]) -> Array:
-        """The `states` (..., n), each moved by its `steps` (..., axis) of the grid."""
-        turned = states @ self.axes * np.exp(1j * (steps @ self.angles.T))
-        return np.ascontiguousarray((turned @ self.axes.conj().T).real)
+        return bool(change <= _ROUNDING * max(float(np.linalg.norm(tensor)), scale))
 
     def third_moments(self, states: Array, transform: Array) -> Array:
         """mean(b_i b_j b_k) of b = a @ `transform` (n, m), over `states` (time, n) and shifts.

@@ -14,6 +14,7 @@ from lyapdist.galerkin.reduced import ReducedModel, check_belongs
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.simulation.averaging import averaged, averaged_data, symmetry_of
 from lyapdist.simulation.integration import RunStatus
 from lyapdist.simulation.running import run_reduced
 from lyapdist.simulation.samples import Sample, kinetic_energy
@@ -92,14 +93,17 @@ class Ensemble:
     def settled(self) -> Sample:
         """The run from `first_kept` on."""
         kept = np.s_[:, self.first_kept :]
-        return Sample(self.states[kept], self.tke[kept], self.interval, is_even=True)
+        sample = Sample(self.states[kept], self.tke[kept], self.interval, is_even=True)
+        return averaged(sample, symmetry_of(self.model, self.reduced))
 
     @cached_property
     def data(self) -> Sample | None:
         """The `reference`, with its statistics."""
         if self.reference is None:
             return None
-        return Sample.of_data(self.reference, self.reference_times, self.interval)
+        sample = Sample.of_data(self.reference, self.reference_times, self.interval)
+        span = np.s_[-len(self.reference) :]
+        return averaged_data(sample, self.model, self.reduced.transform, span)
 
     @cached_property
     def halves(self) -> tuple[Sample, Sample] | None:
@@ -112,7 +116,8 @@ class Ensemble:
 
         def part(span: slice) -> Sample:
             when = None if times is None else times[span]
-            return Sample.of_data(states[span], when, self.interval)
+            sample = Sample.of_data(states[span], when, self.interval)
+            return averaged_data(sample, self.model, self.reduced.transform, span)
 
         return part(np.s_[:half]), self.data if self.settings.held_out else part(np.s_[half:])
 

@@ -27,6 +27,11 @@ def channel(values):
     return xr.Dataset(parts, coordinates)
 
 
+def shifted(symmetry, states, steps):
+    turned = states @ symmetry.axes * np.exp(1j * symmetry.angles @ steps)
+    return (turned @ symmetry.axes.conj().T).real
+
+
 def noise(count, seed=0):
     return 1 + np.random.default_rng(seed).standard_normal((count, 3, 6, 5, 5))
 
@@ -64,7 +69,7 @@ def test_the_shift_angles_say_what_a_shift_does_to_coefficients_and_equations(bu
     n = np.flatnonzero(np.diff(model.pod_eigenvalues) < -1e-9)[-1] + 1
     symmetry, states = Symmetry.of_modes(model.shift_angles[:n]), model.coefficients[:, :n]
     assert np.isclose(np.abs(model.shift_angles), np.pi).any()  # the grid's shortest wave
-    moved = ld.reconstruct(model, symmetry.shifted(states, np.array([1, 2])))
+    moved = ld.reconstruct(model, shifted(symmetry, states, np.array([1, 2])))
     np.testing.assert_allclose(
         moved, np.roll(ld.reconstruct(model, states), (-1, -2), (2, 4)), atol=1e-12
     )
@@ -143,7 +148,7 @@ def test_a_built_in_flows_equations_keep_the_symmetry(tmp_path, flow, reynolds):
     )
     quarter = len(model.grid["z"]) // 4
     np.testing.assert_allclose(
-        ld.reconstruct(model, symmetry.shifted(states[0], np.array([3, 6]))),
+        ld.reconstruct(model, shifted(symmetry, states[0], np.array([3, 6]))),
         np.roll(ld.reconstruct(model, states[0]), (-quarter, -2 * quarter), (1, 3)),
         atol=1e-6,
     )
