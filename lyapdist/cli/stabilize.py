@@ -169,4 +169,6 @@ def _scores(statistics: "LongTimeStatistics", held_out: bool) -> Iterable[Row]:
         floor = scores.get(f"{name}_floor", math.nan)
         if not math.isnan(scores[name]):
             note = "" if math.isnan(floor) else f" (noise floor {floor:.2g})"
+            if scores.get(f"{name}_is_lower_bound") == 1:
+                note = " (a lower bound: the record or the run ended first)"
             yield f"  {name}", f"{scores[name]:.3g}{note}"

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +18,53 @@ from lyapdist.simulation.samples import Sample, kinetic_energy
 FORECAST_STARTS = 256
 _FORECAST_TOLERANCE = 1e-7
 _SHORT = 256  # samples, within which most members leave the data
-# A time in samples, and whether it is only a lower bound.
-Departure = tuple[float, bool]
+
+
+class Departure(NamedTuple):
+    """When forecasts left the data, in samples, or how long they were followed if they did not."""
+
+    time: float
+    is_lower_bound: bool
+
+
+_UNKNOWN = Departure(math.nan, False)
+
+
+def _once_a_run(function: Callable[[Ensemble], Departure]) -> Callable[[Ensemble], Departure]:
+    """Two scores read each departure: its time, and whether that is a lower bound."""
+    known: WeakKeyDictionary[Ensemble, Departure] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(run: Ensemble) -> Departure:
+        if run not in known:
+            known[run] = function(run)
+        return known[run]
+
+    return remembered
 
 
 def forecast_time(run: Ensemble) -> float:
+    return _median_departure(run).time * run.interval
+
+
+def forecast_time_is_lower_bound(run: Ensemble) -> float:
+    return _mark(_median_departure(run))
+
+
+def forecast_horizon(run: Ensemble) -> float:
+    return _rms_departure(run).time * run.interval
+
+
+def forecast_horizon_is_lower_bound(run: Ensemble) -> float:
+    return _mark(_rms_departure(run))
+
+
+def _mark(departure: Departure) -> float:
+    return math.nan if math.isnan(departure.time) else float(departure.is_lower_bound)
+
+
+@_once_a_run
+def _median_departure(run: Ensemble) -> Departure:
     """The Kaplan–Meier median, since a record can end before a member has left it.
 
     If more than half of the members never leave, the longest time that one was followed.
@@ -28,7 +72,7 @@ def forecast_time(run: Ensemble) -> float:
     reference = run.reference
     times = run.reference_times
     if reference is None or times is None or run.start_indices is None:
-        return math.nan
+        return _UNKNOWN
     threshold = 0.5 * math.sqrt(2 * run.reference_energy)
     ends = np.array([record.stop for record in split_records(times, MAX_DROPPED)])
     rests = [
@@ -46,24 +90,25 @@ def forecast_time(run: Ensemble) -> float:
         followed = [_departure(states[member], data, threshold) for member, data in ahead.items()]
         if len(states[0]) == len(run.times) or not any(censored for _, censored in followed):
             break
-    return _censored_median(followed) * run.interval
+    return _censored_median(followed)
 
 
-def forecast_horizon(run: Ensemble) -> float:
+@_once_a_run
+def _rms_departure(run: Ensemble) -> Departure:
     """The `horizon` of the run's model on the reference. It is at most the run's duration."""
     if run.data is None or run.status == "step_budget":
-        return math.nan
-    return horizon(run.data, partial(_forecasts, run), len(run.times)) * run.interval
+        return _UNKNOWN
+    return horizon(run.data, partial(_forecasts, run), len(run.times))
 
 
-def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: int) -> float:
+def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: int) -> Departure:
     """The samples after which the rms error of many forecasts passes half the data's rms.
 
     `forecasts` maps starts (member, n) and a length to states (member, length, n). The starts are
     spread evenly over the data, and are followed while at least half of them have data ahead.
     """
     if not (records := [record for record in sample.records if len(record) > 1]):
-        return math.nan
+        return _UNKNOWN
     data = np.concatenate(records)
     ends = np.repeat(np.cumsum([len(one) for one in records]), [len(one) for one in records])
     usable = np.flatnonzero(~np.isnan(data[:, 0]) & (np.arange(len(data)) + 1 < ends))
@@ -82,9 +127,8 @@ def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: i
         squares = np.where(is_known, 2 * kinetic_energy(forecasts(data[starts], length) - truth), 0)
         leads = np.flatnonzero(is_known.any(axis=0))
         errors = np.sqrt(squares.sum(axis=0)[leads] / is_known.sum(axis=0)[leads])
-        time, _ = _crossing(leads, errors, threshold)
         if length == longest or not errors.max() <= threshold:
-            return time
+            return _crossing(leads, errors, threshold)
         length = int(length * np.clip(1.3 * threshold / (errors[-1] or threshold), 2, 8))
 
 
@@ -120,23 +164,27 @@ def _crossing(seen: NDArray[np.intp], distance: Array, threshold: float) -> Depa
     """Where `distance`, known at the samples `seen`, first passes `threshold`. NaN ends it."""
     away = np.flatnonzero(~(distance <= threshold))
     if not len(away):
-        return float(seen[-1]), True
+        return Departure(float(seen[-1]), True)
     if away[0] == 0:
-        return 0.0, bool(np.isnan(distance[0]))
-    (early, late), (before, after) = (one[away[0] - 1 : away[0] + 1] for one in (seen, distance))
+        return Departure(0.0, bool(np.isnan(distance[0])))
+    around = slice(away[0] - 1, away[0] + 1)
+    early, late = seen[around]
+    before, after = distance[around]
     if np.isnan(after):
-        return float(early), True
-    return early + (late - early) * (threshold - before) / (after - before), False
+        return Departure(float(early), True)
+    return Departure(early + (late - early) * (threshold - before) / (after - before), False)
 
 
-def _censored_median(followed: list[Departure]) -> float:
+def _censored_median(followed: list[Departure]) -> Departure:
+    if not followed:
+        return _UNKNOWN
     surviving = 1.0
-    lower = math.nan
-    for rank, (time, censored) in enumerate(sorted(followed)):
-        if not censored:
+    halved = None  # when exactly half had left
+    for rank, (time, is_censored) in enumerate(sorted(followed)):
+        if not is_censored:
             surviving *= 1 - 1 / (len(followed) - rank)
             if surviving < 0.5 - 1e-9:
-                return float(time if math.isnan(lower) else (lower + time) / 2)
+                return Departure(float(time if halved is None else (halved + time) / 2), False)
             if surviving < 0.5 + 1e-9:
-                lower = time
-    return float(lower if not math.isnan(lower) else max(followed, default=(math.nan,))[0])
+                halved = time
+    return Departure(float(max(followed).time if halved is None else halved), True)

@@ -10,7 +10,12 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.scales import optimal_energies
 from lyapdist.plugins import Registry, check_name
 from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble
-from lyapdist.simulation.forecast import forecast_horizon, forecast_time
+from lyapdist.simulation.forecast import (
+    forecast_horizon,
+    forecast_horizon_is_lower_bound,
+    forecast_time,
+    forecast_time_is_lower_bound,
+)
 from lyapdist.simulation.samples import Sample, kinetic_energy
 from lyapdist.simulation.skill import verdict
 from lyapdist.simulation.spectra import sample_distance, spectrum_distance
@@ -178,6 +183,16 @@ _SCORES = (
         "forecast_horizon",
         forecast_horizon,
         "time until the rms error of 256 forecasts passes half the reference's rms",
+    ),
+    Score(
+        "forecast_horizon_is_lower_bound",
+        forecast_horizon_is_lower_bound,
+        "1 if the record or the run ended before forecast_horizon was reached",
+    ),
+    Score(
+        "forecast_time_is_lower_bound",
+        forecast_time_is_lower_bound,
+        "1 if the record or the run ended before forecast_time was reached",
     ),
     Score(
         "forecast_time",

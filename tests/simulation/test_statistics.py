@@ -123,6 +123,18 @@ def test_a_perfect_model_forecasts_for_as_long_as_the_data_lasts():
     assert simulate(CIRCLE, unreduced(rotation(1))).scores["forecast_time"] == longest
 
 
+@pytest.mark.parametrize(
+    ("frequency", "duration", "is_bound"), [(1.02, None, 0), (1.0002, None, 1), (1.02, 20.0, 1)]
+)
+def test_a_forecast_that_outlasts_the_record_or_the_run_is_marked(frequency, duration, is_bound):
+    settings = SimulationSettings(duration=duration)
+    scores = simulate(CIRCLE, unreduced(rotation(frequency)), settings).scores
+    true = 2 * np.arcsin(0.25) / (frequency - 1)
+    for name in ("forecast_time", "forecast_horizon"):
+        assert scores[f"{name}_is_lower_bound"] == is_bound
+        assert scores[name] < true if is_bound else scores[name] == pytest.approx(true, rel=1e-3)
+
+
 def test_starts_of_different_energies_win_no_fluctuation():
     swinging = CIRCLE.coefficients * (1 + 0.3 * np.sin(0.05 * CIRCLE.times))[:, None]
     scores = simulate(replace(CIRCLE, coefficients=swinging), unreduced(rotation(1))).scores

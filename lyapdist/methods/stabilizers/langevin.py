@@ -101,7 +101,7 @@ def _trials(
             )
             misfit = covariance_error(run, scored, segment) + float(sizes @ WEIGHTS[: len(sizes)])
             ahead = horizon(scored, partial(_forecasts, system, closure, budget), len(times) // 8)
-            misfit -= FORECAST_WEIGHT * math.log(max(ahead, 1e-3))
+            misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
             yield _Trial(misfit, run.tke.mean() / scored.tke.mean() - 1, lag, system, closure)
             fit = corrected(fit, data, run)
             if triads:
