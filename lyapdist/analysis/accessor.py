@@ -9,6 +9,7 @@ import xarray as xr
 
 from lyapdist.analysis import origins, rows, selection
 from lyapdist.analysis.table import CELL, along_case, case_table, distinct, plain_table
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO
@@ -258,6 +259,8 @@ class Results:
         xarray.Dataset
             Over (stabilizer, rival, score): the `difference`, the medians `error` and
             `rival_error`, the shares `wins`, `clear_wins` and `clear_losses`, and the `pairs`.
+            The shares are of the `contests`, which include the `breakdowns`: a run that blew up
+            loses. `lower_bounds` counts the pairs in which a score is only a lower bound.
         """
         from lyapdist.analysis.comparison import compare
 
@@ -301,12 +304,36 @@ class Results:
             Over (*by, score). `difference` is second minus first: the mean over the `groups` of
             their median. `first` and `second` are medians over the `pairs`, and `rises` is the
             share of pairs that go up. `only_first` and `only_second` count the pairs that were
-            left out because one side has no score.
+            left out because one side has no score. `lower_bounds` is as for `compare`.
         """
         from lyapdist.analysis.comparison import compare_along
 
         values = (first, second)
         return compare_along(self._results, axis, values, scores, by, over, max_center_ratio)
+
+    def recommend(self, scores: Names | None = None) -> xr.Dataset:
+        """Choose a model for each dataset: the smallest that noise cannot tell from the best.
+
+        The best has the lowest mean error. Noise cannot tell another from it if none of that one's
+        errors is higher by more than the noise floor. `select` rows first to narrow the choice.
+
+        Parameters
+        ----------
+        scores
+            The errors to judge by. By default those of the TKE's mean and fluctuation, the
+            covariance, the spectrum and the third moments. The floor of `x` is `x_floor`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over dataset: the `case`, or -1 if there is none, with its `stabilizer`, `n_modes` and
+            `n_basis`; the `reason`; the `command` that exports it; whether it is `held_out` and
+            `beats_null`; the `null_model` and `null_case`. Over (dataset, score): its `value`,
+            the `floor` and the `null_value`.
+        """
+        from lyapdist.analysis.recommendation import recommend
+
+        return recommend(self._results, scores)
 
     def solution_spread(self) -> xr.Dataset:
         """Measure how far apart the solutions from different starts lie, from at most 32 starts.
@@ -337,14 +364,14 @@ class Results:
         return origins.flow_model(self._results, dataset, store)
 
     def reduced_model(
-        self, case: int | None = None, store: str | Path | None = None
+        self, case: int | xr.DataArray | None = None, store: str | Path | None = None
     ) -> ReducedModel:
         """Rebuild the model of a case, for `simulate`, `integrate` or `export_model`.
 
         Parameters
         ----------
         case
-            The case's number. It may be left out if there is one row.
+            The case's number, such as `recommend` gives. It may be left out if there is one row.
         store
             Where the store is now, if it has moved since it was opened.
 
@@ -352,6 +379,10 @@ class Results:
         -------
         ReducedModel
         """
+        if isinstance(case, xr.DataArray):
+            if case.size != 1:
+                raise LyapdistError(f"There are {case.size} cases. Select one, as with .sel().")
+            case = int(case.item())
         row = rows.select_row(self._results, case)
         return rows.reduced_model(row, origins.flow_model(row, rows.value(row, "dataset"), store))
 

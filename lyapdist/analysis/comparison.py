@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lyapdist.analysis.intervals import bootstrap_mean, interval_names
+from lyapdist.analysis.intervals import Interval, bootstrap_mean, interval_names
 from lyapdist.analysis.origins import flow_of
+from lyapdist.analysis.readings import companions, gaps, median_of, readings
 from lyapdist.analysis.selection import column_of, matches, with_stated_ratios
 from lyapdist.analysis.table import (
     CELL,
@@ -25,25 +26,36 @@ from lyapdist.analysis.table import (
     to_dataset,
 )
 from lyapdist.errors import LyapdistError
-from lyapdist.store.schema import SOLVED
 
 NOISE_FLOOR = "noise_floor"
-HIGHER_IS_BETTER = ("xi", "energy_ratio", "forecast_time", "forecast_horizon", "bounded")
+HIGHER_IS_BETTER = (
+    *("xi", "energy_ratio", "bounded"),
+    *("forecast_time", "forecast_horizon", "forecast_skill"),
+)
 FAMILY = ("dataset", "n_modes")
 SOLVE_COLUMNS = (*CURVE, *SOLVE, "_rotates")
 _RIVAL_NAMES = {
     **interval_names("difference", "the stabilizer's score minus the rival's"),
     "error": "the stabilizer's median score",
     "rival_error": "the rival's median score",
-    "wins": "share of the pairs in which the stabilizer is better",
-    "clear_wins": "share of the pairs in which it is better by more than the noise floor",
-    "clear_losses": "share of the pairs in which it is worse by more than the noise floor",
+    "error_is_lower_bound": "1 if that median is only a lower bound",
+    "rival_error_is_lower_bound": "1 if the rival's is",
+    "wins": "share of the contests in which the stabilizer is better",
+    "clear_wins": "share of the contests in which it is better by more than the noise floor",
+    "clear_losses": "share of the contests in which it is worse by more than the noise floor",
     "pairs": "distinct pairs in which both have a score",
+    "contests": "those pairs, and the ones in which only one of the two runs broke down",
+    "breakdowns": "contests in which the stabilizer's run blew up or ran out of steps",
+    "rival_breakdowns": "contests in which the rival's run did",
+    "lower_bounds": "pairs in which a score is only a lower bound",
 }
 _CHANGE_NAMES = {
     **interval_names("difference", "the score at the second value minus that at the first"),
     "first": "median score at the first value",
     "second": "median score at the second value",
+    "first_is_lower_bound": "1 if the first median is only a lower bound",
+    "second_is_lower_bound": "1 if the second is",
+    "lower_bounds": "pairs in which a score is only a lower bound",
     "rises": "share of the pairs in which the score is higher at the second value",
     "pairs": "distinct pairs in which both have a score",
     "groups": "groups of pairs, which the interval counts as independent",
@@ -52,17 +64,9 @@ _CHANGE_NAMES = {
 }
 
 
-def _numeric(table: pd.DataFrame, scores: str | Sequence[str]) -> list[str]:
+def numeric_scores(table: pd.DataFrame, scores: str | Sequence[str]) -> list[str]:
     numbers = [name for name, kind in table.dtypes.items() if kind.kind in "biuf"]
     return choose_each("score", scores, [name for name in numbers if name[0] != "_"])
-
-
-def _values(rows: pd.DataFrame, score: str, places: Any) -> pd.Series:
-    """A score at `places`, without its sign if it is an error; NaN where there is no solution."""
-    if score not in rows:
-        return pd.Series(np.nan, range(len(places)))
-    values = rows[score].astype(float).where(rows["status"].isin(SOLVED)).to_numpy()[places]
-    return pd.Series(np.abs(values) if score.endswith("_error") else values)
 
 
 def _pair(first: pd.DataFrame, second: pd.DataFrame, on: list[str]) -> pd.DataFrame:
@@ -82,10 +86,24 @@ def _pair_stabilizers(own: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
     return _pair(own, theirs, [*FAMILY, *(SOLVE if both_rotate else [])])
 
 
-def _mean_difference(gap: pd.Series, groups: pd.DataFrame) -> dict[str, float]:
-    """Pairs of one group are near copies of each other, so each group is one point."""
-    medians = gap.groupby([groups[name].to_numpy() for name in groups]).median().dropna()
-    return bootstrap_mean(medians).columns("difference") | {"groups": len(medians)}
+def _mean_difference(gap: pd.DataFrame, groups: pd.DataFrame) -> dict[str, float]:
+    """Pairs of one group are near copies of each other, so each group is one point.
+
+    `gap` is what `gaps` gives. The interval is open on a side where some group's median is.
+    """
+    medians = gap.groupby([groups[name].to_numpy() for name in groups]).median()
+    measured = medians["value"].dropna()
+    found = bootstrap_mean(measured)
+
+    def interval(end: str) -> Interval:
+        points = medians[end].dropna()
+        if np.isinf(points).any():
+            return Interval(np.nan, -np.inf, np.inf)
+        return found if points.equals(measured) else bootstrap_mean(points)
+
+    if len(measured):
+        found = Interval(found.value, interval("least").low, interval("most").high)
+    return found.columns("difference") | {"groups": len(measured)}
 
 
 def compare(
@@ -100,24 +118,27 @@ def compare(
             NOISE_FLOOR,
         ]
     rivals = choose_each("rival", rivals, [*table["stabilizer"].unique(), NOISE_FLOOR])
-    scores = _numeric(table, scores)
+    scores = numeric_scores(table, scores)
     rising = {*HIGHER_IS_BETTER, *choose_each("score", higher_is_better, scores)}
-    needed = {*SOLVE_COLUMNS, "status", *scores, *(f"{one}_floor" for one in scores)}
+    needed = {*SOLVE_COLUMNS, "status", "simulation_status", *scores, *companions(scores)}
     solves = distinct(table[[name for name in table if name in needed]])
-    places, found = solves.groupby("stabilizer").indices, []
+    places = solves.groupby("stabilizer").indices
+    found = []
     for name in places:
         own = solves.iloc[places[name]]
         for rival in (one for one in rivals if one != name):
             if rival == NOISE_FLOOR:
-                theirs, each = own, np.arange(len(own))
+                each = np.arange(len(own))
                 pairs = own[list(FAMILY)].assign(_first=each, _second=each)
             else:
                 theirs = solves.iloc[places[rival]]
                 pairs = _pair_stabilizers(own, theirs)
             for score in scores:
-                mine, floor = (_values(own, score + end, pairs["_first"]) for end in ("", "_floor"))
-                other = floor if rival == NOISE_FLOOR else _values(theirs, score, pairs["_second"])
-                contest = _contest(mine, other, floor, score in rising, pairs[list(FAMILY)])
+                mine = readings(own, score, pairs["_first"])
+                floor = readings(own, f"{score}_floor", pairs["_first"]).assign(broke_down=False)
+                other = floor if rival == NOISE_FLOOR else readings(theirs, score, pairs["_second"])
+                is_rising = score in rising
+                contest = _contest(mine, other, floor["value"], is_rising, pairs[list(FAMILY)])
                 found.append({"stabilizer": name, "rival": rival, "score": score} | contest)
     index = ["stabilizer", "rival", "score"]
     found_table = pd.DataFrame(found, columns=[*index, *_RIVAL_NAMES])
@@ -125,21 +146,39 @@ def compare(
 
 
 def _contest(
-    own: pd.Series, theirs: pd.Series, floor: pd.Series, rising: bool, groups: pd.DataFrame
+    own: pd.DataFrame, theirs: pd.DataFrame, floor: pd.Series, rising: bool, groups: pd.DataFrame
 ) -> dict[str, float]:
-    gap = own - theirs
-    both = gap.notna()
-    if not both.any():
-        return {"pairs": 0}
-    lead, floor = (gap if rising else -gap)[both], floor[both]
-    has_floor = floor.notna().any()
-    return _mean_difference(gap, groups) | {
-        "error": own[both].median(),
-        "rival_error": theirs[both].median(),
-        "wins": (lead > 0).mean(),
-        "clear_wins": (lead > floor).mean() if has_floor else np.nan,
-        "clear_losses": (lead < -floor).mean() if has_floor else np.nan,
+    """A run that broke down loses to one that did not. Only a certain lead counts as a win."""
+    gap = gaps(own, theirs)
+    both = gap["value"].notna()
+    own_broke = own["broke_down"] & ~theirs["broke_down"] & theirs["value"].notna()
+    rival_broke = theirs["broke_down"] & ~own["broke_down"] & own["value"].notna()
+    contested = both | own_broke | rival_broke
+    if not contested.any():
+        return {"pairs": 0, "contests": 0}
+    # Some scores outlive a breakdown, and are compared as they are. The others have no limit.
+    lost, won = own_broke & ~both, rival_broke & ~both
+    least_lead = gap["least"] if rising else -gap["most"]
+    most_lead = gap["most"] if rising else -gap["least"]
+    gap.loc[won if rising else lost, "most"] = np.inf
+    gap.loc[lost if rising else won, "least"] = -np.inf
+
+    def share(holds: pd.Series) -> float:
+        return holds[contested].mean()
+
+    has_floor = floor[contested].notna().any()
+    return {
+        **_mean_difference(gap, groups),
+        **median_of(own[both], "error"),
+        **median_of(theirs[both], "rival_error"),
+        "wins": share(won | (least_lead > 0)),
+        "clear_wins": share(won | (least_lead > floor)) if has_floor else np.nan,
+        "clear_losses": share(lost | (most_lead < -floor)) if has_floor else np.nan,
         "pairs": both.sum(),
+        "contests": contested.sum(),
+        "breakdowns": own_broke.sum(),
+        "rival_breakdowns": rival_broke.sum(),
+        "lower_bounds": (own["is_bound"] | theirs["is_bound"])[both].sum(),
     }
 
 
@@ -163,25 +202,27 @@ def compare_along(
         table["flow"] = table["dataset"].map(flows)
     if max_center_ratio is not None:
         table["status"] = table["status"].where(~(table["center_ratio"] > max_center_ratio), "far")
-    on = dict.fromkeys([*CELL, *START], True)
-    on[{"basis_ratio": "n_basis", "reynolds": "dataset"}.get(axis, axis)] = False
-    on["flow"] = axis == "reynolds"
+    varied = {"basis_ratio": "n_basis", "reynolds": "dataset"}.get(axis, axis)
+    shared = [name for name in (*CELL, *START) if name != varied]
+    if axis == "reynolds":
+        shared.append("flow")
     if axis == "n_modes" and (stated := with_stated_ratios(results, table)) is not None:
-        table, on = stated, on | {"n_basis": False, "basis_ratio": True}
+        table = stated
+        shared[shared.index("n_basis")] = "basis_ratio"
     first, second = (_side(table, axis, value) for value in values)
     if axis == "stabilizer":
         first, second = distinct(first), distinct(second)
         choose("stabilizer label", None, second["stabilizer"])  # or their options would be pooled
         pairs = _pair_stabilizers(first, second)
     else:
-        pairs = _pair(first, second, [name for name, is_shared in on.items() if is_shared])
+        pairs = _pair(first, second, shared)
     if pairs.empty:
         raise LyapdistError(
             f"No two cases differ in {axis} alone, at these values. Choose values that were run "
             "with the same other axes."
         )
     by, over = (choose_each("variable", names, table.columns) for names in (by, over))
-    return changes(first, second, pairs, _numeric(table, scores), by, over)
+    return changes(first, second, pairs, numeric_scores(table, scores), by, over)
 
 
 def _side(table: pd.DataFrame, axis: str, value: Any) -> pd.DataFrame:
@@ -200,7 +241,8 @@ def changes_with_basis(
     table: pd.DataFrame, first: xr.DataArray, second: xr.DataArray, scores: list[str]
 ) -> xr.Dataset:
     """`compare_along` between two N of each curve: (dataset, stabilizer, score)."""
-    table = table[[*CELL, *START, *SOLVE, "status", *scores]]
+    marks = table.columns.intersection(companions(scores))
+    table = table[[*CELL, *START, *SOLVE, "status", *scores, *marks]]
     low, high = (_side(table, "n_basis", sizes) for sizes in (first, second))
     return changes(low, high, _pair(low, high, [*CURVE, *START]), scores, CURVE[:2], list(FAMILY))
 
@@ -217,24 +259,24 @@ def changes(
     groups = [(key, rows.index) for key, rows in keys.groupby(by)] if by else [((), keys.index)]
     found = []
     for score in scores:
-        before, after = (
-            _values(first, score, pairs["_first"]),
-            _values(second, score, pairs["_second"]),
-        )
+        before = readings(first, score, pairs["_first"])
+        after = readings(second, score, pairs["_second"])
+        gap = gaps(after, before)
+        is_bound = before["is_bound"] | after["is_bound"]
         for key, at in groups:
-            gap = after[at] - before[at]
-            both = at[gap.notna()]
+            both = at[gap.loc[at, "value"].notna()]
             found.append(
-                dict(zip(by, key, strict=True))
-                | _mean_difference(gap, keys.loc[at, over])
-                | {
+                {
+                    **dict(zip(by, key, strict=True)),
                     "score": score,
-                    "first": before[both].median(),
-                    "second": after[both].median(),
-                    "rises": (gap[both] > 0).mean(),
+                    **_mean_difference(gap.loc[at], keys.loc[at, over]),
+                    **median_of(before.loc[both], "first"),
+                    **median_of(after.loc[both], "second"),
+                    "lower_bounds": is_bound[both].sum(),
+                    "rises": (gap.loc[both, "least"] > 0).mean(),
                     "pairs": len(both),
-                    "only_first": before[at].count() - len(both),
-                    "only_second": after[at].count() - len(both),
+                    "only_first": before.loc[at, "value"].count() - len(both),
+                    "only_second": after.loc[at, "value"].count() - len(both),
                 }
             )
     index = [*by, "score"]

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.existence import is_solution
+from lyapdist.analysis.readings import BREAKDOWNS
 from lyapdist.analysis.table import CELL, CURVE, choose, distinct, to_dataset
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.sufficiency import RISING_WINDOW, Sufficiency
-from lyapdist.validation import real_number
+from lyapdist.validation import lower_case, real_number
 
 CRITERIA = ("exists", "xi", "statistics")
 TOLERANCES = {"tke_error": 0.25, "covariance_error": 0.5, "spectrum_error": 0.25}
@@ -38,7 +39,7 @@ def minimum_basis(
 ) -> xr.DataArray:
     """`criterion` is one of CRITERIA, or whether each row of `table` passes."""
     own = criterion if isinstance(criterion, pd.Series) else None
-    criterion = choose("criterion", criterion, CRITERIA) if own is None else "own"
+    criterion = choose("criterion", lower_case(criterion), CRITERIA) if own is None else "own"
     if tolerance is not None and criterion != "statistics":
         raise LyapdistError('tolerance belongs to another criterion. Add criterion="statistics".')
     if share_of_starts is None:  # chaotic scores vary, so one lucky start is not enough for them
@@ -67,8 +68,8 @@ def minimum_basis(
         limits = _limits(tolerance, rows)
         errors = rows[list(limits)].abs()
         passes &= (errors <= pd.Series(limits)).all(axis=1)
-        scored, ending = errors.notna().all(axis=1), rows.get("simulation_status", passes)
-        known = scored | ending.isin(["blew_up", "step_budget"])
+        scored = errors.notna().all(axis=1)
+        known = scored | rows.get("simulation_status", passes).isin(BREAKDOWNS)
         text = ", ".join(f"|{score}| ≤ {limit:g}" for score, limit in limits.items())
     if bound is not None:
         text += f"{' with' if criterion == 'exists' else ','} center_ratio ≤ {bound:g}"

@@ -100,3 +100,42 @@ def test_the_interval_of_a_change_covers_the_truth_about_95_times_in_100():
     coverage = float(((change.difference_low <= 1) & (change.difference_high >= 1)).mean())
     print(f"coverage of a change: {coverage:.1%}")
     assert 0.91 <= coverage <= 0.99
+
+
+@pytest.mark.parametrize("ending", ["blew_up", "step_budget"])
+def test_a_run_that_broke_down_loses(ending):
+    def has_broken(rows):
+        return (rows.stabilizer == "newton") & (rows.dataset != "a")
+
+    results = synthetic(
+        datasets="abc",
+        stabilizers=["newton", "paper"],
+        n_basis=[30],
+        simulation_status=lambda rows: np.where(has_broken(rows), ending, "completed"),
+        own=lambda rows: rows.stabilizer.map({"newton": 0.1, "paper": 0.5}).mask(has_broken(rows)),
+        own_floor=0.1,
+    )
+    found = results.lyapdist.compare(["newton", "paper"], "own").squeeze("score")
+    frail = found.sel(stabilizer="newton", rival="paper")
+    sturdy = found.sel(stabilizer="paper", rival="newton")
+    assert (frail.pairs, frail.contests, frail.breakdowns) == (7, 21, 14)
+    assert frail.wins == frail.clear_wins == sturdy.clear_losses == 1 / 3
+    assert sturdy.wins == frail.clear_losses == 2 / 3
+    assert frail.difference_high == np.inf and sturdy.difference_low == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("bound_at", "interval", "rises"),
+    [([], (2, 2), 1), ([40], (2, np.inf), 1), ([30], (-np.inf, 2), 0)],
+)
+def test_a_lower_bound_is_not_averaged_as_a_measurement(bound_at, interval, rises):
+    results = synthetic(
+        n_basis=[30, 40],
+        forecast_horizon=lambda rows: rows.n_basis / 5,
+        forecast_horizon_is_lower_bound=lambda rows: rows.n_basis.isin(bound_at).astype(float),
+    )
+    change = results.lyapdist.compare_along("n_basis", 30, 40, "forecast_horizon").squeeze()
+    np.testing.assert_allclose([change.difference_low, change.difference_high], interval)
+    assert (change.rises, change.lower_bounds) == (rises, 7 * len(bound_at))
+    assert change.first_is_lower_bound == (30 in bound_at)
+    assert change.second_is_lower_bound == (40 in bound_at)

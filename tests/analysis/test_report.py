@@ -64,7 +64,9 @@ def test_the_report_works_in_a_browser(store, width):
         answer = page.locator(".answer")
         assert "10n" in answer.inner_text() and answer.bounding_box()["y"] < 600
         assert page.locator("#warnings").bounding_box()["y"] < answer.bounding_box()["y"]
-        assert page.locator("img:visible").count() == page.locator("table:visible").count() == 1
+        assert page.locator("img:visible").count() == 1
+        assert page.locator("table:visible").count() == 2
+        assert page.locator("#choices code").inner_text().startswith("lyapdist export ")
         page.get_by_role("link").click()
         assert page.get_by_text("is a null model of linear oscillators").is_visible()
         for fold in page.locator("details:not(#words) summary").all():
@@ -177,7 +179,8 @@ def test_only_a_win_beyond_the_noise_floor_beats_the_null_model(tmp_path):
     assert "In spectrum error, no stabilizer did clearly better than oscillator" in text
 
 
-def test_a_win_says_if_it_leaves_out_the_flows_on_which_the_model_blew_up(tmp_path):
+@pytest.mark.parametrize("ending", ["skipped", "blew_up", "step_budget"])
+def test_a_model_that_broke_down_on_one_flow_is_not_ranked_by_the_others(tmp_path, ending):
     def errors(rows):
         own = (rows.dataset == "calm").map({True: 0.2, False: float("nan")})
         return own.where(rows.stabilizer == "newton", 0.6)
@@ -189,8 +192,36 @@ def test_a_win_says_if_it_leaves_out_the_flows_on_which_the_model_blew_up(tmp_pa
         stabilizers=("newton", "oscillator"),
         covariance_error=errors,
         covariance_error_floor=0.1,
+        forecast_horizon=lambda rows: np.where(rows.stabilizer == "newton", 9.0, 1.0),
+        simulation_status=lambda rows: np.where(errors(rows).isna(), ending, "completed"),
     )
-    assert "newton (scored on only 1 of the 2 datasets)" in text_of(results, tmp_path)
+    text = text_of(results, tmp_path)
+    is_praised = 'class="better"' in (tmp_path / "report.html").read_text()
+    if ending == "skipped":
+        assert is_praised and "newton (scored on only 1 of the 2 datasets)" in text
+    else:
+        assert not is_praised and "no stabilizer did clearly better" in text
+        assert "not ranked above it: newton in 3 of 6 runs" in text
+        assert "calm: oscillator with n = 2" in text
+
+
+def test_the_report_marks_a_lower_bound_wherever_it_shows_one(tmp_path):
+    results = known_law(
+        3,
+        [20, 40],
+        stabilizers=("newton", "skew"),
+        status=lambda rows: np.where(rows.stabilizer == "skew", "baseline", "converged"),
+        simulation_status="completed",
+        covariance_error=0.1,
+        covariance_error_floor=0.1,
+        forecast_horizon=lambda rows: np.where(rows.stabilizer == "skew", 77.0, 99.0),
+        forecast_horizon_is_lower_bound=1.0,
+    )
+    text = text_of(results, tmp_path)
+    assert re.findall(r"(..)\b(?:77|99)\b", text) == ["≥ "] * 7
+    assert "too short to tell" in text and "better in 0% of 6, with a lower bound in 6" in text
+    old = results.drop_vars("forecast_horizon_is_lower_bound")
+    assert "Run the study again to fill that in" in text_of(old, tmp_path)
 
 
 def test_figures_share_colours_and_scales_and_keep_legends_off_the_data():

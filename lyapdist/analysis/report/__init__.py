@@ -8,7 +8,7 @@ import xarray as xr
 
 from lyapdist._version import __version__
 from lyapdist.analysis.origins import record
-from lyapdist.analysis.report import failures, figures, tables, verdict
+from lyapdist.analysis.report import choices, failures, figures, tables, verdict
 from lyapdist.analysis.report.findings import Findings
 from lyapdist.files import replacing
 from lyapdist.store.schema import SOLVED
@@ -17,7 +17,8 @@ from lyapdist.store.schema import SOLVED
 def write_report(results: xr.Dataset, path: Path) -> list[str]:
     """Write the report. Returns its answer, followed by its warnings."""
     findings = Findings(results)
-    answer, cautions = verdict.answer(findings), verdict.cautions(findings)
+    answer = verdict.answer(findings)
+    cautions = verdict.cautions(findings)
     summary, baselines = verdict.summary(findings)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__name__, "."),
@@ -36,6 +37,7 @@ def write_report(results: xr.Dataset, path: Path) -> list[str]:
             summary=summary,
             baselines=baselines,
             remarks=list(verdict.remarks(findings)),
+            advice=list(choices.advice(findings)),
             thresholds=[
                 *tables.thresholds(findings),
                 tables.fits(findings),

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from lyapdist.analysis import comparison, existence, origins, thresholds
+from lyapdist.analysis import comparison, existence, origins, recommendation, thresholds
+from lyapdist.analysis.readings import bound_mark, companions
+from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.formats.audit import audit_model
@@ -27,6 +29,7 @@ SCORE_TITLES = {
     "third_moment_error": "Third-moment error",
     "forecast_time": "Forecast time",
     "forecast_horizon": "Forecast horizon",
+    "forecast_skill": "Forecast skill",
 }
 _USED = ("xi", "center_ratio", "inertia_margin", "simulation_status", *thresholds.TOLERANCES)
 # What a report never looks at, and so need not hold in memory.
@@ -34,6 +37,7 @@ UNUSED = (
     *("energy_ratio", "residual", "iterations", "optimality", "seconds", "history", "bounded"),
     *("tke_std", "tke_min", "tke_max", "tke_mean_ci", "tke_reference", "tke_pod", "energy_drift"),
     *("tke_distribution_error", "tke_distribution_error_floor", "blowup_time"),
+    "forecast_coverage",
     *("tke_series", "series_interval", "spectrum", "frequency_step"),
     *("reynolds", "basis_ratio", "score_set", "solve_seconds", "reused_store", "reused_case"),
 )
@@ -62,15 +66,15 @@ class Findings:
         self.predicted = existence.predicted_basis(
             {name: facts.required for name, facts in self.datasets.items()}
         )
+        own = [name for name in origins.record(results, "scores") if name not in BUILT_IN_SCORES]
         self.scores = [
             name
-            for name in dict.fromkeys([*SCORE_TITLES, *origins.record(results, "scores")])
-            if name in SCORE_TITLES or name not in BUILT_IN_SCORES
+            for name in [*SCORE_TITLES, *own]
             if name in self.all_rows and self.all_rows[name].notna().any()
         ]
         if "forecast_horizon" in self.scores and "forecast_time" in self.scores:
             self.scores.remove("forecast_time")  # it measures the same, less precisely
-        used = [*_USED, *self.scores, *(f"{name}_floor" for name in self.scores)]
+        used = [*_USED, *self.scores, *companions(self.scores), *recommendation.used_columns()]
         self.table = table = case_table(results, used=used)
         by_case = table.groupby("stabilizer")["case"].min().sort_values()
         rotates = table.groupby("stabilizer")["_rotates"].any()
@@ -89,6 +93,7 @@ class Findings:
         }
         self.errors = [name for name in self.scores if name != "xi"]
         self.comparison = comparison.compare(table, None, self.errors)
+        self.choices = recommendation.recommend_from(results, table, list(self.datasets))
 
     def solves(self, *columns: str) -> pd.DataFrame:
         """The dataset, the stabilizer and some more columns, for each distinct solve."""
@@ -96,10 +101,22 @@ class Findings:
 
 
 def is_clear(contest: Mapping[str, Any], side: Literal["wins", "losses"]) -> bool:
-    """Whether a point of `compare` differs beyond its interval and, in most pairs, the floor."""
+    """Whether a point of `compare` differs beyond its interval and, in most pairs, the floor.
+
+    No side is ahead whose run broke down where the other's did not.
+    """
+    if contest["breakdowns" if side == "wins" else "rival_breakdowns"] > 0:
+        return False
+    if contest[f"clear_{side}"] <= 0.5:  # which is NaN for a score without a floor
+        return False
     is_lower = (side == "wins") != (contest["score"] in comparison.HIGHER_IS_BETTER)
-    differs = contest["difference_high"] < 0 if is_lower else contest["difference_low"] > 0
-    return differs and not contest[f"clear_{side}"] <= 0.5
+    return contest["difference_high"] < 0 if is_lower else contest["difference_low"] > 0
+
+
+def marked(entry: Mapping[str, Any], name: str) -> str:
+    """The number `name`, after "≥" if it is only a lower bound."""
+    text = number(entry[name])
+    return f"≥\N{NO-BREAK SPACE}{text}" if entry[bound_mark(name)] == 1 else text
 
 
 def _facts(results: xr.Dataset, dataset: str, n_values: list[int]) -> DatasetFacts:

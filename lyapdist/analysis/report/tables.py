@@ -11,9 +11,10 @@ from lyapdist.analysis.report.findings import (
     Findings,
     entries,
     is_clear,
+    marked,
     with_interval,
 )
-from lyapdist.analysis.report.text import Cell, TextTable, number
+from lyapdist.analysis.report.text import Cell, TextTable
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.analysis.thresholds import TOLERANCES, threshold_table
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
@@ -104,13 +105,13 @@ def inertia(findings: Findings) -> TextTable:
 def rivals(findings: Findings) -> TextTable:
     contests: dict[tuple[str, str], dict[str, Cell]] = {}
     for one in entries(findings.comparison):
-        if one["pairs"] > 0 and method_of(one["stabilizer"]) not in NULL_MODELS:
+        if one["contests"] > 0 and method_of(one["stabilizer"]) not in NULL_MODELS:
             key = (one["stabilizer"], one["rival"].replace(comparison.NOISE_FLOOR, "noise floor"))
             contests.setdefault(key, {})[one["score"]] = _contest(one)
     return TextTable(
         "The median scores of the stabilizer and of its rival, over the pairs with the same "
-        "dataset, n, N and start in which both have one. A run that blew up has no errors, and so "
-        "does not count against its stabilizer.",
+        "dataset, n, N and start in which both have one. A run that blew up or ran out of steps "
+        "has no errors and loses, and its stabilizer is never marked as better.",
         ["Stabilizer", "Rival", *(SCORE_TITLES.get(name, name) for name in findings.errors)],
         [
             [*key, *(cells.get(name, "–") for name in findings.errors)]
@@ -120,14 +121,18 @@ def rivals(findings: Findings) -> TextTable:
 
 
 def _contest(one: dict[str, Any]) -> Cell:
-    text = f"{number(one['error'])} vs {number(one['rival_error'])}"
-    pairs = f"of {one['pairs']:,.0f}"
+    text = f"{marked(one, 'error')} vs {marked(one, 'rival_error')}"
+    if one["breakdowns"]:
+        note = f"broke down in {one['breakdowns']:,.0f} of {one['contests']:,.0f}"
+        return Cell(text, note, "worse" if is_clear(one, "losses") else "")
+    share = f"in {one['wins']:.0%} of {one['contests']:,.0f}"
+    if one["lower_bounds"]:
+        share += f", with a lower bound in {one['lower_bounds']:,.0f}"
     if one["score"] not in SCORE_TITLES:  # nothing says which way a user's score is better
-        return Cell(text, f"lower in {one['wins']:.0%} {pairs}")
-    note = f"better in {one['wins']:.0%} {pairs}"
+        return Cell(text, f"lower {share}")
     if is_clear(one, "wins"):
-        return Cell(text, note, "better")
-    return Cell(text, note, "worse" if is_clear(one, "losses") else "")
+        return Cell(text, f"better {share}", "better")
+    return Cell(text, f"better {share}", "worse" if is_clear(one, "losses") else "")
 
 
 def datasets(findings: Findings) -> TextTable:

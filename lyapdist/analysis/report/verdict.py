@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis import comparison
-from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, is_clear
-from lyapdist.analysis.report.text import Cell, TextTable, listed, multiples, number
+from lyapdist.analysis.readings import bound_mark, median_of, readings
+from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, is_clear, marked
+from lyapdist.analysis.report.text import Cell, TextTable, listed, multiples
 from lyapdist.analysis.table import CURVE, NULL_MODELS, method_of
 from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.store.schema import FAULTS, PAPER_RATIO, SOLVED
@@ -51,23 +52,26 @@ def answer(findings: Findings) -> str:
     if not findings.needing:
         return "No stabilizer here rotates the modes to be stable, so none needs a particular N."
     minimum = findings.minima["exists"].sel(stabilizer=findings.needing)
-    found, n = minimum["first_sufficient"].min("stabilizer"), minimum["n_modes"]
+    found = minimum["first_sufficient"].min("stabilizer")
+    n = minimum["n_modes"]
     if found.isnull().all():
         reach = _reach(threshold_table(minimum))
         needed = multiples((findings.predicted / findings.predicted["n_modes"]).values.flat)
-        hint = f" The predicted N is {needed}." * bool(findings.predicted.count())
+        hint = f" The predicted N is {needed}." if findings.predicted.count() else ""
         if (table["_converged"] & table["stabilizer"].isin(findings.needing)).any():
             return f"Every stable model lies far from the flow's mean, with N up to {reach}.{hint}"
-        which = " for rotated modes" * bool(table["_converged"].any())
+        which = " for rotated modes" if table["_converged"].any() else ""
         return f"No solve{which} converged, with N up to {reach}.{hint}"
     rule = PAPER_RATIO * n
     tested = int((minimum["outcome"] != "no_data").any("stabilizer").sum())
-    fewer, exactly = int((found < rule).sum()), int((found == rule).sum())
-    short = int(((minimum["last_insufficient"] >= rule).any("stabilizer") & ~(found <= rule)).sum())
+    fewer = int((found < rule).sum())
+    exactly = int((found == rule).sum())
+    fails_at_rule = (minimum["last_insufficient"] >= rule).any("stabilizer")
+    short = int((fails_at_rule & ~(found <= rule)).sum())
     scope = f"of the {tested} combinations of dataset and n" if tested > 1 else "of 1 combination"
     if 2 * fewer > tested:
-        best = "With the best stabilizer, " * (len(findings.needing) > 1)
-        where = ", where one was found" * (int(found.count()) < tested)
+        best = "With the best stabilizer, " if len(findings.needing) > 1 else ""
+        where = ", where one was found" if int(found.count()) < tested else ""
         return (
             f"{best}N = {multiples((found / n).values.flat)} sufficed for a stable model near the "
             f"flow's mean{where}. The paper's N = 10n is more than a solution needs in {fewer} "
@@ -90,21 +94,57 @@ def remarks(findings: Findings) -> Iterator[str]:
         )
     elif findings.table["status"].isin(SOLVED).any() and not findings.errors:
         yield "The long-time statistics were not scored: that needs an integration and data."
+    if "forecast_horizon" in findings.scores or "forecast_time" in findings.scores:
+        yield from _about_bounds(findings)
     contests = [
         one
         for one in entries(findings.comparison)
-        if method_of(one["stabilizer"]) not in NULL_MODELS and not math.isnan(one["difference_low"])
+        if method_of(one["stabilizer"]) not in NULL_MODELS
     ]
     for rival in findings.comparison["rival"].values:
         meaning, scores = _TO_BEAT.get(method_of(rival), ("", []))
+        own = [one for one in contests if one["rival"] == rival and one["score"] in scores]
         for score in scores:
-            if own := [one for one in contests if (one["rival"], one["score"]) == (rival, score)]:
-                names = (one["stabilizer"] for one in own if is_clear(one, "wins"))
+            judged = [
+                one
+                for one in own
+                if one["score"] == score and not math.isnan(one["difference_low"])
+            ]
+            if judged:
+                names = (one["stabilizer"] for one in judged if is_clear(one, "wins"))
                 winners = listed(name + _scope(findings, name, score) for name in names)
                 yield (
                     f"In {SCORE_TITLES[score].lower()}, {winners or 'no stabilizer'} did clearly "
                     f"better than {rival}, the {meaning}."
                 )
+        broken = {
+            one["stabilizer"]: f"{one['breakdowns']:,.0f} of {one['contests']:,.0f}"
+            for one in own
+            if one["breakdowns"] > 0
+        }
+        if broken:
+            counts = listed(f"{name} in {count} runs" for name, count in broken.items())
+            yield (
+                f"Some blew up or ran out of steps where {rival} did not, and so are not ranked "
+                f"above it: {counts}."
+            )
+
+
+def _about_bounds(findings: Findings) -> Iterator[str]:
+    table = findings.table
+    score = "forecast_horizon" if "forecast_horizon" in findings.scores else "forecast_time"
+    marks = table.get(bound_mark(score), pd.Series(np.nan, table.index))[table[score].notna()]
+    title = SCORE_TITLES[score].lower()
+    if bounds := int((marks == 1).sum()):
+        yield (
+            f"In {bounds:,} of {len(marks):,} cases the record or the run ended before the "
+            f"forecasts had left the data, so the {title} is only a lower bound, shown as “≥”."
+        )
+    if marks.hasnans:
+        yield (
+            f"Some cases were stored without saying whether their {title} is only a lower bound. "
+            "Run the study again to fill that in."
+        )
 
 
 def _scope(findings: Findings, stabilizer: str, score: str) -> str:
@@ -112,7 +152,7 @@ def _scope(findings: Findings, stabilizer: str, score: str) -> str:
     table = findings.table
     scored = table.loc[(table["stabilizer"] == stabilizer) & table[score].notna(), "dataset"]
     some, total = scored.nunique(), table["dataset"].nunique()
-    return f" (scored on only {some} of the {total} datasets)" * (some < total)
+    return f" (scored on only {some} of the {total} datasets)" if some < total else ""
 
 
 def summary(findings: Findings) -> tuple[TextTable, TextTable]:
@@ -126,38 +166,37 @@ def summary(findings: Findings) -> tuple[TextTable, TextTable]:
     curves = curves.join(largest, on=CURVE)
     gains = _gains(findings, curves, scores)
     thresholds = dict(list(curves.groupby(CURVE[:2])))
-    medians = _medians(findings, scores)
-    converged = findings.table.groupby(CURVE[:2])["_converged"].any()
+    marks = findings.table.columns.intersection([bound_mark(score) for score in scores])
+    solves = findings.solves("status", "simulation_status", *scores, *marks)
+    places = solves.groupby(CURVE[:2]).indices
     has_scores = bool(gains) or len(findings.rotating) < len(findings.stabilizers)
     is_long = len(findings.datasets) * len(findings.stabilizers) > _SHORT_TABLE and findings.needing
     rows, baselines = [], []
     for dataset, facts in findings.datasets.items():
         for name in dict.fromkeys([*findings.needing, *findings.rotating, *findings.stabilizers]):
             key = (dataset, name)
+            if key not in places:
+                continue
+            own = solves.iloc[places[key]]
+            labels = [Cell(dataset), Cell(name, _blow_ups(own))]
             if key in thresholds:
                 required = facts.required if name in findings.foretold else {}
                 needs = [
                     _predicted(required, thresholds[key]),
-                    _needed(thresholds[key], converged[key]),
+                    _needed(thresholds[key], (own["status"] == "converged").any()),
                 ]
                 needs = needs if name in findings.needing else [Cell("any N", tone="quiet", span=2)]
                 buys = [_sizes_compared(thresholds[key])]
                 buys += [_gain(gains.get((*key, score))) for score in scores]
-            elif key in medians.index:
-                own = medians.loc[key]
-                blew_up = f"{own['blew_up']:.0%} of its runs blew up" if own["blew_up"] else ""
-                needs = [Cell("keeps the POD modes", blew_up, "quiet", span=2)]
-                buys = [Cell(""), *(Cell(number(own[score]), tone="quiet") for score in scores)]
             else:
-                continue
+                needs = [Cell("keeps the POD modes", tone="quiet", span=2)]
+                buys = [Cell(""), *(_median(own, score) for score in scores)]
             if is_long and key not in thresholds and method_of(name) in ("pod", *NULL_MODELS):
-                baselines.append([Cell(dataset), Cell(name, needs[0].note), *buys[1:]])
+                baselines.append([*labels, *buys[1:]])
             else:
-                rows.append([Cell(dataset), Cell(name), *needs, *buys * has_scores])
-    header, groups = (
-        ["Dataset", "Stabilizer", "Predicted", "Found"],
-        [Cell("", span=2), Cell("N needed", span=2)],
-    )
+                rows.append([*labels, *needs, *(buys if has_scores else [])])
+    header = ["Dataset", "Stabilizer", "Predicted", "Found"]
+    groups = [Cell("", span=2), Cell("N needed", span=2)]
     caption = (
         "“Found” is the smallest N that was run and gave a stable model near the mean. Its range "
         "is over the values of n."
@@ -187,12 +226,15 @@ def _gains(
     return {(one["dataset"], one["stabilizer"], one["score"]): one for one in entries(found)}
 
 
-def _medians(findings: Findings, scores: list[str]) -> pd.DataFrame:
-    solves = findings.solves("status", "simulation_status", *scores)
-    values = solves[scores].where(solves["status"].isin(SOLVED), axis=0)
-    keys = [solves["dataset"], solves["stabilizer"]]
-    blew_up = (solves["simulation_status"] == "blew_up").groupby(keys).mean()
-    return values.groupby(keys).median().reindex(blew_up.index).assign(blew_up=blew_up)
+def _median(solves: pd.DataFrame, score: str) -> Cell:
+    return Cell(marked(median_of(readings(solves, score), "median"), "median"), tone="quiet")
+
+
+def _blow_ups(solves: pd.DataFrame) -> str:
+    share = (solves["simulation_status"] == "blew_up").mean()
+    if not share:
+        return ""
+    return f"{share:.0%} of its runs blew up" if share >= 0.01 else "a few of its runs blew up"
 
 
 def _predicted(required: Mapping[int, int | None], curves: pd.DataFrame) -> Cell:
@@ -242,11 +284,15 @@ def _sizes_compared(curves: pd.DataFrame) -> Cell:
 def _gain(change: dict[str, Any] | None) -> Cell:
     if change is None or not change["pairs"] > 0:
         return Cell("–")
-    text = f"{number(change['first'])} → {number(change['second'])}"
+    text = f"{marked(change, 'first')} → {marked(change, 'second')}"
     lost = f", {change['only_first']:.0f} lost" if change["only_first"] else ""
     low, high = change["difference_low"], change["difference_high"]
-    if math.isnan(low) or low <= 0 <= high:
+    if not (low > 0 or high < 0):
+        if math.isinf(low) or math.isinf(high):
+            return Cell(text, f"the record is too short to tell{lost}")
         return Cell(text, ("too few n to tell" if math.isnan(low) else "within the scatter") + lost)
-    if (low > 0) == (change["score"] in comparison.HIGHER_IS_BETTER):
-        return Cell(text, f"better{lost}", "better")
-    return Cell(text, f"worse{lost}", "worse")
+    if (low > 0) != (change["score"] in comparison.HIGHER_IS_BETTER):
+        return Cell(text, f"worse{lost}", "worse")
+    if lost:
+        return Cell(text, f"better where both have a score{lost}")
+    return Cell(text, "better", "better")

@@ -1,0 +1,100 @@
+"""Which model to use, on results whose errors are known."""
+
+import shlex
+
+import numpy as np
+import pytest
+from study_helpers import cli
+from synthetic_results import synthetic
+
+import lyapdist as ld
+import lyapdist.analysis
+
+
+def scored(errors, datasets=("flow",), **columns):
+    """`errors` has each stabilizer's covariance error at n = 2, 4 and 6. The floor is 0.1."""
+
+    def error(rows):
+        return [
+            errors[name][n // 2 - 1] for name, n in zip(rows.stabilizer, rows.n_modes, strict=True)
+        ]
+
+    columns = {"covariance_error": error, "covariance_error_floor": 0.1} | columns
+    return synthetic(
+        datasets=datasets, stabilizers=list(errors), n_modes=[2, 4, 6], n_basis=[20], **columns
+    )
+
+
+@pytest.mark.parametrize(
+    ("own", "null", "chosen", "beats_null", "words"),
+    [
+        ([0.5, 0.29, 0.2], [0.9] * 3, ("newton", 4), True, "from the best, newton (n = 6"),
+        ([0.5, 0.31, 0.2], [0.9] * 3, ("newton", 6), True, "each smaller one is worse"),
+        ([0.5, 0.29, 0.2], [0.5, 0.25, 0.25], ("newton", 4), False, "Nothing beats the null model"),
+        ([0.9, 0.9, 0.9], [0.5, 0.3, 0.25], ("oscillator", 4), False, "Nothing beats the null"),
+        ([0.6, 0.3, 0.3], [0.9, 0.3, 0.3], ("newton", 4), False, "It does not beat the null"),
+        ([0.6, 0.9, 0.9], [0.9, 0.3, 0.3], ("oscillator", 4), False, "It is a null model"),
+    ],
+)
+def test_the_smallest_model_within_the_noise_of_the_best_is_chosen(
+    own, null, chosen, beats_null, words
+):
+    results = scored({"newton": own, "oscillator": null})
+    choice = results.lyapdist.recommend().sel(dataset="flow", score="covariance_error")
+    assert (choice.stabilizer, choice.n_modes) == chosen
+    assert choice.beats_null == beats_null and words in choice.reason.item()
+    row, rival = (results.sel(case=int(case)) for case in (choice.case, choice.null_case))
+    assert (row.stabilizer, row.n_modes) == chosen
+    assert (rival.stabilizer, rival.n_modes) == ("oscillator", chosen[1])
+    assert (choice.value, choice.floor) == (row.covariance_error, 0.1)
+    assert choice.null_value == rival.covariance_error
+
+
+def test_a_small_model_must_be_within_the_noise_in_every_error():
+    results = scored(
+        {"newton": [0.2, 0.2, 0.2]},
+        tke_error=lambda rows: rows.n_modes.map({2: -0.09, 4: -0.02, 6: 0.01}),
+        tke_error_floor=0.02,
+    )
+    choice = results.lyapdist.recommend().squeeze("dataset")
+    assert choice.n_modes == 4 and "no null model" in choice.reason.item()
+    assert results.lyapdist.recommend("covariance_error").n_modes == 2
+    with pytest.raises(ld.LyapdistError, match="lower is better"):
+        results.lyapdist.recommend("xi")
+
+
+def test_a_model_that_blew_up_on_another_dataset_is_passed_over():
+    def ending(rows):
+        has_blown_up = (rows.dataset == "wild") & (rows.stabilizer == "dissipative")
+        return np.where(has_blown_up, "blew_up", "completed")
+
+    errors = {"dissipative": [0.1] * 3, "newton": [0.5] * 3}
+    results = scored(errors, ("calm", "wild"), simulation_status=ending)
+    choices = results.lyapdist.recommend()
+    assert list(choices.stabilizer) == ["newton", "newton"]
+    assert "dissipative broke down" in choices.reason.sel(dataset="calm").item()
+    alone = results.lyapdist.select(stabilizer="dissipative").lyapdist.recommend()
+    assert "Take care" in alone.reason.sel(dataset="calm").item()
+    assert alone.case.sel(dataset="wild") == -1
+
+
+def test_failed_solves_and_relaxed_runs_are_not_chosen():
+    results = scored(
+        {"newton": [0.1, 0.1, 0.5]},
+        status=lambda rows: np.where(rows.n_modes == 2, "stalled", "converged"),
+        alpha=lambda rows: np.where(rows.n_modes == 4, 0.5, 0.0),
+    )
+    assert results.lyapdist.recommend().n_modes == 6
+
+
+def test_the_command_exports_the_model_from_its_own_store(stores, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = ld.open_results({"a": stores["larger"], "b c": stores["larger"]})
+    choice = results.lyapdist.recommend().sel(dataset="b c/flow")
+    assert not choice.held_out and "not held out" in choice.reason.item()
+    _, *arguments = shlex.split(choice.command.item())
+    assert cli(*arguments).exit_code == 0
+    model = results.lyapdist.reduced_model(choice.case)
+    np.testing.assert_array_equal(np.load("b_c_flow.npz")["X"], model.transform)
+    unkept = ld.open_results(stores["other"]).lyapdist.recommend()
+    assert unkept.command.item() == ""
