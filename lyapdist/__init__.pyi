@@ -14,9 +14,11 @@ from .formats import save_model as save_model
 from .formats.audit import Audit as Audit
 from .formats.audit import audit_model as audit_model
 from .formats.export import export_model as export_model
+from .formats.reduced_file import load_reduced as load_reduced
 from .galerkin.inertia import required_basis as required_basis
 from .galerkin.mesh import Mesh as Mesh
 from .galerkin.model import FlowModel as FlowModel
+from .galerkin.model import model_from_coefficients as model_from_coefficients
 from .galerkin.reduced import ReducedModel as ReducedModel
 from .galerkin.system import GalerkinSystem as GalerkinSystem
 from .galerkin.trapping import TrappingRegion as TrappingRegion

@@ -168,12 +168,13 @@ class Results:
         from lyapdist.galerkin.inertia import required_basis
 
         table = plain_table(self._results)
-        return predicted_basis(
-            {
-                dataset: required_basis(self.flow_model(dataset), sizes)
-                for dataset, sizes in table.groupby("dataset")["n_modes"].unique().items()
-            }
-        )
+        required = {}
+        for dataset, sizes in table.groupby("dataset")["n_modes"].unique().items():
+            model = self.flow_model(dataset)
+            required[dataset] = (
+                required_basis(model, sizes) if model.has_equations else dict.fromkeys(sizes)
+            )
+        return predicted_basis(required)
 
     def fit_laws(self, minimum: xr.DataArray | None = None, pool: bool = False) -> xr.Dataset:
         """Fit N = c·n, N = n + c and N = a·n^b to the measured thresholds.

@@ -34,8 +34,9 @@ def inspect(source: str, **flags: Any) -> None:
     audit = audit_model(model, all_modes=True)
     findings += _defect_findings(model) + audit.warnings + model.metadata.get("warnings", [])
     echo_rows([("Model", source), *_contents(model, findings)])
-    click.echo()
-    echo_rows(_checks(model, audit))
+    if model.has_equations:
+        click.echo()
+        echo_rows(_checks(model, audit))
     click.echo()
     echo_rows([("Warning", text) for text in findings] or [("Warnings", "none")])
 

@@ -147,7 +147,8 @@ def _outcome(result: "StabilizationResult") -> Iterable[Row]:
         yield "ξ", f"{result.xi:.4f}"
         yield "Energy ratio", f"{result.energy_ratio:.4f}"
     yield "Center ratio", f"{result.center_ratio:.3g}"
-    yield "Inertia margin", str(result.inertia_margin)
+    if not result.closure:  # the damping bounds such a model, whatever the margin
+        yield "Inertia margin", str(result.inertia_margin)
     if not math.isnan(result.residual):
         yield "Residual", f"{result.residual:.1e}"
     yield from ((name, f"{value:.4g}") for name, value in result.parameters.items())

@@ -69,6 +69,10 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
     findings: list[str] = []
     with np.errstate(all="ignore"):
         is_sorted, mismatch = _check_eigenvalues(model, findings)
+        if not model.has_equations:
+            return Audit(
+                0, is_sorted, mismatch, None, "There are no C, L and Q to check.", findings
+            )
         fit = measure_fit(model, all_modes)
         verdict = _judge_order(model, fit, findings)
     largest_n = model.system.inertia_margin(0)
@@ -118,7 +122,8 @@ def _relative_gap(values: Array, truth: Array) -> float:
 
 def _modes(chosen: NDArray[np.bool_]) -> str:
     numbers = np.flatnonzero(chosen[:LEADING_MODES]) + 1
-    return f"mode{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
+    noun = "modes" if len(numbers) > 1 else "mode"
+    return f"{noun} {', '.join(map(str, numbers))}"
 
 
 def _report_misfit(fit: Fit, findings: list[str]) -> None:

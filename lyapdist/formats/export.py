@@ -22,9 +22,10 @@ def export_model(
     model: FlowModel | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write a stabilized model to a .mat, .npz or .nc file, for use in another program.
+    """Write a stabilized model to a .mat, .npz or .nc file, to keep, share or run elsewhere.
 
-    The file has the equations, the transform X, the centre h and the certificate.
+    The file has the equations, the transform X, the centre h and the certificate, and any closure
+    and calibration. `load_reduced` reads it back.
 
     Parameters
     ----------
@@ -63,7 +64,8 @@ def export_model(
             arrays[key] = str(value)
         elif isinstance(value, int | float):
             arrays[key] = float(value)  # in MATLAB, an integer would round what it multiplies
-    write_arrays(path, arrays, {**details, **grid, "certificate": certificate})
+    metadata = {**details, **grid, "certificate": certificate, "origin": reduced.origin}
+    write_arrays(path, arrays, metadata)
 
 
 def _variable_name(text: str) -> str:
@@ -78,6 +80,8 @@ def _rotated_data(model: FlowModel, transform: Array) -> dict[str, Any]:
     if model.spatial_modes is not None:
         arrays["spatial_modes"] = np.tensordot(transform, model.spatial_modes[:size], (0, 0))
         arrays |= {} if model.mean_flow is None else {"mean_flow": model.mean_flow}
+        if model.spatial_weights is not None:
+            arrays["spatial_weights"] = model.spatial_weights
         arrays |= model.mesh.to_arrays() if model.mesh else {}
         for axis, points in (model.grid or {}).items():
             arrays[_variable_name(f"grid_{axis}")] = points

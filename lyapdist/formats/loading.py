@@ -1,6 +1,8 @@
 """Telling a file's format from its contents, and handing it to its reader."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from lyapdist.formats.containers.npz import NPY_MAGIC, open_npz
 from lyapdist.formats.containers.variables import reporting_damage
 from lyapdist.formats.containers.zarr_group import is_zarr, zarr_variables
 from lyapdist.formats.interpret.assemble import assemble
+from lyapdist.formats.interpret.coefficients import TABLE_SUFFIXES, read_coefficient_table
 from lyapdist.formats.interpret.draft import Draft, finish
 from lyapdist.formats.interpret.series import add_separate_files
 from lyapdist.formats.nekrom import find_ops, read_nekrom
@@ -49,6 +52,7 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
     """Read a model from a file, a folder or `bundled:NAME`.
 
     The formats are MATLAB, .npz, NetCDF, HDF5, Zarr, NekROM's `ops` folder and opinf's HDF5.
+    A file may also hold coefficients and times alone, and may then be a table of text.
 
     Parameters
     ----------
@@ -65,10 +69,24 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
     settings = parse_options(options)
     if settings.continuous is False:
         raise LyapdistError(DISCRETE)
+    with reading(source) as path:
+        draft = read_draft(path, settings)
+        if "damping" in draft.reduced_terms:
+            draft.reading.doubt(
+                "The file's damping, noise and memory are not read, and its C, L and Q alone need "
+                "not be stable. To run the model, read it with load_reduced."
+            )
+        add_separate_files(draft, settings)
+        return finish(draft, settings)
+
+
+@contextmanager
+def reading(source: str | Path) -> Iterator[Path]:
+    """Yields the source's path. Whatever then goes wrong is one error that names the source."""
     path = locate(source)
     try:
         with np.errstate(all="ignore"):  # what overflows is caught by the checks for finite values
-            return _load(path, settings)
+            yield path
     except OSError as error:
         raise LyapdistError(
             f"Cannot read {path}: {error.strerror or error}. Check its permissions."
@@ -93,7 +111,7 @@ def locate(source: str | Path) -> Path:
     return Path(os.path.expanduser(name))
 
 
-def _load(path: Path, options: ReadOptions) -> FlowModel:
+def read_draft(path: Path, options: ReadOptions) -> Draft:
     draft = _read_folder(path, options) if os.path.isdir(path) else _read_file(path, options)
     if options.viscosity is not None and draft.reading.format != "NekROM":
         raise LyapdistError(
@@ -101,8 +119,7 @@ def _load(path: Path, options: ReadOptions) -> FlowModel:
             "part of "
             f"C and L. To label the model, use the option {option('reynolds')}."
         )
-    add_separate_files(draft, options)
-    return finish(draft, options)
+    return draft
 
 
 def _read_folder(folder: Path, options: ReadOptions) -> Draft:
@@ -133,6 +150,8 @@ def _read_file(path: Path, options: ReadOptions) -> Draft:
         opener, name = open_classic_netcdf, "NetCDF classic"
     elif path.suffix.lower() == ".mat" and 0 in head[:4] and any(head[:20]):
         opener, name = open_matlab, "MATLAB 4"
+    elif path.suffix.lower() in TABLE_SUFFIXES:
+        return read_coefficient_table(path, options)
     else:
         raise LyapdistError(f"The file is in no known format, or its start is damaged. {_FORMATS}")
     with opener(path) as variables:

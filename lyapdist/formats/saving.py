@@ -46,7 +46,8 @@ def save_model(model: FlowModel | GalerkinSystem, path: str | Path, compact: boo
     if compact:
         if path.suffix.lower() != ".npz":
             raise LyapdistError(f"Only an .npz file can be compact. Rename {path}.")
-        arrays["Q_packed"] = pack_quadratic(arrays.pop("Q"))
+        if model.has_equations:
+            arrays["Q_packed"] = pack_quadratic(arrays.pop("Q"))
         for name in {"Q_packed", "a"} & arrays.keys():
             if np.abs(arrays[name]).max(initial=0) > np.finfo(np.float32).max:
                 raise LyapdistError(f"{name} overflows float32. Save the model without compact.")

@@ -14,6 +14,7 @@ from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.system import GalerkinSystem
 
 Closure = Mapping[str, Array]
+MEMORY_TERMS = ("memory_gain", "memory_feedback", "memory_linear", "memory_noise")
 
 
 def with_memory(system: GalerkinSystem, closure: Closure) -> tuple[Array, Array]:

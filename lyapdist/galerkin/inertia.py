@@ -11,7 +11,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.centers import STARTS, Centers
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies, size_scale
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, check_known
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.validation import real_number, whole_number
 
@@ -111,6 +111,7 @@ def quick_bounds(model: FlowModel, n_modes: Iterable[int]) -> dict[int, BasisBou
 
 
 def _sizes(model: FlowModel, n_modes: Iterable[int] | int | None) -> list[int]:
+    check_known("The inertia rule", model.system)
     if n_modes is None:
         return list(range(1, model.n_modes + 1))
     wanted = n_modes if isinstance(n_modes, Iterable) else [n_modes]

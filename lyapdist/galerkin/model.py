@@ -8,13 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.mesh import MESH_ARRAYS, Mesh
 from lyapdist.galerkin.symmetry import pair_starts
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
+MAX_MODES = 512
 # The names that files and stores give to a model's optional parts.
 _OPTIONAL_PARTS = {
     "pod_eigenvalues": "pod_eigenvalues",
@@ -26,9 +28,10 @@ _OPTIONAL_PARTS = {
     "shift_angles": "shift_angles",
     "spatial_modes": "spatial_modes",
     "mean_flow": "mean_flow",
+    "spatial_weights": "spatial_weights",
 }
 # What only pictures of the flow need. No result depends on these, and so no fingerprint does.
-FIELD_ARRAYS = ("spatial_modes", "mean_flow", *MESH_ARRAYS)
+FIELD_ARRAYS = ("spatial_modes", "mean_flow", "spatial_weights", *MESH_ARRAYS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +68,9 @@ class FlowModel:
         For a flow with homogeneous axes, the angle by which a step of the grid along each turns
         a pair of modes, (a_i + i a_{i+1}) → exp(iθ) (a_i + i a_{i+1}). The second of the pair
         has −θ. A single mode has 0, or π where the step changes its sign.
+    spatial_weights : (...) array
+        The weights of the inner product of one component of `spatial_modes`. Without them,
+        `project` takes those of the grid or mesh.
     """
 
     system: GalerkinSystem
@@ -79,6 +85,7 @@ class FlowModel:
     mean_flow: Array | None = None
     mesh: Mesh | None = None
     shift_angles: Array | None = None
+    spatial_weights: Array | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.system, GalerkinSystem):
@@ -100,9 +107,10 @@ class FlowModel:
             if self.mesh is not None:
                 self._freeze("spatial_modes", (size, len(self.mesh.axes), self.mesh.size))
             self._freeze("mean_flow", self.spatial_modes.shape[1:])
-        elif self.mean_flow is not None or self.mesh is not None:
-            object.__setattr__(self, "mean_flow", None)  # they go with the modes
-            object.__setattr__(self, "mesh", None)
+            self._freeze("spatial_weights", self.spatial_modes.shape[2:])
+        else:
+            for name in ("mean_flow", "mesh", "spatial_weights"):  # they go with the modes
+                object.__setattr__(self, name, None)
         if self.reynolds is not None:
             object.__setattr__(self, "reynolds", float(frozen_array("reynolds", self.reynolds, ())))
         if self.times is not None and (np.diff(self.times) <= 0).any():
@@ -130,6 +138,11 @@ class FlowModel:
     def n_modes(self) -> int:
         """N, the number of modes."""
         return self.system.n_modes
+
+    @property
+    def has_equations(self) -> bool:
+        """False for a model of coefficients alone, whose `system` holds only zeros."""
+        return not isinstance(self.system, UnknownSystem)
 
     @property
     def grid(self) -> dict[str, Array] | None:
@@ -179,8 +192,7 @@ class FlowModel:
 
     def to_arrays(self) -> dict[str, Array]:
         """The parts that are present, under the names that files use."""
-        system = self.system
-        arrays = {"C": system.constant, "L": system.linear, "Q": system.quadratic}
+        arrays = self.system.to_arrays()
         for key, name in _OPTIONAL_PARTS.items():
             if getattr(self, name) is not None:
                 arrays[key] = np.asarray(getattr(self, name))
@@ -192,9 +204,53 @@ class FlowModel:
     ) -> "FlowModel":
         """Undo `to_arrays`."""
         parts = {name: arrays[key] for key, name in _OPTIONAL_PARTS.items() if key in arrays}
-        system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
+        if "L" in arrays:
+            system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
+        else:
+            system = UnknownSystem.of_size(arrays["a"].shape[1])
         mesh = Mesh.from_arrays(arrays) if arrays.keys() >= set(MESH_ARRAYS) else None
         return cls(system, metadata=dict(metadata or {}), mesh=mesh, **parts)
+
+
+def model_from_coefficients(
+    coefficients: ArrayLike, times: ArrayLike, *, reynolds: float | None = None
+) -> FlowModel:
+    """Make a model of a flow from its modes' coefficients alone, without C, L or Q.
+
+    It serves the fitted stabilizers `langevin` and `langevin_null`. With `fit_q=True`, `langevin`
+    also fits a Q that preserves energy.
+
+    Parameters
+    ----------
+    coefficients : (time, mode) array_like
+        Those of orthonormal modes, the most energetic first.
+    times : (time,) array_like
+        Rising. They may be uneven, or have pauses.
+    reynolds : float, optional
+        A label for results.
+
+    Returns
+    -------
+    FlowModel
+    """
+    clock = frozen_array("times", times, (None,))
+    states = frozen_array("coefficients", coefficients, (None, None))
+    if len(states) != len(clock) or not states.size:
+        raise LyapdistError(
+            f"The coefficients have the shape {states.shape}, and there are {len(clock):,} times. "
+            "Give a row for each time, and a column for each mode."
+        )
+    check_mode_count(states.shape[1])
+    system = UnknownSystem.of_size(states.shape[1])
+    return FlowModel(system, coefficients=states, times=clock, reynolds=reynolds)
+
+
+def check_mode_count(count: int) -> None:
+    if count > MAX_MODES:
+        raise LyapdistError(
+            f"The model declares {count:,} modes, and the limit is {MAX_MODES}. "
+            "Keep only the leading modes."
+        )
 
 
 def as_flow_model(model: object) -> FlowModel:

@@ -138,9 +138,7 @@ class ReducedModel:
     def exported_terms(self) -> dict[str, Array]:
         """The arrays that another program needs to run the model, under their names in files."""
         return {
-            "C": self.system.constant,
-            "L": self.system.linear,
-            "Q": self.system.quadratic,
+            **self.system.to_arrays(),
             "X": self.transform,
             "h": self.center,
             "f_h": self.centered_system.constant,

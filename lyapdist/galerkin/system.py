@@ -46,6 +46,10 @@ class GalerkinSystem:
         """n, the number of equations."""
         return len(self.constant)
 
+    def to_arrays(self) -> dict[str, Array]:
+        """The terms, under the names that files use."""
+        return {"C": self.constant, "L": self.linear, "Q": self.quadratic}
+
     def rhs(self, states: ArrayLike) -> Array:
         """da/dt: (..., n) -> (..., n)."""
         a = np.asarray(states, dtype=np.float64)
@@ -141,9 +145,32 @@ class SystemWithoutClosure(GalerkinSystem):
     """The C, L and Q of a model that has damping and noise too. Alone, they need not be stable."""
 
 
+class UnknownSystem(GalerkinSystem):
+    """Zeros in the place of C, L and Q, for a flow that is known by its coefficients alone."""
+
+    @classmethod
+    def of_size(cls, n: int) -> "UnknownSystem":
+        return cls(np.zeros(n), np.zeros((n, n)), np.zeros((n, n, n)))
+
+    def truncate(self, n_modes: int) -> "UnknownSystem":
+        return self.of_size(n_modes)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {}
+
+
+def check_known(caller: str, system: GalerkinSystem) -> None:
+    if isinstance(system, UnknownSystem):
+        raise LyapdistError(
+            f"{caller} needs the Galerkin tensors C, L and Q, and the model has only coefficients. "
+            "Use the stabilizer langevin or langevin_null, which are fitted, or add the tensors."
+        )
+
+
 def check_system(caller: str, system: object, fix: str) -> None:
     if not isinstance(system, GalerkinSystem):
         raise LyapdistError(f"{caller} needs a GalerkinSystem, not {type(system).__name__}. {fix}")
+    check_known(caller, system)
 
 
 def _fully_symmetric_part(quadratic: Array) -> Array:

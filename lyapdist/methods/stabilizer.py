@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import TERMS
+from lyapdist.galerkin.reduced import CLOSURE_TERMS
+from lyapdist.galerkin.system import check_known
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.plugins import check_name
@@ -53,6 +54,8 @@ class Stabilizer:
         An option that is true or false. Where it is false, the stabilizer does not rotate.
     terms : tuple of str
         The terms that its solutions give in `closure`.
+    needs_equations : bool
+        False if it also serves a model that has coefficients, but no C, L or Q.
     """
 
     name: str
@@ -68,6 +71,7 @@ class Stabilizer:
     version: int = 1
     rotates_if: str | None = None
     terms: tuple[str, ...] = ()
+    needs_equations: bool = True
 
     def __post_init__(self) -> None:
         if not callable(self.solve):
@@ -81,9 +85,8 @@ class Stabilizer:
             check_name(name, "a stabilizer, an option or a parameter")
         if self.rotates_if and not isinstance(self.options.get(self.rotates_if), bool):
             raise LyapdistError(f"{self.rotates_if!r} is no option that is true or false. Add it.")
-        optional = [name for name, term in TERMS.items() if term.optional]
-        for term in set(self.terms) - set(optional):
-            raise LyapdistError(f"A model has no term {term!r}. {suggest(term, optional)}")
+        for term in set(self.terms) - set(CLOSURE_TERMS):
+            raise LyapdistError(f"A model has no term {term!r}. {suggest(term, CLOSURE_TERMS)}")
         for name, default in self.options.items():
             if name in _ARGUMENTS:
                 raise LyapdistError(f"{name!r} is an argument of stabilize. Rename the option.")
@@ -124,6 +127,8 @@ class Stabilizer:
     def check(self, model: FlowModel, options: Mapping[str, Any] | None = None) -> None:
         """Raise for a bad option, or if `model` lacks data that this stabilizer needs."""
         self.resolve(options or {})
+        if self.needs_equations:
+            check_known(self.name, model.system)
         snapshots = 0 if model.coefficients is None else len(model.coefficients)
         enough = 4 * MIN_SNAPSHOTS
         missing = None
@@ -134,9 +139,8 @@ class Stabilizer:
         elif "eigenvalues" in self.needs and model.second_moments is None:
             missing = "POD eigenvalues or coefficients (a)"
         if missing:
-            raise LyapdistError(
-                f"{self.name} needs {missing}, which the model lacks. Add them, or use newton."
-            )
+            fix = "Add them, or use newton." if model.has_equations else "Add them."
+            raise LyapdistError(f"{self.name} needs {missing}, which the model lacks. {fix}")
 
 
 def solver_options(max_iterations: int = 100, **more: Option) -> dict[str, Option]:

@@ -212,6 +212,8 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
     if dataset.about is None:
         return DatasetPlan(*numbers, dataset.build_seconds, {})
     model, sizes = dataset.load(commits), sorted({n for n, _ in cases.sizes()})
+    if not model.has_equations:
+        return DatasetPlan(*numbers, None, {})
     is_early = dataset.name in list(cases.study.datasets)[:QUICK_DATASETS]
     bounds = quick_bounds(model, sizes) if is_early else {}
     searched = {n: bound.searched for n, bound in bounds.items()}

@@ -39,7 +39,7 @@ def expected_thresholds(
 
     @cache
     def required(n: int, shift: float) -> int | None:
-        return required_basis(model, n, shift)[n]
+        return required_basis(model, n, shift)[n] if model.has_equations else n
 
     expected = {}
     for curve in curves:

@@ -171,5 +171,5 @@ class Plots:
         """
         again = self._rerun(case)
         if mode is not None:
-            mode = whole_number("mode", mode, 1, again.pod.shape[1])
+            mode = whole_number("mode", mode, 1, again.ensemble.states.shape[-1])
         return dynamics.spectrum(again, mode, axes_or_new(ax))

@@ -37,14 +37,14 @@ _POD: Style = {"label": "POD", "color": "black", "linestyle": ":", "linewidth": 
 class Rerun:
     """`pod` (time, n) is the plain POD model, from the start of the ensemble's typical `member`.
 
-    `records` are the stretches of the ensemble's reference between pauses.
+    A flow without equations has none. `records` are the reference's stretches between pauses.
     """
 
     title: str
     stabilizer: str
     ensemble: Ensemble
     member: int
-    pod: Array
+    pod: Array | None
     records: list[slice]
 
     @property
@@ -79,17 +79,23 @@ def rerun(results: xr.Dataset, case: int | None, model: FlowModel | None = None)
             LyapdistWarning,
             stacklevel=4,
         )
-    with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
-        pod = stabilize(model, n_modes, n_modes, "pod", allow_energy_defect=True)
-    if run.start_indices is None or run.reference is None or model.coefficients is None:
-        plain = run_ensemble(model, pod, replace(settings, alpha=0.0, members=1)).states[0]
-    else:
-        snapshot = model.coefficients[run.start_indices[member] - len(run.reference), :n_modes]
-        ceiling = BLOWUP_FACTOR * max(run.reference_energy, run.tke[member, 0])
-        plain = integrate(pod.system, snapshot[None], run.times, max_energy=ceiling).states[0]
+    plain = _plain_pod(run, member) if model.has_equations else None
     basis = f", $N = {n_basis}$" if reduced.transform[n_modes:].any() else ""
     title = f"{literal(dataset)}, $n = {n_modes}${basis}"
     return Rerun(title, rows.value(row, "stabilizer"), run, member, plain, records)
+
+
+def _plain_pod(run: Ensemble, member: int) -> Array:
+    model = run.model
+    n = run.states.shape[-1]
+    with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
+        pod = stabilize(model, n, n, "pod", allow_energy_defect=True)
+    if run.start_indices is None or run.reference is None or model.coefficients is None:
+        settings = replace(run.settings, alpha=0.0, members=1, max_steps=None)
+        return run_ensemble(model, pod, settings).states[0]
+    snapshot = model.coefficients[run.start_indices[member] - len(run.reference), :n]
+    ceiling = BLOWUP_FACTOR * max(run.reference_energy, run.tke[member, 0])
+    return integrate(pod, snapshot, run.times, max_energy=ceiling).states[0]
 
 
 def _following(run: Ensemble, records: list[slice], member: int) -> slice:
@@ -120,7 +126,8 @@ def tke(case: Rerun, ax: Axes) -> Axes:
         shown = (times - times[0], kinetic_energy(states))
         ax.plot(*(np.insert(values, pauses, np.nan) for values in shown), **_DATA)
         top = max(top, shown[1].max())
-    ax.plot(run.times, kinetic_energy(case.pod), **_POD)
+    if case.pod is not None:
+        ax.plot(run.times, kinetic_energy(case.pod), **_POD)
     ax.plot(run.times, energies.mean(axis=0), linewidth=1.2, zorder=3, **case.style)
     if len(energies) > 1:
         band: Style = case.style | {"label": f"range of its {len(energies)} runs", "linewidth": 0}
@@ -150,7 +157,8 @@ def first_mode(case: Rerun, ax: Axes) -> Axes:
         within = times - times[0] <= run.times[shown][-1]
         ax.plot(times[within] - times[0], states[within, 0], **_DATA)
         reach = max(reach, np.abs(states[within, 0]).max())
-    ax.plot(run.times[shown], case.pod[shown, 0], **_POD)
+    if case.pod is not None:
+        ax.plot(run.times[shown], case.pod[shown, 0], **_POD)
     ax.plot(run.times[shown], own, linewidth=1.0, **case.style)
     ax.set_ylim(-2.5 * reach, 2.5 * reach)
     ax.margins(x=0)
@@ -162,7 +170,8 @@ def spectrum(case: Rerun, mode: int | None, ax: Axes) -> Axes:
     modes = slice(None) if mode is None else slice(mode - 1, mode)
     data = gapless_records(*case.data(slice(None))[::-1], run.interval) if case.records else []
     members = run.states[:, run.first_kept :] if run.status == "completed" else run.states
-    for stretches, style in [(data, _DATA), ([case.pod], _POD), (list(members), case.style)]:
+    pod = [] if case.pod is None else [case.pod]
+    for stretches, style in [(data, _DATA), (pod, _POD), (list(members), case.style)]:
         alive = [states[np.isfinite(states).all(axis=1), modes] for states in stretches]
         segment = min(SEGMENT_LENGTH, max(map(len, alive), default=0))
         if segment >= MIN_SEGMENT:

@@ -134,7 +134,7 @@ def _facts(results: xr.Dataset, dataset: str, n_values: list[int]) -> DatasetFac
             "It has neither POD eigenvalues nor coefficients, so nothing says how large the flow's "
             'fluctuations are. "Near the mean" is then a weak condition.'
         )
-    required = required_basis(model, n_values)
+    required = required_basis(model, n_values) if model.has_equations else {}
     return DatasetFacts(list(dict.fromkeys(found)), required, model.coefficients is None)
 
 

@@ -24,7 +24,7 @@ _DIMENSIONS = {
         name: tuple(_TERM_DIMENSIONS.get(dimension, dimension) for dimension in term.dimensions)
         for name, term in TERMS.items()
     },
-    **dict.fromkeys(("C", "h", "pod_eigenvalues"), ("i",)),
+    **dict.fromkeys(("C", "h", "f_h", "pod_eigenvalues"), ("i",)),
     **dict.fromkeys(("L", "A", "covariance"), ("i", "j")),
     **dict.fromkeys(("t", "tke"), ("time",)),
     "Q": ("i", "j", "k"),
@@ -33,6 +33,7 @@ _DIMENSIONS = {
     "shift_angles": ("i", "homogeneous_axis"),
     "spatial_modes": ("i",),
     "mean_flow": (),
+    "spatial_weights": (),
     "mesh_points": ("mesh_point", "xyz"),
 }
 
@@ -78,8 +79,9 @@ def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
                 target.attrs[name] = values if isinstance(values, str) else np.asarray(values)[()]
                 continue
             dims = _DIMENSIONS.get(name, (name,))
-            if name in ("spatial_modes", "mean_flow"):  # the grid's axes are their last
-                unnamed = range(values.ndim - len(dims) - len(grid))
+            if name in ("spatial_modes", "mean_flow", "spatial_weights"):
+                first = 1 if name == "spatial_weights" else 0  # they lack the components
+                unnamed = range(first, first + values.ndim - len(dims) - len(grid))
                 dims += (*(f"space_{axis}" for axis in unnamed), *grid)
             for dim, length in zip(dims, values.shape, strict=True):
                 if dim not in target.dimensions:

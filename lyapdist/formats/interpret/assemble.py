@@ -16,6 +16,7 @@ from lyapdist.formats.containers.variables import (
     reporting_damage,
 )
 from lyapdist.formats.interpret import lookup
+from lyapdist.formats.interpret.coefficients import unknown_system
 from lyapdist.formats.interpret.draft import Draft, Reading, is_positive_definite
 from lyapdist.formats.interpret.layout import quadratic_shapes, read_linear, read_quadratic
 from lyapdist.formats.interpret.series import (
@@ -30,8 +31,10 @@ from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import NumberTable
 from lyapdist.formats.times import without_overlaps
 from lyapdist.galerkin.mesh import MESH_ARRAYS
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.reduced import CALIBRATION_TERMS, CLOSURE_TERMS
+from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
+_REDUCED_TERMS = ("X", "h", "f_h", "A", *CLOSURE_TERMS, *CALIBRATION_TERMS)
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
 # xarray stores dates and durations as whole numbers of whichever unit suits them.
 _NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", re.IGNORECASE)
@@ -53,7 +56,8 @@ def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadO
         reading.layout["packing"] = "lower"
     options = _with_opinf_names(variables, options)
     finder = lookup.Finder(variables, options, reading, exact=metadata is not None)
-    draft = Draft(reading, _find_system(finder, options, reading), metadata=metadata)
+    system = unknown_system(variables, options, reading) or _find_system(finder, options, reading)
+    draft = Draft(reading, system, metadata=metadata)
     size = draft.system.n_modes
 
     _add_mass(draft, finder)
@@ -72,12 +76,10 @@ def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadO
     _add_time_series(draft, finder, options)
     _add_spatial_modes(draft, finder)
 
-    if metadata is not None and any(variable.name == "damping" for variable in variables):
-        reading.doubt(
-            "The file's damping, noise and memory are not read. The model is its C, L and Q "
-            "alone, which need not be stable."
-        )
-    if "constant" not in reading.variables and options.constant_name is None:
+    if metadata is not None:
+        draft.reduced_terms = {v.name: v.read() for v in variables if v.name in _REDUCED_TERMS}
+    lacks_constant = "constant" not in reading.variables and options.constant_name is None
+    if lacks_constant and not isinstance(system, UnknownSystem):
         _report_missing_constant(draft, finder)
     return draft
 
@@ -282,5 +284,7 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
             with suppress(LyapdistError):  # the equations do not need these
                 if variable.name == "mean_flow" and _is(variable, shape):
                     draft.data["mean_flow"] = variable.read().reshape(shape)
+                elif variable.name == "spatial_weights" and _is(variable, shape[1:]):
+                    draft.data["spatial_weights"] = variable.read().reshape(shape[1:])
                 elif variable.name in MESH_ARRAYS:
                     draft.data[variable.name] = variable.read()

@@ -42,13 +42,17 @@ class Reading:
 
 @dataclass
 class Draft:
-    """M da/dt = `system`, with `mass` (N, N) or None. `data` has the keys of a model's file."""
+    """M da/dt = `system`, with `mass` (N, N) or None. `data` has the keys of a model's file.
+
+    `reduced_terms` are what an export holds beside C, L and Q.
+    """
 
     reading: Reading
     system: GalerkinSystem
     mass: Array | None = None
     data: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, Any] | None = None
+    reduced_terms: dict[str, Array] = field(default_factory=dict)
 
 
 def finish(draft: Draft, options: ReadOptions) -> FlowModel:
@@ -94,7 +98,7 @@ def is_positive_definite(matrix: Array) -> bool:
 
 
 def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
-    arrays = {"C": system.constant, "L": system.linear, "Q": system.quadratic, **data}
+    arrays = system.to_arrays() | data
     for name, values in arrays.items():
         _check_magnitude(name, values)
     return FlowModel.from_arrays(arrays)

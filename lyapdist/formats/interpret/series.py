@@ -54,7 +54,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
             f"Times are of no use without coefficients. Set {option('coefficients_file')} too."
         )
     if name := options.times_file:
-        data["t"] = _one_series(_read(name, options), name, _is_time_label)
+        data["t"] = _one_series(_read(name, options), name, is_time_label)
         if len(data["t"]) != len(data["a"]):
             raise LyapdistError(
                 f"{name} has {len(data['t']):,} times for {len(data['a']):,} snapshots. "
@@ -79,7 +79,7 @@ def _is_count(column: Array) -> bool:
     return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
-def _is_time_label(label: str) -> bool:
+def is_time_label(label: str) -> bool:
     return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
 
 
@@ -168,7 +168,7 @@ def split_coefficients(
     """Coefficients (time, size) and, if the table has them, times. `order` is the file's own."""
     may_hide_times = order is None and not table.header and options.time_column is None
     order = options.coefficients_order or order or _orientation(table, name, size, options, reading)
-    if _has_index_column(table) and (order == "mode_time" or len(table.header) > size):
+    if has_index_column(table) and (order == "mode_time" or len(table.header) > size):
         table = NumberTable(table.values[:, 1:], table.header[1:])
     if order == "mode_time":
         table = NumberTable(table.values.T)
@@ -201,7 +201,7 @@ def split_coefficients(
     return values, times
 
 
-def _has_index_column(table: NumberTable) -> bool:
+def has_index_column(table: NumberTable) -> bool:
     header = table.header
     return len(header) > 1 and bool(_INDEX_NAME.match(header[0])) and _is_count(table.values[:, 0])
 
@@ -235,7 +235,7 @@ def _split_off_times(
 ) -> tuple[NumberTable, Array | None]:
     values = table.values
     header = table.header
-    named = [index for index, label in enumerate(table.header) if _is_time_label(label)]
+    named = [index for index, label in enumerate(table.header) if is_time_label(label)]
     inferred = not named and options.time_column is None
     has_spare_rising_series = values.shape[1] > size and _mostly_rises(values[:, 0])
     if options.time_column is False or (inferred and not has_spare_rising_series):

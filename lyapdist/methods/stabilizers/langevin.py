@@ -14,7 +14,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.closure import Closure
+from lyapdist.galerkin.closure import MEMORY_TERMS, Closure
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.numerics.closure import Evidence, Memory, corrected, first_fit, white_noise
 from lyapdist.methods.numerics.predictable import predictable_modes
@@ -51,7 +51,6 @@ _TRIAL_SAMPLES = (512, 20_000)
 _TRIAL_STEPS = 100  # a radian
 # Each term's unit, as powers of the units of states and of time.
 _UNITS = {"damping": (-2, -1), "noise": (1, -0.5), "memory_noise": (1, -0.5)}
-_MEMORY = ("memory_gain", "memory_feedback", "memory_linear", "memory_noise")
 
 
 @dataclass(frozen=True)
@@ -139,6 +138,8 @@ def _solve(problem: Problem, keeps_quadratic: bool = True) -> Solution:
     message = f"On the tuning data the mean TKE is off by {best.tke_error:+.1%}."
     if math.isinf(best.tke_error):
         message = "No trial run stayed near the data. Leave out modes that hardly vary."
+    if keeps_quadratic and not (model.has_equations or problem.options["fit_q"]):
+        message += " The model has no Q, so this is the null model. Set fit_q to fit one."
     closure = {}
     for name, term in best.closure.items():
         of_size, of_time = _UNITS.get(name, (0, -1))
@@ -171,7 +172,8 @@ LANGEVIN_NULL = Stabilizer(
     tuned=True,
     needs=("times",),
     rotates_if="rotate",
-    terms=("damping", "noise", *_MEMORY),
+    terms=("damping", "noise", *MEMORY_TERMS),
+    needs_equations=False,
 )
 LANGEVIN = replace(
     LANGEVIN_NULL,
