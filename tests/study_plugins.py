@@ -50,6 +50,7 @@ def _kill_worker_at_five(problem):
         if "distributed.cli.dask_worker" in parent.cmdline():  # an orphan's parent is not ours
             parent.kill()
         time.sleep(600)
+    time.sleep(2)  # so that the others are under way when their worker dies
     return ld.Solution(problem.start, status=ld.Status.BASELINE)
 
 

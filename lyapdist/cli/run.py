@@ -19,8 +19,9 @@ from lyapdist.cli.common import PATH, cluster_option, out_store_option, workers_
 @click.option("--tls-ca-file", type=PATH, help="With --scheduler: the CA's certificate.")
 @click.option("--tls-cert", type=PATH, help="With --scheduler: this client's certificate.")
 @click.option("--tls-key", type=PATH, help="With --scheduler: this client's key.")
-@click.option("--retry-failed", is_flag=True, help="Redo cases that raised, crashed or timed out.")
+@click.option("--retry-failed", is_flag=True, help="Redo the cases and the scores that failed.")
 @click.option("--repair", is_flag=True, help="Redo the cases in missing or damaged chunks.")
+@click.option("--dashboard", is_flag=True, help="Serve Dask's dashboard, on loopback.")
 def run(
     spec: Path,
     out: Path | None,
@@ -29,6 +30,7 @@ def run(
     scheduler: str | None,
     retry_failed: bool,
     repair: bool,
+    dashboard: bool,
     **tls: Any,
 ) -> None:
     """Run a study, or the part that its store lacks."""
@@ -42,7 +44,7 @@ def run(
     study = load_study(spec, out)
     store = store_path(study, out)
     files = {name.removeprefix("tls_"): path for name, path in tls.items() if path}
-    start_cluster = choose_cluster(None, workers, cluster, scheduler, files)
+    start_cluster = choose_cluster(None, workers, cluster, scheduler, files, dashboard)
     try:
         fill_store(study, store, start_cluster, Reporter(enabled=True), retry_failed, repair)
     except (KeyboardInterrupt, SystemExit) as stop:

@@ -7,6 +7,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.commit import Commit
+from lyapdist.store.failed_scores import read_failures
 from lyapdist.store.schema import FAULTS, SOLVED
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO
 
@@ -75,11 +76,28 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         if lacking := [name for name, one in commit.datasets.items() if not one.get(key)]:
             more = f" and {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
             notes.append(f"{figure} is missing for {lacking[0]}{more}: it has {data}.")
-    faults = np.flatnonzero(np.isin(status, FAULTS))
+    return notes + failure_notes(commit)
+
+
+def failure_notes(commit: Commit) -> list[str]:
+    """What there is to say of the cases that gave no result, and of the scores that failed."""
+    notes = []
+    faults = np.flatnonzero(np.isin(commit.arrays["status"].read(), FAULTS))
     if len(faults):
         message = commit.arrays["message"].read(faults[:1])[0]
+        stabilizers = Counter(commit.arrays["stabilizer"].read(faults))
+        shares = ", ".join(f"{count:,} of {name}" for name, count in stabilizers.items())
         notes.append(
-            f"Failed cases: {len(faults):,}. The first is case {faults[0]}: {message}\n"
+            f"Failed cases: {len(faults):,} ({shares}). The first is case {faults[0]}: {message}\n"
             f"`lyapdist rerun STORE {faults[0]}` repeats it here; `run --retry-failed` redoes all."
         )
+    failed = read_failures(commit, np.arange(commit.n_cases))
+    for name, count in Counter(name for names in failed.values() for name in names).items():
+        first = next(row for row, names in failed.items() if name in names)
+        if name in commit.variables:  # a reused row may tell of another store's score
+            notes.append(
+                f"Failed scores: {name} in {count:,} of {commit.n_cases:,} cases, where it is NaN. "
+                f"The first is case {first}: {failed[first][name]}\n"
+                "Once the function is mended, `run --retry-failed` fills them in."
+            )
     return notes

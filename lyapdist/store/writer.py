@@ -8,7 +8,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
@@ -165,9 +165,9 @@ class StoreWriter:
         self._publish(arrays)
         self._put({name: arrays[name] for name in last}, places, rows)
 
-    def amend(self, places: NDArray[np.int64], rows: Rows, last: str) -> None:
-        """Change some single values of the rows at `places`, and the variable `last` last."""
-        for names in (rows.keys() - {last}, [last]):
+    def amend(self, places: NDArray[np.int64], rows: Rows, last: Sequence[str]) -> None:
+        """Change some single values of the rows at `places`, and then those in `last` in turn."""
+        for names in (rows.keys() - set(last), *([name] for name in last)):
             self._put({name: self.commit.arrays[name] for name in names}, places, rows)
 
     def _widths(self) -> dict[str, int]:

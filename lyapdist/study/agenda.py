@@ -40,6 +40,7 @@ class _Work:
 
     streams: deque[Iterator[Job]] = field(default_factory=deque)
     unfinished: int = 0  # scorings, and rows to refill
+    largest_basis: int = 0
     searches: list[tuple[Iterator[list[Case]], list[Case]]] = field(default_factory=list)
     claimed: set[Case] = field(default_factory=set)  # the solves that no search need ask for again
     outcomes: dict[Case, Outcome] = field(default_factory=dict)
@@ -85,9 +86,12 @@ class Agenda:
         self.datasets[dataset.name] = dataset
         cases = dataset.cases
         if dataset.about is None:
+            if dataset.name in self._work:  # its stored model, sent for refills, is not cut short
+                self._work[dataset.name].largest_basis = cases.size
             self.tally.to_compute += cases.count().cases
             return
         work = self._work.setdefault(dataset.name, _Work())
+        work.largest_basis = max([work.largest_basis, *dataset.margins])
         if self._claim(dataset, cases.groups()):
             work.streams.append(self._jobs(self._computed(dataset, cases.groups())))
         if (rule := self.study.search) is not None:
@@ -109,12 +113,14 @@ class Agenda:
         self.tally.to_compute -= self.datasets[name].cases.count().cases
         self.admit(replace(dataset, held=None))
 
-    def admit_refills(self) -> None:
+    def admit_refills(self, retry_failed: bool) -> None:
         """Queue the stored rows that lack a score, whether or not the spec still has them."""
-        commit, setup = self.recorder.writer.commit, self.study.setup
-        for name, rows in rows_to_refill(commit, setup).items():
-            found = refills(commit, self.recorder.stabilizers, rows, setup.score_versions)
+        commit = self.recorder.writer.commit
+        wanted = self.study.setup.score_versions
+        for name, rows in rows_to_refill(commit, self.study.setup, retry_failed).items():
+            found = refills(commit, self.recorder.stabilizers, rows, wanted, retry_failed)
             work = self._work.setdefault(name, _Work())
+            work.largest_basis = int(commit.arrays["n_basis"].read(rows).max())
             work.streams.append(self._jobs([one] for one in found))
             work.unfinished += len(rows)
             self.tally.to_refill += len(rows)
@@ -123,6 +129,10 @@ class Agenda:
     def model(self, name: str) -> FlowModel:
         held = self.datasets[name].held if name in self.datasets else None
         return held or self.recorder.writer.commit.read_model(name)
+
+    def largest_basis(self, name: str) -> int:
+        """No job of an open dataset has a larger N."""
+        return self._work[name].largest_basis
 
     def take(self, size: int) -> list[Job]:
         """Jobs of the first dataset that has any, so that workers seldom change their model."""
@@ -258,7 +268,8 @@ class Agenda:
         self, need: Need | Refill, solved: Record | None, waiting: Sequence[Need | Refill] = ()
     ) -> Job:
         is_conservative = self.recorder.stabilizers[need.case.stabilizer].conservative
-        return Job(Task(need.case, is_conservative, solved), need, waiting)
+        scores = tuple(need.names) if isinstance(need, Refill) else None
+        return Job(Task(need.case, is_conservative, solved, scores), need, waiting)
 
 
 def _weight(job: Job) -> int:

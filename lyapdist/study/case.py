@@ -1,7 +1,9 @@
 """One case, in two stages: a solve and a scoring. Each is a pure function."""
 
+import math
 import time
-from collections.abc import Mapping
+import traceback
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +12,11 @@ import numpy as np
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import Stabilizer, stabilize
+from lyapdist.simulation.ensemble import Ensemble
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.simulation.statistics import simulate
+from lyapdist.store.failed_scores import solve_message, with_failures
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record, Rows, without_padding
 from lyapdist.store.schema import (
@@ -28,15 +32,20 @@ DEFAULT_TIME_LIMIT = 600.0
 MAX_MESSAGE_LENGTH = 500
 # The other statuses give no model worth running.
 _SIMULATED = (*SOLVED, "no_balance")
-_SCORING = "Scoring: "  # what follows it in a message is not about the solve
 
 
 class Task(NamedTuple):
-    """One scoring for a worker. `solved` is the record of its solve, if that has been done."""
+    """One scoring for a worker. `solved` is the record of its solve, if that has been done.
+
+    `scores` names the user's scores to compute, if not all. `given_up` has those that hung or
+    crashed in an earlier attempt, each with the reason.
+    """
 
     case: Case
     is_conservative: bool
     solved: Record | None = None
+    scores: tuple[str, ...] | None = None
+    given_up: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,15 @@ class CaseSetup:
     def score_versions(self) -> dict[str, int]:
         return {one.name: one.version for one in (*BUILT_IN_SCORES.values(), *self.scores)}
 
+    @property
+    def own_stabilizers(self) -> list[str]:
+        """The names of those that are the user's."""
+        return [
+            name
+            for name, one in self.stabilizers.items()
+            if not str(getattr(one.solve, "__module__", "")).startswith("lyapdist.")
+        ]
+
     def simulation_of(self, model: FlowModel) -> SimulationSettings:
         """A model that gives a run no start is not run, unless the spec asks for a duration."""
         settings = self.simulation
@@ -67,8 +85,13 @@ class CaseSetup:
         return {name: type(defaults[name])(value) for name, value in case.options}
 
 
-def run_task(task: Task, model: FlowModel, setup: CaseSetup) -> Record:
-    """Solve if need be, then integrate and score. The record's keys are the store's variables."""
+def run_task(
+    task: Task, model: FlowModel, setup: CaseSetup, announce: Callable[[str], None] | None = None
+) -> Record:
+    """Solve if need be, then integrate and score. The record's keys are the store's variables.
+
+    `announce` gets the name of each of the user's scores, before that is called.
+    """
     started = time.perf_counter()
     settings = setup.simulation_of(model)
     reduced = None
@@ -82,11 +105,14 @@ def run_task(task: Task, model: FlowModel, setup: CaseSetup) -> Record:
         own: dict[str, Any] = dict(task.case.scoring)
         if not task.is_conservative:
             own["alpha"] = 0
-        statistics = simulate(model, reduced, replace(settings, **own), setup.scores)
-        if statistics.message:
-            record["message"] = (
-                f"{record['message']} {_SCORING}{_fitting(statistics.message)}".lstrip()
-            )
+        failures = dict(task.given_up)
+        scores = [
+            _guarded(score, failures, announce)
+            for score in setup.scores
+            if task.scores is None or score.name in task.scores
+        ]
+        statistics = simulate(model, reduced, replace(settings, **own), scores)
+        record["message"] = with_failures(record["message"], failures)
         record |= statistics.scores | {
             "simulation_status": str(statistics.status),
             "bounded": statistics.scores["bounded"] == 1,
@@ -96,6 +122,26 @@ def run_task(task: Task, model: FlowModel, setup: CaseSetup) -> Record:
             "frequency_step": statistics.frequency_step,
         }
     return record | {"seconds": time.perf_counter() - started}
+
+
+def _guarded(
+    score: Score, failures: dict[str, str], announce: Callable[[str], None] | None
+) -> Score:
+    """A score that adds to `failures` in place of raising, and is not called if it is there."""
+
+    def function(run: Ensemble) -> float:
+        if score.name in failures:
+            return math.nan
+        if announce:
+            announce(score.name)
+        try:
+            return float(score.function(run))
+        except (Exception, SystemExit) as error:
+            traceback.print_exc()
+            failures[score.name] = _fitting(f"{type(error).__name__}: {error}")
+            return math.nan
+
+    return replace(score, function=function)
 
 
 def _solve(
@@ -129,7 +175,7 @@ def solve_record(rows: Rows, index: int, solve: Case) -> Record:
     terms = without_padding({name: record.pop(name)[None] for name in record.keys() & TERMS})
     record |= {name: values[0].copy() for name, values in terms.items()}
     record["transform"] = record["transform"][: solve.n_basis]  # a shared solve has the row's N
-    return record | {"message": record["message"].partition(_SCORING)[0].rstrip()}
+    return record | {"message": solve_message(record["message"])}
 
 
 def fault_record(status: Fault, message: str, seconds: float = np.nan) -> Record:

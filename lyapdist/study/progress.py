@@ -87,12 +87,12 @@ class Reporter:
         with contextlib.suppress(OSError):  # a dropped login must not end the run
             self._console.print(text, soft_wrap=True)
 
-    def advance(self, cases: int, workers: int, builds: int, is_searching: bool) -> None:
+    def advance(self, cases: int, slots: int, builds: int, is_searching: bool) -> None:
         now = time.monotonic()
         self._done += cases
         if cases:
             self._last_case = now
-        text = f"cases, {counted(workers, 'worker')}"
+        text = f"cases, {counted(slots, 'slot')}"
         if builds:  # cases that wait for a model say nothing about the pace
             self._first = None
             text += f", building {counted(builds, 'model')}"

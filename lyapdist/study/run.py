@@ -1,13 +1,16 @@
 """Running a study: from a spec to a store."""
 
 import gc
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lyapdist.errors import LyapdistWarning
 from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.schema import MODEL_TERMS
+from lyapdist.store.summary import failure_notes
 from lyapdist.store.writer import StoreWriter, is_unwritten
 from lyapdist.study.agenda import Agenda
 from lyapdist.study.datasets import check_datasets
@@ -47,6 +50,7 @@ def run_study(
     retry_failed: bool = False,
     repair: bool = False,
     progress: bool = True,
+    dashboard: bool = False,
 ) -> "xr.Dataset":
     """Compute the cases that the store at `out` lacks, and return all of its results.
 
@@ -59,14 +63,16 @@ def run_study(
     client : distributed.Client, optional
         A cluster of your own to run on.
     workers : int, optional
-        The number of local workers, by default one a core.
+        The number of cases to run at once on this machine, by default one a core.
     cluster : path, optional
         A profile for Slurm, PBS, SGE or LSF, to run on batch jobs.
     retry_failed : bool
-        Compute again the cases that raised, crashed or timed out.
+        Compute again the cases, and the scores of your own, that raised, crashed or timed out.
     repair : bool
         Compute again the cases in missing or damaged chunks.
     progress : bool
+    dashboard : bool
+        Serve Dask's dashboard on loopback, and print its address. It needs bokeh.
 
     Returns
     -------
@@ -78,8 +84,12 @@ def run_study(
 
     study = load_study(study, out)
     path = store_path(study, out)
-    start_cluster = choose_cluster(client=client, workers=workers, profile=cluster)
+    start_cluster = choose_cluster(
+        client=client, workers=workers, profile=cluster, dashboard=dashboard
+    )
     fill_store(study, path, start_cluster, Reporter(progress), retry_failed, repair)
+    for note in failure_notes(read_commit(path)):
+        warnings.warn(note, LyapdistWarning, stacklevel=2)
     return open_store(path)
 
 
@@ -108,7 +118,7 @@ def fill_store(
         with StopRequest() as stop:
             recorder = Recorder(writer, ledger, study, lambda: stop.requested)
             agenda = Agenda(study, ledger, recorder)
-            agenda.admit_refills()
+            agenda.admit_refills(retry_failed)
             with _without_collector():
                 for dataset in recorder.until_stopped(datasets):
                     agenda.admit(dataset)

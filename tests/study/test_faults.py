@@ -14,6 +14,7 @@ from study_plugins import WORKER_KILLER, counting, faulty
 import lyapdist as ld
 
 
+@pytest.mark.filterwarnings("ignore:Failed cases")
 def test_faults_are_results_and_can_be_retried(tmp_path, client):
     (switch := tmp_path / "switch").touch()
     ld.register_stabilizer(faulty(switch))
@@ -25,7 +26,7 @@ def test_faults_are_results_and_can_be_retried(tmp_path, client):
     words = ["ZeroDivisionError: made to fail", "signal 11", "after 2 s", "exit code 3"]
     assert all(w in m for w, m in zip(words, results.message.values[1:5], strict=True))
     assert results.transform[1:5].isnull().all()
-    assert "Failed cases: 4" in cli("status", tmp_path / "study.zarr").output
+    assert "Failed cases: 4 (4 of faulty)" in cli("status", tmp_path / "study.zarr").output
 
     switch.unlink()
     assert ld.run_study(spec, client=client).sortby("n_basis").status.values.tolist() == expected
@@ -55,11 +56,12 @@ def test_imports_do_not_count_against_the_time_limit_of_a_plugin():
 
 
 @pytest.mark.slow
-def test_a_case_that_takes_down_the_only_worker_fails_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr("lyapdist.study.dispatch.runner._MAX_DEATHS", 2)
+@pytest.mark.filterwarnings("ignore:Failed cases")
+def test_a_case_that_takes_down_a_worker_of_many_slots_fails_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr("lyapdist.study.dispatch.rescue.MAX_DEATHS", 2)
     ld.register_stabilizer(WORKER_KILLER)
     spec = write_spec(tmp_path, 'n_modes = 2\nn_basis = [4, 5, 6]\nstabilizer = "worker_killer"')
-    results = ld.run_study(spec, workers=1).sortby("n_basis")
+    results = ld.run_study(spec, workers=3).sortby("n_basis")
     assert results.status.values.tolist() == ["baseline", "crashed", "baseline"]
 
 

@@ -324,7 +324,7 @@ def test_the_first_releases_scores_are_corrected_only_where_the_data_has_gaps(tm
     spoilt = ["spectrum_error", "spectrum_error_floor", "forecast_time"]
     with StoreWriter(tmp_path / "study.zarr") as writer:
         rows = dict.fromkeys(spoilt, np.full(2, 9.0)) | {"score_set": np.zeros(2, int)}
-        writer.amend(np.arange(2), rows, last="score_set")
+        writer.amend(np.arange(2), rows, last=["score_set"])
     mended = ld.run_study(spec, client=client).swap_dims(case="dataset")
     for name in spoilt:
         assert mended[name].sel(dataset="cut") == right[name].sel(dataset="cut")

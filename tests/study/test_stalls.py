@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -16,7 +17,7 @@ from lyapdist.store.identity import Case
 from lyapdist.study import progress
 from lyapdist.study.agenda import Job
 from lyapdist.study.case import Task
-from lyapdist.study.dispatch import roster, window
+from lyapdist.study.dispatch import rescue, roster
 from lyapdist.study.dispatch.batches import Batch
 
 GRID = 'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=%d}\nstabilizer = "%s"'
@@ -79,7 +80,7 @@ def test_a_lone_frozen_worker_of_ours_is_replaced(tmp_path, capsys):
 def test_a_case_that_hangs_on_one_worker_is_named_and_done_by_another(
     tmp_path, two_workers, monkeypatch, capsys
 ):
-    monkeypatch.setattr(window, "OVERDUE_SECONDS", 3)
+    monkeypatch.setattr(rescue, "OVERDUE_SECONDS", 3)
     monkeypatch.setattr(progress, "QUIET_SECONDS", 1)
     ld.register_stabilizer(sleeping(tmp_path / "begun", 0, first_seconds=500))
     results = ld.run_study(write_spec(tmp_path, GRID % (1, "sleeping")), client=two_workers)
@@ -89,7 +90,9 @@ def test_a_case_that_hangs_on_one_worker_is_named_and_done_by_another(
 
 def test_a_batch_is_named_by_its_largest_case():
     jobs = [Job(Task(Case("flow", "newton", n, 2 * n, 0.0, 0), True), None) for n in (2, 30, 4)]
-    assert str(Batch(0, jobs)).endswith("the largest is newton on flow at n = 30, N = 60")
+    assert str(Batch(SimpleNamespace(jobs=jobs), range(3), 1)).endswith(
+        "the largest is newton on flow at n = 30, N = 60"
+    )
 
 
 @pytest.mark.slow
@@ -110,3 +113,4 @@ def test_our_processes_leave_a_borrowed_cluster_after_the_driver_is_killed(
     finally:
         driver.kill()
     wait_until(lambda: not children(), 60)
+    assert not [name for name in client.get_metadata([]) if name.startswith("lyapdist")]

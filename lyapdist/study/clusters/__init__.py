@@ -1,6 +1,7 @@
 """Where a study runs: local workers, batch jobs, or a cluster that is already up."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,8 +26,31 @@ def choose_cluster(
     profile: str | Path | None = None,
     scheduler: str | None = None,
     tls: dict[str, Any] | None = None,
+    dashboard: bool = False,
 ) -> ClusterFactory:
     """Check the choice now, and return what starts the cluster later."""
+    start = _choose(client, workers, profile, scheduler, tls, dashboard)
+    if not dashboard:
+        return start
+    if client is None and scheduler is None and find_spec("bokeh") is None:
+        raise LyapdistError("The dashboard needs bokeh: pip install 'lyapdist[dashboard]'.")
+
+    def start_and_tell(store: Path, reporter: Reporter) -> "Cluster":
+        cluster = start(store, reporter)
+        reporter.alert(f"Dask's dashboard: {cluster.dashboard_link}")
+        return cluster
+
+    return start_and_tell
+
+
+def _choose(
+    client: Any,
+    workers: int | None,
+    profile: str | Path | None,
+    scheduler: str | None,
+    tls: dict[str, Any] | None,
+    dashboard: bool,
+) -> ClusterFactory:
     choices = {"client": client, "workers": workers, "cluster": profile, "scheduler": scheduler}
     chosen = [name for name, value in choices.items() if value is not None]
     if len(chosen) > 1:
@@ -52,15 +76,15 @@ def choose_cluster(
 
         loaded = load_profile(profile)
         require_submit_command(loaded)
-        return lambda store, reporter: BatchJobs(loaded, store, reporter)
+        return lambda store, reporter: BatchJobs(loaded, store, reporter, dashboard)
     count = local_worker_count(workers)
-    return lambda store, reporter: _local_workers(count)
+    return lambda store, reporter: _local_worker(count, dashboard)
 
 
-def _local_workers(count: int) -> "Cluster":
-    from lyapdist.study.clusters.local import LocalWorkers
+def _local_worker(slots: int, dashboard: bool) -> "Cluster":
+    from lyapdist.study.clusters.local import LocalWorker
 
-    return LocalWorkers(count)
+    return LocalWorker(slots, dashboard)
 
 
 def local_worker_count(workers: int | None) -> int:

@@ -2,11 +2,14 @@
 
 import logging
 from contextlib import ExitStack
+from typing import Any
 
 from distributed import Client
 from distributed.utils import silence_logging_cmgr
 
 from lyapdist.errors import LyapdistError
+
+Census = dict[str, dict[str, Any]]  # what the scheduler knows of each worker, by address
 
 
 class Cluster:
@@ -22,10 +25,13 @@ class Cluster:
             self._cleanup.enter_context(silence_logging_cmgr(logging.CRITICAL))
             self._cleanup.callback(client.close)
 
-    def census(self) -> dict[str, int]:
-        """The threads of each connected worker, by address."""
+    @property
+    def dashboard_link(self) -> str:
+        return self.client.dashboard_link
+
+    def census(self) -> Census:
         try:
-            return self.client.nthreads()
+            return self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
         except Exception as error:  # distributed raises several kinds, and plain Exception too
             raise self.lost_scheduler() from error
 

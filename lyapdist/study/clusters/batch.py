@@ -5,6 +5,7 @@ import socket
 from pathlib import Path
 
 from lyapdist.errors import LyapdistError
+from lyapdist.study.clusters.base import Census
 from lyapdist.study.clusters.job_pool import JobPool
 from lyapdist.study.clusters.job_script import job_script, log_folder
 from lyapdist.study.clusters.own import OwnCluster
@@ -23,27 +24,28 @@ def require_submit_command(profile: Profile) -> None:
 
 
 class BatchJobs(OwnCluster):
-    def __init__(self, profile: Profile, store: Path, reporter: Reporter) -> None:
-        self._reporter, self._logs = reporter, log_folder(profile, store)
+    def __init__(self, profile: Profile, store: Path, reporter: Reporter, dashboard: bool) -> None:
+        self._reporter = reporter
+        self._logs = log_folder(profile, store)
         try:
             self._logs.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise LyapdistError(f"Cannot make {self._logs}: {error}. Set log_directory.") from error
         host = {"host": profile.host or socket.gethostname()}
         listen = {"interface": profile.interface} if profile.interface else host
-        super().__init__(profile.security, port=profile.port, **listen)
+        super().__init__(dashboard, profile.security, port=profile.port, **listen)
         self._pool = JobPool(
             QUEUE_SYSTEMS[profile.scheduler],
             profile.jobs,
             script=lambda name: job_script(profile, store, name, self.address),
-            connected=lambda: set(map(_job_of, self.worker_names().values())),
+            connected=lambda: set(self.worker_names().values()),
             logs=self._logs,
         )
         self._pool.start()
         self._cleanup.callback(self._pass_on_alerts)
         self._cleanup.callback(self._pool.close)
 
-    def census(self) -> dict[str, int]:
+    def census(self) -> Census:
         self._pass_on_alerts()
         if self._pool.failure is not None:
             raise self._pool.failure
@@ -51,7 +53,7 @@ class BatchJobs(OwnCluster):
 
     def replace(self, address: str) -> bool:
         if name := self.worker_names().get(address):
-            self._pool.replace(_job_of(name))
+            self._pool.replace(name)
         return True
 
     def why_waiting(self) -> str:
@@ -63,8 +65,3 @@ class BatchJobs(OwnCluster):
     def _pass_on_alerts(self) -> None:
         while self._pool.alerts:
             self._reporter.alert(self._pool.alerts.popleft())
-
-
-def _job_of(worker: str) -> str:
-    """The workers of a job of several cores are named JOB-0, JOB-1, ..."""
-    return worker.partition("-")[0]

@@ -8,7 +8,7 @@ from pathlib import Path
 from lyapdist.study.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.study.clusters.profile import Profile
 from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
-from lyapdist.study.worker.supervisor import ONE_THREAD
+from lyapdist.study.worker.process import ONE_THREAD
 
 # A job that starts after its driver has gone gives up after this long.
 _DEATH_TIMEOUT_SECONDS = 60
@@ -25,7 +25,7 @@ def lifetime_arguments(walltime: int) -> list[str]:
 
 
 def job_script(profile: Profile, store: Path, name: str = "JOB", address: str = "") -> str:
-    """A job of one single-threaded worker a core, which join the Dask scheduler at `address`."""
+    """A job of one worker with a slot a core, which joins the Dask scheduler at `address`."""
     address = address or f"{'tls' if profile.security else 'tcp'}://DRIVER:PORT"
     prefix = QUEUE_SYSTEMS[profile.scheduler].prefix
     log = log_folder(profile, store) / f"{name}.log"
@@ -75,8 +75,8 @@ def _memory_text(memory: int) -> str:
 
 def _worker_command(profile: Profile, name: str, address: str) -> str:
     words = [profile.python, "-m", "distributed.cli.dask_worker", address, "--name", name]
-    words += ["--nthreads", "1", "--nworkers", str(profile.cores), "--nanny", *NO_DASHBOARD]
-    words += ["--memory-limit", str(profile.memory // profile.cores)]
+    words += ["--nthreads", str(profile.cores), "--nworkers", "1", "--nanny", *NO_DASHBOARD]
+    words += ["--memory-limit", str(profile.memory)]
     words += ["--death-timeout", str(_DEATH_TIMEOUT_SECONDS), *lifetime_arguments(profile.walltime)]
     if profile.interface:
         words += ["--interface", profile.interface]

@@ -1,7 +1,7 @@
-"""Workers on this machine, on loopback.
+"""One worker on this machine, on loopback, with a slot for each case that runs at once.
 
-They are plain `dask worker` processes. Unlike those of a LocalCluster, they need no
-`if __name__ == "__main__"` in the user's script, and they are replaced however often they die.
+It is a plain `dask worker` process. Unlike those of a LocalCluster, it needs no
+`if __name__ == "__main__"` in the user's script, and it is replaced however often it dies.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 from lyapdist.errors import LyapdistError
+from lyapdist.study.clusters.base import Census
 from lyapdist.study.clusters.own import (
     LOOPBACK,
     NO_DASHBOARD,
@@ -21,67 +22,63 @@ from lyapdist.study.clusters.own import (
     OwnCluster,
     log_tail,
 )
-from lyapdist.study.worker.supervisor import child_environment
+from lyapdist.study.worker.process import child_environment
 
 _MAX_FAILED_STARTS = 3
 
 
-class LocalWorkers(OwnCluster):
-    def __init__(self, count: int) -> None:
-        super().__init__(host=LOOPBACK)
-        self._count = count
+class LocalWorker(OwnCluster):
+    def __init__(self, slots: int, dashboard: bool = False) -> None:
+        super().__init__(dashboard, host=LOOPBACK)
+        self._slots = slots
         scratch = tempfile.TemporaryDirectory(prefix="lyapdist-", ignore_cleanup_errors=True)
         self._scratch = Path(self._cleanup.enter_context(scratch))
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._names = (f"local-{number}" for number in itertools.count())
+        self._log = self._scratch / "worker.log"
+        self._numbers = itertools.count()
         self._failed_starts = 0
-        self._cleanup.callback(self._end_all)
+        self._start()
+        self._cleanup.callback(self._kill)
 
-    def census(self) -> dict[str, int]:
-        if self.worker_names():
+    def census(self) -> Census:
+        if self._name in self.worker_names().values():
             self._failed_starts = 0
-        for name, process in list(self._processes.items()):
-            if process.poll() is not None:
-                del self._processes[name]
-                self._failed_starts += process.returncode > 0  # a kill is not a failure to start
-                if self._failed_starts >= _MAX_FAILED_STARTS * self._count:
-                    log = log_tail(self._scratch / f"{name}.log")
-                    raise LyapdistError(
-                        f"The local workers cannot start. The last one said:\n{log}"
-                    )
-        while len(self._processes) < self._count:
-            self._start(next(self._names))
+        if (code := self._process.poll()) is not None:
+            if code > 0:  # a kill is not a failure to start
+                self._failed_starts += 1
+            if self._failed_starts >= _MAX_FAILED_STARTS:
+                raise LyapdistError(
+                    f"The local worker cannot start. It said:\n{log_tail(self._log)}"
+                )
+            self._start()
         return super().census()
 
     def replace(self, address: str) -> bool:
-        if process := self._processes.get(self.worker_names().get(address, "")):
-            _kill(process)
+        if self.worker_names().get(address) == self._name:
+            self._kill()
         return True
 
     def why_waiting(self) -> str:
-        return "the local workers are starting. The machine or its disk may be overloaded."
+        return "the local worker is starting. The machine or its disk may be overloaded."
 
-    def _start(self, name: str) -> None:
+    def _start(self) -> None:
+        self._name = f"local-{next(self._numbers)}"
         command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", self.address]
-        command += ["--name", name, "--host", LOOPBACK, "--nthreads", "1", "--no-nanny"]
-        command += ["--memory-limit", "0", "--death-timeout", "15"]
+        command += ["--name", self._name, "--host", LOOPBACK, "--nthreads", str(self._slots)]
+        command += ["--no-nanny", "--memory-limit", "0", "--death-timeout", "15"]
         command += ["--local-directory", str(self._scratch), *NO_DASHBOARD]
-        with (self._scratch / f"{name}.log").open("wb") as log:
-            self._processes[name] = subprocess.Popen(
+        with self._log.open("wb") as log:
+            self._process = subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 env=WORKER_ENVIRONMENT | child_environment(),
-                start_new_session=True,  # Ctrl-C is for the driver, which then ends the workers
+                start_new_session=True,  # Ctrl-C is for the driver, which then ends the worker
             )
 
-    def _end_all(self) -> None:
-        for process in self._processes.values():
-            _kill(process)
-            process.wait()
-
-
-def _kill(process: subprocess.Popen[bytes]) -> None:
-    with contextlib.suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
+    def _kill(self) -> None:
+        """With the processes of its slots."""
+        if self._process.returncode is None:  # or else its id may be another's by now
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()

@@ -33,8 +33,10 @@ class OwnCluster(Cluster):
 
     is_borrowed = False
 
-    def __init__(self, security: Security | None = None, **address: Any) -> None:
-        options = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0", "port": 0, **address}
+    def __init__(self, dashboard: bool, security: Security | None = None, **address: Any) -> None:
+        options = {"dashboard": dashboard, "dashboard_address": f"{LOOPBACK}:0", "port": 0}
+        # The driver splits a batch whose worker died, which Dask would run again whole.
+        options |= {"allowed_failures": 0, **address}
         if security is not None:
             options |= {"security": security, "protocol": "tls"}
         with ExitStack() as stack:
@@ -56,6 +58,10 @@ class OwnCluster(Cluster):
             super().__init__(client)
             self._cleanup.push(stack.pop_all())
         self.address: str = self._dask.scheduler_address
+
+    @property
+    def dashboard_link(self) -> str:
+        return f"http://{LOOPBACK}:{self._dask.scheduler.http_server.port}/status"
 
     def worker_names(self) -> dict[str, str]:
         """The name of each connected worker, by address. Any thread may ask."""

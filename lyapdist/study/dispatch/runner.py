@@ -1,76 +1,79 @@
-"""The Dask graph: builds, one loader task a dataset, and a bounded window of batches."""
+"""The driver's loop: keep two pieces of work a slot with Dask, and record what comes back."""
 
 import contextlib
 import pickle
 import time
 import uuid
-import warnings
-from collections import Counter, deque
-from collections.abc import Mapping
+from collections import deque
 from concurrent.futures import CancelledError
 from typing import Any
 
-from distributed import Future, KilledWorker, as_completed
+from distributed import KilledWorker
 
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.builds import default_cache_dir
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.store.rows import from_records
-from lyapdist.store.schema import Fault
+from lyapdist.store.failed_scores import failures_in
+from lyapdist.store.schema import FAULTS, Fault
 from lyapdist.study.agenda import Agenda
 from lyapdist.study.case import fault_record
 from lyapdist.study.clusters.base import Cluster
-from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, TIME_BOX_SECONDS, Batch, Batcher
+from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
+from lyapdist.study.dispatch.rescue import Rescue
 from lyapdist.study.dispatch.roster import Roster
+from lyapdist.study.dispatch.shelf import Shelf
 from lyapdist.study.dispatch.signals import StopRequest
-from lyapdist.study.dispatch.window import BATCHES_A_THREAD, Build, Sent, Window, Work, weight
+from lyapdist.study.dispatch.window import Build, Window, Work
 from lyapdist.study.progress import Reporter, duration_text
 from lyapdist.study.worker import tasks
-from lyapdist.study.worker.supervisor import pack_model, pack_setup
+from lyapdist.study.worker.packed_rows import PackedRows, pack_rows
+from lyapdist.study.worker.parcel import pack_model, pack_setup
 
-_POLL_SECONDS = 0.05
-_CENSUS_SECONDS = 0.5
+_WORK_A_SLOT = 2
+_WAIT_SECONDS = 0.1
+_CENSUS_SECONDS = 1.0
 _FIRST_ALERT_SECONDS = 15.0
-_MODEL_SECONDS = 10.0
 _FAREWELL_SECONDS = 5.0
-_MAX_DEATHS = 5
 
 
 class Runner:
-    """Computes the cases of an `agenda` on `cluster`.
-
-    Work that is held up goes to a second worker as well, and the first result is kept.
-    """
+    """Computes the cases of an `agenda` on `cluster`."""
 
     def __init__(self, agenda: Agenda, cluster: Cluster, reporter: Reporter) -> None:
-        self._agenda, self._cluster, self._reporter = agenda, cluster, reporter
+        self._agenda = agenda
+        self._cluster = cluster
+        self._reporter = reporter
         self._client = cluster.client
-        self._id = uuid.uuid4().hex
+        self._id = f"lyapdist_{uuid.uuid4().hex}"
         self._packed_setup = pack_setup(agenda.study.setup)
-        self._batcher, self._roster = Batcher(agenda), Roster(cluster, reporter)
-        self._done = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
-        self._sent = Window(self._roster, self._batcher)
+        self._batcher = Batcher(agenda)
+        self._roster = Roster(cluster, reporter)
+        self._shelf = Shelf(self._client, self._id)
+        self._window = Window(self._client, self._id)
+        self._rescue = Rescue(self._window, self._batcher, self._roster)
         self._unsent_builds = deque(map(Build, agenda.unbuilt))
         self._builds_left = len(self._unsent_builds)
         self._build_errors: list[str] = []
-        self._models: dict[str, Future] = {}
-        self._next_census, self._model_patience = 0.0, _MODEL_SECONDS
-        self._alert_after, self._last_able = _FIRST_ALERT_SECONDS, time.monotonic()
+        self._known_to_fail: set[str] = set()
+        self._oldest_work = ""
+        self._next_census = 0.0
+        self._alert_after = _FIRST_ALERT_SECONDS
+        self._last_able = time.monotonic()
 
     def run(self, stop: StopRequest) -> None:
         """Work until all is done or `stop` is requested. What has finished is always committed."""
         try:
+            limit = self._agenda.study.setup.time_limit
+            self._shelf.put(tasks.SETUP, [pickle.dumps((self._packed_setup, limit))])
             while (self._builds_left or self._agenda.open_datasets) and not stop.requested:
                 self._reporter.waiting_for = "the Dask scheduler, which does not answer"
                 self._take_census()
                 self._fill_window()
+                self._reporter.waiting_for = self._oldest_work
+                self._window.wait(_WAIT_SECONDS)
                 self._collect()
                 self._reporter.waiting_for = "the store's disk"
                 self._record(PATIENCE_SECONDS)
-                self._reporter.waiting_for = self._oldest_work()
-                if not self._done.has_ready():
-                    time.sleep(_POLL_SECONDS)
         except Exception as error:  # distributed raises several kinds, and plain Exception too
             if isinstance(error, LyapdistError) or self._client.status == "running":
                 raise
@@ -85,147 +88,91 @@ class Runner:
             raise LyapdistError(f"{' '.join(self._build_errors)} Other datasets are not affected.")
 
     def _take_census(self) -> None:
-        now, roster = time.monotonic(), self._roster
+        now = time.monotonic()
         if now < self._next_census:
             return
-        before = roster.able
-        roster.update({one.worker for one in self._sent.values() if isinstance(one.work, Build)})
-        self._take_back_from_gone(before)
-        waits = [one.age for one in self._sent.values() if one.model and not one.model.done()]
-        is_late = len(roster.able) > 1 and max(waits, default=0) > self._model_patience
-        self._model_patience *= 2 if is_late else 1  # in case it is only the network that is slow
-        if is_late or before.keys() - roster.able.keys():
-            self._resend_models()
-        self._next_census = now + (_CENSUS_SECONDS if roster.able else _CENSUS_SECONDS / 5)
+        roster = self._roster
+        roster.update()
+        self._batcher.slots = max(roster.slots, 1)
+        self._rescue.check()
+        self._shelf.remove(self._shelf.names - {tasks.SETUP, *self._agenda.open_datasets})
+        self._oldest_work = self._describe_oldest_work()
         self._report(0)
+        self._next_census = now + (_CENSUS_SECONDS if roster.able else _WAIT_SECONDS)
         if roster.able:
-            self._alert_after, self._last_able = _FIRST_ALERT_SECONDS, now
+            self._alert_after = _FIRST_ALERT_SECONDS
+            self._last_able = now
         elif now - self._last_able > self._alert_after:
             self._alert_after += min(self._alert_after, 600)
             waited = duration_text(now - self._last_able)
             self._reporter.alert(f"Waiting for workers ({waited}): {roster.why_waiting()}")
 
-    def _take_back_from_gone(self, threads: Mapping[str, int]) -> None:
-        begun = Counter[str]()
-        for future, sent in list(self._sent.items()):
-            if sent.worker is not None and sent.worker not in self._roster:
-                begun[sent.worker] += 1  # the later ones were still in its queue
-                self._take_back(future, begun[sent.worker] <= threads.get(sent.worker, 1))
-
-    def _resend_models(self) -> None:
-        """Dask would wait for a model on a worker that is stalled, gone or long busy."""
-        models = {one.model for one in self._sent.values() if one.model} | {*self._models.values()}
-        holders = self._client.who_has(models) if models else {}
-        able = self._roster.able.keys()
-        lost = {one for one in models if not set() < set(holders.get(one.key, ())) <= able}
-        self._models = {name: one for name, one in self._models.items() if one not in lost}
-        for future, sent in list(self._sent.items()):
-            if sent.model in lost and sent.worker not in holders.get(sent.model.key, ()):
-                self._take_back(future, is_suspect=False)
-
-    def _take_back(self, future: Future, is_suspect: bool) -> None:
-        """A batch whose worker died is halved, so only a lone repeat offender fails."""
-        work = self._cancel(future)
-        if self._sent.copies(work):
-            return
-        work.deaths += is_suspect and (isinstance(work, Build) or len(work.jobs) == 1)
-        if isinstance(work, Build):
-            if work.deaths < _MAX_DEATHS:
-                self._unsent_builds.append(work)
-            else:
-                self._finish_build(work, RuntimeError("Its workers kept dying. Run again."))
-        elif work.deaths < _MAX_DEATHS:
-            self._batcher.give_back(work)
-        else:
-            message = "Every worker that took the case died. It may need more memory or walltime."
-            self._batcher.finish(work, from_records([fault_record(Fault.CRASHED, message)]))
-
-    def _cancel(self, future: Future) -> Work:
-        self._client.cancel([future])
-        return self._sent.pop(future).work
-
     def _fill_window(self) -> None:
-        """Send work to the least busy workers."""
         # An adaptive cluster grows only when it sees tasks, so it gets some without workers.
-        lacks_workers = self._cluster.is_borrowed and not self._roster.stalled
-        threads: dict[Any, int] = self._roster.able or ({None: 1} if lacks_workers else {})
-        load, stranded = self._sent.load(), self._sent.stranded()
-        while threads:
-            worker = min(threads, key=lambda one: load[one] / threads[one])
-            room = BATCHES_A_THREAD * threads[worker] - load[worker]
-            work: Work | None
-            if room < (BATCHES_A_THREAD if self._unsent_builds else 1):
-                return
-            if stranded or self._unsent_builds:
-                work = (stranded or self._unsent_builds).popleft()
-            elif (work := self._batcher.next(sum(threads.values()))) is None:
-                if load[worker] >= threads[worker] or not (held := self._sent.held_up(worker)):
-                    return
-                future, is_begun = held
-                work = self._sent[future].work if is_begun else self._cancel(future)
-            self._send(work, worker)
-            load[worker] += weight(work)
+        has_takers = self._roster.able or self._cluster.is_borrowed
+        if not has_takers or self._rescue.is_trying_suspects:
+            return
+        room = _WORK_A_SLOT * self._batcher.slots - len(self._window)
+        works: list[Work] = []
+        while len(works) < room and (work := self._next_work()):
+            works.append(work)
+        self._window.send(works)
+        self._rescue.try_suspects()
 
-    def _send(self, work: Work, worker: str | None) -> None:
-        if isinstance(work, Build):
-            cost = duration_text(work.dataset.build_seconds)
-            self._reporter.note(f"Building {work.dataset.name}: about {cost} on one core.")
-            order, model = pickle.dumps((work.dataset.source.recipe, default_cache_dir())), None
-            future = self._submit(worker, tasks.build_model, __version__, order)
-        else:
-            limit, listed = self._agenda.study.setup.time_limit, [job.task for job in work.jobs]
-            order = pickle.dumps((self._id, self._packed_setup, limit, TIME_BOX_SECONDS, listed))
-            model = self._model(work.dataset, worker)
-            future = self._submit(worker, tasks.run_batch, __version__, order, model)
-        self._sent[future] = Sent(work, worker, model, time.monotonic())
-        self._done.add(future)
-
-    def _submit(self, worker: str | None, task: Any, *arguments: Any, priority: int = 0) -> Future:
-        """Left alone, Dask would send every batch to the first worker that holds the model."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(
-                task, *arguments, pure=False, workers=worker, priority=priority
-            )
-
-    def _model(self, dataset: str, worker: str | None) -> Future:
-        if dataset not in self._models:
-            in_use = self._agenda.open_datasets
-            self._models = {name: one for name, one in self._models.items() if name in in_use}
-            packed = pack_model(self._agenda.model(dataset))
-            self._models[dataset] = self._submit(worker, tasks.hold_model, packed, priority=1)
-        return self._models[dataset]
+    def _next_work(self) -> Work | None:
+        if self._unsent_builds:
+            build = self._unsent_builds.popleft()
+            cost = duration_text(build.dataset.build_seconds)
+            self._reporter.note(f"Building {build.dataset.name}: about {cost} on one core.")
+            return build
+        batch = self._batcher.next()
+        if batch and batch.dataset not in self._shelf.names:
+            setup = self._agenda.study.setup
+            has_own_code = setup.scores or setup.own_stabilizers  # which is promised all of it
+            n_basis = None if has_own_code else self._agenda.largest_basis(batch.dataset)
+            parcel = pack_model(self._agenda.model(batch.dataset), n_basis)
+            self._shelf.put(batch.dataset, parcel.pieces)
+        return batch
 
     def _collect(self) -> None:
-        for future, result in self._done.next_batch(block=False):
-            if future not in self._sent:
-                continue  # it was taken back
+        for sent, kept in self._window.overtime():
+            if isinstance(sent.work, Batch):
+                self._batcher.shorten(sent.work, kept)
+        for sent, result in self._window.results():
             if isinstance(result, CancelledError):
                 raise self._cluster.lost_scheduler()
-            if isinstance(result, tuple) and isinstance(result[1], BaseException):
-                result = result[1]
             if isinstance(result, KilledWorker):
-                self._models.clear()  # a model's loader may be the task that Dask blamed
-                self._take_back(future, is_suspect=True)
+                self._rescue.note_deaths(sent.work, 1 + result.allowed_failures)
                 continue
-            work = self._sent.pop(future).work
-            future.release()
-            for copy in self._sent.copies(work):
-                self._cancel(copy)
-            if isinstance(work, Build):
-                self._finish_build(work, result)
+            for copy in self._window.copies(sent.work):
+                self._window.drop(copy)
+            if isinstance(sent.work, Build):
+                self._finish_build(sent.work, result)
             else:
-                self._finish_batch(work, result)
+                self._finish_batch(sent.work, _rows_of(result))
+        while self._rescue.hopeless:
+            work = self._rescue.hopeless.popleft()
+            if isinstance(work, Build):
+                self._finish_build(work, RuntimeError("Its workers kept dying. Run again."))
+            else:
+                text = "Every worker that took the case died. It may need more memory or walltime."
+                self._finish_batch(work, pack_rows([fault_record(Fault.CRASHED, text)]))
 
-    def _finish_batch(self, batch: Batch, result: Any) -> None:
-        if isinstance(result, LyapdistError):
-            raise result
-        if isinstance(result, BaseException):
-            raise LyapdistError(
-                f"The cluster could not run a batch ({type(result).__name__}: {result}). Install "
-                f"lyapdist {__version__} for the scheduler and every worker."
-            ) from result
-        self._batcher.finish(batch, result)
+    def _finish_batch(self, batch: Batch, rows: PackedRows) -> None:
+        if any(rows.texts["message"]):
+            self._tell_of_failures(batch, rows)
+        self._batcher.finish(batch, rows)
+
+    def _tell_of_failures(self, batch: Batch, rows: PackedRows) -> None:
+        """The first of each stabilizer and score is told at once, since a study may take days."""
+        outcomes = zip(batch.jobs, rows.texts["status"], rows.texts["message"], strict=False)
+        for job, status, message in outcomes:
+            failures = {f"the score {name}": why for name, why in failures_in(message).items()}
+            if status in FAULTS:
+                failures = {f"the stabilizer {job.task.case.stabilizer}": message}
+            for culprit in failures.keys() - self._known_to_fail:
+                self._known_to_fail.add(culprit)
+                self._reporter.alert(f"First failure with {culprit}: {failures[culprit]}")
 
     def _finish_build(self, build: Build, result: Any) -> None:
         self._builds_left -= 1
@@ -237,28 +184,45 @@ class Runner:
             self._build_errors.append(str(error))
 
     def _record(self, patience: float) -> None:
-        for batch, rows in self._batcher.in_order(0 if self._agenda.is_searching else patience):
-            self._report(self._agenda.finish(batch.jobs, rows))
+        for jobs, rows in self._batcher.in_order(patience):
+            self._report(self._agenda.finish(jobs, rows))
         self._agenda.recorder.commit_if_due()
 
     def _report(self, cases: int) -> None:
-        tally, workers = self._agenda.tally, len(self._roster.able)
+        tally = self._agenda.tally
         self._reporter.total = tally.to_compute + tally.to_refill
-        self._reporter.advance(cases, workers, self._builds_left, self._agenda.is_searching)
+        slots = self._roster.slots
+        self._reporter.advance(cases, slots, self._builds_left, self._agenda.is_searching)
 
-    def _oldest_work(self) -> str:
+    def _describe_oldest_work(self) -> str:
         """Empty if the wait is for workers or for a build, of which the user is told otherwise."""
-        work, worker, *_ = next(iter(self._sent.values()), (None, None))
-        if not isinstance(work, Batch) or not self._roster.able:
+        sent = next(iter(self._window), None)
+        if sent is None or isinstance(sent.work, Build) or not self._roster.able:
             return ""
+        worker = min(sent.workers) if sent.has_begun else "a worker"
         limit = self._agenda.study.setup.time_limit
-        return f"{worker}, which has {work}. A case may take {limit:g} s ([limits] case_seconds)"
+        return (
+            f"{worker}, which has {sent.work}. A case may take {limit:g} s ([limits] case_seconds)"
+        )
 
     def _leave(self) -> None:
-        """Leave a cluster that outlives the run without our tasks and processes."""
+        """Leave a cluster that outlives the run without our tasks, models and processes."""
         if self._cluster.is_borrowed and self._client.status == "running":
             with contextlib.suppress(Exception):
-                self._client.cancel([*self._sent, *self._models.values()])
+                self._window.close()
+                self._shelf.clear()
                 # A frozen worker would never answer. Its processes end by themselves.
-                client, limit = self._client, {"callback_timeout": _FAREWELL_SECONDS}
+                limit = {"callback_timeout": _FAREWELL_SECONDS}
+                client = self._client
                 client.sync(client.run, tasks.end_run, self._id, on_error="ignore", **limit)
+
+
+def _rows_of(result: Any) -> PackedRows:
+    if isinstance(result, LyapdistError):
+        raise result
+    if isinstance(result, BaseException):
+        raise LyapdistError(
+            f"The cluster could not run a batch ({type(result).__name__}: {result}). Install "
+            f"lyapdist {__version__} for the scheduler and every worker."
+        ) from result
+    return pickle.loads(result)

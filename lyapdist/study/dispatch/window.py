@@ -1,19 +1,22 @@
-"""The work that has been sent to workers, and which of it is held up."""
+"""The work that has gone to Dask, whose scheduler decides where and when it runs."""
 
-import math
+import itertools
+import pickle
+import re
 import time
-from collections import Counter, deque
+import warnings
+from collections import OrderedDict, deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
-from distributed import Future
+from distributed import Client, Future, as_completed
 
+from lyapdist._version import __version__
+from lyapdist.flows.builds import default_cache_dir
 from lyapdist.study.datasets import Dataset
-from lyapdist.study.dispatch.batches import TIME_BOX_SECONDS, Batch, Batcher
-from lyapdist.study.dispatch.roster import Roster
-
-BATCHES_A_THREAD = 2
-OVERDUE_SECONDS = 15.0  # beyond four times the longest batch so far
+from lyapdist.study.dispatch.batches import Batch
+from lyapdist.study.worker import tasks
 
 
 @dataclass(eq=False)
@@ -25,63 +28,121 @@ class Build:
 Work = Batch | Build
 
 
-class Sent(NamedTuple):
-    """One copy of a piece of `work`. It is bound to its `worker`, unless there was none yet."""
+@dataclass(eq=False)
+class Sent:
+    """One copy of a piece of `work`. It is on one of the `workers`, if any are known."""
 
     work: Work
-    worker: str | None
-    model: Future | None
+    future: Future
+    workers: Collection[str]
     at: float
+    has_begun: bool = False
+    is_copied: bool = False
 
     @property
     def age(self) -> float:
         return time.monotonic() - self.at
 
 
-def weight(work: Work) -> int:
-    """Nothing queues behind a build, or behind a suspect that may crash its worker again."""
-    return BATCHES_A_THREAD if isinstance(work, Build) or work.deaths else 1
+class Window:
+    """Oldest first. Sending and receiving cost the same however much is under way."""
+
+    def __init__(self, client: Client, run: str) -> None:
+        self._client = client
+        self._run = run
+        self._numbers = itertools.count()
+        self._sent: OrderedDict[Any, Sent] = OrderedDict()  # by the task's key
+        self._copies: dict[Work, list[Sent]] = {}
+        self._done = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        self._events: deque[tuple[float, dict[str, Any]]] = deque()
+        client.subscribe_topic(run, self._events.append)
+
+    def __len__(self) -> int:
+        return len(self._sent)
+
+    def __iter__(self) -> Iterator[Sent]:
+        return iter(self._sent.values())
+
+    def copies(self, work: Work) -> list[Sent]:
+        return list(self._copies.get(work, ()))
+
+    def send(self, works: Sequence[Work], workers: Collection[str] = ()) -> None:
+        """To any worker, or else to one of `workers`, where it goes ahead of what is waiting."""
+        for task, group in itertools.groupby(works, _task_of):
+            some = list(group)
+            keys = [(f"{_label(work)}-{self._run}", next(self._numbers)) for work in some]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures = self._client.map(
+                    task,
+                    [__version__] * len(some),
+                    [_order(work) for work in some],
+                    [self._run] * len(some),
+                    key=keys,
+                    pure=False,
+                    workers=list(workers) or None,
+                    priority=1 if workers else 0,
+                )
+            for work, future in zip(some, futures, strict=True):
+                self._sent[future.key] = Sent(work, future, workers, time.monotonic())
+                self._copies.setdefault(work, []).append(self._sent[future.key])
+            self._done.update(futures)
+
+    def drop(self, sent: Sent) -> None:
+        """Dask then cancels the task, or forgets its result."""
+        del self._sent[sent.future.key]
+        self._copies[sent.work].remove(sent)
+        if not self._copies[sent.work]:
+            del self._copies[sent.work]
+        sent.future.release()
+
+    def wait(self, seconds: float) -> None:
+        """Until a result is ready, and no longer than `seconds`."""
+        with self._done.thread_condition:
+            self._done.thread_condition.wait_for(self._done.has_ready, seconds)
+
+    def results(self) -> Iterator[tuple[Sent, Any]]:
+        """What has come back since the last call: a value, or an exception."""
+        for future, result in self._done.next_batch(block=False):
+            if sent := self._sent.get(future.key):
+                self.drop(sent)
+                is_error = isinstance(result, tuple) and isinstance(result[1], BaseException)
+                yield sent, result[1] if is_error else result
+
+    def overtime(self) -> Iterator[tuple[Sent, int]]:
+        """The tasks that have said that they take long, and how many cases each will finish."""
+        while self._events:
+            _, event = self._events.popleft()
+            sent = self._sent.get(tuple(event["key"]))
+            if sent and not sent.has_begun:
+                sent.workers = [event["at"]]
+                sent.has_begun = True
+                yield sent, event["kept"]
+
+    def locate(self, workers: Collection[str]) -> None:
+        """Note which tasks the scheduler has given to these workers."""
+        processing = self._client.processing()
+        for worker in workers:
+            for key in processing.get(worker, ()):
+                if sent := self._sent.get(key):
+                    sent.workers = [worker]
+
+    def close(self) -> None:
+        self._client.unsubscribe_topic(self._run)
+        self._client.cancel([sent.future for sent in self])
 
 
-class Window(dict[Future, Sent]):
-    """Oldest first."""
+def _task_of(work: Work) -> Callable[..., Any]:
+    return tasks.build_model if isinstance(work, Build) else tasks.run_batch
 
-    def __init__(self, roster: Roster, batcher: Batcher) -> None:
-        self._roster, self._batcher = roster, batcher
 
-    def copies(self, work: Work) -> list[Future]:
-        return [future for future, sent in self.items() if sent.work is work]
+def _order(work: Work) -> bytes:
+    if isinstance(work, Build):
+        return pickle.dumps((work.dataset.source.recipe, default_cache_dir()))
+    return pickle.dumps(([job.task for job in work.jobs], work.time_box))
 
-    def load(self) -> Counter[str | None]:
-        """By worker. A result that is done, but cannot be fetched, keeps no worker busy."""
-        load = Counter[str | None]()
-        for future, sent in self.items():
-            load[sent.worker] += (
-                0 if future.done() and self._is_overdue(sent) else weight(sent.work)
-            )
-        return load
 
-    def stranded(self) -> deque[Work]:
-        """The work that only stalled workers have."""
-        safe = self._safe_copies()
-        return deque({id(s.work): s.work for s in self.values() if not safe[id(s.work)]}.values())
-
-    def held_up(self, idle: str | None) -> tuple[Future, bool] | None:
-        """A batch for a worker with nothing to do, and whether another worker has begun it."""
-        ahead, safe = Counter[str | None](), self._safe_copies()
-        for future, sent in self.items():
-            is_queued = ahead[sent.worker] >= self._roster.able.get(sent.worker or "", math.inf)
-            ahead[sent.worker] += not future.done()
-            if isinstance(sent.work, Batch) and safe[id(sent.work)] == 1:
-                if is_queued and sent.worker != idle and sent.age > 2 * TIME_BOX_SECONDS:
-                    return future, False
-                is_elsewhere = sent.worker != idle and sent.worker not in self._roster.stalled
-                if self._is_overdue(sent) and (is_elsewhere or future.done()):
-                    return future, True
-        return None
-
-    def _safe_copies(self) -> Counter[int]:
-        return Counter(id(s.work) for s in self.values() if s.worker not in self._roster.stalled)
-
-    def _is_overdue(self, sent: Sent) -> bool:
-        return sent.age > OVERDUE_SECONDS + 4 * self._batcher.longest_seconds
+def _label(work: Work) -> str:
+    """What Dask's dashboard calls the task."""
+    label = f"build {work.dataset.name}" if isinstance(work, Build) else f"cases {work.dataset}"
+    return re.sub(r"[^\w ]", "_", label)

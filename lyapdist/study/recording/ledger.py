@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lyapdist.store.commit import Commit
+from lyapdist.store.failed_scores import has_failed
 from lyapdist.store.identity import AXES, SCORING_OPTIONS, Case, Values
 from lyapdist.store.layout import SCALAR_CHUNK_ROWS
 from lyapdist.store.records import StoredStabilizer
@@ -101,7 +102,12 @@ class _Holdings:
     """The scorings and solves that one store can give. A donor's go by their model's hash."""
 
     def __init__(
-        self, commit: Commit, stabilizers: Stabilizers, scores: ScoreSet, donor: Donor | None = None
+        self,
+        commit: Commit,
+        stabilizers: Stabilizers,
+        scores: ScoreSet,
+        donor: Donor | None = None,
+        retry_failed: bool = False,
     ) -> None:
         self._commit = commit
         self._is_reused = donor is not None
@@ -114,6 +120,8 @@ class _Holdings:
             self.is_damaged[rows] = status == Fault.DAMAGED
             is_usable[rows] = ~self.is_fault[rows]
             is_whole[rows] = ~lacks_scores(commit, rows, scores)
+            if donor or retry_failed:
+                is_whole[rows] &= ~has_failed(commit, rows, scores)
             cases = stored_cases(commit, stabilizers, rows)
             if donor:
                 is_usable[rows] &= [case.stabilizer in donor.usable for case in cases]
@@ -152,7 +160,7 @@ class Ledger:
         cases = np.zeros(0, np.int64)
         is_redone = np.zeros(0, bool)
         if commit and commit.n_cases:
-            own = _Holdings(commit, stabilizers, scores)
+            own = _Holdings(commit, stabilizers, scores, retry_failed=retry_failed)
             self._holdings.insert(0, own)
             cases = own.cases
             is_redone = own.is_fault if retry_failed else own.is_damaged

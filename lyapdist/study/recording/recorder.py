@@ -10,6 +10,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store import rows as row_blocks
+from lyapdist.store.failed_scores import failures_in, solve_message, with_failures
 from lyapdist.store.identity import AXES, Case
 from lyapdist.store.layout import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
 from lyapdist.store.rows import Record, Rows
@@ -104,7 +105,10 @@ class Recorder:
 
     def refill(self, refill: Refill, results: Rows, index: int) -> int:
         """Give stored rows the scores that they lack, from one row of `results`."""
-        values = {name: results[name][index] for name in (*refill.names, "message")}
+        values = {name: results[name][index] for name in refill.names}
+        message = results["message"][index]
+        failures = {**refill.failures, **failures_in(message)}
+        values["message"] = with_failures(solve_message(message), failures)
         values["score_set"] = number_of(refill.scores)
         pending = self._refilled.setdefault(tuple(values), [])
         pending += (values | {"case": row} for row in refill.rows)
@@ -150,7 +154,8 @@ class Recorder:
         started = time.monotonic()
         while self._refilled:
             rows = row_blocks.from_records(self._refilled.popitem()[1])
-            self.writer.amend(rows.pop("case"), rows, last="score_set")
+            # These two say what a row lacks, so a kill leaves it to be filled in again.
+            self.writer.amend(rows.pop("case"), rows, last=["message", "score_set"])
         if self._pending:
             self._commit_new_rows()
         now = time.monotonic()

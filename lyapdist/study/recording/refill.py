@@ -8,6 +8,7 @@ import numpy as np
 
 from lyapdist.simulation.records import split_records
 from lyapdist.store.commit import Commit
+from lyapdist.store.failed_scores import Failures, has_failed, read_failures
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Places
 from lyapdist.store.schema import MODEL_TERMS
@@ -20,20 +21,29 @@ _SPOILT_BY_GAPS = ["spectrum_error", "spectrum_error_floor", "forecast_time"]
 
 
 class Refill(NamedTuple):
-    """One scoring, whose `rows` lack the scores `names`, and will then have the set `scores`."""
+    """One scoring, whose `rows` lack the scores `names`, and will then have the set `scores`.
+
+    `failures` are those of other scores, which are not tried again.
+    """
 
     case: Case
     rows: list[int]
     names: list[str]
     scores: ScoreSet
     solve: StoredRow | None
+    failures: Failures
 
 
-def rows_to_refill(commit: Commit, setup: CaseSetup) -> dict[str, Places]:
+def rows_to_refill(
+    commit: Commit, setup: CaseSetup, retry_failed: bool = False
+) -> dict[str, Places]:
     """By dataset. A store without the models has to solve again, for which it needs stabilizers."""
     found = defaultdict(list)
     for band in bands(np.arange(commit.n_cases)):
-        rows = band[lacks_scores(commit, band, setup.score_versions)]
+        is_lacking = lacks_scores(commit, band, setup.score_versions)
+        if retry_failed:
+            is_lacking |= has_failed(commit, band, setup.score_versions)
+        rows = band[is_lacking]
         if not _keeps_models(commit):
             rows = rows[np.isin(commit.arrays["stabilizer"].read(rows), list(setup.stabilizers))]
         datasets = commit.arrays["dataset"].read(rows)
@@ -43,7 +53,7 @@ def rows_to_refill(commit: Commit, setup: CaseSetup) -> dict[str, Places]:
 
 
 def refills(
-    commit: Commit, stabilizers: Stabilizers, rows: Places, wanted: ScoreSet
+    commit: Commit, stabilizers: Stabilizers, rows: Places, wanted: ScoreSet, retry_failed: bool
 ) -> Iterator[Refill]:
     """For `rows` of one dataset. Those that share a scoring are filled in together."""
     sets = stored_sets(commit)
@@ -54,12 +64,18 @@ def refills(
             missing[0] += _SPOILT_BY_GAPS
     for band in bands(rows):
         alike = defaultdict(list)
-        cases, numbers = stored_cases(commit, stabilizers, band), read_numbers(commit, band)
+        cases = stored_cases(commit, stabilizers, band)
+        numbers = read_numbers(commit, band)
+        failed = read_failures(commit, band)
         for row, case, number in zip(band.tolist(), cases, numbers.tolist(), strict=True):
-            alike[solve_of(case, stabilizers).scored(case.scoring), number].append(row)
-        for (case, number), some in alike.items():
+            scoring = solve_of(case, stabilizers).scored(case.scoring)
+            alike[scoring, number, tuple(failed.get(row, ()))].append(row)
+        for (case, number, failed_names), some in alike.items():
+            retried = [name for name in failed_names if retry_failed and name in wanted]
+            names = [*missing[number], *retried]
+            kept = {name: why for name, why in failed.get(some[0], {}).items() if name not in names}
             solve = StoredRow(commit, some[0]) if _keeps_models(commit) else None
-            yield Refill(case, some, missing[number], {**sets[number], **wanted}, solve)
+            yield Refill(case, some, names, {**sets[number], **wanted}, solve, kept)
 
 
 def _keeps_models(commit: Commit) -> bool:

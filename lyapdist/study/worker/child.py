@@ -1,4 +1,4 @@
-"""The process that runs cases for a worker, so that a crash or a hang costs one case only."""
+"""The process that runs the cases of one slot, so that a crash or a hang costs one case only."""
 
 import contextlib
 import faulthandler
@@ -12,11 +12,14 @@ import traceback
 import warnings
 from dataclasses import replace
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import recv_handle
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lyapdist._version import __version__
-from lyapdist.errors import LyapdistWarning
+from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
@@ -24,6 +27,7 @@ from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
 from lyapdist.study.case import CaseSetup, Task, error_record, run_task
+from lyapdist.study.worker.parcel import map_model
 
 # A run that was killed cannot end its processes on a borrowed cluster, so they end when idle.
 IDLE_SECONDS = 15
@@ -32,34 +36,52 @@ _ORPHAN_GRACE_SECONDS = 60
 
 def serve(connection: Connection) -> None:
     """Answer the messages of `supervisor.Supervisor` until it leaves."""
-    try:
-        setup: CaseSetup = pickle.loads(connection.recv())
-    except Exception as error:
-        connection.send((__version__, f"{type(error).__name__}: {error}"))
+    connection.send(__version__)
+    job, packed = connection.recv()
+    if job == "build":
+        connection.send(_build(*pickle.loads(packed)))
         return
+    try:
+        setup: CaseSetup = pickle.loads(packed)  # which imports the user's modules
+    except Exception as error:
+        connection.send(f"{type(error).__name__}: {error}")
+        return
+    connection.send(None)
     _warm_up(setup)
-    connection.send((__version__, None))
+    connection.send(None)
     models: dict[str, FlowModel] = {}
     while connection.poll(IDLE_SECONDS):
-        kept, packed, cases, time_box = connection.recv()
+        kept, cases, deadline = connection.recv()
         name = kept[-1]
         models = {other: models[other] for other in kept if other in models}
-        if packed is not None:
-            models[name] = FlowModel.from_arrays(pickle.loads(packed))
-            _ = models[name].system.energy_defect  # outside any case's time limit
+        if name not in models:
+            descriptor = recv_handle(connection)
+            models[name] = map_model(descriptor)
+            os.close(descriptor)
         connection.send(None)
-        _run_cases(connection, cases, models[name], setup, time.monotonic() + time_box)
+        _run_cases(connection, cases, models[name], setup, deadline)
+
+
+def _build(recipe: Any, cache: Path) -> Path | LyapdistError:
+    from lyapdist.flows.builds import build_cached
+
+    try:
+        return build_cached(recipe, cache)
+    except Exception as error:
+        traceback.print_exc()
+        return LyapdistError(str(error))
 
 
 def _run_cases(
     connection: Connection, cases: list[Task], model: FlowModel, setup: CaseSetup, deadline: float
 ) -> None:
+    """Send each record, and before it the name of each of the user's scores as that begins."""
     for case in cases:
         started = time.monotonic()
         # The supervisor enforces the time limit. This ends a hang that outlives the supervisor.
         signal.setitimer(signal.ITIMER_REAL, setup.time_limit + _ORPHAN_GRACE_SECONDS)
         try:
-            record = run_task(case, model, setup)
+            record = run_task(case, model, setup, announce=connection.send)
         except Exception as error:
             traceback.print_exc()
             record = error_record(error, time.monotonic() - started)
@@ -71,7 +93,7 @@ def _run_cases(
 
 
 def _warm_up(setup: CaseSetup) -> None:
-    """Import and compile before any case's clock starts, by running our stabilizers on a toy."""
+    """Import and compile before any case's clock starts. No code of the user's runs here."""
     generator = np.random.default_rng(0)
     rotation = np.kron(np.eye(2), [[0.0, 1.0], [-1.0, 0.0]])
     linear = rotation + np.diag([0.1, 0.1, -0.2, -0.3])
@@ -79,9 +101,9 @@ def _warm_up(setup: CaseSetup) -> None:
     data = generator.standard_normal((64, 4))
     model = FlowModel(system.energy_preserving(), np.ones(4), data, np.arange(64.0))
     settings = SimulationSettings(duration=0 if setup.simulation.duration == 0 else 40)
-    toy = replace(setup, simulation=settings)
-    for name, stabilizer in setup.stabilizers.items():
-        if stabilizer.solve.__module__.startswith("lyapdist."):
+    toy = replace(setup, simulation=settings, scores=())
+    for name in setup.stabilizers:
+        if name not in setup.own_stabilizers:
             with contextlib.suppress(Exception):  # a toy's failure says nothing about the study
                 run_task(Task(Case("toy", name, 2, 4, 0.0, 0), True), model, toy)
     result = stabilize(model, 2, 2, "skew")  # a study may hold users' stabilizers alone

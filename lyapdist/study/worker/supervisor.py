@@ -1,69 +1,31 @@
-"""Running cases in a child process, and turning its crashes and hangs into results."""
+"""One slot: running its work in a child process, and turning crashes and hangs into results."""
 
-import contextlib
-import os
-import pickle
-import signal
-import subprocess
-import sys
-import threading
+import math
 import time
 from collections.abc import Callable, Sequence
-from multiprocessing import Pipe
+from pathlib import Path
+from typing import NamedTuple
 
-import cloudpickle
-import psutil
-
-from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.rows import Record
 from lyapdist.store.schema import Fault
-from lyapdist.study.case import CaseSetup, Task, fault_record
+from lyapdist.study.case import Task, fault_record
+from lyapdist.study.worker.parcel import Parcel, pack_model, pack_setup
+from lyapdist.study.worker.process import CHILD_DIED, Child, TimeIsUpError
 
-# Results must not depend on the machine's thread count, so an exported value is overridden.
-ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
-} | {"VECLIB_MAXIMUM_THREADS": "1"}
-_MODELS_KEPT = 2
+__all__ = ["Supervisor", "pack_model", "pack_setup"]
+
 _START_ATTEMPTS = 5
-_WATCH_SECONDS = 0.5
-_FROZEN_SECONDS = 5.0
-_CHILD_DIED = (EOFError, OSError)
+IMPORT_SECONDS = 30.0  # for the user's modules, or a case's limit if that is longer
 
 
-def pack_model(model: FlowModel) -> bytes:
-    """What a case needs of a model, ready to send to a worker."""
-    return pickle.dumps(model.without_fields().to_arrays())
+class _Setback(NamedTuple):
+    """How a case's process ended, and which of the user's scores it was in, if any."""
 
-
-def pack_setup(setup: CaseSetup) -> bytes:
-    """With the user's own functions, by value if they come from a script or a notebook."""
-    try:
-        return cloudpickle.dumps(setup)
-    except (pickle.PicklingError, TypeError) as error:
-        raise LyapdistError(
-            f"A stabilizer or a score of yours cannot be sent to the workers ({error}). Open "
-            "files, locks and connections inside the function, not outside it."
-        ) from error
-
-
-def child_environment() -> dict[str, str]:
-    """One thread, and this process's import path, where users' stabilizers may live."""
-    import_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-    return {**os.environ, **ONE_THREAD, "PYTHONPATH": import_path}
-
-
-def _end_if_frozen(process: subprocess.Popen[bytes]) -> None:
-    """Watch a child until it ends. One that stays stopped is killed, and so replaced."""
-    stopped = 0.0
-    with contextlib.suppress(psutil.Error):
-        watched = psutil.Process(process.pid)
-        while process.poll() is None:
-            stopped = stopped + _WATCH_SECONDS if watched.status() == psutil.STATUS_STOPPED else 0
-            if stopped > _FROZEN_SECONDS:
-                process.kill()
-            time.sleep(_WATCH_SECONDS)
+    fault: Fault
+    reason: str
+    score: str | None
+    seconds: float
 
 
 class Supervisor:
@@ -72,114 +34,166 @@ class Supervisor:
     def __init__(self, packed_setup: bytes, time_limit: float) -> None:
         self._packed_setup = packed_setup
         self._time_limit = time_limit
-        self._process: subprocess.Popen[bytes] | None = None
-        self._models: list[str] = []
+        self._child: Child | None = None
         self._is_closed = False
 
     @property
     def is_running(self) -> bool:
-        return (process := self._process) is not None and process.poll() is None
+        child = self._child
+        return child is not None and child.is_running
 
     def run(
         self,
         cases: Sequence[Task],
-        packed_model: bytes,
+        model: Parcel,
         time_box: float,
         is_wanted: Callable[[], bool] = lambda: True,
+        on_overtime: Callable[[int], None] = lambda kept: None,
     ) -> list[Record]:
-        """The records of the first cases: at least one, and more until `time_box` has passed."""
-        records: list[Record] = []
-        suspect = None
-        while True:
-            self._send(cases[len(records) :], packed_model, time_box)
-            try:
-                while len(records) < len(cases):
-                    started = time.monotonic()
-                    if not self._await_record(is_wanted):
-                        self._stop()
-                        message = f"Stopped after {self._time_limit:g} s ([limits] case_seconds)."
-                        return [*records, fault_record(Fault.TIMEOUT, message, self._time_limit)]
-                    record, is_late = self._connection.recv()
-                    records.append(record)
-                    if is_late:
-                        break
-                return records
-            except _CHILD_DIED:
-                ending = self._stop()
-            # One death may come from outside, so a case gets a second, fresh process.
-            if suspect == len(records):
-                message = f"The case ended its process twice, last with {ending}."
-                return [*records, fault_record(Fault.CRASHED, message, time.monotonic() - started)]
-            suspect = len(records)
+        """The records of the first cases: at least one, and more until `time_box` has passed.
 
-    def _await_record(self, is_wanted: Callable[[], bool]) -> bool:
-        """In short waits, so that the time for which a job is suspended does not count."""
-        left = self._time_limit
-        while not self._connection.poll(min(left, _WATCH_SECONDS)):
-            if (left := left - _WATCH_SECONDS) <= 0 or not is_wanted():
-                return False
-        return True
+        If a case is still running then, `on_overtime` is told how many records there will be.
+        """
+        deadline = self._send(cases, model, time_box, is_wanted)
+        records: list[Record] = []
+
+        def goes_on() -> bool:
+            nonlocal deadline
+            if time.monotonic() > deadline:
+                deadline = math.inf
+                on_overtime(len(records) + 1)
+            return is_wanted()
+
+        for task in cases:
+            answer = self._await(goes_on)
+            if isinstance(answer, _Setback):
+                return [*records, self._recover(task, answer, model, goes_on)]
+            record, is_late = answer
+            records.append(record)
+            if is_late:
+                break
+        return records
+
+    def build(self, order: bytes, is_wanted: Callable[[], bool]) -> Path:
+        """The file of a recipe's model, from a fresh process that gives its memory back."""
+        for _ in range(_START_ATTEMPTS):
+            self._stop()
+            try:
+                child = self._new_child()
+                child.begin("build", order)
+                child.seconds_left = math.inf
+                built = child.receive(is_wanted)
+            except (*CHILD_DIED, TimeIsUpError):
+                built = None
+            finally:
+                ending = self._stop()
+            if isinstance(built, LyapdistError):
+                raise built
+            if built:
+                return built
+            if not is_wanted():
+                break
+        raise LyapdistError(f"Its process kept ending, last with {ending}. It may lack memory.")
 
     def close(self) -> None:
         """End the child. Safe to call while another thread is inside `run`."""
         self._is_closed = True
-        if (process := self._process) is not None:
-            process.kill()
-            process.wait()
+        if (child := self._child) is not None:
+            child.kill()
 
-    def _send(self, cases: Sequence[Task], packed_model: bytes, time_box: float) -> None:
+    def _await(self, is_wanted: Callable[[], bool]) -> tuple[Record, bool] | _Setback:
+        """The record of the case that is running, and whether the child stops after it."""
+        assert self._child is not None
+        self._child.seconds_left = self._time_limit
+        started = time.monotonic()
+        score = None
+        try:
+            while isinstance(message := self._child.receive(is_wanted), str):
+                score = message
+            return message
+        except TimeIsUpError:
+            self._stop()
+            fault = Fault.TIMEOUT
+            reason = f"was stopped after {self._time_limit:g} s, by [limits] case_seconds"
+        except CHILD_DIED:
+            fault = Fault.CRASHED
+            reason = f"ended its process twice, last with {self._stop()}"
+        return _Setback(fault, reason, score, time.monotonic() - started)
+
+    def _recover(
+        self, task: Task, setback: _Setback, model: Parcel, is_wanted: Callable[[], bool]
+    ) -> Record:
+        """Run a case again after one death, which may come from outside, or without a bad score."""
+        has_died: set[str | None] = set()
+        lost_seconds = 0.0
+        while True:
+            lost_seconds += setback.seconds
+            if setback.fault == Fault.CRASHED and setback.score not in has_died:
+                has_died.add(setback.score)
+            elif setback.score and is_wanted():
+                failure = (setback.score, f"it {setback.reason}")
+                task = task._replace(given_up=(*task.given_up, failure))
+            else:
+                message = f"The case, with the stabilizer {task.case.stabilizer}, {setback.reason}."
+                return fault_record(setback.fault, message, lost_seconds)
+            self._send([task], model, 0, is_wanted)
+            answer = self._await(is_wanted)
+            if not isinstance(answer, _Setback):
+                record, _ = answer
+                return record | {"seconds": record["seconds"] + lost_seconds}
+            setback = answer
+
+    def _send(
+        self, cases: Sequence[Task], model: Parcel, time_box: float, is_wanted: Callable[[], bool]
+    ) -> float:
+        """Returns the time after which the child begins no other case."""
         name = cases[0].case.dataset
-        for _ in range(_START_ATTEMPTS):
+        _ = model.file  # a full disk is not the child's fault
+        for _attempt in range(_START_ATTEMPTS):
             try:
-                if self._process is None:
-                    self._start()
-                model = None if name in self._models else packed_model
-                others = [other for other in self._models if other != name]
-                self._models = [*others, name][-_MODELS_KEPT:]
-                self._connection.send((self._models, model, list(cases), time_box))
-                self._connection.recv()
-                return
-            except _CHILD_DIED:
+                child = self._child or self._start(is_wanted)
+                deadline = time.monotonic() + time_box
+                child.send_cases(list(cases), name, model, deadline)
+                return deadline
+            except CHILD_DIED:
                 ending = self._stop()
         raise LyapdistError(
             f"A worker's process ended with {ending} before it could run a case of {name!r}. "
-            "Check the worker's memory and its log."
+            "Check its memory, its log, and that it can import your own stabilizers and scores."
         )
 
-    def _start(self) -> None:
+    def _new_child(self) -> Child:
         if self._is_closed:
             raise LyapdistError("The run has ended.")
-        self._connection, theirs = Pipe()
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "lyapdist.study.worker.child", str(theirs.fileno())],
-                stdin=subprocess.PIPE,  # the child exits when this closes
-                pass_fds=[theirs.fileno()],
-                env=child_environment(),
-            )
-        threading.Thread(target=_end_if_frozen, args=(self._process,), daemon=True).start()
-        self._connection.send(self._packed_setup)
-        version, problem = self._connection.recv()
-        if version != __version__:
-            problem = f"lyapdist changed from {__version__} to {version} during the run"
-        if problem:
+        self._child = Child()
+        return self._child
+
+    def _start(self, is_wanted: Callable[[], bool]) -> Child:
+        child = self._new_child()
+        limit = max(self._time_limit, IMPORT_SECONDS)
+        try:
+            child.begin("cases", self._packed_setup)
+            child.seconds_left = limit
+            if problem := child.receive(is_wanted):
+                raise LyapdistError(
+                    f"A worker cannot load the study ({problem}). Install the same lyapdist and "
+                    "the same stabilizers and scores on the driver and the workers."
+                )
+            child.seconds_left = math.inf
+            child.receive(is_wanted)  # the end of the warm-up
+        except TimeIsUpError:
             self._stop()
             raise LyapdistError(
-                f"A worker cannot load the study ({problem}). Install the same lyapdist and the "
-                "same stabilizers on the driver and the workers."
-            )
+                f"A worker was still importing the study's stabilizers and scores after {limit:g} "
+                "s. Keep work out of their modules' top level, or raise [limits] case_seconds."
+            ) from None
+        except LyapdistError:
+            self._stop()
+            raise
+        return child
 
     def _stop(self) -> str:
         """End the child, and say how it ended."""
-        process, self._process, self._models = self._process, None, []
-        if process is None:
-            return "a failure to start"
-        try:
-            process.wait(0.2)  # a child that is exiting keeps its own exit code
-        except subprocess.TimeoutExpired:
-            process.kill()
-        code = process.wait()
-        self._connection.close()
-        if process.stdin is not None:
-            process.stdin.close()
-        return f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+        child = self._child
+        self._child = None
+        return child.stop() if child else "a failure to start"

@@ -40,7 +40,7 @@ def profile(folder, text):
 def test_each_shipped_profile_gives_a_valid_script(tmp_path, name, lines):
     script = job_script(load_profile(PROFILES / f"{name}.toml"), tmp_path / "s.zarr")
     assert set(lines) <= set(script.splitlines())
-    assert "--nthreads 1" in script and "--nworkers 16" in script
+    assert "--nthreads 16 --nworkers 1 " in script
     assert "--lifetime 6600s --lifetime-stagger 150s" in script
     subprocess.run(["bash", "-n"], input=script, text=True, check=True)
 
@@ -130,6 +130,7 @@ def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path
 
     assert asyncio.run(notebook_cell()).sizes["case"] == 2
     assert not any(client.run(lambda: len(psutil.Process().children())).values())
+    assert not [name for name in client.get_metadata([]) if name.startswith("lyapdist")]
     wait_until(
         lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )

@@ -8,7 +8,7 @@ import sys
 import pytest
 from study_helpers import committed, plugin_environment, start, wait_until, write_spec
 
-from lyapdist.study.clusters.local import LocalWorkers
+from lyapdist.study.clusters.local import LocalWorker
 
 GRID = """n_modes = 2
 n_basis = 8
@@ -46,7 +46,7 @@ def test_a_killed_scheduler_gives_one_message_and_keeps_the_finished_cases(tmp_p
 
 
 def test_a_frozen_local_worker_is_replaced():
-    cluster = LocalWorkers(1)
+    cluster = LocalWorker(1)
     try:
         (first,) = wait_until(cluster.census)
         os.kill(cluster.client.run(os.getpid)[first], signal.SIGSTOP)
