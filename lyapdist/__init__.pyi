@@ -1,5 +1,6 @@
 from ._version import __version__ as __version__
 from .analysis import open_results as open_results
+from .analysis.plots.fan import plot_forecast as plot_forecast
 from .analysis.plots.fields import plot_modes as plot_modes
 from .analysis.plots.fields import plot_vorticity as plot_vorticity
 from .errors import LyapdistError as LyapdistError
@@ -7,8 +8,9 @@ from .errors import LyapdistWarning as LyapdistWarning
 from .flows.builds import build_model as build_model
 from .flows.builds import model_from_matrix as model_from_matrix
 from .flows.builds import model_from_snapshots as model_from_snapshots
-from .flows.fields import export_fields as export_fields
+from .flows.field_files import export_fields as export_fields
 from .flows.fields import reconstruct as reconstruct
+from .flows.states import project as project
 from .formats import load_model as load_model
 from .formats import save_model as save_model
 from .formats.audit import Audit as Audit

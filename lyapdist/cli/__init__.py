@@ -21,6 +21,7 @@ _HOMES = {
     "inspect": "inspect",
     "stabilize": "stabilize",
     "export": "results",
+    "forecast": "forecast",
     "datasets": "datasets",
 }
 

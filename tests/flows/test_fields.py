@@ -104,6 +104,31 @@ def test_a_written_run_is_read_as_the_same_flow(name, model, tmp_path):
     np.testing.assert_allclose(grid["velocity"], np.c_[expected.u, expected.v, 0 * x], atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(6, 5), (6, 5, 7)])
+def test_paraview_finds_the_times_and_the_velocity_in_netcdf(shape, tmp_path):
+    pv = pytest.importorskip("pyvista")
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+    from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
+
+    axes = {name: np.arange(length) ** 1.5 for name, length in zip("xyz", shape, strict=False)}
+    places = np.array(np.meshgrid(*axes.values(), indexing="ij"))
+    grid = {"grid": {name: points.tolist() for name, points in axes.items()}}
+    system = ld.GalerkinSystem([0], [[0]], [[[0]]])
+    flow = ld.FlowModel(system, spatial_modes=places[None], mean_flow=0 * places, metadata=grid)
+    ld.export_fields(flow, [[1], [2], [3]], tmp_path / "run.nc", times=[0.5, 1, 4])
+
+    reader = vtkNetCDFCFReader()
+    reader.SetFileName(str(tmp_path / "run.nc"))
+    reader.UpdateInformation()
+    reader.SetDimensions(reader.GetAllDimensions().GetValue(0))  # as ParaView does
+    assert reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) == (0.5, 1, 4)
+    reader.UpdateTimeStep(4.0)
+    shown = pv.wrap(reader.GetOutputDataObject(0))
+    for index, name in enumerate(axes):
+        np.testing.assert_allclose(shown[f"U{name}"], 3 * shown.points[:, index], rtol=1e-6)
+    assert xr.load_dataset(tmp_path / "run.nc").time.values.tolist() == [0.5, 1, 4]
+
+
 def drawn(figure):
     return [np.ravel(ax.collections[0].get_array()) for ax in figure.axes if ax.get_title()]
 

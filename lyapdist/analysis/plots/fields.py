@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.fields import as_pyvista, field_modes, reconstruct
+from lyapdist.flows.fields import as_pyvista, field_modes, reconstruct, rotation
+from lyapdist.flows.inner_product import space_of_mesh
 from lyapdist.flows.readers.meshes import has_pyvista
 from lyapdist.flows.readers.names import by_axis
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
@@ -73,7 +74,7 @@ def plot_modes(
         index = whole_number("A mode's number", number, 1, len(rotated)) - 1
         rows.append({f"{name} {number}": own[index]})
         if reduced is not None:  # a mode's sign is free
-            overlap = reduced.transform[index, index]
+            overlap = rotation(model, reduced)[index, index]
             label = f"Rotated mode {number}"
             if overlap < 0:
                 label += ", negated"
@@ -160,13 +161,8 @@ class _Slice:
         self._mesh = model.mesh
         if mesh := model.mesh:
             self._cells = as_pyvista(mesh)
-            from lyapdist.flows.spaces.cells import Cells
-            from lyapdist.flows.spaces.mesh import MeshSpace
-
             directions = ["xyz".index(axis) for axis in mesh.axes]
-            space = MeshSpace(
-                Cells(self._cells, directions, np.arange(mesh.size), mesh.data_on_points)
-            )
+            space = space_of_mesh(mesh)
             self._weights = space.weights
             self._slopes = space.slopes
             spans = dict(zip(mesh.axes, mesh.points.T[directions], strict=True))

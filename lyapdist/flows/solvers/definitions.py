@@ -20,6 +20,7 @@ class FlowDefinition(ABC):
     unsteady_at: int  # a Reynolds number to suggest when the flow turns out steady
     tail_limit = 4e-3  # of `Solver.spectral_tail`, above which the flow is under-resolved
     misfit_advice = ""  # a remedy of this flow's own, for a model that fits its data badly
+    periodic_axes: tuple[str, ...] = ()  # along which the plotting grid leaves out its last point
     homogeneous_axes: tuple[str, ...] = ()  # along which any shift of a solution is a solution
     is_averaged = False  # whether a recipe takes those axes as homogeneous, unless told otherwise
 
@@ -141,6 +142,7 @@ class _Kolmogorov(FlowDefinition):
     plotting_axes = 3 * ((0, 2 * math.pi * 31 / 32, 32),)
     unsteady_at = 40
     tail_limit = 2e-2  # turbulence fills all scales: this is about k_max η = 1
+    periodic_axes = ("x", "y", "z")
     homogeneous_axes = ("x", "z")
 
     def solver(
@@ -175,6 +177,7 @@ class _Couette(FlowDefinition):
     plotting_axes = ((0, 2 * math.pi * 23 / 24, 24), (-1, 1, 41), (0, 1.5 * math.pi * 23 / 24, 24))
     unsteady_at = 500
     tail_limit = 5e-2
+    periodic_axes = ("x", "z")
     homogeneous_axes = ("x", "z")
     is_averaged = True
 

@@ -30,13 +30,15 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     data = draft.data
     reading = draft.reading
     if name := options.eigenvalues_file:
-        table = _without_mode_numbers(_read(name, options))
+        table = _without_mode_numbers(read_array(name, options.decimal))
         values = _one_series(table, name, _EIGENVALUE_NAME.search)
         data["pod_eigenvalues"] = select_eigenvalues(values, name, size, options, reading)
         data.pop("covariance", None)
         reading.variables["eigenvalues"] = Path(name).name
     if name := options.coefficients_file:
-        data["a"], times = split_coefficients(_read(name, options), name, size, options, reading)
+        data["a"], times = split_coefficients(
+            read_array(name, options.decimal), name, size, options, reading
+        )
         for key in ("t", "tke"):
             if key in data and len(data[key]) != len(data["a"]):
                 del data[key]
@@ -54,7 +56,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
             f"Times are of no use without coefficients. Set {option('coefficients_file')} too."
         )
     if name := options.times_file:
-        data["t"] = _one_series(_read(name, options), name, is_time_label)
+        data["t"] = _one_series(read_array(name, options.decimal), name, is_time_label)
         if len(data["t"]) != len(data["a"]):
             raise LyapdistError(
                 f"{name} has {len(data['t']):,} times for {len(data['a']):,} snapshots. "
@@ -65,14 +67,15 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
         data["t"] = options.time_step * np.arange(len(data["a"]))
 
 
-def _read(name: str, options: ReadOptions) -> NumberTable:
+def read_array(name: str, decimal: str | None) -> NumberTable:
+    """From a table of text, or from an .npy file."""
     path = Path(os.path.expanduser(name))
     if read_bytes(path, 64).startswith(NPY_MAGIC):
         values = npy_variable(name, lambda: path.open("rb")).read()
         if values.ndim not in (1, 2) or not values.size:
             raise LyapdistError(f"{name} has shape {values.shape}. Give a vector or a matrix.")
         return NumberTable(values.reshape(len(values), -1))
-    return read_table(path, options.decimal)
+    return read_table(path, decimal)
 
 
 def _is_count(column: Array) -> bool:

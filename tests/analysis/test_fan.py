@@ -1,0 +1,63 @@
+"""The picture of a forecast, and the command that writes one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from galerkin.systems import bundled, langevin
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import lyapdist as ld
+from lyapdist.cli import main
+
+
+def test_the_fan_is_the_members_quantiles_beside_the_rotated_data():
+    model, reduced = bundled(), langevin(rotate=True)
+    data, times = model.coefficients[3000:3020, :8] @ reduced.transform, model.times[3000:3020]
+    members = ld.forecast(reduced, data[0], times)
+    (ax,) = ld.plot_forecast(members, model, reduced, modes=2, figure=Figure()).axes
+    assert_allclose(ax.lines[0].get_ydata(), members.sel(mode=2).median("member"))
+    assert_allclose(ax.lines[1].get_xydata(), np.c_[times, data[:, 1]])
+    edge = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert edge == pytest.approx(members.sel(mode=2).quantile(0.95, "member").max())
+    with pytest.raises(ld.LyapdistError, match="no time within"):
+        ld.plot_forecast(members.assign_coords(time=times + 1e4), model, reduced)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ld.export_model(langevin(), "model.nc")
+    (tmp_path / "start.csv").write_text("a1,a2,a3,a4\n0.01,0.02,0,-0.01\n")
+    return lambda line: CliRunner().invoke(main, ["forecast", "model.nc", *line.split()])
+
+
+def test_the_command_writes_the_forecast(command):
+    times = 3 + 0.25 * np.arange(9)
+    expected = ld.forecast(langevin(), [0.01, 0.02, 0, -0.01], times, members=6, seed=2)
+    for out in ("f.nc", "f.csv"):
+        line = f"start.csv --duration 2 --time 3 --members 6 --seed 2 --out {out}"
+        assert command(line).exit_code == 0
+    xr.testing.assert_identical(xr.load_dataarray("f.nc"), expected)
+    table = pd.read_csv("f.csv", index_col=["member", "time"])
+    assert list(table) == ["a1", "a2", "a3", "a4"]
+    assert_allclose(table.to_numpy().reshape(6, 9, 4), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("start.csv --out model.nc", "overwrite"),
+        ("start.csv --out f.txt", ".nc or .csv"),
+        ("start.csv --out f.nc --step 0", "--step"),
+        ("start.csv --out f.nc --duration 1e30", "--duration"),
+        ("short.npy --out f.nc", "4 coefficients"),
+        ("gone.csv --out f.nc", "gone.csv"),
+    ],
+)
+def test_the_command_names_bad_input(command, line, cause):
+    np.save("short.npy", np.zeros(3))
+    refused = command(line)
+    assert refused.exit_code == 2 and cause in refused.output

@@ -1,0 +1,92 @@
+"""`project`, against the coefficients that builds store."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import lyapdist as ld
+
+pytestmark = pytest.mark.filterwarnings("error::lyapdist.LyapdistWarning")
+GRIDS = {
+    "stretched": (np.linspace(0, 1, 14) ** 1.5, {}),
+    "chebyshev": (-np.cos(np.linspace(0, np.pi, 14)), {}),
+    "periodic": (np.arange(14) / 14, {"periodic": {"x": 1}}),
+    "cut": (np.arange(14) / 14, {"periodic": {"x": 1}, "box": {"x": (0, 0.7)}}),
+}
+
+
+def quietly(build, *arguments, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return build(*arguments, viscosity=1, modes=4, spatial_modes=True, **options)
+
+
+def on_a_grid(kind="stretched", solid=False):
+    """Random fields, most of which the four modes miss, so that the weights matter."""
+    x, options = GRIDS[kind]
+    values = np.random.default_rng(0).normal(size=(12, 2, 14, 9))
+    if solid:
+        values[..., 6:8, 4] = np.nan
+    places = {"time": np.arange(12.0), "x": x, "y": np.linspace(0, 2, 9) ** 2}
+    fields = xr.DataArray(values, places, ("time", "component", "x", "y"))
+    dataset = xr.Dataset({"u": fields[:, 0], "v": fields[:, 1]})
+    return quietly(ld.model_from_snapshots, dataset, **options), fields
+
+
+@pytest.mark.parametrize("keeps_weights", [True, False])
+@pytest.mark.parametrize("solid", [False, True])
+@pytest.mark.parametrize("kind", GRIDS)
+def test_snapshots_on_a_grid_give_their_coefficients(kind, solid, keeps_weights):
+    model, fields = on_a_grid(kind, solid)
+    model = model if keeps_weights else replace(model, spatial_weights=None)  # as 0.2 wrote it
+    assert_allclose(ld.project(model, fields), model.coefficients, atol=1e-9)
+
+
+def test_any_order_of_labelled_axes_and_any_leading_shape():
+    model, fields = on_a_grid()
+    turned = ld.reconstruct(model, model.coefficients)[:, ::-1, ::-1].transpose("y", ..., "time")
+    assert_allclose(ld.project(model, turned), model.coefficients, atol=1e-12)
+    assert_allclose(ld.project(model, fields.values[3]), model.coefficients[3], atol=1e-9)
+    assert ld.project(model, fields.values.reshape(3, 4, 2, 14, 9)).shape == (3, 4, 4)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".nc"])
+def test_the_rotated_state_also_from_an_export_alone(tmp_path, suffix):
+    model, fields = on_a_grid()
+    rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 2)))[0]
+    system = model.system.reduce(rotation)
+    reduced = ld.ReducedModel(rotation, np.zeros(2), system, system)
+    expected = model.coefficients[:, :3] @ rotation
+    assert_allclose(ld.project(model, fields, reduced), expected, atol=1e-9)
+    ld.export_model(reduced, path := tmp_path / f"m{suffix}", model)
+    with warnings.catch_warnings(action="ignore"):  # two modes miss most of the random fields
+        found = ld.project(ld.load_model(path), fields, ld.load_reduced(path))
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_built_in_flow_is_inverted_on_its_plotting_grid():
+    recipe = {"flow": "cavity", "reynolds": 1000, "resolution": 12, "spin_up": 1, "n_snapshots": 20}
+    with warnings.catch_warnings(action="ignore"):
+        model = ld.build_model(**recipe, modes=4, spatial_modes=True)
+    found = ld.project(model, ld.reconstruct(model, model.coefficients))
+    assert_allclose(found, model.coefficients, atol=1e-13)
+    first = replace(model, spatial_modes=model.spatial_modes * [[[[1]]], [[[1]]], [[[0]]], [[[0]]]])
+    found = ld.project(first, ld.reconstruct(model, model.coefficients))
+    assert_allclose(found[:, :2], model.coefficients[:, :2], atol=1e-3 * found.max())
+
+
+def test_what_cannot_be_projected():
+    model, fields = on_a_grid()
+    for arguments, cause in [
+        ((model.without_fields(), fields), "spatial_modes = true"),
+        ((model, fields.assign_coords(x=fields.x + 0.01)), "another grid.*Interpolate"),
+        ((model, fields.values[..., 1:]), r"\(component: 2, x: 14, y: 9\).*Interpolate"),
+        ((model, fields.where(fields.x > 0)), "NaN"),
+        ((model, fields.to_dataset(name="u")), "one array"),
+        ((model, fields, model), "result of stabilize"),
+    ]:
+        with pytest.raises(ld.LyapdistError, match=cause):
+            ld.project(*arguments)
