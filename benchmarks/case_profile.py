@@ -6,6 +6,7 @@ A floor is the part's unavoidable work at this core's best rate, measured in the
 multiply-adds at the rate of a loop of nothing else, one read of its memory, or the bare FFTs.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.statistics import run_ensemble, welch
 from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fma, kernel, load, store
 from lyapdist.simulation.integration import taylor_order
+from lyapdist.simulation.skill import verdict
 
 N_MODES, N_BASIS, SPINS = 10, 100, 200_000
 
@@ -54,12 +56,15 @@ def main():
     packed = aligned_zeros(N_BASIS**2 * (N_BASIS + 1) // 2)
     packed += 1
     segments = np.ones((n, kept.shape[1] // 128 - 1, 256))
+    transforms = np.empty((*segments.shape[:2], 129), complex)
+    noisy = ld.stabilize(model, n, N_BASIS, "langevin")
+    noisy_run = run_ensemble(model, noisy)
     with threadpool_limits(1):
         seconds = best_times(
             {
                 "spin": partial(multiply_add, np.zeros(32), SPINS),
                 "read": lambda: packed @ packed,
-                "fft": lambda: [np.fft.rfft(segments) for _ in kept],
+                "fft": lambda: [np.fft.rfft(segments, out=transforms) for _ in kept],
                 "residual": partial(basis.weighted_planes, modes[:, 0].copy()),
                 "contraction": partial(basis.pair_forms, modes),
                 "stabilize": partial(ld.stabilize, model, n, N_BASIS),
@@ -67,15 +72,20 @@ def main():
                 "welch": partial(welch, kept, run.interval),
                 "ensemble": partial(run_ensemble, model, result),
                 "simulate": partial(ld.simulate, model, result),
+                "noisy ensemble": partial(run_ensemble, model, noisy),
+                "noisy simulate": partial(ld.simulate, model, noisy),
+                "noisy forecasts": lambda: verdict(replace(noisy_run)),
                 "tiny": lambda: [ld.stabilize(model, 2, 4, "pod") for _ in range(10)],
             },
-            rounds=40,
+            rounds=30,
         )
     each = seconds["spin"] / (SPINS * 10 * WIDTH)
     order, pairs = taylor_order(1e-12), n * (n + 1) // 2
 
     def step_cost(order):
-        return pairs * order * (order + 1) // 2 + order * n * (pairs + n + 1)
+        """A square's Cauchy product needs only half of its terms."""
+        products = (pairs - n / 2) * order * (order + 1) / 2
+        return products + order * n * (pairs + n + 1)
 
     orbit = integration().steps.sum() * step_cost(order) + run.states.size * order
     contraction = (packed.size * n + (N_BASIS * n) ** 2) * each
@@ -105,7 +115,14 @@ def main():
     print(f"peak: {2e-9 / each:.0f} GFLOP/s; pod at (2, 4): {seconds['tiny'] * 1e2:.2f} ms")
     print("| Part | ms | Floor, ms | Ratio |\n|---|---|---|---|")
     for name, cost, floor in rows:
-        print(f"| {name} | {cost * 1e3:.2f} | {floor * 1e3:.2f} | {cost / floor:.1f} |")
+        print(f"| {name} | {cost * 1e3:.2f} | {floor * 1e3:.2f} | {cost / floor:.2f} |")
+    noisy_run, every, ahead = (
+        1e3 * seconds[f"noisy {part}"] for part in ("ensemble", "simulate", "forecasts")
+    )
+    print(
+        f"langevin: its run {noisy_run:.0f} ms, its scores {every - noisy_run:.0f} ms, of which "
+        f"forecast_coverage and forecast_skill {ahead:.0f} ms"
+    )
 
 
 if __name__ == "__main__":

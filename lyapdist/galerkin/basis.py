@@ -40,6 +40,8 @@ class Basis:
 
     def weighted_planes(self, weights: Array) -> Array:
         """Q(weights; ·, ·): (N,) -> symmetric (N, N), in one pass over the packed Q."""
+        if not weights.any():
+            return np.zeros((self.size, self.size))
         packed, index = self._packed
         planes = (packed[:, : self.size] @ weights).take(index)
         planes.flat[:: self.size + 1] *= 2

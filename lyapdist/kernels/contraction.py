@@ -12,6 +12,7 @@ from lyapdist.kernels.lanes import WIDTH, aligned_zeros, broadcast, fill, fma, k
 
 _COLUMNS = 4  # modes in the registers at once
 _BLOCK = 2 * WIDTH
+_CUBE = 16
 _CHUNK = 16  # planes of U that are made before they are used, so that they stay in the cache
 
 
@@ -41,18 +42,25 @@ def _pack(quadratic: Array, packed: Array) -> None:
 def preserve(quadratic: Array, out: Array) -> None:
     """The leading block `out` of `quadratic`, made symmetric in (j, k) and energy-preserving."""
     size = len(out)
-    for start in range(0, size, WIDTH):  # eight values of i share the cache lines of Q[:, :, i]
-        stop = min(start + WIDTH, size)
-        for j in range(stop):
-            for i in range(max(start, j), stop):
-                for k in range(j + 1):
-                    a = 0.5 * (quadratic[i, j, k] + quadratic[i, k, j])
-                    b = 0.5 * (quadratic[j, i, k] + quadratic[j, k, i])
-                    c = 0.5 * (quadratic[k, i, j] + quadratic[k, j, i])
-                    ab, ac, bc = (a + b + c) / 3, (a + c + b) / 3, (b + c + a) / 3
-                    out[i, j, k], out[i, k, j] = a - ac, a - ab
-                    out[j, k, i], out[j, i, k] = b - ab, b - bc
-                    out[k, i, j], out[k, j, i] = c - bc, c - ac
+    # Cubes of indices keep all six orders of each triple in the cache.
+    for first_i in range(0, size, _CUBE):
+        for first_j in range(0, first_i + 1, _CUBE):
+            for first_k in range(0, first_j + 1, _CUBE):
+                _preserve_cube(quadratic, out, first_i, first_j, first_k)
+
+
+@kernel
+def _preserve_cube(quadratic: Array, out: Array, first_i: int, first_j: int, first_k: int) -> None:
+    for i in range(np.uintp(first_i), np.uintp(min(first_i + _CUBE, len(out)))):
+        for j in range(np.uintp(first_j), np.uintp(min(first_j + _CUBE, np.intp(i) + 1))):
+            for k in range(np.uintp(first_k), np.uintp(min(first_k + _CUBE, np.intp(j) + 1))):
+                a = 0.5 * (quadratic[i, j, k] + quadratic[i, k, j])
+                b = 0.5 * (quadratic[j, i, k] + quadratic[j, k, i])
+                c = 0.5 * (quadratic[k, i, j] + quadratic[k, j, i])
+                ab, ac, bc = (a + b + c) / 3, (a + c + b) / 3, (b + c + a) / 3
+                out[i, j, k], out[i, k, j] = a - ac, a - ab
+                out[j, k, i], out[j, i, k] = b - ab, b - bc
+                out[k, i, j], out[k, j, i] = c - bc, c - ac
 
 
 def contract(
@@ -65,6 +73,8 @@ def contract(
     columns, width = padded.shape[1], packed.shape[1]
     planes = aligned_zeros(size if full else _CHUNK, columns, width)
     forms = aligned_zeros(n, columns, width)
+    if not full:  # a start from the POD modes has only n rows that count
+        padded = padded[: np.flatnonzero(modes.any(axis=1)).max(initial=0) + 1]
     _contract(packed, index, padded, full, planes, forms)
     half = forms[:, :n, :size]
     return (half + half.swapaxes(0, 1)) * (0.5 if full else 1.0), planes[:, :n, :size]

@@ -69,6 +69,13 @@ def aligned_zeros(*shape: int) -> Array:
     return buffer[start : start + size].reshape(shape)
 
 
+def read_only(values: Array) -> Array:
+    """A C-ordered float64 view or copy. Kernels get one type of array, and so compile once."""
+    view = np.ascontiguousarray(values, np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
 def _instruction(definition: Callable[..., Any]) -> Callable[..., Any]:
     """A numba intrinsic. Callers leave out its first parameter, the typing context."""
     return intrinsic(definition)

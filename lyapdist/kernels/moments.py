@@ -1,48 +1,79 @@
-"""The third moments of a long run, each distinct one summed once."""
+"""The energies and moments of a long run, in few passes over its states."""
+
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lyapdist.kernels import Array
-from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fill, fma, kernel, load, store
+from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fill, fma, kernel, load, read_only, store
 
 _BLOCK = 16 * WIDTH  # samples that are transposed at once, and stay in the cache
 
 
-def third_moments(states: Array) -> Array:
-    """mean(a_i a_j a_k): (member, time, n) -> (n, n, n)."""
+def moments(states: Array) -> tuple[Array, Array]:
+    """mean(a_i a_j) and mean(a_i a_j a_k): (member, time, n) -> (n, n) and (n, n, n)."""
     n = states.shape[-1]
     size = -(-n // 4) * 4
-    sums, block = aligned_zeros(n, n, size, WIDTH), aligned_zeros(size, _BLOCK)
+    block = aligned_zeros(size, _BLOCK)
+    squares = aligned_zeros(n, n, WIDTH)
+    cubes = aligned_zeros(n, n, size, WIDTH)
     for member in states:
-        member = np.ascontiguousarray(member).view()
-        member.flags.writeable = False  # one type of array, and so one compilation
-        _add_products(member, block, sums)
-    low, middle, high = np.sort(np.indices((n, n, n)), axis=0)
-    return np.asarray(sums.sum(axis=3)[high, middle, low] / states[..., 0].size)
+        _add_products(read_only(member), block, squares, cubes)
+    mean = np.full(WIDTH, 1 / states[..., 0].size)
+    return (squares @ mean)[_falling(n, 2)], (cubes @ mean)[_falling(n, 3)]
+
+
+@lru_cache(maxsize=4)
+def _falling(n: int, order: int) -> tuple[NDArray[np.intp], ...]:
+    """For each entry of a symmetric tensor, its indices from the highest to the lowest."""
+    return tuple(np.sort(np.indices((n,) * order), axis=0)[::-1])
 
 
 @kernel
-def _add_products(states: Array, block: Array, sums: Array) -> None:
-    """Add to `sums[i, j, k]` for i ≥ j ≥ k, with the samples along the lanes."""
+def _add_products(states: Array, block: Array, squares: Array, cubes: Array) -> None:
+    """Add to `squares[i, j]` and `cubes[i, j, k]` for i ≥ j ≥ k. The lanes hold samples."""
     count, n = states.shape
     for start in range(0, count, _BLOCK):
         length = min(_BLOCK, count - start)
-        for t in range(length):
-            for i in range(n):
-                block[i, t] = states[start + t, i]
+        part = states[start : start + length]
+        for i in range(n):
+            for t in range(length):
+                block[i, t] = part[t, i]
         block[:, length:] = 0.0
         for i in range(n):
             for j in range(i + 1):
                 for k in range(0, j + 1, 4):
-                    s0 = s1 = s2 = s3 = fill(0.0)
+                    pairs = s0 = s1 = s2 = s3 = fill(0.0)
                     for t in range(0, _BLOCK, WIDTH):
                         pair = load(block, i * _BLOCK + t) * load(block, j * _BLOCK + t)
+                        pairs = pairs + pair
                         at = k * _BLOCK + t
                         s0 = fma(pair, load(block, at), s0)
                         s1 = fma(pair, load(block, at + _BLOCK), s1)
                         s2 = fma(pair, load(block, at + 2 * _BLOCK), s2)
                         s3 = fma(pair, load(block, at + 3 * _BLOCK), s3)
+                    if k == 0:
+                        at = (i * n + j) * WIDTH
+                        store(squares, at, load(squares, at) + pairs)
                     at = ((i * n + j) * len(block) + k) * WIDTH
-                    for part in (s0, s1, s2, s3):
-                        store(sums, at, load(sums, at) + part)
+                    for total in (s0, s1, s2, s3):
+                        store(cubes, at, load(cubes, at) + total)
                         at += WIDTH
+
+
+@kernel
+def shift(states: Array, center: Array, before: Array, after: Array) -> None:
+    """Add `center` to the `states` (member, time, n), and write their energies (member, time)."""
+    members, samples, n = states.shape
+    for member in range(members):
+        for t in range(samples):
+            old = new = 0.0
+            for i in range(n):
+                value = states[member, t, i]
+                old += value * value
+                value += center[i]
+                new += value * value
+                states[member, t, i] = value
+            before[member, t] = 0.5 * old
+            after[member, t] = 0.5 * new

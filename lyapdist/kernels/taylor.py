@@ -59,6 +59,15 @@ def expand(
                 # Cauchy products, summed from both ends to keep eight sums in flight.
                 w0 = w1 = w2 = w3 = v0 = v1 = v2 = v3 = zero
                 low, high = 0, now
+                if j == k:  # both ends give the same products
+                    while low < high:
+                        a0, a1 = load(series, low + j), load(series, low + j + WIDTH)
+                        b0, b1 = load(series, high + k), load(series, high + k + WIDTH)
+                        w0, w1 = fma(a0, b0, w0), fma(a0, b1, w1)
+                        w2, w3 = fma(a1, b0, w2), fma(a1, b1, w3)
+                        low += row
+                        high -= row
+                    v0, v1, v2, v3 = w0, w2, w1, w3
                 while low < high:
                     a0, a1 = load(series, low + j), load(series, low + j + WIDTH)
                     b0, b1 = load(series, high + k), load(series, high + k + WIDTH)
@@ -150,6 +159,7 @@ def advance(
     tiles: Array,
     relaxation: Array,
     origin: Array,
+    unit: float,
     limit: float,
     stop_together: bool,
     tolerance: float,
@@ -165,9 +175,9 @@ def advance(
 ) -> None:
     """Go on from the state `series[0]` at the times `reached` (8,), for at most `max_steps` steps.
 
-    `states` (member, time, mode) takes the samples at `times`, and `written` counts them. A lane
-    blows up when |z − origin|² passes `limit`. Lanes with the outcome STEP_BUDGET are the ones
-    that run, so a call can be repeated. `work` is (size + order + 5, 8).
+    `states` (member, time, mode) takes the samples at `times`, times `unit`, and `written` counts
+    them. A lane blows up when |z − origin|² passes `limit`. Lanes with the outcome STEP_BUDGET are
+    the ones that run, so a call can be repeated. `work` is (size + order + 5, 8).
     """
     members, samples, n = states.shape
     order, size = series.shape[0] - 1, series.shape[1]
@@ -228,7 +238,7 @@ def advance(
                 if due >> lane & 1:
                     sample = written[lane]
                     for i in range(n):
-                        states[lane, sample, i] = work[i, lane]
+                        states[lane, sample, i] = unit * work[i, lane]
                     written[lane] = sample + 1
 
         store(offsets, 0, load(ends, 0) - load(reached, 0))

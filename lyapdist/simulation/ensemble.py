@@ -151,6 +151,9 @@ def run_ensemble(
     -------
     Ensemble
     """
+    from lyapdist.kernels.lanes import read_only
+    from lyapdist.kernels.moments import shift
+
     model = as_flow_model(model)
     check_belongs(model, reduced)
     settings = settings_or_defaults("settings", settings)
@@ -209,21 +212,17 @@ def run_ensemble(
         target_energy=target,
     )
     states = run.states
-    drift = math.nan
-    if run.status == "completed" and reduced.noise is None:
-        lyapunov = kinetic_energy(states)
-        change = np.maximum(lyapunov.max(1) - lyapunov[:, 0], lyapunov[:, 0] - lyapunov.min(1))
-        with np.errstate(divide="ignore"):
-            drift = float((change[change > 0] / lyapunov[change > 0, 0]).max(initial=0.0))
-    if center.any():
-        states.reshape(len(states), -1)[...] += np.tile(center, samples)
-    return Ensemble(
+    lyapunov = np.empty(states.shape[:2])
+    tke = np.empty_like(lyapunov)
+    shift(states, read_only(center), lyapunov, tke)
+    has_drift = run.status == "completed" and reduced.noise is None
+    ensemble = Ensemble(
         status=run.status,
         times=times,
         states=states,
         first_kept=int(settings.discard * samples),
         blowup_time=run.blowup_time,
-        energy_drift=drift,
+        energy_drift=_largest_change(lyapunov) if has_drift else math.nan,
         projection=projection,
         reference=reference,
         reference_times=reference_times,
@@ -233,6 +232,17 @@ def run_ensemble(
         reduced=reduced,
         settings=replace(settings, max_steps=max_steps),
     )
+    tke.flags.writeable = False
+    vars(ensemble)["tke"] = tke  # which saves its own pass over the states
+    return ensemble
+
+
+def _largest_change(energies: Array) -> float:
+    """Of any member's `energies` (member, time), relative to its first."""
+    first = energies[:, 0]
+    change = np.maximum(energies.max(axis=1) - first, first - energies.min(axis=1))
+    with np.errstate(divide="ignore"):
+        return float((change[change > 0] / first[change > 0]).max(initial=0.0))
 
 
 def _random_starts(model: FlowModel, transform: Array, members: int) -> tuple[Array, float]:

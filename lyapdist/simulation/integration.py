@@ -107,7 +107,7 @@ def integrate_quadratic(
     clock = (times - times[0]) * rate
     chunk = 1 + _WORK_PER_CALL // (order * size * size * (size + order))
     states = np.empty((len(starts), len(times), n))
-    states[:, 0] = starts / length
+    states[:, 0] = starts
     shape = (-(-len(starts) // WIDTH), WIDTH)
     reached = np.zeros(shape)
     steps = np.zeros(shape, np.int64)
@@ -119,7 +119,7 @@ def integrate_quadratic(
         block = states[group * WIDTH : (group + 1) * WIDTH]
         series[0] = 0.0
         work[:] = 0.0
-        series[0, :n, : len(block)] = block[:, 0].T
+        series[0, :n, : len(block)] = block[:, 0].T / length
         for done in range(0, max_steps, chunk):
             taylor.advance(
                 constant,
@@ -127,6 +127,7 @@ def integrate_quadratic(
                 tiles,
                 relaxing,
                 center,
+                length,
                 limit,
                 stop_together,
                 tolerance,
@@ -151,7 +152,6 @@ def integrate_quadratic(
         ends[ends >= first] = first
     for member in np.flatnonzero(counts < len(times)):
         states[member, counts[member] :] = np.nan
-    states *= length
     outcomes = tuple(STATUSES[code] for code in codes.tolist())
     return Trajectories(times, states, outcomes, times[0] + ends / rate, steps.ravel()[: len(ends)])
 

@@ -35,16 +35,20 @@ class Sample:
         return cls(states[None], kinetic_energy(states)[None], interval, times)
 
     @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        from lyapdist.kernels.moments import moments
+
+        return moments(self.states)
+
+    @cached_property
     def second_moments(self) -> Array:
         """mean(a aᵀ): (n, n)."""
-        return np.asarray(sum(member.T @ member for member in self.states) / self.tke.size)
+        return self._moments[0]
 
     @cached_property
     def third_moments(self) -> Array:
         """mean(a_i a_j a_k): (n, n, n)."""
-        from lyapdist.kernels.moments import third_moments
-
-        return third_moments(self.states)
+        return self._moments[1]
 
     @cached_property
     def records(self) -> list[Array]:
@@ -53,7 +57,7 @@ class Sample:
             return []
         return sampled_records(self.states[0], self.times, self.interval)
 
-    @property
+    @cached_property
     def longest_segment(self) -> int:
         """The most samples that a segment of its spectrum can have."""
         if self.is_even:

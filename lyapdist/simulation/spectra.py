@@ -8,6 +8,8 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 
+_BINS = 2048
+
 
 def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tuple[Array, Array]:
     """Frequencies, in cycles per unit time, and the one-sided power density summed over modes.
@@ -16,22 +18,17 @@ def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tupl
     `segment` samples, or all if there are fewer. They overlap by half, lose their mean and get a
     Hann window.
     """
+    from lyapdist.kernels.segments import mean_power
+
     members = series.reshape(-1, *series.shape[-2:])
     segment = min(segment, members.shape[1])
     if segment < 4:
         raise LyapdistError("A spectrum needs segments of at least 4 samples. Give more.")
     window = _hann(segment)
-    power = np.zeros(segment // 2 + 1)
-    for member in members:
-        pieces = _segments(member, segment)
-        transform = np.fft.rfft((pieces * window).reshape(-1, segment))
-        # Under a Hann window a segment's mean reaches only the first two frequencies.
-        transform[:, :2] -= np.einsum("ijk->ij", pieces).reshape(-1, 1) * [0.5, -0.25]
-        parts = transform.view(np.float64)
-        power += np.einsum("ij,ij->j", parts, parts).reshape(-1, 2).sum(axis=1) / pieces.shape[1]
+    power = mean_power(members, window, hop=segment - segment // 2)
     power[1 : (segment + 1) // 2] *= 2
     frequencies = np.arange(len(power), dtype=np.float64) / (segment * interval)
-    return frequencies, power * interval / (window @ window) / len(members)
+    return frequencies, power * interval / (window @ window)
 
 
 def common_segment(records: list[Array]) -> int:
@@ -90,16 +87,35 @@ def spectrum_distance(power: Array, reference: Array) -> float:
 
 
 def sample_distance(first: Array, second: Array) -> float:
-    """Wasserstein-1 distance of two samples: the area between their quantile functions."""
-    first = np.sort(first, axis=None)
-    second = np.sort(second, axis=None)
-    if len(first) < len(second):
-        first, second = second, first
-    many = len(first)
-    few = len(second)
-    # Quantile cell i of the larger sample meets cell j of the smaller, and perhaps cell j + 1.
-    start = np.arange(many) * few
-    j = start // many
-    share = np.minimum(((j + 1) * many - start) / few, 1.0)
-    following = second[np.minimum(j + 1, few - 1)]
-    return float(share @ np.abs(first - second[j]) + (1 - share) @ np.abs(first - following)) / many
+    """Wasserstein-1 distance of two samples: the area between their distribution functions.
+
+    It is exact, but sorts only the values in the few bins in which the two functions may cross.
+    """
+    low = min(first.min(), second.min())
+    width = (max(first.max(), second.max()) - low) / (_BINS - 1)
+    if not 0 < width < math.inf:
+        return 0.0 if width == 0 else math.nan
+    # The gap between the functions is counted in whole numbers: each value moves it by a `jump`.
+    jumps = (second.size, -first.size)
+    places = [((sample - low) / width).ravel() for sample in (first, second)]
+    bins = [place.astype(np.intp) for place in places]
+    rises, falls = (
+        jump * np.bincount(at, minlength=_BINS) for jump, at in zip(jumps, bins, strict=True)
+    )
+    at_end = np.cumsum(rises + falls)
+    at_start = at_end - rises - falls
+    areas = at_start.astype(np.float64)
+    for jump, place, at in zip(jumps, places, bins, strict=True):
+        areas += jump * np.bincount(at, at + 1 - place, _BINS)
+    may_cross = (at_start + falls < 0) & (at_start + rises > 0)
+
+    edges = np.flatnonzero(may_cross)
+    points = [edges, edges + 1]
+    changes = [at_start[edges], -at_end[edges]]  # which leave no gap between these bins
+    for jump, place, at in zip(jumps, places, bins, strict=True):
+        points.append(place[may_cross[at]])
+        changes.append(np.full(len(points[-1]), jump))
+    order = np.argsort(every := np.concatenate(points))
+    gaps = np.cumsum(np.concatenate(changes)[order])
+    area = np.abs(areas[~may_cross]).sum() + np.abs(gaps[:-1]) @ np.diff(every[order])
+    return float(area * width / (first.size * second.size))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lyapdist as ld
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.galerkin.statistics import run_ensemble
-from lyapdist.kernels.moments import third_moments
+from lyapdist.kernels.moments import moments
 from lyapdist.methods.numerics.closure import Evidence, first_fit
 from lyapdist.methods.numerics.predictable import predicted_energy
 from lyapdist.methods.numerics.triads import TriadResponse
@@ -141,7 +141,7 @@ def test_the_response_of_the_third_moments():
     held = -np.tensordot(change, data.moments, 2)  # keeps the mean at 0
     plus, minus = (toy_run(sign * change, constant=sign * held)[1] for sign in (1, -1))
     response = TriadResponse(system.linear, data)
-    measured = (third_moments(plus) - third_moments(minus)).ravel() / 2
+    measured = (moments(plus)[1] - moments(minus)[1]).ravel() / 2
     assert np.linalg.norm(response.forward(change) - measured) < 0.15 * np.linalg.norm(measured)
     left, right = RNG(0).normal(size=(2, 27))
     assert left @ response.forward(right) == pytest.approx(response.backward(left) @ right)

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 from lyapdist import FlowModel, LyapdistError, SimulationSettings, simulate, stabilize
 from lyapdist.galerkin.statistics import run_ensemble, welch
+from lyapdist.kernels.moments import moments
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.simulation.spectra import sample_distance
 
@@ -28,11 +29,34 @@ def circle(times):
 CIRCLE = circle(np.arange(2000) * 0.25)
 
 
-@pytest.mark.parametrize(("samples", "segment"), [(700, 256), (100, 256), (90, 33)])
+@pytest.mark.parametrize(("samples", "segment"), [(700, 256), (100, 256), (90, 33), (9000, 256)])
 def test_welch_agrees_with_scipy(samples, segment):
     series = 3 + np.random.default_rng(0).normal(size=(2, samples, 3))
     frequencies, power = signal.welch(series, fs=4, nperseg=min(segment, samples), axis=1)
     assert_allclose(welch(series, 0.25, segment), (frequencies, power.sum(2).mean(0)))
+
+
+@pytest.mark.parametrize("n", [1, 4, 7])
+def test_the_moments_are_the_plain_means(n):
+    states = 1 + np.random.default_rng(n).normal(size=(3, 400, n))[:, 99:]
+    second, third = moments(states)
+    assert_allclose(second, np.einsum("mti,mtj->ij", states, states) / 903)
+    assert_allclose(third, np.einsum("mti,mtj,mtk->ijk", states, states, states) / 903)
+
+
+@pytest.mark.parametrize("kind", ["alike", "same", "ties", "outlier", "narrow", "constant"])
+def test_the_sample_distance_is_exact_where_the_distributions_cross(kind):
+    draws = np.random.default_rng(0).normal(size=(2, 20_000))
+    first, second = {
+        "alike": (draws[0], draws[1, :3000]),
+        "same": (draws[0], draws[0, ::-1]),
+        "ties": (draws[0].round(), draws[1, :777].round()),
+        "outlier": (np.append(draws[0], 1e4), draws[1]),
+        "narrow": (5 + 1e-12 * draws[0], 5 + 1e-12 * draws[1]),
+        "constant": (np.ones(9), np.ones(4)),
+    }[kind]
+    expected = stats.wasserstein_distance(first, second)
+    assert sample_distance(first, second) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @given(st.integers(1, 60), st.integers(1, 60))
