@@ -52,8 +52,8 @@ def preserve(quadratic: Array, out: Array) -> None:
 @kernel
 def _preserve_cube(quadratic: Array, out: Array, first_i: int, first_j: int, first_k: int) -> None:
     for i in range(np.uintp(first_i), np.uintp(min(first_i + _CUBE, len(out)))):
-        for j in range(np.uintp(first_j), np.uintp(min(first_j + _CUBE, np.intp(i) + 1))):
-            for k in range(np.uintp(first_k), np.uintp(min(first_k + _CUBE, np.intp(j) + 1))):
+        for j in range(np.uintp(first_j), np.uintp(min(first_j + _CUBE, int(np.intp(i)) + 1))):
+            for k in range(np.uintp(first_k), np.uintp(min(first_k + _CUBE, int(np.intp(j)) + 1))):
                 a = 0.5 * (quadratic[i, j, k] + quadratic[i, k, j])
                 b = 0.5 * (quadratic[j, i, k] + quadratic[j, k, i])
                 c = 0.5 * (quadratic[k, i, j] + quadratic[k, j, i])

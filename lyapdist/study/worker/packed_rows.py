@@ -49,7 +49,7 @@ def unpack_rows(batches: Sequence[tuple[Sequence[int], PackedRows]]) -> tuple[li
     blocks = []
     for layout, group in alike.items():
         table = np.frombuffer(b"".join(packed.table for _, packed in group), _dtype(layout))
-        texts = defaultdict(list)
+        texts: dict[str, list[str]] = defaultdict(list)
         for some, packed in group:
             places += some
             for name, values in packed.texts.items():
