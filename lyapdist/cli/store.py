@@ -67,32 +67,42 @@ def status(store: Path, verify: bool) -> None:
 def rerun(store: Path, case: int) -> None:
     """Repeat one case here, and compare it with the store.
 
-    Exits with 1 if any value differs.
+    It tells rounding, also where chaos has amplified it, from a real difference. Exits with 1 if
+    there is a real one.
     """
     import faulthandler
 
     from lyapdist.store.commit import read_commit
-    from lyapdist.study.rerun import rerun_case
+    from lyapdist.study.rerun import Verdict, rerun_case
 
     faulthandler.enable(2)
     parameters, comparisons = rerun_case(read_commit(store), case)
     values = parameters._asdict()
     options = [*values.pop("options"), *values.pop("scoring")]
     click.echo(f"Case {case}: {', '.join(f'{k} = {v}' for k, v in [*values.items(), *options])}\n")
-    different = [one for one in comparisons if one.difference]
-    shown = [
-        one for one in comparisons if one.difference or one.name in ("status", "xi", "tke_mean")
+    real = [one for one in comparisons if one.verdict == Verdict.REAL]
+    rounded = [one for one in comparisons if one.verdict == Verdict.ROUNDING]
+    rows = [
+        [one.name, _cell(one.stored), _cell(one.repeated), one.verdict, f"{one.difference:.1e}"]
+        for one in comparisons
+        if one.difference or one.name in ("status", "xi", "tke_mean")
     ]
-    rows = [[c.name, _cell(c.stored), _cell(c.repeated), f"{c.difference:.1e}"] for c in shown]
-    echo_table(["variable", "stored", "now", "relative difference"], rows, text_columns=3)
-    if different:
-        click.echo(f"\n{len(different)} of {len(comparisons)} variables differ.")
-        if all(one.name != "status" for one in different):
-            click.echo(
-                "Another processor or BLAS changes the last digits, and chaos amplifies them."
-            )
+    header = ["variable", "stored", "now", "difference", "relative size"]
+    echo_table(header, rows, text_columns=4)
+    count = len(comparisons)
+    if real:
+        click.echo(f"\n{len(real)} of {count} variables differ by more than rounding explains.")
         raise SystemExit(1)
-    click.echo(f"\nAll {len(comparisons)} variables are identical.")
+    if not rounded:
+        click.echo(f"\nAll {count} variables are identical.")
+        return
+    click.echo(
+        f"\nThe case reproduces: {len(rounded)} of {count} variables differ only by rounding."
+    )
+    if max(one.difference for one in rounded) > 1e-6:
+        click.echo(
+            "The larger differences are no more than a change of the model's last digits makes."
+        )
 
 
 def _cell(value: Any) -> str:
