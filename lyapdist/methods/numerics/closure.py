@@ -10,12 +10,15 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
+from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.simulation.averaging import averaged
 from lyapdist.simulation.samples import Sample, kinetic_energy
 
 LEAST_DAMPING = 0.002  # of the data's rms frequency: every β is at least this
 # The shares of the misfits of the moments, and of the TKE's variance, that a correction removes.
 GAIN, VARIANCE_GAIN = 0.6, 0.3
+STEERING = 0.3  # of a mode's rms frequency: the rate at which it answers to a correction
 # A memory decays this many times as fast as its mode is damped, plus a share of the mean damping.
 MEMORY_DECAY, MEMORY_FLOOR = 3.0, 0.1
 PERIODIC_SHARE = 0.2  # a flow counts as periodic if its steps need less than this share of D
@@ -34,21 +37,42 @@ def square_root(matrix: Array) -> Array:
 
 
 class Evidence:
-    """The data's `records` (time, n), none of which has a gap."""
+    """The data's `records` (time, n), none of which has a gap, and all their shifts."""
 
-    def __init__(self, records: list[Array]) -> None:
+    def __init__(self, records: list[Array], symmetry: Symmetry | None = None) -> None:
+        self.symmetry = symmetry
         self.records = [record for record in records if len(record) > 1]
         self.states = states = np.concatenate(records)
-        self.sample = Sample.of_data(states, None, 1.0)
+        self.sample = averaged(Sample.of_data(states, None, 1.0), symmetry)
         self.moments = self.sample.second_moments
         self.precision = inverse(self.moments)
         self.squares = 2 * self.sample.tke[0, :, None]
         steps = np.concatenate([np.diff(record, axis=0) for record in records])
-        self.frequency = max(math.sqrt((steps**2).sum(axis=1).mean()), 1e-6)
+        self._step_moments = self.average(steps.T @ steps / len(steps))
+        mean_square = (steps**2).sum(axis=1).mean()
+        if symmetry is not None:
+            # A streak that hardly moves can hold most of the energy, so all modes count alike.
+            mean_square = np.mean(self.whitened(self._step_moments).diagonal())
+        self.frequency = max(math.sqrt(mean_square), 1e-6)
+
+    def average(self, moments: Array) -> Array:
+        """Moments (n, ...) over all shifts, if the flow has homogeneous axes."""
+        return moments if self.symmetry is None else self.symmetry.average(moments)
+
+    def whitened(self, moments: Array) -> Array:
+        """Second moments (n, n), in coordinates in which those of the data are I."""
+        whiten = square_root(self.precision)
+        return whiten @ moments @ whiten
+
+    @cached_property
+    def mode_frequencies(self) -> Array:
+        """The matrix (n, n) of the rms frequency of each whitened direction."""
+        return square_root(self.whitened(self._step_moments))
 
     @cached_property
     def _cubic_slopes(self) -> Array:
-        return (self.squares * self.states).T @ self.states / len(self.states) @ self.precision
+        moments = (self.squares * self.states).T @ self.states / len(self.states)
+        return self.average(moments) @ self.precision
 
     def linearised(self, quadratic: Array, damping: Array) -> Array:
         """The matrix (n, n) that does on the data what Q(a, a) − |a|² β∘a does, by regression."""
@@ -91,6 +115,7 @@ def first_fit(data: Evidence, quadratic: Array, lag: int, stated: float = 0.0) -
         terms = np.hstack([np.ones((len(a), 1)), a, -(a**2).sum(axis=1, keepdims=True) * a])
         integrals = np.hstack([_integral(terms), a - _integral(nonlinear(a))])
         products += terms[:-lag].T @ (integrals[lag:] - integrals[:-lag])
+    _average_blocks(products, data)
     sizes = np.sqrt(data.moments.diagonal()).clip(1e-7)
     sizes = np.concatenate([[1.0], sizes, sizes])
     matrix, right = products[:, :-n] / np.outer(sizes, sizes), products[:, -n:] / sizes[:, None]
@@ -100,12 +125,24 @@ def first_fit(data: Evidence, quadratic: Array, lag: int, stated: float = 0.0) -
         used = [*range(n + 1), own]
         free = np.linalg.lstsq(matrix[np.ix_(used, used)], right[used, i], _RCOND)[0]
         fitted = max(free[-1] / sizes[own], LEAST_DAMPING * data.frequency)
-        damping[i] = stated * data.frequency or fitted
+        damping[i] = stated * data.frequency if stated else fitted
         rest = right[: n + 1, i] - damping[i] * sizes[own] * matrix[: n + 1, own]
         affine[i] = np.linalg.lstsq(matrix[: n + 1, : n + 1], rest, _RCOND)[0] / sizes[: n + 1]
 
     system = GalerkinSystem(affine[:, 0], affine[:, 1:], quadratic)
     return ClosureFit(system, damping, _diffusion(data, system, damping))
+
+
+def _average_blocks(products: Array, data: Evidence) -> None:
+    """In place, for `products` whose rows and columns are 1 and then some vectors of n modes."""
+    n = len(data.moments)
+    rows, columns = ([np.s_[at : at + n] for at in range(1, size, n)] for size in products.shape)
+    for row in rows:
+        products[row, 0] = data.average(products[row, 0])
+    for column in columns:
+        products[0, column] = data.average(products[0, column])
+        for row in rows:
+            products[row, column] = data.average(products[row, column])
 
 
 def _diffusion(data: Evidence, system: GalerkinSystem, damping: Array) -> Array:
@@ -114,13 +151,13 @@ def _diffusion(data: Evidence, system: GalerkinSystem, damping: Array) -> Array:
     def drift(a: Array) -> Array:
         return system.rhs(a) - 2 * kinetic_energy(a)[:, None] * damping * a
 
-    root = square_root(-drift(data.states).T @ data.states / len(data.states))
+    root = square_root(data.average(-drift(data.states).T @ data.states / len(data.states)))
     # On a nearly periodic flow, most of that only says at which phases the records end. What the
     # drift leaves unexplained in each step then gives the noise.
     if records := [a for a in data.records if len(a) > 3]:
         misses = np.concatenate([np.diff(a - _integral(drift(a)), axis=0)[1:-1] for a in records])
         middles = np.concatenate([(a[1:-2] + a[2:-1]) / 2 for a in records])
-        by_step = square_root(misses.T @ middles / len(misses))
+        by_step = square_root(data.average(misses.T @ middles / len(misses)))
         root = by_step if (by_step**2).sum() < PERIODIC_SHARE * (root**2).sum() else root
     return root @ root
 
@@ -143,12 +180,32 @@ def corrected(fit: ClosureFit, data: Evidence, run: Sample) -> ClosureFit:
     ]
     damping = fit.damping + 2 * VARIANCE_GAIN * (tightness[0] - tightness[1]) * diffusion.diagonal()
     damping = damping.clip(LEAST_DAMPING * data.frequency)
-    offset = run.states.mean(axis=(0, 1)) - data.states.mean(axis=0)
-    linear = GAIN * diffusion @ (inverse(run.second_moments) - data.precision)
+    offset = data.average(run.states.mean(axis=(0, 1)) - data.states.mean(axis=0))
+    if data.symmetry is None:
+        constant = -GAIN * diffusion @ data.precision @ offset
+        linear = GAIN * diffusion @ (inverse(run.second_moments) - data.precision)
+    else:
+        constant, linear = _steered(diffusion, data, offset, run.second_moments)
     linear -= data.linearised(np.zeros_like(fit.system.quadratic), damping - fit.damping)
-    return replace(fit, damping=damping).changed(
-        -GAIN * diffusion @ data.precision @ offset, linear
-    )
+    return replace(fit, damping=damping).changed(constant, linear)
+
+
+def _steered(
+    diffusion: Array, data: Evidence, offset: Array, moments: Array
+) -> tuple[Array, Array]:
+    """The changes of C and L for a flow with homogeneous axes, from a run's mean and `moments`.
+
+    There Q drives the weak modes far more than the noise does, so they answer at their own
+    frequency and not at the rate of D. A run may also settle far from the data, with most of its
+    energy in the mean profile, so no misfit counts for more than a factor e or one rms.
+    """
+    root, whiten = square_root(data.moments), square_root(data.precision)
+    rates = data.whitened(diffusion) + STEERING * data.mode_frequencies
+    ratios, axes = np.linalg.eigh(data.whitened(moments))
+    excess = axes * np.log(ratios.clip(1 / math.e, math.e)) @ axes.T
+    offset = whiten @ offset
+    offset /= max(1.0, float(np.linalg.norm(offset)))
+    return -GAIN * root @ rates @ offset, -GAIN * root @ rates @ excess @ whiten
 
 
 def white_noise(fit: ClosureFit) -> tuple[GalerkinSystem, dict[str, Array]]:
@@ -164,15 +221,14 @@ class Memory:
     """
 
     def __init__(self, first: ClosureFit, data: Evidence) -> None:
-        n, root = len(first.damping), square_root(data.moments)
-        whiten = square_root(data.precision)
-        turning, loss = (
-            whiten @ first.effective_linear(data) @ root,
-            whiten @ first.diffusion @ whiten,
-        )
+        n = len(first.damping)
+        root, whiten = square_root(data.moments), square_root(data.precision)
+        turning = whiten @ first.effective_linear(data) @ root
+        loss = data.whitened(first.diffusion)
         mean_loss = max(first.diffusion.trace(), 1e-9 * data.frequency)
         decay = MEMORY_DECAY * (loss + MEMORY_FLOOR * mean_loss * np.eye(n))
-        coupling, size = square_root(loss @ decay), n**-0.5
+        coupling = square_root(loss @ decay)
+        size = n**-0.5
         self._undamping = first.diffusion @ data.precision
         self._terms = {
             "noise": np.zeros((n, n)),

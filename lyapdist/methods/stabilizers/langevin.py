@@ -15,6 +15,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.closure import MEMORY_TERMS, Closure
+from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.numerics.closure import Evidence, Memory, corrected, first_fit, white_noise
 from lyapdist.methods.numerics.predictable import predictable_modes
@@ -24,6 +25,7 @@ from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
 from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.stabilizers.max_xi import principal_axes
+from lyapdist.simulation.averaging import averaged
 from lyapdist.simulation.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
 from lyapdist.simulation.forecast import horizon
 from lyapdist.simulation.records import data_interval, gapless_records
@@ -47,6 +49,7 @@ FORECAST_WEIGHT = 0.5  # of the logarithm of the forecast horizon
 STATED_DAMPING = 0.5
 TRIAL_MEMBERS = 16
 TRIAL_PHASE = 800.0  # the radians that a trial run lasts, of which it drops the first eighth
+AVERAGED_TRIAL_PHASE = 200.0  # its shifts make up for the rest
 _TRIAL_SAMPLES = (512, 20_000)
 _TRIAL_STEPS = 100  # a radian
 # Each term's unit, as powers of the units of states and of time.
@@ -66,10 +69,12 @@ def _trials(
     problem: Problem, data: Evidence, scored: Sample, quadratic: Array, damping: float = 0.0
 ) -> Iterator[_Trial]:
     options = problem.options
-    phases, longest = MEMORY_LAGS if options["memory"] else LAGS, max(map(len, data.records))
+    phases = MEMORY_LAGS if options["memory"] else LAGS
+    longest = max(map(len, data.records))
     lags = sorted({max(min(round(one / data.frequency), longest // 4), 1) for one in phases})
     runs = np.array_split(np.arange(int(options["tuning_runs"])) + 1, len(lags))
-    times = np.arange(np.clip(TRIAL_PHASE / data.frequency, *_TRIAL_SAMPLES), dtype=np.float64)
+    phase = TRIAL_PHASE if data.symmetry is None else AVERAGED_TRIAL_PHASE
+    times = np.arange(np.clip(phase / data.frequency, *_TRIAL_SAMPLES), dtype=np.float64)
     starts = data.states[np.linspace(0, len(data.states) - 1, TRIAL_MEMBERS).astype(int)]
     segment = min(SEGMENT_LENGTH, max(scored.longest_segment, MIN_SEGMENT))
     budget = int(len(times) * (4 + _TRIAL_STEPS * data.frequency))
@@ -92,19 +97,26 @@ def _trials(
                 yield _Trial(math.inf, math.inf, lag, system, closure)
                 break
             states = orbits.states[:, len(times) // 8 :]
-            run = Sample(states, kinetic_energy(states), 1.0, is_even=True)
-            errors = [spectrum_error, tke_fluctuation_error, third_moment_error][: 2 + bool(triads)]
-            # An error that the data leaves undefined, or nearly so, must not decide.
-            sizes = np.nan_to_num([abs(error(run, scored, segment)) for error in errors]).clip(
-                max=3
-            )
-            misfit = covariance_error(run, scored, segment) + float(sizes @ WEIGHTS[: len(sizes)])
-            ahead = horizon(scored, partial(_forecasts, system, closure, budget), len(times) // 8)
-            misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
+            run = averaged(Sample(states, kinetic_energy(states), 1.0, is_even=True), data.symmetry)
+            misfit = _misfit(run, scored, segment, fits_quadratic=triads is not None)
+            # With homogeneous axes the horizon would mostly say how slowly a streak drifts.
+            if data.symmetry is None:
+                forecasts = partial(_forecasts, system, closure, budget)
+                ahead = horizon(scored, forecasts, len(times) // 8)
+                misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
             yield _Trial(misfit, run.tke.mean() / scored.tke.mean() - 1, lag, system, closure)
             fit = corrected(fit, data, run)
             if triads:
                 fit = triads.corrected(fit, quadratic, run)
+
+
+def _misfit(run: Sample, scored: Sample, segment: int, fits_quadratic: bool) -> float:
+    errors = [spectrum_error, tke_fluctuation_error]
+    if fits_quadratic:
+        errors.append(third_moment_error)
+    # An error that the data leaves undefined, or nearly so, must not decide.
+    sizes = np.nan_to_num([abs(error(run, scored, segment)) for error in errors]).clip(max=3)
+    return covariance_error(run, scored, segment) + float(sizes @ WEIGHTS[: len(sizes)])
 
 
 def _forecasts(
@@ -114,22 +126,37 @@ def _forecasts(
     return integrate_stochastic(system, closure, starts, times, seed=None, max_steps=budget).states
 
 
+def _modes(
+    problem: Problem, snapshots: Array, records: list[Array]
+) -> tuple[Array, Symmetry | None]:
+    """The model's modes (N, n), and how shifts act on them."""
+    angles, modes = problem.model.shift_angles, problem.start
+    symmetry = None if angles is None else Symmetry.of_modes(angles[: problem.n_basis])
+    if symmetry is not None and symmetry.within(modes) is None:
+        symmetry = None
+    if problem.n_basis > problem.n_modes:
+        moments = snapshots.T @ snapshots
+        moments = moments if symmetry is None else symmetry.average(moments)
+        modes = predictable_modes(records, modes, symmetry)
+        modes = principal_axes(modes, np.zeros(problem.n_modes), moments)[0]
+    return modes, None if symmetry is None else symmetry.within(modes)
+
+
 def _solve(problem: Problem, keeps_quadratic: bool = True) -> Solution:
-    model, modes, n = problem.model, problem.start, problem.n_modes
+    model = problem.model
     assert model.coefficients is not None and model.times is not None
-    snapshots, interval = model.coefficients[:, : problem.n_basis], data_interval(model.times)
-    if not (size := math.sqrt(2 * kinetic_energy(snapshots @ modes).mean())):
+    snapshots = model.coefficients[:, : problem.n_basis]
+    interval = data_interval(model.times)
+    if not (size := math.sqrt(2 * kinetic_energy(snapshots @ problem.start).mean())):
         raise LyapdistError("The first half of the coefficients is zero. Give the flow's own.")
     records = gapless_records(snapshots / size, model.times, interval)
-    if problem.n_basis > n:
-        modes = predictable_modes(records, modes)
-        modes = principal_axes(modes, np.zeros(n), snapshots.T @ snapshots)[0]
-    data = Evidence([record @ modes for record in records])
-    scored = Sample.of_data(
-        snapshots @ modes / size, (model.times - model.times[0]) / interval, 1.0
-    )
-    galerkin = problem.system.reduce(modes).quadratic * (keeps_quadratic and n > 1)
-    galerkin *= size * interval
+    modes, symmetry = _modes(problem, snapshots, records)
+    data = Evidence([record @ modes for record in records], symmetry)
+    ticks = (model.times - model.times[0]) / interval
+    scored = averaged(Sample.of_data(snapshots @ modes / size, ticks, 1.0), symmetry)
+    galerkin = problem.system.reduce(modes).quadratic * (size * interval)
+    if not keeps_quadratic or problem.n_modes == 1:
+        galerkin = np.zeros_like(galerkin)
 
     trials = partial(_trials, problem, data, scored, galerkin)
     best = min(trials(), key=attrgetter("misfit"))
