@@ -26,6 +26,7 @@ _CHECKS = {
     "held_out_energy": ("Captured energy after the snapshots", ".1%"),
     "rhs_misfit": ("Right-hand side misfit", ".2%"),
     "divergence": ("Divergence / gradient", ".2g"),
+    "best_viscosity": ("Viscosity that fits best", ".3g"),
     "energy_defect": ("Energy defect", ".2g"),
 }
 
@@ -76,6 +77,14 @@ def list_models(cache: Path | None) -> None:
 @click.option("--seed", type=int, help="Flows: another seed gives an independent run.")
 @click.option("--viscosity", type=float, help="Snapshots: kinematic, in the units of the data.")
 @click.option("--velocity", metavar="U,V[,W]", help="Snapshots: the velocity's variables.")
+@click.option("--pressure", metavar="NAME", help="Snapshots: the pressure's variable, or none.")
+@click.option("--region", metavar="NAME", help="Snapshots: the region of an OpenFOAM case.")
+@click.option(
+    "--valid",
+    metavar="COLUMN=0,2",
+    multiple=True,
+    help="Snapshots: the marks of good PIV vectors, or none. Repeat it for more columns.",
+)
 @click.option("--axes", metavar="X,Y[,Z]", help="Snapshots: the coordinates, in the same order.")
 @click.option("--time", metavar="NAME", help="Snapshots: the time coordinate.")
 @click.option("--dimensions", metavar="time,Y,X", help="Snapshots: the order of a plain array.")
@@ -110,8 +119,9 @@ def build(
 ) -> None:
     """Build a model of a built-in flow, or of your snapshots.
 
-    SOURCE is cavity, mixing_layer, kolmogorov or couette; an OpenFOAM case; a NetCDF, Zarr, .pvd,
-    .mat, .npz or HDF5 file; or a folder or a "quoted*pattern" of files, one for each time.
+    SOURCE is cavity, mixing_layer, kolmogorov or couette; an OpenFOAM case; a file of VTK, XDMF,
+    EnSight, Nek5000, Tecplot, NetCDF, Zarr, HDF5, MATLAB or NumPy; or a folder or a
+    "quoted*pattern" of such files or of PIV tables.
 
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
@@ -167,6 +177,9 @@ def _recipe_table(source: str, settings: dict[str, Any]) -> dict[str, Any]:
         table[key] = [name.strip() for name in table[key].split(",")]
     if table.get("homogeneous") == ["none"]:
         table["homogeneous"] = []
+    if "valid" in table:
+        entries = (entry.rpartition("=") for entry in table["valid"] if entry.lower() != "none")
+        table["valid"] = {column.strip(): marks.split(",") for column, _, marks in entries}
     if "box" in table:
         table["box"] = {axis: ends for axis, *ends in table["box"]}
     looks_like_path = os.path.exists(source) or any(mark in source for mark in "./*?")
@@ -195,6 +208,8 @@ def _print_checks(model: "FlowModel") -> None:
     if model.times is not None:
         span = f"from t = {model.times[0]:g} to {model.times[-1]:g}"
         click.echo(f"{model.n_modes} modes, {len(model.times):,} snapshots {span}")
+    for subject, assumption in model.metadata.get("assumptions", {}).items():
+        click.echo(f"{subject.capitalize()}: {assumption}")
     for key, (label, style) in _CHECKS.items():
         if key in model.metadata:
             click.echo(f"{label}: {model.metadata[key]:{style}}")

@@ -10,7 +10,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.progress import Progress, silent
-from lyapdist.flows.readers.locate import files_behind
+from lyapdist.flows.readers.locate import files_behind, further_files
 from lyapdist.flows.recipe import FlowRecipe, Recipe, parse_recipe
 from lyapdist.flows.scratch import remove_abandoned, scratch_folder
 from lyapdist.flows.snapshots.options import SnapshotOptions, SnapshotRecipe
@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 SOLVER_VERSION = 1
 PROJECTION_VERSION = 1
 FIELDS_VERSION = 3
+# Raise this when snapshots give other models. A store goes on with the model that it holds.
+SNAPSHOTS_VERSION = 1
 
 
 def default_cache_dir() -> Path:
@@ -54,7 +56,8 @@ def build_name(recipe: Recipe) -> str:
         source = _work_name(recipe)
         name, settings = source.rpartition("-")[0], recipe.as_table()
     else:
-        name, source = "snapshots", _source_identity(recipe)
+        name = "snapshots"
+        source = _identity(recipe, files_behind, (recipe.velocity_names or ["U"])[0])
         settings = recipe.as_table() | {"snapshots": None}
     key = _digest([PROJECTION_VERSION, source, settings])
     return f"{name}-{recipe.basis}{recipe.modes}-{key}.npz"
@@ -65,7 +68,9 @@ def cached_model_path(recipe: Recipe, cache_dir: Path) -> Path:
     name = build_name(recipe)
     if isinstance(recipe, SnapshotRecipe):
         modes = recipe.modes if recipe.has_modes else ""
-        name = f"snapshots-{recipe.basis}{modes}-{_digest([FIELDS_VERSION, name])}.npz"
+        further = _identity(recipe, further_files, recipe.pressure or "p")
+        key = _digest([FIELDS_VERSION, SNAPSHOTS_VERSION, name, further])
+        name = f"snapshots-{recipe.basis}{modes}-{key}.npz"
     elif recipe.spatial_modes:
         name = f"{name.rpartition('-')[0]}-{_digest([FIELDS_VERSION, name])}.npz"
     return Path(cache_dir) / "models" / name
@@ -282,11 +287,11 @@ def _digest(values: Any) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _source_identity(recipe: SnapshotRecipe) -> str:
-    """Changes when any file of the snapshots is moved or written. Reads no data."""
+def _identity(recipe: SnapshotRecipe, listed: Callable[[Path, str], list[Path]], field: str) -> str:
+    """Changes when any of the `listed` files is moved or written. Reads no data."""
     source = recipe.snapshots.expanduser()
     try:
-        files = files_behind(source.resolve(), (recipe.velocity_names or ["U"])[0])
+        files = listed(source.resolve(), field)
         stamps = [(str(file), file.stat()) for file in files]
     except OSError as error:
         raise LyapdistError(

@@ -1,7 +1,6 @@
 """Which files a path or a pattern of snapshots stands for. Light to import."""
 
 import glob
-import json
 import os
 import re
 from collections import Counter
@@ -9,18 +8,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
-from xml.etree import ElementTree
 
 from lyapdist.errors import LyapdistError
+from lyapdist.flows.mode_options import MIN_SNAPSHOTS
+from lyapdist.flows.readers import formats, listings
 
 if TYPE_CHECKING:
     from lyapdist.galerkin.arrays import Array
 
-VTK_INDEXES = (".pvd", ".series")
-VTK_FILES = (".vtu", ".pvtu", ".vtm", ".vtk", ".vti", ".vtr", ".vts", ".vtp")
-TABLES = (".txt", ".dat", ".csv", ".tsv", ".vec")
-ARRAYS = (".mat", ".npz")
-_KNOWN = (*VTK_FILES, *TABLES, *ARRAYS, ".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".hdf")
 _DIGITS = re.compile(r"(\d+)")
 
 
@@ -31,30 +26,12 @@ def openfoam_case(source: Path) -> Path | None:
     return folder if any(os.path.exists(folder / part) for part in parts) else None
 
 
-def is_zarr(source: Path) -> bool:
-    return any(os.path.exists(source / name) for name in ("zarr.json", ".zgroup"))
-
-
 def snapshot_files(source: Path) -> list[Path]:
     """The file, or the files of a folder or a pattern, in natural order: 2 comes before 10."""
-    if os.path.isfile(source) or is_zarr(source):
+    if os.path.isfile(source) or formats.is_zarr(source):
         return [source]
     if os.path.isdir(source):
-        files = [file for file in source.iterdir() if not file.name.startswith(".")]
-        indexes = [file for file in files if file.suffix.lower() in VTK_INDEXES]
-        # `foamToVTK -legacy` writes an index of names that do not exist.
-        if len(indexes) == 1 and any(file.exists() for *_, file in vtk_index(indexes[0])):
-            return indexes
-        files = [file for file in files if file.suffix.lower() in _KNOWN]
-        files = [file for file in files if _DIGITS.search(file.stem)] or files
-        if not files:
-            raise LyapdistError(
-                f"The folder {source} is not a Zarr store or an OpenFOAM case, and holds no "
-                'snapshots of a known kind. Name the files with a pattern, such as "piv/*.txt".'
-            )
-        suffixes = Counter(file.suffix for file in files)
-        suffix = ".pvtu" if ".pvtu" in suffixes else suffixes.most_common(1)[0][0]
-        files = [file for file in files if file.suffix == suffix]
+        files = _series_in(source)
     else:
         folder = next(parent for parent in source.absolute().parents if os.path.isdir(parent))
         pattern = str(source.absolute().relative_to(folder))
@@ -64,6 +41,57 @@ def snapshot_files(source: Path) -> list[Path]:
     files.sort(key=_natural)
     numbers = _numbers(files)
     return [file for _, file in sorted(zip(numbers, files, strict=True))] if numbers else files
+
+
+def _series_in(folder: Path) -> list[Path]:
+    """An index, or else the files of the commonest suffix."""
+    every = [file for file in folder.iterdir() if not file.name.startswith(".")]
+    lists = [file for file in every if file.suffix.lower() in formats.VTK.indexes]
+    # `foamToVTK -legacy` writes an index of names that do not exist.
+    if len(lists) == 1 and any(file.exists() for file in listings.listed_files(lists[0])):
+        return lists
+    known = {file: kind for file in every if (kind := formats.by_suffix(file))}
+    data = _commonest([file for file in known if formats.suffix_of(file) in known[file].suffixes])
+    indexes = [file for file in known.keys() - lists if file.suffix.lower() in known[file].indexes]
+    if indexes and not _stand_alone(data):
+        numbered = _commonest(indexes)
+        if len(numbered) > 1 and not _DIGITS.search(numbered[0].stem):
+            listed = ", ".join(sorted(file.name for file in indexes))
+            raise LyapdistError(f"{folder} holds {listed}. Name the one that has the velocity.")
+        return numbered
+    if not data:
+        suffixes = Counter(file.suffix for file in every if file.suffix and file.is_file())
+        if suffixes:
+            raise formats.not_read(folder, suffixes.most_common(1)[0][0])
+        raise LyapdistError(
+            f"The folder {folder} is not a Zarr store or an OpenFOAM case, and holds no "
+            'snapshots of a known kind. Name the files with a pattern, such as "piv/*.txt".'
+        )
+    return data
+
+
+def _commonest(files: list[Path]) -> list[Path]:
+    """Those of one suffix, and if any have numbers in their names, only those."""
+    files = [file for file in files if _DIGITS.search(file.stem)] or files
+    suffixes = Counter(map(_kind_of_suffix, files))
+    joining = [suffix for suffix in suffixes if suffix.startswith(".pvt")]  # the others are pieces
+    suffix = max(joining or suffixes, key=suffixes.__getitem__, default="")
+    return [file for file in files if _kind_of_suffix(file) == suffix]
+
+
+def _kind_of_suffix(file: Path) -> str:
+    return formats.suffix_of(file) if formats.by_suffix(file) is formats.NEK5000 else file.suffix
+
+
+def _stand_alone(files: list[Path]) -> bool:
+    """Whether these are snapshots by themselves, and not the arrays of an index beside them."""
+    kind = formats.by_suffix(files[0]) if files else None
+    if kind is formats.NETCDF:
+        from lyapdist.flows.readers.grids.arrays import has_axes
+
+        with naming(files[0]):
+            return has_axes(files[0])
+    return kind in (formats.VTK, formats.ARRAYS, formats.TABLES) and len(files) >= MIN_SNAPSHOTS
 
 
 def frame_numbers(files: list[Path]) -> "Array":
@@ -90,46 +118,34 @@ def _numbers(files: list[Path]) -> list[float] | None:
     return numbers if len(set(numbers)) == len(numbers) else None
 
 
-def vtk_index(index: Path) -> list[tuple[float, int, Path]]:
-    """The times, parts and files that a .pvd or a .series file lists."""
-    try:
-        if index.suffix.lower() == ".pvd":
-            found = ElementTree.parse(index).iter("DataSet")
-            listed = [
-                (one.attrib["timestep"], one.get("part") or 0, one.attrib["file"]) for one in found
-            ]
-        else:
-            listed = [
-                (one["time"], 0, one["name"]) for one in json.loads(index.read_bytes())["files"]
-            ]
-        entries = [
-            (float(time), int(part), index.parent / name.replace("\\", "/"))
-            for time, part, name in listed
-        ]
-        if not entries:
-            raise ValueError("it lists none")
-    except (ElementTree.ParseError, LookupError, TypeError, ValueError) as error:
-        raise LyapdistError(
-            f"{index} is no list of times and files ({error}). Write it again, or name the files "
-            'with a pattern, such as "flow_*.vtu".'
-        ) from error
-    return entries
-
-
 def files_behind(source: Path, velocity: str = "U") -> list[Path]:
-    """Every file that a build from `source` reads, so that a change of any can be told."""
+    """The files that hold the velocity of `source`, so that a change of any can be told.
+
+    Stores remember what this gives, so it must stay the same for the sources of earlier releases.
+    """
     if case := openfoam_case(source):
-        parts = ("constant/**/*", f"[0-9]*/{glob.escape(velocity)}*", "[0-9]*/polyMesh/*")
-        patterns = [f"{root}{part}" for root in ("", "processor*/") for part in parts]
-        files = [file for pattern in patterns for file in sorted(case.glob(pattern))]
-    else:
-        files = snapshot_files(source)
-        if files[0].suffix.lower() in VTK_INDEXES:
-            files += [file for *_, file in vtk_index(files[0]) if file.exists()]
-        # A store is a folder, and the pieces of a .vtm file lie in one of its name.
-        folders = [file.with_suffix("") if file.suffix == ".vtm" else file for file in files]
-        files += [file for one in folders if one.is_dir() for file in sorted(one.rglob("*"))]
+        field = glob.escape(velocity)
+        parts = ("constant/**/*", f"[0-9]*/{field}*", "[0-9]*/polyMesh/*", f"[0-9]*/*/{field}*")
+        return _in_case(case, parts)
+    files = snapshot_files(source)
+    files += [file for index in files for file in listings.listed_files(index) if file.exists()]
+    # A store is a folder, and the pieces of a .vtm file lie in one of its name.
+    folders = [file.with_suffix("") if file.suffix == ".vtm" else file for file in files]
+    files += [file for one in folders if one.is_dir() for file in sorted(one.rglob("*"))]
     return [file for file in files if not file.is_dir()]
+
+
+def further_files(source: Path, pressure: str = "p") -> list[Path]:
+    """What else a build reads: an OpenFOAM case's pressure and its settings."""
+    case = openfoam_case(source)
+    field = glob.escape(pressure)
+    parts = ("system/**/*", f"[0-9]*/{field}", f"[0-9]*/{field}.gz", f"[0-9]*/*/{field}")
+    return _in_case(case, parts) if case else []
+
+
+def _in_case(case: Path, parts: tuple[str, ...]) -> list[Path]:
+    patterns = [f"{root}{part}" for root in ("", "processor*/") for part in parts]
+    return [file for one in patterns for file in sorted(case.glob(one)) if not file.is_dir()]
 
 
 @contextmanager

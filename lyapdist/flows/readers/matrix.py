@@ -7,13 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.readers.source import SnapshotSource, one_by_one
+from lyapdist.flows.readers.source import VELOCITY, SnapshotSource, one_by_one
 from lyapdist.flows.readers.timeline import choose_times
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.spaces.operators import OperatorSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 
-_NOT_FOR_MATRICES = ("velocity", "axes", "time", "dimensions", "periodic", "box")
+_NOT_FOR_MATRICES = (
+    "velocity",
+    "pressure",
+    "region",
+    "valid",
+    "axes",
+    "time",
+    "dimensions",
+    "periodic",
+    "box",
+)
 
 
 def matrix_source(
@@ -52,12 +62,13 @@ def matrix_source(
         raise LyapdistError("Give times, or the time between snapshots as spacing.")
     count = snapshots.shape[0]
     stamps = frozen_array("times", np.arange(count) if times is None else times, (count,))
-    timeline = choose_times(stamps, options)
+    timeline = choose_times(stamps, options, "the argument times")
     return SnapshotSource(
         timeline.times,
         space,
         np.result_type(np.float32, snapshots.dtype),
-        one_by_one(lambda snapshot: np.asarray(snapshots[int(timeline.indices[snapshot])])),
+        one_by_one(lambda row: {VELOCITY: np.asarray(snapshots[int(timeline.indices[row])])}),
+        {"format": "a snapshot matrix, with its own operators", "times": timeline.note},
         warnings=timeline.warnings,
     )
 

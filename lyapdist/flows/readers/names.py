@@ -15,6 +15,10 @@ _VELOCITY_NAMES = (
     ("velocity_x", "velocity_y", "velocity_z"),
     ("velocity_u", "velocity_v", "velocity_w"),
     ("x-velocity", "y-velocity", "z-velocity"),
+    ("x_velocity", "y_velocity", "z_velocity"),
+    ("u_velocity", "v_velocity", "w_velocity"),
+    ("u-velocity", "v-velocity", "w-velocity"),
+    ("velocityx", "velocityy", "velocityz"),
 )
 
 
@@ -29,6 +33,24 @@ def find(wanted: Sequence[str], names: Iterable[Hashable]) -> str | None:
 
 def time_name(names: Iterable[Hashable], options: SnapshotOptions) -> str | None:
     return options.time or find(("time", "t", "times"), names)
+
+
+def pressure_name(variables: list[str], options: SnapshotOptions) -> str | None:
+    if options.pressure is None:
+        return find(("p", "pressure"), variables)
+    if options.pressure.lower() == "none":
+        return None
+    if options.pressure not in variables:
+        raise LyapdistError(
+            f"The snapshots have no {options.pressure!r} with one number for each velocity. "
+            f'Name another as pressure, or "none". {suggest(options.pressure, variables)}'
+        )
+    return options.pressure
+
+
+def described(found: Sequence[str], option: object) -> str:
+    """For the user: what was taken, and whether an `option` chose it."""
+    return f"{', '.join(found)}; {'as given' if option else 'found by name'}"
 
 
 def velocity_names(

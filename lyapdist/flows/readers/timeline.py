@@ -14,15 +14,22 @@ from lyapdist.simulation.records import repaired_records
 
 @dataclass(frozen=True)
 class Timeline:
-    """The increasing `times`, and for each the index of its snapshot as the files list them."""
+    """The increasing `times`, and for each the index of its snapshot as the files list them.
+
+    `note` tells the user where they are from.
+    """
 
     times: Array
     indices: Indices
     warnings: tuple[str, ...]
+    note: str
 
 
-def choose_times(stamps: Array, options: SnapshotOptions) -> Timeline:
-    """Order the `stamps` (times, or with `spacing` frame numbers), and take the wanted ones."""
+def choose_times(stamps: Array, options: SnapshotOptions, origin: str) -> Timeline:
+    """Order the `stamps` (times, or with `spacing` frame numbers), and take the wanted ones.
+
+    `origin` says what in the files gave them.
+    """
     if len(stamps) > MAX_RECORD * (options.stride or 1):
         raise LyapdistError(
             f"There are {len(stamps):,} snapshots, over the limit of {MAX_RECORD:,}. Set stride."
@@ -49,7 +56,10 @@ def choose_times(stamps: Array, options: SnapshotOptions) -> Timeline:
         else:
             times = np.concatenate([when for _, when in repaired_records(times)])
     chosen = _window(times, options)[:: options.stride]
-    return Timeline(times[chosen], indices[chosen], tuple(warnings))
+    note = "from the option spacing" if options.spacing else f"from {origin}"
+    if len(chosen) < len(times):
+        note += f"; start, stop and stride leave {len(chosen):,} of {len(times):,}"
+    return Timeline(times[chosen], indices[chosen], tuple(warnings), note)
 
 
 def _frames(stamps: Array) -> Array:

@@ -16,52 +16,65 @@ from lyapdist.flows.modes.dmd import even_pairs
 from lyapdist.flows.modes.homogeneity import homogeneity_warnings, lattice_of
 from lyapdist.flows.modes.pod import Modes, spread_rows
 from lyapdist.flows.progress import Progress, silent
-from lyapdist.flows.readers.source import SnapshotSource
+from lyapdist.flows.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource
+from lyapdist.flows.snapshots.balance import Balance, balance
+from lyapdist.flows.snapshots.checks import (
+    divergences,
+    flow_warnings,
+    forcing_warnings,
+    viscosity_warnings,
+)
 from lyapdist.flows.snapshots.options import SnapshotOptions
-from lyapdist.flows.snapshots.projection import project
-from lyapdist.flows.snapshots.working_copy import WorkingCopy
+from lyapdist.flows.snapshots.projection import Fields, project
+from lyapdist.flows.snapshots.working_copy import FILL_SIZE, WorkingCopy
 from lyapdist.flows.solvers.schedule import decomposition_seconds
 from lyapdist.flows.spaces.rectilinear import GridSpace
-from lyapdist.flows.spaces.space import Indices
+from lyapdist.flows.spaces.space import Indices, Volumes
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
-from lyapdist.galerkin.system import DEFECT_WARNING
 
-DIVERGENCE_WARNING = 0.05
 _MAX_SPATIAL_BYTES = 2**30
 _SNAPSHOTS_OF_A_LONG_RECORD = 2000
 # Of the first mode's energy. A mesh does not resolve weaker modes, which are its solver's noise.
 _WEAKEST_ON_A_MESH = 1e-5
 _MISFIT_ADVICE = ", and check the viscosity, the units and the order of the components"
-_WALL_ADVICE = ". A mesh must also resolve the shear at its walls"
+_WALL_ADVICE = (
+    ". The files hold no values on the boundary, so the mesh must resolve the shear at its walls"
+)
 
 
 def build_snapshot_model(
     source: SnapshotSource, options: SnapshotOptions, scratch: Path, progress: Progress = silent
 ) -> FlowModel:
     """The model, by way of working files in the folder `scratch`, which the caller removes."""
-    viscosity = _viscosity(source, options)
+    viscosity, viscosity_from = _viscosity(source, options)
     subset = _checked_subset(source, options)
     copy = WorkingCopy(source)
-    snapshots = copy.read(subset, scratch / "snapshots", partial(progress, "Reading snapshots"))
+    advance = partial(progress, "Reading snapshots")
+    # The pressure is not averaged over shifts, so it would spoil a homogeneous model's symmetry.
+    parts = copy.read(subset, scratch / "snapshots", advance, whole=not options.homogeneous)
+    snapshots = parts[VELOCITY]
     if snapshots.rows < MIN_SNAPSHOTS:
+        marks = source.assumptions.get("valid vectors")
+        check = f"the marks (valid: {marks})" if marks else "the file's fill value"
         raise LyapdistError(
             f"Only {snapshots.rows} of the snapshots hold a flow. In the others the velocity is "
-            "NaN everywhere, or uniform as in a steady stream. Check the file's fill value."
+            f"NaN everywhere, or uniform as in a steady stream. Check {check}."
         )
     space = source.space.around(copy.solid)
+    is_mesh = not isinstance(space, GridSpace)
     lattice = lattice_of(space, options.homogeneous) if options.homogeneous else None
 
     def record() -> Iterator[DiskMatrix]:
         every = np.arange(len(source.times))
-        parts = np.array_split(every, -(-len(every) // max(len(subset), 100)))
+        pieces = np.array_split(every, -(-len(every) // max(len(subset), 100)))
         copy.is_written[:] = True
-        for done, part in enumerate(parts, start=1):
-            yield copy.read(part, scratch / "part", lambda share: None)
-            progress("Projecting the whole record", done / len(parts))
+        for done, piece in enumerate(pieces, start=1):
+            yield copy.read(piece, scratch / "piece", lambda share: None)[VELOCITY]
+            progress("Projecting the whole record", done / len(pieces))
 
-    weakest = 0.0 if isinstance(space, GridSpace) else _WEAKEST_ON_A_MESH
+    weakest = _WEAKEST_ON_A_MESH if is_mesh else 0.0
     modes = decompose(
         snapshots,
         options,
@@ -73,34 +86,50 @@ def build_snapshot_model(
         lattice=lattice,
     )
     uneven = homogeneity_warnings(snapshots, lattice) if lattice else []
-    fields = _write_fields(modes, snapshots, scratch / "modes", progress)
-    snapshots.path.unlink()
-    projection = project(fields, space, viscosity, progress)
+    fields = _form_fields(modes, parts, progress)
+    projection = project(fields, space, progress)
 
     times = source.times[copy.is_written]
-    variances = modes.coefficients.var(axis=0)
-    system, upwinding = projection.with_upwinding(modes.coefficients, times)
+    terms = balance(projection, viscosity, modes.coefficients, times)
+    system = terms.system
     defect = energy_defect(FlowModel(system, modes.pod_eigenvalues))
     if system.energy_defect and not defect:  # Q is nothing but rounding
         system = replace(system, quadratic=0 * system.quadratic)
-    squares = projection.divergence_squared, projection.gradient_squared
+    variances = modes.coefficients.var(axis=0)
+    divergence, mean_divergence = divergences(projection, variances)
     checks = {
-        "divergence": _rms_ratio(variances @ squares[0][1:], variances @ squares[1][1:]),
-        "mean_divergence": _rms_ratio(squares[0][0], squares[1][0] + variances @ squares[1][1:]),
+        "divergence": divergence,
+        "mean_divergence": mean_divergence,
         "energy_defect": defect,
         "masked_share": float(space.weights[copy.solid].sum() / space.weights.sum()),
+        "filled_share": copy.filled_share,
+        "best_viscosity": terms.best_viscosity,
     }
-    metadata: dict[str, object] = {"viscosity": viscosity, **checks}
+    warnings = [
+        *source.warnings,
+        *copy.warnings(),
+        *uneven,
+        *forcing_warnings(fields, source.imposed, variances),
+        *flow_warnings(checks, terms.misfit, is_mesh),
+        *viscosity_warnings(terms, viscosity),
+    ]
+    assumptions = source.assumptions | {
+        "viscosity": f"{viscosity:g}, {viscosity_from}",
+        "pressure": _use_of_pressure(source, fields, terms),
+    }
+    metadata: dict[str, object] = {"viscosity": viscosity, "assumptions": assumptions, **checks}
     if projection.upwinding is not None:
-        metadata["upwinding"] = upwinding
+        metadata["upwinding"] = terms.upwinding
     mean_flow = spatial_modes = geometry = None
     if options.spatial_modes:
-        values = fields.read(slice(0, fields.columns)).reshape(fields.rows, *fields.shape)
+        velocity = fields.velocity
+        values = velocity.read(slice(0, velocity.columns)).reshape(velocity.rows, *velocity.shape)
         mean_flow = values[0]
         spatial_modes = values[1:]
         geometry = space.geometry()
         if isinstance(geometry, dict):
             metadata["grid"] = {name: points.tolist() for name, points in geometry.items()}
+    lacks_walls = isinstance(space, Volumes) and fields.boundary is None
     return assemble(
         options,
         system,
@@ -108,10 +137,10 @@ def build_snapshot_model(
         times,
         spatial_modes,
         metadata,
-        [*source.warnings, *copy.warnings(), *uneven, *_warnings(**checks)],
+        warnings,
         mean_flow,
         geometry if isinstance(geometry, Mesh) else None,
-        _MISFIT_ADVICE + ("" if isinstance(space, GridSpace) else _WALL_ADVICE),
+        _MISFIT_ADVICE + (_WALL_ADVICE if lacks_walls else ""),
     )
 
 
@@ -124,14 +153,17 @@ def estimate_snapshot_seconds(source: SnapshotSource, options: SnapshotOptions) 
     return decomposition_seconds(count, values, values, min(options.modes, count)) + reading
 
 
-def _viscosity(source: SnapshotSource, options: SnapshotOptions) -> float:
-    if viscosity := options.viscosity or source.viscosity:
-        return viscosity
+def _viscosity(source: SnapshotSource, options: SnapshotOptions) -> tuple[float, str]:
+    """Its value, and where that is from."""
+    if options.viscosity:
+        return options.viscosity, "from the option viscosity"
+    if source.viscosity:
+        return source.viscosity, source.assumptions["viscosity"]
     if options.reynolds is None:
         raise LyapdistError(
             "Give viscosity in the units of the snapshots, or reynolds if it is 1 / viscosity."
         )
-    return 1 / options.reynolds
+    return 1 / options.reynolds, "as 1 / reynolds"
 
 
 def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices:
@@ -162,41 +194,36 @@ def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices
     return subset
 
 
-def _write_fields(
-    modes: Modes, snapshots: DiskMatrix, path: Path, progress: Progress
-) -> DiskMatrix:
-    """The mean flow, and then the modes."""
+def _form_fields(modes: Modes, parts: dict[str, DiskMatrix], progress: Progress) -> Fields:
+    """The mean and then the modes of each part. Their files replace those of the snapshots."""
     rows = 1 + len(modes.pod_eigenvalues)
-    fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
-    for columns, block in modes.fields(snapshots):
-        fields.write(block, column=columns.start)
-        progress("Forming the modes", columns.stop / fields.columns)
-    return fields
+    formed = {}
+    for part, snapshots in parts.items():
+        path = snapshots.path.with_name(f"modes-{part}")
+        fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
+        is_whole = True
+        for columns, block in modes.fields(snapshots):
+            is_whole &= bool(np.abs(block[0]).max() < FILL_SIZE)
+            fields.write(block, column=columns.start)
+            if part == VELOCITY:
+                progress("Forming the modes", columns.stop / fields.columns)
+        snapshots.path.unlink()
+        if is_whole:
+            formed[part] = fields
+        elif part == BOUNDARY:
+            raise LyapdistError(
+                "The velocity on the boundary is NaN or infinite at some times. Leave those out "
+                "with start or stop, or save the snapshots without their boundary."
+            )
+    return Fields(formed[VELOCITY], formed.get(BOUNDARY), formed.get(PRESSURE))
 
 
-def _rms_ratio(part: float, whole: float) -> float:
-    return math.sqrt(part / whole) if whole > 0 else 0.0
-
-
-def _warnings(
-    divergence: float, mean_divergence: float, energy_defect: float, masked_share: float
-) -> list[str]:
-    warnings = []
-    if (worst := max(divergence, mean_divergence)) > DIVERGENCE_WARNING:
-        warnings.append(
-            f"The divergence is {worst:.1%} of the velocity gradient, but dropping the pressure "
-            "assumes none. Check that the components are in the order of the axes, that the grid "
-            "resolves the flow, and that the flow is incompressible."
-        )
-    if energy_defect > DEFECT_WARNING:
-        warnings.append(
-            f"The energy defect of Q is {exceeds(energy_defect, DEFECT_WARNING)[0]}: fluctuations "
-            "cross the boundary, as at an outflow, or the grid is too coarse. Declare any periodic "
-            "axes. A larger domain or a finer grid may lower it."
-        )
-    if masked_share:
-        warnings.append(
-            f"{masked_share:.1%} of the domain is NaN at all times, and was taken as a solid body "
-            "at rest. If it is fluid that was not measured, fill it in or crop it away."
-        )
-    return warnings
+def _use_of_pressure(source: SnapshotSource, fields: Fields, terms: Balance) -> str:
+    if PRESSURE not in source.further_parts:
+        return "none, so its term is dropped"
+    name = source.assumptions["pressure"]
+    if terms.has_pressure:
+        return f"{name}, as the pressure over the density"
+    if fields.pressure is None:
+        return f"{name} is not used: it has gaps, or the model is homogeneous"
+    return f"{name} is not used: as the pressure over the density, it does not lower the misfit"

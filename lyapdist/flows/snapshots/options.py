@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import field_validator, model_validator
 
 from lyapdist.flows.mode_options import MAX_SNAPSHOTS, MIN_SNAPSHOTS, ModeOptions
-from lyapdist.validation import Positive, within
+from lyapdist.validation import Positive, Text, within
 
 MAX_RECORD = 1_000_000
 _Finite = Annotated[float, within()]
@@ -24,6 +24,9 @@ class SnapshotOptions(ModeOptions):
     viscosity: Positive | None = None
 
     velocity: str | tuple[str, ...] | None = None
+    pressure: Text | None = None
+    region: Text | None = None
+    valid: tuple[tuple[str, tuple[_Finite, ...]], ...] | None = None
     axes: tuple[str, ...] | None = None
     time: str | None = None
     dimensions: tuple[str, ...] | None = None
@@ -45,6 +48,18 @@ class SnapshotOptions(ModeOptions):
     def velocity_names(self) -> tuple[str, ...]:
         """`velocity` as a list, which is empty if it was not given."""
         return (self.velocity,) if isinstance(self.velocity, str) else self.velocity or ()
+
+    @field_validator("valid", mode="before")
+    @classmethod
+    def _by_column(cls, value: Any) -> Any:
+        pairs = sorted(value.items()) if isinstance(value, Mapping) else value
+        if pairs is None:
+            return None
+        if not isinstance(pairs, list | tuple) or not all(_is_pair(pair) for pair in pairs):
+            raise ValueError(
+                "give each column with the marks of good vectors, as in { flag = [0] }"
+            )
+        return [(name, good if isinstance(good, list | tuple) else [good]) for name, good in pairs]
 
     @field_validator("periodic", "box", mode="before")
     @classmethod

@@ -28,6 +28,9 @@ class OperatorSpace:
         twice = (one(slope) for one, slope in zip(self.gradient, slopes, strict=True))
         return slopes, self.weights * sum(twice)
 
+    def pressure_force(self, pressure: Array) -> Array:
+        return -self.weights * self.differentiate(pressure)[0]
+
     def around(self, solid: NDArray[np.bool_]) -> "OperatorSpace":
         return self
 

@@ -15,14 +15,21 @@ class PointSpace(MeshSpace):
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         slopes = self.slopes(values)
-        (points, areas) = self._boundary
+        points, areas = self._boundary
         # ∫ v Δu = ∮ v ∇u·n − ∫ ∇v·∇u
         diffusion = sums(points, dot(slopes[:, points], areas), len(values))
         for derivative, slope in zip(self._gradient, slopes, strict=True):
             diffusion -= derivative.T @ (self.weights * slope)
         return slopes, diffusion
 
-    def on_boundary(self, velocity: Array) -> tuple[Array, Array]:
+    def pressure_force(self, pressure: Array) -> Array:
+        """By parts, which leaves only the boundary's share for a flow without divergence."""
+        points, areas = self._boundary
+        force = np.zeros(self.shape)
+        force[:, points] = -pressure[points] * areas
+        return force
+
+    def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         points, areas = self._boundary
         return velocity[:, points], dot(velocity[:, points], areas)
 

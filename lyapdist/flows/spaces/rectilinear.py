@@ -17,11 +17,16 @@ STENCIL = 5
 _MAX_CHEBYSHEV = 1025
 
 
-class _Rule(NamedTuple):
-    """`derivatives` gives the first and the second of lines of values, each (point, line)."""
+class Rule(NamedTuple):
+    """`derivatives` gives the first and the second of lines of values, each (point, line).
+
+    `to_chebyshev` takes values to the coefficients of their series.
+    """
 
     weights: Array
     derivatives: Callable[[Array], tuple[Array, Array]]
+    is_fourier: bool = False
+    to_chebyshev: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +43,21 @@ class GridSpace:
 
     @cached_property
     def weights(self) -> Array:
-        return reduce(np.multiply.outer, [rule.weights for rule in self._rules]).ravel()
+        return reduce(np.multiply.outer, [rule.weights for rule in self.rules]).ravel()
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         field = values.reshape(self.shape[1:])
         gradient = np.empty(self.shape)
         laplacian = np.zeros(field.shape)
-        for axis, rule in enumerate(self._rules):
+        for axis, rule in enumerate(self.rules):
             lines = field.swapaxes(0, axis)
             first, second = rule.derivatives(lines.reshape(len(lines), -1))
             gradient[axis] = first.reshape(lines.shape).swapaxes(0, axis)
             laplacian += second.reshape(lines.shape).swapaxes(0, axis)
         return gradient.reshape(len(gradient), -1), self.weights * laplacian.ravel()
+
+    def pressure_force(self, pressure: Array) -> Array:
+        return -self.weights * self.differentiate(pressure)[0]
 
     def around(self, solid: NDArray[np.bool_]) -> "GridSpace":
         """The kink at a body's surface would make spectral derivatives ring everywhere."""
@@ -63,7 +71,7 @@ class GridSpace:
         return self.points
 
     @cached_property
-    def _rules(self) -> list[_Rule]:
+    def rules(self) -> list[Rule]:
         rules = []
         for name, points in self.points.items():
             period = self.periods.get(name)
@@ -74,7 +82,7 @@ class GridSpace:
         return rules
 
 
-def _differences(points: Array, period: float | None) -> _Rule:
+def _differences(points: Array, period: float | None) -> Rule:
     """Five points, one-sided at the ends, and the trapezoidal rule."""
     size = len(points)
     start = np.arange(size) - STENCIL // 2
@@ -92,10 +100,10 @@ def _differences(points: Array, period: float | None) -> _Rule:
         sparse.csr_array((stencils.ravel(), neighbours.ravel(), STENCIL * np.arange(size + 1)))
         for stencils in (inverse[:, :, 1] / width, 2 * inverse[:, :, 2] / width**2)
     )
-    return _Rule((padded[2:] - padded[:-2]) / 2, lambda lines: (first @ lines, second @ lines))
+    return Rule((padded[2:] - padded[:-2]) / 2, lambda lines: (first @ lines, second @ lines))
 
 
-def _fourier(points: Array, period: float) -> _Rule | None:
+def _fourier(points: Array, period: float) -> Rule | None:
     """None unless the points divide the period evenly."""
     size = len(points)
     step = period / len(points)
@@ -107,10 +115,10 @@ def _fourier(points: Array, period: float) -> _Rule | None:
         slopes = factors * fft.rfft(lines, axis=0)
         return fft.irfft(slopes, size, axis=0), fft.irfft(factors * slopes, size, axis=0)
 
-    return _Rule(np.full(size, step), derivatives)
+    return Rule(np.full(size, step), derivatives, is_fourier=True)
 
 
-def _chebyshev(points: Array) -> _Rule | None:
+def _chebyshev(points: Array) -> Rule | None:
     """None unless the points are Chebyshev's, with the ends (Lobatto) or without (Gauss)."""
     size = len(points)
     for nodes in (chebyshev.chebpts2(size), chebyshev.chebpts1(size)):
@@ -129,4 +137,4 @@ def _chebyshev(points: Array) -> _Rule | None:
         first = slopes @ lines
         return first, slopes @ first
 
-    return _Rule(half * integrals @ to_series, derivatives)
+    return Rule(half * integrals @ to_series, derivatives, to_chebyshev=to_series)

@@ -25,6 +25,9 @@ class Space(Protocol):
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         """The gradient (direction, point), and d (point,) such that `v @ d` is ∫ v Δ`values`."""
 
+    def pressure_force(self, pressure: Array) -> Array:
+        """f (direction, point) such that the sum of `u * f` is −∫ u·∇`pressure`."""
+
     def around(self, solid: NDArray[np.bool_]) -> "Space":
         """The space for a flow in which the points `solid` (point,) are a body at rest."""
 
@@ -39,18 +42,24 @@ class Space(Protocol):
 class Bounded(Protocol):
     """A space whose derivatives are too rough to preserve energy by themselves."""
 
-    def on_boundary(self, velocity: Array) -> tuple[Array, Array]:
+    def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         """A velocity (component, point) on the boundary's faces, and its flux through each."""
 
 
 @runtime_checkable
 class Volumes(Protocol):
-    """A space in which advection is a sum over faces."""
+    """A space in which advection is a sum over faces.
+
+    A `boundary` is the velocity (component, face) on the faces for which the source gives one.
+    """
+
+    def diffusion_from(self, boundary: Array) -> Array:
+        """What one component's `boundary` values (face,) add to its diffusion (point,)."""
 
     def fit_boundary(self, velocities: list[Array]) -> None:
-        """Learn from the mean flow and the first modes what the solver did at the boundary."""
+        """Learn from the mean flow and the first modes what the solver did at other faces."""
 
-    def on_faces(self, velocity: Array) -> Array:
+    def on_faces(self, velocity: Array, boundary: Array) -> Array:
         """Rows with each face's test value (component), flux, and jump (component), such that
         ∫ u_i · (u_j · ∇) u_k is the sum of test_i · flux_j jump_k."""
 

@@ -22,9 +22,12 @@ _BYTES_A_SECOND = 2**22
 _SPARE_BYTES = 2**32
 
 
-def guarded(read: Callable[[], _Result], path: Path) -> _Result:
-    """The result of `read()`, which parses the file at `path`, or the exception that it raised."""
-    size = path.stat().st_size
+def guarded(read: Callable[[], _Result], path: Path, size: int = 0) -> _Result:
+    """The result of `read()`, which parses the file at `path`, or the exception that it raised.
+
+    Its time and memory are limited by the file's size, or by the `size` of all that it reads.
+    """
+    size = max(size, path.stat().st_size)
     receiver, sender = os.pipe()
     # Forking takes a hundredth of a new interpreter's time, and the child only parses.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):

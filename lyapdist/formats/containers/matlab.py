@@ -7,6 +7,7 @@ import struct
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -27,6 +28,7 @@ from lyapdist.formats.containers.variables import (
 )
 
 _CLASSES = (*NUMERIC_CLASSES, "sparse", "char", "cell", "struct")
+_FIX = "Save or copy it again (in Octave, with `save -v7`)."
 _MATRIX, _COMPRESSED = 14, 15  # kinds of element
 _READ_AT_ONCE = 2**20  # values. Only reading an array shows whether it is complex.
 _LARGEST_SPARSE_FIELD = 2**24  # a struct may hold the full-order operators too
@@ -45,7 +47,7 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
         small = [name for name, shape, _ in listing if math.prod(shape) <= _READ_AT_ONCE]
         return listing, _read(path, small)
 
-    with reporting_damage("Save or copy it again (in Octave, with `save -v7`)."):
+    with reporting_damage(_FIX):
         listing, values = guarded(survey, path)
         variables = []
         for name, shape, label in listing:
@@ -57,6 +59,12 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
                     FileVariable(name, tuple(map(int, shape)), kind, partial(load, name))
                 )
     yield variables
+
+
+def list_matlab(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class."""
+    with reporting_damage(_FIX):
+        return guarded(partial(_list, path), path)
 
 
 def _open(path: Path) -> IO[bytes]:
@@ -142,7 +150,7 @@ def _variables(name: str, value: Any) -> list[FileVariable]:
     if not value.dtype.hasobject:
         return [FileVariable(name, value.shape, kind_of(value.dtype), lambda: value)]
     cells = [_variables(name, None if isinstance(cell, dict) else cell)[0] for cell in value.flat]
-    return [stack_cells(name, value.shape, cells)]
+    return [replace(stack_cells(name, value.shape, cells), cells=lambda: cells)]
 
 
 def write_matlab(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """MATLAB 7.3 files: HDF5 in which every array's axes are reversed."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -43,12 +44,15 @@ def _variable(name: str, node: Any, inside_cell: bool = False) -> FileVariable:
         return FileVariable(name, (0, 0), REAL, list)
     shape = node.shape[::-1]
     if h5py.check_ref_dtype(node.dtype):
-        if math.prod(shape) > MAX_MODES:
-            return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}")
         if inside_cell:
             return FileVariable(name)
-        cells = [_variable(name, node.file[link], True) for link in _read(node).ravel()]
-        return stack_cells(name, shape, cells)
+
+        def cells() -> list[FileVariable]:
+            return [_variable(name, node.file[link], True) for link in _read(node).ravel()]
+
+        if math.prod(shape) > MAX_MODES:
+            return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}", cells=cells)
+        return replace(stack_cells(name, shape, cells()), cells=cells)
     matlab_class = text_attribute(node, "MATLAB_class")
     if matlab_class == "char":
         return FileVariable(name, shape, TEXT, lambda: "".join(map(chr, _read(node).ravel())))

@@ -24,7 +24,10 @@ NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # MATLAB's
 
 @dataclass(frozen=True)
 class FileVariable:
-    """`name` joins groups and structs with "/". `dims` names the axes, where a format does."""
+    """`name` joins groups and structs with "/". `dims` names the axes, where a format does.
+
+    `cells` lists those of a MATLAB cell array, also if they do not form one array.
+    """
 
     name: str
     shape: tuple[int, ...] = ()
@@ -32,6 +35,7 @@ class FileVariable:
     load: Callable[[], Any] = lambda: None
     dims: tuple[str, ...] = ()
     units: str = ""
+    cells: Callable[[], Sequence["FileVariable"]] | None = None
 
     @property
     def size(self) -> int:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,12 +31,14 @@ Line = tuple[int, str]
 class NumberTable:
     """`values` is (row, column). `header` has a name for each column, or none.
 
-    `preamble` has the lines above the numbers, without any comment mark.
+    `preamble` has the lines above the numbers, without any comment mark. `words` has the columns
+    that hold no numbers, by their headers.
     """
 
     values: Array
     header: tuple[str, ...] = ()
     preamble: tuple[str, ...] = ()
+    words: dict[str, list[str]] = field(default_factory=dict)
 
 
 def read_table(path: Path, decimal: str | None = None, allow_missing: bool = False) -> NumberTable:
@@ -80,7 +82,16 @@ def read_table(path: Path, decimal: str | None = None, allow_missing: bool = Fal
     if values is None or values.shape[1] != width:
         values = _read_rows(path, body, full, dialect, allow_missing)
     preamble = tuple(line for _, line in sorted(comments + lines[:start]))
-    return NumberTable(values, tuple(header), preamble)
+    return NumberTable(values, tuple(header), preamble, _words(lines, start, dialect))
+
+
+def _words(lines: list[Line], start: int, dialect: Dialect) -> dict[str, list[str]]:
+    """The columns of labels from the line `start` on, if the line above names them."""
+    if not start or not dialect.labels:
+        return {}
+    every_cell = replace(dialect, labels=frozenset()).cells
+    columns = list(zip(*(every_cell(line) for _, line in lines[start - 1 :]), strict=False))
+    return {columns[i][0]: list(columns[i][1:]) for i in dialect.labels if i < len(columns)}
 
 
 def _read_rows(

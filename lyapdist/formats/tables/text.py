@@ -43,6 +43,11 @@ def read_bytes(path: Path, count: int) -> bytes:
     return data
 
 
+def decode(data: bytes) -> str:
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data))["encoding"]
+    return data.decode(encoding or "ascii", "replace").lstrip("\ufeff")
+
+
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """A text file's contents, however it was saved, with "\\n" for every line ending."""
     path = Path(os.path.expanduser(path))
@@ -54,9 +59,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
             f"{max_bytes:,}. Check that it is the right file."
         )
     data = read_bytes(path, size)
-    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=size)["encoding"]
-    # Old Windows programs end a file with Ctrl-Z.
-    text = data.decode(encoding or "ascii", "replace").lstrip("\ufeff").removesuffix("\x1a")
+    text = decode(data).removesuffix("\x1a")  # old Windows programs end a file with Ctrl-Z
     if _NOT_TEXT.search(text):
         raise LyapdistError(f"{path} is binary or damaged. Save it as UTF-8 text or CSV.")
     if not text.strip():

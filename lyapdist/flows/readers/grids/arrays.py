@@ -15,6 +15,7 @@ import xarray as xr
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.readers import names
 from lyapdist.flows.readers.grids.layout import find_layout
+from lyapdist.flows.readers.grids.marks import find_marks
 from lyapdist.flows.readers.units import unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.formats.containers import hdf5
@@ -31,6 +32,15 @@ def has_named_dimensions(path: Path) -> bool:
     with hdf5.open_hdf5(path) as file, reporting_damage():
         top = (node for name, node in hdf5.walk(file) if "/" not in name)
         return any("DIMENSION_LIST" in node.attrs for node in top)
+
+
+def has_axes(path: Path) -> bool:
+    """Whether a NetCDF or HDF5 file has arrays for two axes, and so needs no other file."""
+    if not h5py.is_hdf5(path):
+        return path.suffix.lower() in (".nc", ".cdf")
+    with hdf5.open_hdf5(path) as file, reporting_damage():
+        found = {name.rpartition("/")[2].lower() for name, _ in hdf5.walk(file)}
+    return len(found & set("xyz")) >= 2
 
 
 class _Unread:
@@ -93,13 +103,35 @@ def _decoded(values: Any, node: h5py.Dataset) -> Any:
 
 
 def _name_dimensions(arrays: Mapping[str, Any], options: SnapshotOptions) -> xr.Dataset:
-    """Of the orders that the lengths allow, the one that was given or that has no divergence."""
-    given = *(options.axes or ()), *options.velocity_names, options.time or ""
+    """The velocity, and any pressure and marks that have its shape."""
+    given = (
+        *(options.axes or ()),
+        *options.velocity_names,
+        options.time or "",
+        options.pressure or "",
+    )
     short = [name.rpartition("/")[2] for name in arrays]
     arrays = {
         last if short.count(last) == 1 else name: array
         for last, (name, array) in zip(short, arrays.items(), strict=True)
     } | {name: arrays[name] for name in given if name in arrays}
+    dataset = _velocity_dataset(arrays, options)
+    like = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
+    sizes = {name: size for name, size in like.sizes.items() if name != _COMPONENT}
+    fitting = [
+        name
+        for name, array in arrays.items()
+        if name not in dataset.variables
+        and [size for size in array.shape if size > 1] == list(sizes.values())
+    ]
+    for name in (names.pressure_name(fitting, options), *find_marks(fitting, False, options)):
+        if name is not None:
+            dataset[name] = list(sizes), _squeezed(arrays[name])
+    return dataset
+
+
+def _velocity_dataset(arrays: Mapping[str, Any], options: SnapshotOptions) -> xr.Dataset:
+    """Of the orders that the lengths allow, the one that was given or that has no divergence."""
     found = options.axes or [name for axis in "xyz" if (name := names.find([axis], arrays))]
     ranks = {name: sum(size > 1 for size in one.shape) for name, one in arrays.items()}
     if not options.axes and len(found) == 3 and ranks[found[2]] > max(1, ranks[found[0]]):
@@ -238,7 +270,8 @@ def _keeps_order(order: tuple[Hashable, ...]) -> bool:
 def _divergence(dataset: xr.Dataset, options: SnapshotOptions) -> float:
     """That of one snapshot over its gradient, or infinity if this is no reading at all."""
     try:
-        layout = find_layout(dataset, options.model_copy(update={"box": None, "periodic": ()}))
+        plain = {"box": None, "periodic": (), "pressure": None, "valid": None}
+        layout = find_layout(dataset, options.model_copy(update=plain))
     except LyapdistError:
         return math.inf
     places = [layout.members[0][0, layout.count // 2], *(one[0] for one in layout.members[1:])]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ import xarray as xr
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
 from lyapdist.flows.readers.grids.layout import Layout, find_layout, in_seconds
-from lyapdist.flows.readers.source import SnapshotSource
-from lyapdist.flows.readers.timeline import choose_times
+from lyapdist.flows.readers.grids.marks import Mark
+from lyapdist.flows.readers.source import PRESSURE, VELOCITY, Copy, SnapshotSource
+from lyapdist.flows.readers.timeline import Timeline, choose_times
 from lyapdist.flows.readers.units import seconds, unit_of
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.spaces.space import Indices
@@ -42,9 +43,8 @@ def open_dataset(path: Path) -> xr.Dataset:
     except Exception as error:  # each backend has its own errors for a damaged file
         reason = str(error).partition("\n")[0].partition(". ")[0]
         raise LyapdistError(
-            f"Cannot open {path} as a NetCDF file or a Zarr store ({reason}). If it is one, it "
-            "is damaged: copy it again. Other snapshots are known by their suffix, such as .mat, "
-            ".npz, .pvd, .vtu or .csv."
+            f"Cannot open {path} as a NetCDF file or a Zarr store ({reason}). It may be "
+            "truncated or damaged: copy it again."
         ) from error
 
 
@@ -76,22 +76,40 @@ def dataset_source(dataset: xr.Dataset, options: SnapshotOptions) -> SnapshotSou
     if layout.stamps is None and options.spacing is None:
         raise LyapdistError("The snapshots have no times. Give the time between them as spacing.")
     stamps = np.arange(layout.count) if layout.stamps is None else layout.stamps
-    timeline = choose_times(in_seconds(stamps) * layout.time_factor, options)
+    timeline = choose_times(in_seconds(stamps) * layout.time_factor, options, layout.clock)
+
+    def copy(
+        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
+    ) -> None:
+        copy_layout(layout, timeline.indices[snapshots], matrices, advance)
+
+    return grid_source(layout, timeline, copy, lambda snapshot: "")
+
+
+def grid_source(
+    layout: Layout, timeline: Timeline, copy: Copy, name_of: Callable[[int], str]
+) -> SnapshotSource:
+    """The source of snapshots that all have this `layout`."""
     return SnapshotSource(
         timeline.times,
         layout.space,
         layout.dtype,
-        lambda chosen, matrix, advance: copy_layout(
-            layout, timeline.indices[chosen], matrix, advance
-        ),
-        warnings=(*timeline.warnings, *layout.warnings),
+        copy,
+        {"times": timeline.note, **layout.assumptions},
+        name_of,
+        (*timeline.warnings, *layout.warnings),
+        {} if layout.pressure is None else {PRESSURE: (1, *layout.space.shape[1:])},
+        is_measured=layout.is_piv,
     )
 
 
 def copy_layout(
-    layout: Layout, snapshots: Indices, matrix: DiskMatrix, advance: Callable[[float], None]
+    layout: Layout,
+    snapshots: Indices,
+    matrices: Mapping[str, DiskMatrix],
+    advance: Callable[[float], None],
 ) -> None:
-    """Write the `snapshots`, counted in the file's order, into the rows of `matrix`."""
+    """Write the `snapshots`, counted in the file's order, into the rows of each part's matrix."""
     members = [layout.members[0][:, snapshots], *layout.members[1:]]
     # Reading in the file's own order, and sorting as it is written, takes each chunk once.
     wanted = {}
@@ -100,23 +118,34 @@ def copy_layout(
         distinct, first = np.unique(indices, return_index=True)
         wanted[dimension] = _as_slice(distinct)
         places.append(first % indices.shape[1])
-    writer: Any = _Writer(matrix, places, advance)
-    for index, whole_record in enumerate(layout.components):
-        writer.component = index
+
+    def pour(whole_record: xr.DataArray, writer: Any) -> None:
         writer.encoding = whole_record.attrs | whole_record.encoding
-        component = whole_record.isel(wanted)
+        variable = whole_record.isel(wanted)
         try:
-            if component.chunks is None and component.nbytes <= _CHUNK_BYTES:
-                whole = component.compute().transpose(*layout.dimensions).to_numpy()
+            if variable.chunks is None and variable.nbytes <= _CHUNK_BYTES:
+                whole = variable.compute().transpose(*layout.dimensions).to_numpy()
                 writer[(slice(None),) * whole.ndim] = whole
             else:
                 # A local scheduler holds one chunk, and is safe inside a task of a cluster.
-                chunks = _chunked(component).transpose(*layout.dimensions).data
+                chunks = _chunked(variable).transpose(*layout.dimensions).data
                 dask.array.store(chunks, writer, lock=False, scheduler="synchronous")
         except (OSError, RuntimeError, ValueError) as error:
             raise LyapdistError(
-                f"Reading {component.name!r} failed: {error}. Check that the file is whole."
+                f"Reading {variable.name!r} failed: {error}. Check that the file is whole."
             ) from error
+
+    writer = _Writer(matrices[VELOCITY], places, advance)
+    for index, component in enumerate(layout.components):
+        writer.component = index
+        pour(component, writer)
+    for marks, mark in layout.marks:
+        pour(marks, _Eraser(matrices[VELOCITY], places, mark))
+    if (pressures := matrices.get(PRESSURE)) is not None:
+        if layout.pressure is None:
+            pressures.write(np.full((pressures.rows, 1), np.nan))
+        else:
+            pour(layout.pressure, _Writer(pressures, places, lambda _: None))
 
 
 def _as_slice(indices: Indices) -> Indices | slice:
@@ -169,3 +198,23 @@ class _Writer:
                 field[box] = values
         self._left -= chunk.size
         self._advance(1 - self._left / self._total)
+
+
+class _Eraser:
+    """Takes the chunks of a variable of marks, and writes NaN over the bad vectors."""
+
+    def __init__(self, matrix: DiskMatrix, places: list[Indices], mark: Mark) -> None:
+        self._matrix = matrix
+        self._places = places
+        self._mark = mark
+
+    def __dask_tokenize__(self) -> str:
+        return uuid4().hex
+
+    def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
+        rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
+        for row, marks in zip(rows, chunk, strict=True):
+            bad = np.nonzero(~self._mark.is_good(marks) & ~np.isnan(marks))
+            points = tuple(along[index] for along, index in zip(places, bad, strict=True))
+            for component in self._matrix.field(int(row)):
+                component[points] = np.nan

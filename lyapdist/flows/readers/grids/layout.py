@@ -15,6 +15,7 @@ from lyapdist.flows.readers.grids.coordinates import (
     scattered_to_grid,
     sorted_axis,
 )
+from lyapdist.flows.readers.grids.marks import Mark, find_marks
 from lyapdist.flows.readers.units import Units
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.snapshots.working_copy import FILL_SIZE
@@ -22,6 +23,8 @@ from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.containers.conventions import decoded
 from lyapdist.galerkin.arrays import Array
+
+IS_PIV = "lyapdist_is_piv"  # the attribute of a Dataset that a PIV program may have written
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Layout:
     For each dimension, `members` (copy, place) has the indices that hold each place. There are
     several copies where xarray has joined coordinates that differ by rounding, and filled the
     rest with NaN. `stamps` are the times in the file's order, or None if it has none.
-    `time_factor` takes them, or dates in seconds, to the velocity's unit of time.
+    `time_factor` takes them, or dates in seconds, to the velocity's unit of time. The
+    `pressure` and the `marks` of valid vectors are laid out like the components.
     """
 
     components: list[xr.DataArray]
@@ -40,6 +44,11 @@ class Layout:
     stamps: np.ndarray | None
     time_factor: float
     space: GridSpace
+    pressure: xr.DataArray | None
+    marks: list[tuple[xr.DataArray, Mark]]
+    is_piv: bool
+    clock: str
+    assumptions: dict[str, str]
     warnings: tuple[str, ...]
 
     @property
@@ -58,6 +67,7 @@ def find_layout(dataset: xr.Dataset, options: SnapshotOptions) -> Layout:
             f"The snapshots must be an xarray Dataset, not a {type(dataset).__name__}. For a "
             "file, use build_model(snapshots=PATH)."
         )
+    is_piv = IS_PIV in dataset.attrs
     dataset = decoded(dataset)
     axes = _axis_names(dataset, options)
     dataset, axes = _without_thickness(_on_a_grid(dataset, axes), axes, options)
@@ -65,13 +75,13 @@ def find_layout(dataset: xr.Dataset, options: SnapshotOptions) -> Layout:
     box = names.by_axis("box", options.box or (), axes)
     time, clock = _clock(dataset, options)
     chosen = names.velocity_names(axes, list(map(str, dataset.data_vars)), options)
-    units = Units([dataset[name] for name in chosen])
+    units = Units({name: dataset[name].attrs for name in chosen})
     dimensions = [time]
     indices = []
     points = {}
     whole_periods: dict[str, float] = {}
     for name in axes:
-        values = _axis_values(dataset[name]) * units.length_factor(dataset[name])
+        values = _axis_values(dataset[name]) * units.length_factor(name, dataset[name].attrs)
         points[name], found, period = sorted_axis(name, values, periods.get(name), box.get(name))
         dimensions.append(dataset[name].dims[0])
         indices.append(found)
@@ -94,8 +104,59 @@ def find_layout(dataset: xr.Dataset, options: SnapshotOptions) -> Layout:
                 stamps, places = joined
     space = GridSpace(points, whole_periods)
     factor = 1.0 if clock is None or options.spacing else units.time_factor(clock)
+    if options.spacing not in (None, 1):
+        units.check_spacing()
     indices = [members(places), *indices]
-    return Layout(components, dimensions, indices, stamps, factor, space, tuple(units.warnings))
+
+    def further(name: str) -> xr.DataArray:
+        return _checked_component(dataset[name], dimensions, time in dataset.dims)
+
+    fields = _fields_on(dataset, dimensions)
+    pressure = names.pressure_name([name for name in fields if name not in chosen], options)
+    marks = find_marks(fields, is_piv, options)
+    assumptions = {
+        "velocity": names.described(chosen, options.velocity),
+        "axes": _described_axes(space, options),
+        "units": units.described(),
+    }
+    if pressure:
+        assumptions["pressure"] = pressure
+    if marks:
+        rules = (f"{name} is {mark.good}" for name, mark in marks.items())
+        assumptions["valid vectors"] = " and ".join(rules)
+    return Layout(
+        components,
+        dimensions,
+        indices,
+        stamps,
+        factor,
+        space,
+        further(pressure) if pressure else None,
+        [(further(name), mark) for name, mark in marks.items()],
+        is_piv or bool(marks),
+        repr(clock.name) if clock is not None and clock.name else "the attribute of the time",
+        assumptions,
+        tuple(units.warnings),
+    )
+
+
+def _fields_on(dataset: xr.Dataset, dimensions: list[Hashable]) -> list[str]:
+    """The variables that have a number for each time and point."""
+    wanted = {name for name in dimensions if dataset.sizes.get(name, 1) > 1}
+    return [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if {one for one, size in variable.sizes.items() if size > 1} == wanted
+        and variable.dtype.kind in "iufb"
+    ]
+
+
+def _described_axes(space: GridSpace, options: SnapshotOptions) -> str:
+    axes = []
+    for name, points in space.points.items():
+        period = f", period {space.periods[name]:g}" if name in space.periods else ""
+        axes.append(f"{name} ({len(points):,} points from {points[0]:g} to {points[-1]:g}{period})")
+    return names.described(axes, options.axes)
 
 
 def in_seconds(stamps: np.ndarray) -> Array:
@@ -257,6 +318,6 @@ def _checked_component(
             f"{list(dimensions)}. Select one value of any other dimension, and interpolate "
             "staggered components onto one grid."
         )
-    if component.dtype.kind not in "iuf":
+    if component.dtype.kind not in "iufb":
         raise LyapdistError(f"{component.name!r} holds {component.dtype}. Give real numbers.")
     return component

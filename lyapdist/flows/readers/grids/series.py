@@ -1,88 +1,103 @@
-"""Snapshots on a grid in many files: NetCDF, plain arrays or PIV tables."""
+"""Snapshots on a grid in many pieces: files, or the frames or zones of a file."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.readers.grids.dataset import copy_layout
+from lyapdist.flows.readers.grids.dataset import copy_layout, grid_source
 from lyapdist.flows.readers.grids.layout import Layout, find_layout, in_seconds
 from lyapdist.flows.readers.locate import frame_numbers, naming
 from lyapdist.flows.readers.source import SnapshotSource
-from lyapdist.flows.readers.timeline import choose_times
+from lyapdist.flows.readers.timeline import Timeline, choose_times
 from lyapdist.flows.snapshots.options import SnapshotOptions
 from lyapdist.flows.spaces.rectilinear import GridSpace
 from lyapdist.flows.spaces.space import Indices
+from lyapdist.galerkin.arrays import Array
 
-Opener = Callable[[Path], AbstractContextManager[xr.Dataset]]
+
+class Piece(NamedTuple):
+    """One snapshot or several. The `label` tells it from others in its `file`."""
+
+    file: Path
+    open: Callable[[], AbstractContextManager[xr.Dataset]]
+    label: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.file} ({self.label})" if self.label else str(self.file)
 
 
-def series_source(files: list[Path], open_file: Opener, options: SnapshotOptions) -> SnapshotSource:
-    """Each file holds one snapshot or several, on the grid of the first."""
+def series_source(
+    pieces: list[Piece], options: SnapshotOptions, timeline: Timeline | None = None
+) -> SnapshotSource:
+    """All are on the grid of the first. With a `timeline`, each piece is one of its snapshots."""
 
     @contextmanager
-    def opened(file: Path) -> Iterator[Layout]:
-        with naming(file), open_file(file) as dataset:
+    def opened(piece: Piece) -> Iterator[Layout]:
+        with naming(piece.file), piece.open() as dataset:
             yield find_layout(dataset, options)
 
-    with opened(files[0]) as first:
-        space = first.space
-        dtype = first.dtype
-    if first.stamps is None and options.spacing is None:
-        raise LyapdistError(f"{files[0]} has no time. Give the time between snapshots as spacing.")
-    if first.count == 1 and options.spacing is not None:
-        stamps = frame_numbers(files)
-        counts = [1] * len(files)
-    else:
-        parts: list[np.ndarray] = []
-        counts = []
-        factors = []
-        for file in files:
-            with opened(file) as layout:
-                kinds = {
-                    None if one.stamps is None else one.stamps.dtype.kind for one in (layout, first)
-                }
-                if len(kinds) > 1:
-                    raise LyapdistError(
-                        "It or the first file lacks a time or a date. Give both one."
-                    )
-                parts.append(
-                    np.arange(layout.count) + sum(counts)
-                    if layout.stamps is None
-                    else layout.stamps
-                )
-                counts.append(layout.count)
-                factors.append(layout.time_factor)
-        stamps = in_seconds(np.concatenate(parts)) * np.repeat(factors, counts)
-    timeline = choose_times(stamps, options)
-    file_of = np.repeat(np.arange(len(files)), counts)[timeline.indices]
-    within_file = timeline.indices - (np.cumsum(counts) - counts)[file_of]
+    with opened(pieces[0]) as first:
+        counts = [1] * len(pieces)
+    if timeline is None:
+        if first.stamps is None and options.spacing is None:
+            raise LyapdistError(
+                f"{pieces[0]} has no time. Give the time between snapshots as spacing."
+            )
+        if first.count == 1 and options.spacing is not None:
+            stamps = frame_numbers([piece.file for piece in pieces])
+        else:
+            stamps, counts = _stated_times(pieces, opened, first)
+        timeline = choose_times(stamps, options, f"{first.clock} in each file")
+    piece_of = np.repeat(np.arange(len(pieces)), counts)[timeline.indices]
+    within_piece = timeline.indices - (np.cumsum(counts) - counts)[piece_of]
 
-    def copy(snapshots: Indices, matrix: DiskMatrix, advance: Callable[[float], None]) -> None:
-        wanted = np.unique(file_of[snapshots])
+    def copy(
+        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
+    ) -> None:
+        wanted = np.unique(piece_of[snapshots])
         for done, index in enumerate(wanted, start=1):
-            rows = np.flatnonzero(file_of[snapshots] == index)
-            with opened(files[index]) as layout:
-                if layout.count != counts[index] or not _same_grid(layout.space, space):
+            rows = np.flatnonzero(piece_of[snapshots] == index)
+            with opened(pieces[index]) as layout:
+                if layout.count != counts[index] or not _same_grid(layout.space, first.space):
                     raise LyapdistError(
-                        f"Its grid or its number of times is not that of {files[0].name}. It may "
-                        "be half written, or from another run. Remove it, or write it again."
+                        f"Its grid or its number of times is not that of {pieces[0].file.name}. It "
+                        "may be half written, or from another run. Remove it, or write it again."
                     )
-                copy_layout(layout, within_file[snapshots[rows]], matrix.take(rows), lambda _: None)
+                targets = {part: matrix.take(rows) for part, matrix in matrices.items()}
+                copy_layout(layout, within_piece[snapshots[rows]], targets, lambda _: None)
             advance(done / len(wanted))
 
-    return SnapshotSource(
-        timeline.times,
-        space,
-        dtype,
-        copy,
-        lambda snapshot: str(files[file_of[snapshot]]),
-        warnings=(*timeline.warnings, *first.warnings),
-    )
+    return grid_source(first, timeline, copy, lambda snapshot: str(pieces[piece_of[snapshot]]))
+
+
+def _stated_times(
+    pieces: list[Piece], opened: Callable[[Piece], AbstractContextManager[Layout]], first: Layout
+) -> tuple[Array, list[int]]:
+    """The times of all snapshots, and how many each piece has."""
+    parts = []
+    counts: list[int] = []
+    factors = []
+    for piece in pieces:
+        with opened(piece) as layout:
+            if _kind_of_time(layout) != _kind_of_time(first):
+                raise LyapdistError("It or the first file lacks a time or a date. Give both one.")
+            if layout.stamps is None:
+                parts.append(np.arange(layout.count) + sum(counts))
+            else:
+                parts.append(layout.stamps)
+            counts.append(layout.count)
+            factors.append(layout.time_factor)
+    return in_seconds(np.concatenate(parts)) * np.repeat(factors, counts), counts
+
+
+def _kind_of_time(layout: Layout) -> str | None:
+    return None if layout.stamps is None else layout.stamps.dtype.kind
 
 
 def _same_grid(one: GridSpace, other: GridSpace) -> bool:

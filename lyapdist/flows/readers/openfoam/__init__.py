@@ -1,0 +1,1 @@
+"""OpenFOAM cases. VTK reads their meshes and fields."""
