@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 CORE_TESTS := tests/kernels tests/galerkin tests/simulation tests/methods tests/store \
 	tests/analysis tests/formats tests/study/test_spec.py
+EXTRAS_TESTS := tests/flows/snapshots/test_meshes.py tests/flows/snapshots/test_solver_formats.py \
+	tests/flows/test_states.py \
+	tests/study/test_slots.py::test_the_dashboard_is_on_loopback_and_names_the_tasks
 
 .PHONY: demo test test-slow test-floors test-cluster soak lint docs examples findings flagship lock
 
@@ -15,10 +18,10 @@ test: .venv/dev.ready
 test-slow: .venv/dev.ready  ## the tests that `make test` leaves out for their length
 	$(BIN)/pytest -q -n 2 --dist loadfile -m 'slow and not slurm'
 
-test-floors: .venv-floors/ready  ## the quickstart and the core tests, on the oldest libraries allowed
+test-floors: .venv-floors/ready  ## the quickstart, the core and the extras, on the oldest libraries allowed
 	rm -rf results/floors.zarr
 	.venv-floors/bin/lyapdist demo --out results/floors.zarr
-	.venv-floors/bin/pytest -q -n 2 --dist loadfile $(CORE_TESTS)
+	.venv-floors/bin/pytest -q -n 2 --dist loadfile $(CORE_TESTS) $(EXTRAS_TESTS)
 
 test-cluster: .venv/dev.ready  ## needs Debian's slurm-wlm and munge
 	bash cluster/local-slurm.sh run $(BIN)/pytest -q -m slurm tests/study/test_slurm.py
@@ -51,7 +54,8 @@ COMPILE := uv pip compile -q pyproject.toml --group build --universal --python-v
 lock:  ## needs uv
 	$(COMPILE) -o requirements/runtime.txt
 	$(COMPILE) --extra dev -c requirements/runtime.txt -o requirements/dev.txt
-	$(COMPILE) --group floors --resolution lowest-direct --upgrade -o requirements/floors.txt
+	$(COMPILE) --extra dashboard --extra mesh --group floors --resolution lowest-direct --upgrade \
+		-o requirements/floors.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 # and the third when velocity fields are read or kept otherwise. Stores remember the first two.
 SOLVER_VERSION = 1
 PROJECTION_VERSION = 1
-FIELDS_VERSION = 3
+FIELDS_VERSION = 4
 # Raise this when snapshots give other models. A store goes on with the model that it holds.
 SNAPSHOTS_VERSION = 1
 

@@ -90,3 +90,41 @@ def test_what_cannot_be_projected():
     ]:
         with pytest.raises(ld.LyapdistError, match=cause):
             ld.project(*arguments)
+
+
+def test_a_snapshot_matrix_keeps_its_users_weights():
+    draws = np.random.default_rng(0)
+    values = draws.normal(size=(12, 2, 30))
+    operators = {"weights": draws.uniform(0.1, 5, 30), "gradient": [np.eye(30)] * 2}
+    model = quietly(ld.model_from_matrix, values, np.arange(12.0), **operators)
+    assert_allclose(ld.project(model, values), model.coefficients, atol=1e-9)
+
+
+@pytest.fixture
+def layer(tmp_path):
+    """The model of a mesh that is one cell thick, and its fields in the files' order of cells."""
+    pv = pytest.importorskip("pyvista")
+    draws = np.random.default_rng(0)
+    boxes = pv.RectilinearGrid(np.linspace(0, 1, 8) ** 2, np.linspace(0, 1, 6), [0.0, 0.1])
+    corners = boxes.cast_to_unstructured_grid().cell_connectivity.reshape(-1, 8)
+    mesh = pv.UnstructuredGrid({pv.CellType.VOXEL: draws.permutation(corners)}, boxes.points)
+    values = draws.normal(size=(12, 2, mesh.n_cells))
+    for index, field in enumerate(values):
+        mesh.cell_data["U"] = np.pad(field.T, ((0, 0), (0, 1)))
+        mesh.save(tmp_path / f"{index}.vtu")
+    return quietly(ld.build_model, snapshots=tmp_path, spacing=1), values
+
+
+def test_a_plain_array_has_the_cells_in_the_solvers_order(layer):
+    model, values = layer
+    assert_allclose(ld.project(model, values), model.coefficients, atol=1e-9)
+
+
+def test_a_model_of_version_0_2_has_its_cells_in_an_order_of_its_own(layer):
+    model, values = layer
+    order = np.random.default_rng(1).permutation(values.shape[-1])
+    mesh = replace(model.mesh, cells=model.mesh.cells.reshape(len(order), -1)[order].ravel())
+    fields = {"spatial_modes": model.spatial_modes, "mean_flow": model.mean_flow}
+    fields = {name: field[..., order] for name, field in fields.items()}
+    old = replace(model, mesh=mesh, spatial_weights=None, **fields)
+    assert_allclose(ld.project(old, values), model.coefficients, atol=1e-9)

@@ -14,8 +14,9 @@ from lyapdist.study.rerun import compare, rerun_case
 @pytest.fixture(scope="module")
 def store(tmp_path_factory, client):
     """One chaotic run."""
-    grid, rest = "n_modes = 10\nn_basis = 40", "[simulation]\nduration = 1000"
-    spec = write_spec(tmp_path_factory.mktemp("rerun"), grid, rest, 'a = "bundled:cavity_re30000"')
+    grid = 'n_modes = 10\nn_basis = 100\nstabilizer = "max_xi"'
+    rest = "[simulation]\nduration = 2000"
+    spec = write_spec(tmp_path_factory.mktemp("rerun"), grid, rest, 'a = "bundled:kolmogorov_re40"')
     ld.run_study(spec, client=client, progress=False)
     return spec.with_suffix(".zarr")
 

@@ -130,7 +130,7 @@ def build_snapshot_model(
         if isinstance(geometry, dict):
             metadata["grid"] = {name: points.tolist() for name, points in geometry.items()}
     lacks_walls = isinstance(space, Volumes) and fields.boundary is None
-    return assemble(
+    model = assemble(
         options,
         system,
         modes,
@@ -142,6 +142,9 @@ def build_snapshot_model(
         geometry if isinstance(geometry, Mesh) else None,
         _MISFIT_ADVICE + (_WALL_ADVICE if lacks_walls else ""),
     )
+    if spatial_modes is None:
+        return model
+    return replace(model, spatial_weights=space.weights.reshape(spatial_modes.shape[2:]))
 
 
 def estimate_snapshot_seconds(source: SnapshotSource, options: SnapshotOptions) -> float:

@@ -30,4 +30,4 @@ def distance(model, truth):
 
 def assert_same_model(model, truth, tolerance=1e-9):
     np.testing.assert_allclose(model.times, truth.times, atol=1e-7)
-    assert distance(model, truth) < tolerance
+    assert distance(model, truth) < tolerance, distance(model, truth)

@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array
 import numpy as np
 import pytest
@@ -287,3 +289,29 @@ def test_snapshots_too_large_for_the_disk_are_refused_unread():
     grid = {"time": np.arange(9000), "x": np.arange(10**5), "y": np.arange(10**5)}
     with pytest.raises(LyapdistError, match="larger disk"):
         model_from_snapshots(xr.Dataset({"u": field, "v": field}, grid), **OPTIONS)
+
+
+def test_triple_products_on_chebyshev_points_are_those_of_a_finer_grid():
+    """The fields' degree fills the coarse grid, which therefore cannot hold their products."""
+    wall = np.polynomial.Chebyshev.fromroots([-1, -1, 1, 1])
+    basis = [wall * np.polynomial.Chebyshev.basis(degree) for degree in range(9)]
+    stream = np.random.default_rng(0).normal(size=(12, 9, 9))
+
+    def build(points):
+        axis = -np.cos(np.linspace(0, np.pi, points))
+        values = np.array([one(axis) for one in basis])
+        slopes = np.array([one.deriv()(axis) for one in basis])
+        dimensions = "time", "x", "y"
+        velocity = {"u": values.T @ stream @ slopes, "v": -slopes.T @ stream @ values}
+        flow = xr.Dataset(
+            {name: (dimensions, one) for name, one in velocity.items()},
+            {"time": np.arange(12.0), "x": axis, "y": axis},
+        )
+        with warnings.catch_warnings(action="ignore"):  # random fields obey no equation
+            return model_from_snapshots(flow, viscosity=0.01, modes=5)
+
+    coarse, fine = build(13), build(41)
+    assert coarse.metadata["energy_defect"] < 1e-9
+    # The modes themselves are orthonormal on the grid's own points, which is 0.2% off here.
+    sizes = [np.linalg.norm(one.system.quadratic) for one in (coarse, fine)]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.01)

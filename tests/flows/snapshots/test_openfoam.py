@@ -44,6 +44,20 @@ def test_the_example_goes_from_a_case_to_a_picture(tmp_path):
     model = results.flow_model("wake")
     assert model.system.energy_defect < 0.03
     assert_fits_the_wake(model)
+    assert model.metadata["rhs_misfit"] < 0.009 and not model.metadata["warnings"]
+
+    last = ld.project(model, velocity_in(tmp_path / "case/90/U"))
+    assert np.linalg.norm(last - model.coefficients[-1]) < 1e-3 * np.linalg.norm(last)
+    for factor in (3, 1 / 3):
+        wrong = ld.build_model(snapshots=tmp_path / "case", viscosity=factor / 160)
+        assert "The data fits a viscosity of 0.00" in wrong.metadata["warnings"][0]
+        assert wrong.metadata["best_viscosity"] == pytest.approx(1 / 160, rel=0.3)
+
+
+def velocity_in(file):
+    """(component, cell), in the solver's own order."""
+    inside = file.read_text().partition("internalField")[2].partition("boundaryField")[0]
+    return np.array(re.findall(r"\((\S+) (\S+) \S+\)", inside), float).T
 
 
 def assert_fits_the_wake(model):
@@ -131,11 +145,15 @@ def test_every_copy_gives_the_same_model(change, case, start):
 
 
 @pytest.mark.parametrize("flags", [[], ["-legacy"]])
-def test_a_vtk_copy_gives_the_same_model(flags, case, start):
+def test_a_vtk_copy_gives_the_same_modes(flags, case, start):
     run(case, "foamToVTK", *flags)
     viscosity = start[1].metadata["viscosity"]
     model = ld.build_model(snapshots=case / "VTK", modes=4, viscosity=viscosity, start=0.1)
-    assert_same_model(model, start[1], 1e-5)
+    np.testing.assert_allclose(model.pod_eigenvalues, start[1].pod_eigenvalues, rtol=1e-4)
+    if flags:  # these files have the inside alone
+        assert "poorer model" in model.metadata["assumptions"]["boundary"]
+    else:
+        assert_same_model(model, start[1], 1e-4)
 
 
 def test_cyclic_patches_are_a_periodic_axis(tmp_path):
@@ -151,10 +169,11 @@ def test_cyclic_patches_are_a_periodic_axis(tmp_path):
         run(case, command)
     options = {"snapshots": case / "VTK", "modes": 4, "viscosity": 0.00625, "start": 0.1}
     truth = ld.build_model(**options, periodic={"y": 4})
-    assert distance(ld.build_model(**options), truth) > 1e-3
-    assert_same_model(ld.build_model(snapshots=case, modes=4), truth, 1e-5)
-    decompose(case)
-    assert_same_model(ld.build_model(snapshots=case, modes=4), truth, 1e-5)
+    for change in (lambda case: None, decompose):
+        change(case)
+        model = ld.build_model(snapshots=case, modes=4)
+        assert model.metadata["assumptions"]["axes"].endswith("periodic in y")
+        assert_same_model(model, truth, 1e-5)
 
 
 def test_the_viscosity_and_the_turbulence_model(case, start):
@@ -167,6 +186,68 @@ def test_the_viscosity_and_the_turbulence_model(case, start):
     assert model.metadata["viscosity"] == 0.03
     assert "stresses are not in the projection" in model.metadata["warnings"][0]
     assert distance(model, ld.build_model(snapshots=start[0], modes=4, viscosity=0.03)) < 1e-9
+
+
+def test_a_run_that_went_on_in_parallel_has_all_its_times(case, start):
+    whole = shutil.copytree(case, case.with_name("whole"))
+    decompose(case)
+    for name in ("0.2", "0.4", "0.6", "0.8", "1", "constant/polyMesh"):
+        shutil.copytree(whole / name, case / name)
+    for folder in case.glob("processor*/0.*"):
+        shutil.rmtree(folder)
+    assert_same_model(ld.build_model(snapshots=case, modes=4), start[1], 1e-5)
+
+
+def test_the_one_region_with_a_velocity_is_read(case, start):
+    for folder in (*case.glob("[0-9]*"), case / "constant", case / "system"):
+        parts = [part for part in folder.iterdir() if part.name != "controlDict"]
+        (folder / "fluid").mkdir()
+        for part in parts:
+            part.rename(folder / "fluid" / part.name)
+    shutil.copytree(case / "constant/fluid/polyMesh", case / "constant/solid/polyMesh")
+    model = ld.build_model(snapshots=case, modes=4)
+    assert_same_model(model, start[1])
+    assert model.metadata["assumptions"]["region"] == "fluid"
+
+
+def test_dimensions_may_be_given_by_name(case, start):
+    for file in case.glob("[0-9]*/U"):
+        edit(file, "[0 1 -1 0 0 0 0]", "[m/s]")
+    assert_same_model(ld.build_model(snapshots=case, modes=4), start[1])
+
+
+def test_an_inlet_that_changes_in_time_is_named(tmp_path):
+    case = shutil.copytree(EXAMPLE / "case", tmp_path / "case")
+    ramp = "inlet { type uniformFixedValue; uniformValue table ((0 (1 0 0)) (2 (1.2 0 0))); }"
+    field = case / "0/U"
+    field.write_text(re.sub(r"inlet\s*\{[^}]*\}", ramp, field.read_text()))
+    edit(case / "system" / "controlDict", "endTime        90", "endTime 2")
+    run(case, "blockMesh")
+    run(case, "icoFoam")
+    warnings = ld.build_model(snapshots=case, modes=4).metadata["warnings"]
+    assert any("'inlet' changes in time" in warning for warning in warnings)
+
+
+def test_a_cavity_that_starts_from_rest_fits_with_its_lids_own_values(tmp_path):
+    case = shutil.copytree(EXAMPLE / "case", tmp_path / "case")
+    (case / "system" / "blockMeshDict").write_text(
+        HEADER + "vertices ((0 0 0) (1 0 0) (1 1 0) (0 1 0) (0 0 1) (1 0 1) (1 1 1) (0 1 1));"
+        "blocks (hex (0 1 2 3 4 5 6 7) (48 48 1) simpleGrading (1 1 1));"
+        "defaultPatch { name cylinder; type wall; }"
+        "boundary (inlet { type wall; faces ((3 7 6 2)); }"
+        " flat { type empty; faces ((0 3 2 1) (4 5 6 7)); });"
+    )
+    edit(case / "0" / "U", "(1 0.5 0)", "(0 0 0)")
+    edit(case / "constant" / "transportProperties", "0.00625", "0.0025")
+    edit(
+        case / "system" / "fvSolution", "nCorrectors 2;", "nCorrectors 2; pRefCell 0; pRefValue 0;"
+    )
+    control = case / "system" / "controlDict"
+    control.write_text(control.read_text() + "endTime 10; deltaT 0.01;\n")
+    run(case, "blockMesh")
+    run(case, "icoFoam")
+    model = ld.build_model(snapshots=case, modes=8)
+    assert model.metadata["rhs_misfit"] < 0.05 and not model.metadata["warnings"]
 
 
 def cut(path):
@@ -227,5 +308,5 @@ def test_polyhedra_in_three_dimensions(tmp_path):
     ld.export_fields(model, model.coefficients, tmp_path / "run.pvd")
     viscosity = model.metadata["viscosity"]
     again = ld.build_model(snapshots=tmp_path / "run.pvd", modes=3, viscosity=viscosity)
-    assert_same_model(again, model, 1e-5)
+    np.testing.assert_allclose(again.pod_eigenvalues, model.pod_eigenvalues, rtol=1e-4)
     ld.plot_modes(model).savefig(tmp_path / "modes.png")

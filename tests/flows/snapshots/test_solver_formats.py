@@ -26,7 +26,8 @@ def velocity(points, time):
     """(point, 2): two waves that the stream (1, 0.37) carries along."""
     x, y = points[..., 0] - time, points[..., 1] - 0.37 * time
     waves = [(1, 3, 0.25), (4, 1, 0.1)]
-    return [1, 0.37] + sum(np.sin(a * x + b * y)[..., None] * [-b * s, a * s] for a, b, s in waves)
+    parts = (np.sin(a * x + b * y)[..., None] * [-b * s, a * s] for a, b, s in waves)
+    return sum(parts, np.array([1, 0.37]))
 
 
 def in_space(vectors):

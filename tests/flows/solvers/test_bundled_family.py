@@ -27,11 +27,11 @@ def test_bundled_model_matches_its_recipe_and_its_data(name):
     assert simulation["resolution"] == schedule.main.resolution
     assert simulation["time_step"] == schedule.spacing / schedule.main.steps_per_sample
     assert simulation["settled"] and simulation["spectral_tail"] < FLOWS[recipe.flow].tail_limit
-    assert model.coefficients.shape == (schedule.n_snapshots, 120)
-    # Turbulence leaves a sixth of its energy outside 120 modes, and its model says so.
-    turbulent = recipe.flow == "kolmogorov"
-    assert rhs_misfit(model.system, model.coefficients, model.times) < (0.35 if turbulent else 0.05)
-    assert len(model.metadata["warnings"]) == turbulent
+    assert model.coefficients.shape == (schedule.n_snapshots, recipe.modes)
+    # In turbulence the modes that are left out drive the others, and its model says so.
+    misfit = {"kolmogorov": 0.35, "couette": 0.5}.get(recipe.flow, 0.05)
+    assert rhs_misfit(model.system, model.coefficients, model.times) < misfit
+    assert len(model.metadata["warnings"]) == (misfit > 0.25)
     assert model.system.energy_defect < 1e-7  # single precision
 
 

@@ -135,3 +135,10 @@ def test_turbulence_has_three_times_the_laminar_shear_and_balances_its_power():
     shear, dissipation, energy = np.transpose(history)
     assert shear.mean() == pytest.approx(3.0, abs=0.3)
     assert shear.mean() - dissipation.mean() == pytest.approx(energy[-1] - energy[0], abs=0.01)
+
+
+def test_the_projected_equations_hold_where_the_modes_span_the_snapshots():
+    recipe = {"reynolds": 500, "resolution": 12, "spin_up": 20, "spacing": 0.08, "n_snapshots": 60}
+    with warnings.catch_warnings(action="ignore"):  # it is neither settled nor resolved
+        model = ld.build_model(flow="couette", homogeneous=[], modes=12, **recipe)
+    assert model.metadata["rhs_misfit"] < 0.01

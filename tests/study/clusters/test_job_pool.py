@@ -97,7 +97,8 @@ def test_jobs_wrongly_believed_to_have_ended_are_cancelled(site, scheduler):
 
 @each_scheduler
 def test_an_id_that_has_gone_to_another_job_is_left_alone(site, scheduler):
-    pool = start_pool(site, scheduler, size=1, pace=replace(QUICK, first_query=600))
+    never_listing = replace(QUICK, first_query=600, query_after_change=600)
+    pool = start_pool(site, scheduler, size=1, pace=never_listing)
     (first,) = wait_until(lambda: mock.queued(site) - {"3"})
     wait_until(lambda: "submitted" in pool.describe())
     (site / "queue" / first).write_text("later_work 0")

@@ -78,4 +78,15 @@ def _only(grid: pv.UnstructuredGrid, is_wanted: np.ndarray) -> pv.UnstructuredGr
 def _lower_face(grid: pv.UnstructuredGrid, normal: int, below: float) -> pv.UnstructuredGrid:
     surface = grid.extract_surface(algorithm="dataset_surface").cast_to_unstructured_grid()
     face = _only(surface, surface.cell_centers().points[:, normal] <= below)
-    return face.clean(average_point_data=False, produce_merge_map=False)
+    return _in_first_order(face).clean(average_point_data=False, produce_merge_map=False)
+
+
+def _in_first_order(face: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
+    """The cells in the solver's own order, which taking the surface has lost."""
+    order = np.argsort(face.cell_data[_ORIGIN], kind="stable")
+    corners = np.split(np.array(face.cell_connectivity, np.int64), face.cell_offsets[1:-1].tolist())
+    cells = np.concatenate([np.r_[len(corners[cell]), corners[cell]] for cell in order])
+    ordered = pv.UnstructuredGrid(cells, face.celltypes[order], face.points)
+    ordered.point_data[_ORIGIN] = face.point_data[_ORIGIN]
+    ordered.cell_data[_ORIGIN] = face.cell_data[_ORIGIN][order]
+    return ordered

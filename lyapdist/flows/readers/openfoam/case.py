@@ -1,12 +1,14 @@
 """Where a case keeps its region, its times and its mesh, whole or decomposed."""
 
+import gzip
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from lyapdist.errors import LyapdistError, suggest
+from lyapdist.flows.readers.locate import naming
 from lyapdist.flows.readers.openfoam.dictionary import NUMBER
-from lyapdist.formats.tables.text import read_text
+from lyapdist.formats.containers.variables import reporting_damage
 
 _MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
@@ -77,9 +79,16 @@ class Run:
         return files
 
 
+def contents(file: Path) -> bytes:
+    """Of a file that may be compressed."""
+    with naming(file), reporting_damage("Write it again, or leave its time out."):
+        data = file.read_bytes()
+        return gzip.decompress(data) if file.suffix == ".gz" else data
+
+
 def boundary_text(mesh_files: list[Path]) -> str:
-    """The list of patches. OpenFOAM never compresses it."""
-    return read_text(mesh_files[-1]) if mesh_files[-1].suffix != ".gz" else ""
+    """The list of patches."""
+    return contents(mesh_files[-1]).decode(errors="replace")
 
 
 def find_runs(case: Path, field: str, region: str | None) -> list[Run]:

@@ -4,7 +4,6 @@ VTK then never sees the run's dictionaries, its other regions or its other times
 that are written by name, so a field that has them is copied without.
 """
 
-import gzip
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -13,10 +12,8 @@ import pyvista as pv
 from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.readers.locate import naming
 from lyapdist.flows.readers.meshes.reading import vtk_errors
-from lyapdist.flows.readers.openfoam.case import Run, boundary_text
-from lyapdist.formats.containers.variables import reporting_damage
+from lyapdist.flows.readers.openfoam.case import Run, boundary_text, contents
 
 _CONTROL = "FoamFile { version 2.0; format ascii; class dictionary; object controlDict; }\n"
 _HEAD_BYTES = 4096
@@ -89,7 +86,7 @@ class Stage:
     def _put(self, file: Path, staged: Path) -> None:
         self._originals[staged] = file
         staged.unlink(missing_ok=True)
-        data = _contents(file)
+        data = contents(file)
         head, inside, patches = _sections(data)
         plain_head = _NAMED_DIMENSIONS.sub(rb"\1[0 0 0 0 0 0 0]", head)
         plain_patches = _UNIT.sub(b"", patches)
@@ -101,7 +98,7 @@ class Stage:
 
 def conditions(file: Path, patches: Collection[str]) -> dict[str, str]:
     """The type of each patch's condition in a field's file, where that names the patch."""
-    listed = dict(_TYPE.findall(_sections(_contents(file))[2].decode("latin-1")))
+    listed = dict(_TYPE.findall(_sections(contents(file))[2].decode("latin-1")))
     by_pattern: dict[str, str] = {}
     for key in (key for key in listed if key.startswith('"')):
         names = {name for name in patches if _matches(key.strip('"'), name)}
@@ -114,12 +111,6 @@ def _matches(pattern: str, name: str) -> bool:
         return re.fullmatch(pattern, name) is not None
     except re.error:
         return False
-
-
-def _contents(file: Path) -> bytes:
-    with naming(file), reporting_damage("Write it again, or leave its time out."):
-        data = file.read_bytes()
-        return gzip.decompress(data) if file.suffix == ".gz" else data
 
 
 def _sections(data: bytes) -> tuple[bytes, memoryview, bytes]:
