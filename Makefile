@@ -21,7 +21,8 @@ test-slow: .venv/dev.ready  ## the tests that `make test` leaves out for their l
 test-floors: .venv-floors/ready  ## the quickstart, the core and the extras, on the oldest libraries allowed
 	rm -rf results/floors.zarr
 	.venv-floors/bin/lyapdist demo --out results/floors.zarr
-	.venv-floors/bin/pytest -q -n 2 --dist loadfile $(CORE_TESTS) $(EXTRAS_TESTS)
+	.venv-floors/bin/pytest -q -n 2 --dist loadfile $(CORE_TESTS)
+	.venv-floors/bin/pytest -q -m 'not slurm' $(EXTRAS_TESTS)
 
 test-cluster: .venv/dev.ready  ## needs Debian's slurm-wlm and munge
 	bash cluster/local-slurm.sh run $(BIN)/pytest -q -m slurm tests/study/test_slurm.py

@@ -3,6 +3,9 @@ from .analysis import open_results as open_results
 from .analysis.plots.fan import plot_forecast as plot_forecast
 from .analysis.plots.fields import plot_modes as plot_modes
 from .analysis.plots.fields import plot_vorticity as plot_vorticity
+from .analysis.plots.reynolds import plot_reynolds as plot_reynolds
+from .blending.blend import interpolate as interpolate
+from .blending.validation import cross_validate as cross_validate
 from .errors import LyapdistError as LyapdistError
 from .errors import LyapdistWarning as LyapdistWarning
 from .flows.builds import build_model as build_model

@@ -10,6 +10,6 @@ ld.plot_vorticity(model, reduced).savefig("wake.png", dpi=130)
 ld.plot_modes(model, reduced, [1, 2]).savefig("modes.png", dpi=130)
 
 start = model.coefficients[0] @ reduced.transform
-run = ld.integrate(reduced.system, start, model.times[:30])
+run = ld.integrate(reduced, start, model.times[:30])
 ld.export_fields(model, run, "run.pvd", reduced)
 print("Wrote wake.png, modes.png and run.pvd.")

@@ -156,13 +156,18 @@ class Results:
         arguments = (max_center_ratio, level, share_of_best, tolerance, share_of_starts)
         return minimum_basis(table, judge, *arguments)
 
-    def required_basis(self) -> xr.DataArray:
+    def required_basis(self, shift: float = 0.0) -> xr.DataArray:
         """Predict the N that each dataset needs, as `lyapdist.required_basis` does for a model.
+
+        Parameters
+        ----------
+        shift
+            With 0.3, the lower bound for every method. With 0, the count at the mean.
 
         Returns
         -------
         (dataset, n_modes) DataArray
-            The smallest N whose inertia margin is not negative, or NaN if the model has none.
+            The smallest N with n growing and n decaying directions, or NaN if the model has none.
         """
         from lyapdist.analysis.existence import predicted_basis
         from lyapdist.galerkin.inertia import required_basis
@@ -172,7 +177,7 @@ class Results:
         for dataset, sizes in table.groupby("dataset")["n_modes"].unique().items():
             model = self.flow_model(dataset)
             required[dataset] = (
-                required_basis(model, sizes) if model.has_equations else dict.fromkeys(sizes)
+                required_basis(model, sizes, shift) if model.has_equations else dict.fromkeys(sizes)
             )
         return predicted_basis(required)
 
@@ -214,6 +219,30 @@ class Results:
         reynolds = self._table().groupby("dataset")["reynolds"].first().to_dict()
         flows = {name: origins.flow_of(self._results, name) for name in reynolds}
         return reynolds_trend(self.minimum_basis() if minimum is None else minimum, flows, reynolds)
+
+    def cross_validate(self, n_modes: int, **options: Any) -> xr.Dataset:
+        """Predict each inner Reynolds number from the others, as `lyapdist.cross_validate` does.
+
+        It takes the datasets that have spatial modes, and of replicates the first. They must share
+        one grid or mesh, so select those of one flow first.
+
+        Parameters
+        ----------
+        n_modes
+        **options
+            As for `lyapdist.interpolate`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The errors over (reynolds, prediction), and the neighbours' `overlap`.
+        """
+        from lyapdist.blending.grouping import only_family
+        from lyapdist.blending.validation import cross_validate
+
+        names = plain_table(self._results)["dataset"].unique()
+        models = only_family((name, self.flow_model(name)) for name in names)
+        return cross_validate(models, n_modes, **options)
 
     def inertia_skill(
         self, by: Names = "stabilizer", max_center_ratio: float | None = MAX_CENTER_RATIO

@@ -22,6 +22,7 @@ _HOMES = {
     "stabilize": "stabilize",
     "export": "results",
     "forecast": "forecast",
+    "interpolate": "interpolate",
     "datasets": "datasets",
 }
 

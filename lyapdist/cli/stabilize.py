@@ -68,9 +68,9 @@ def stabilize(
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
-    options: dict[str, Any] = method.resolve(dict(map(_parse_setting, settings)))
+    options: dict[str, Any] = method.resolve(dict(map(parse_setting, settings)))
     if out is not None:
-        _check_destination(out, source)
+        check_destination(out, source)
     model, doubts = load_with_flags(source, flags)
     for finding in doubts + audit_model(model).warnings:
         warnings.warn(finding, LyapdistWarning, stacklevel=1)
@@ -116,7 +116,7 @@ def stabilize(
             warnings.warn(message, LyapdistWarning, stacklevel=1)
 
 
-def _parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, Any]:
     key, _, text = setting.partition("=")
     try:
         return key.strip(), tomllib.loads(f"value = {text.lower()}")["value"]
@@ -126,7 +126,7 @@ def _parse_setting(setting: str) -> tuple[str, Any]:
         ) from None
 
 
-def _check_destination(out: str, source: str) -> None:
+def check_destination(out: str, source: str) -> None:
     from lyapdist.formats.loading import locate
     from lyapdist.formats.saving import output_path
 

@@ -138,9 +138,16 @@ def _solver_order(model: FlowModel) -> NDArray[np.intp] | None:
             mesh = source.space.geometry()
     except LyapdistError:
         return None
-    if not isinstance(mesh, Mesh) or (mesh.size, mesh.axes) != (model.mesh.size, model.mesh.axes):
+    return matching_cells(mesh, model.mesh) if isinstance(mesh, Mesh) else None
+
+
+def matching_cells(given: Mesh, wanted: Mesh) -> NDArray[np.intp] | None:
+    """Where each value of a field on `wanted` is in one on `given`. None for another mesh."""
+    if (given.size, given.axes) != (wanted.size, wanted.axes):
         return None
-    return _places(positions(mesh), positions(model.mesh))
+    if np.array_equal(given.points, wanted.points) and np.array_equal(given.cells, wanted.cells):
+        return np.arange(given.size)
+    return _places(positions(given), positions(wanted))
 
 
 def _fluctuations(fields: Array, mean: Array, modes: Array) -> Array:

@@ -21,12 +21,15 @@ from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
+from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.running import integrate
+from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.validation import real_number, whole_number
 
 _COLOURS = "RdBu_r"
 _SHOWN_AREA = 0.99  # lies within the colour scale. Thin layers at walls would take all of it.
 _PANEL_INCHES = 4.2
+_SETTLING_PHASE = 1000  # radians of the fastest motion
 
 
 def can_plot_fields(model: FlowModel) -> bool:
@@ -102,7 +105,8 @@ def plot_vorticity(
     Parameters
     ----------
     model : FlowModel
-        One that was built with `spatial_modes=True`, and has coefficients.
+        One that was built with `spatial_modes=True`. Without data, as for a blend, only the reduced
+        model is drawn, by default after it has settled.
     reduced : ReducedModel
         A result of `stabilize`.
     state : (n,) array, optional
@@ -123,7 +127,12 @@ def plot_vorticity(
     data = model.coefficients
     times = model.times
     if data is None or times is None:
-        raise LyapdistError("The model has no coefficients with times, so no data to compare with.")
+        if time is not None and state is None:
+            raise LyapdistError("The model has no data to start from. Give a state, not a time.")
+        if state is None:
+            state = run_ensemble(model, reduced, _settling(reduced)).settled.states[0, -1]
+        field = reconstruct(model, frozen_array("state", state, (size,)), reduced).to_numpy()
+        return _draw(_Slice(model, plane), [{f"Model of {size} modes": field}], figure)
     slack = 1e-6 * np.ptp(times)
     wanted = (
         times[-1]
@@ -141,6 +150,11 @@ def plot_vorticity(
         label: reconstruct(model, frozen_array("state", state, (size,)), reduced),
     }
     return _draw(_Slice(model, plane), [{k: v.to_numpy() for k, v in panels.items()}], figure)
+
+
+def _settling(reduced: ReducedModel) -> SimulationSettings:
+    radian = 1 / (float(np.linalg.norm(reduced.system.linear, 2)) or 1.0)
+    return SimulationSettings(_SETTLING_PHASE * radian, members=1, sample_interval=radian)
 
 
 def _run(reduced: ReducedModel, start: Array, times: Array) -> Array:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from lyapdist._version import __version__
 from lyapdist.analysis.origins import record
-from lyapdist.analysis.report import choices, failures, figures, tables, verdict
+from lyapdist.analysis.report import blends, choices, failures, figures, tables, verdict
 from lyapdist.analysis.report.findings import Findings
 from lyapdist.files import replacing
 from lyapdist.store.schema import SOLVED
@@ -38,6 +38,7 @@ def write_report(results: xr.Dataset, path: Path) -> list[str]:
             baselines=baselines,
             remarks=list(verdict.remarks(findings)),
             advice=list(choices.advice(findings)),
+            blends=list(blends.blends(findings)),
             thresholds=[
                 *tables.thresholds(findings),
                 tables.fits(findings),

@@ -13,9 +13,10 @@ from lyapdist.analysis import comparison, existence, origins, recommendation, th
 from lyapdist.analysis.readings import bound_mark, companions
 from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
+from lyapdist.blending.grouping import can_blend
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.formats.audit import audit_model
-from lyapdist.galerkin.inertia import required_basis
+from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
 from lyapdist.methods import check_energy_defect
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.store.records import stored_stabilizers
@@ -45,11 +46,17 @@ UNUSED = (
 
 @dataclass
 class DatasetFacts:
-    """What a dataset's model says of itself. `required` is its predicted N, by n."""
+    """What a dataset's model says of itself.
+
+    `required` is its predicted N and `least` the lower bound, by n. `blends_at` is its Reynolds
+    number, if it has all that a blend needs.
+    """
 
     warnings: list[str] = field(default_factory=list)
     required: Mapping[int, int | None] = field(default_factory=dict)
     lacks_coefficients: bool = False
+    least: Mapping[int, BasisBound] = field(default_factory=dict)
+    blends_at: float | None = None
 
 
 class Findings:
@@ -62,7 +69,10 @@ class Findings:
         # Rows come in the order in which builds ended, which mixes the flows.
         flows = pd.factorize(sizes.index.map(lambda name: origins.flow_of(results, name)))[0]
         sizes = sizes.iloc[flows.argsort(kind="stable")]
-        self.datasets = {name: _facts(results, name, list(n)) for name, n in sizes.items()}
+        self.datasets = {
+            name: _facts(results, name, list(n), with_bounds=index < QUICK_DATASETS)
+            for index, (name, n) in enumerate(sizes.items())
+        }
         self.predicted = existence.predicted_basis(
             {name: facts.required for name, facts in self.datasets.items()}
         )
@@ -119,7 +129,9 @@ def marked(entry: Mapping[str, Any], name: str) -> str:
     return f"≥\N{NO-BREAK SPACE}{text}" if entry[bound_mark(name)] == 1 else text
 
 
-def _facts(results: xr.Dataset, dataset: str, n_values: list[int]) -> DatasetFacts:
+def _facts(
+    results: xr.Dataset, dataset: str, n_values: list[int], with_bounds: bool
+) -> DatasetFacts:
     try:
         model = origins.flow_model(results, dataset)
     except LyapdistError as error:
@@ -135,7 +147,13 @@ def _facts(results: xr.Dataset, dataset: str, n_values: list[int]) -> DatasetFac
             'fluctuations are. "Near the mean" is then a weak condition.'
         )
     required = required_basis(model, n_values) if model.has_equations else {}
-    return DatasetFacts(list(dict.fromkeys(found)), required, model.coefficients is None)
+    return DatasetFacts(
+        warnings=list(dict.fromkeys(found)),
+        required=required,
+        lacks_coefficients=model.coefficients is None,
+        least=quick_bounds(model, n_values) if with_bounds and required else {},
+        blends_at=model.reynolds if can_blend(model) else None,
+    )
 
 
 def entries(found: xr.Dataset) -> list[dict[str, Any]]:

@@ -17,6 +17,7 @@ from lyapdist.analysis.report.findings import (
 from lyapdist.analysis.report.text import Cell, TextTable
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.analysis.thresholds import TOLERANCES, threshold_table
+from lyapdist.galerkin.inertia import BasisBound
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
 
 FEWEST_FITTED = 5  # values of n
@@ -50,10 +51,20 @@ def thresholds(findings: Findings) -> list[TextTable]:
                     *(str(facts.required.get(n, "–") or "none") for n in n_values),
                 ]
                 rows.append([dataset, *(Cell(size, tone="quiet") for size in sizes)])
+                if facts.least:
+                    bounds = (_least(facts.least.get(n)) for n in n_values)
+                    rows.append([dataset, Cell("least for any method", tone="quiet"), *bounds])
             rows += own
         header = ["Dataset", "Stabilizer", *(f"n = {n}" for n in n_values)]
         tables.append(TextTable(_GOALS[criterion], header, rows))
     return tables
+
+
+def _least(bound: BasisBound | None) -> Cell:
+    if bound is None:
+        return Cell("–", tone="quiet")
+    note = "proved" if bound.is_proved else "searched"
+    return Cell(str(bound.searched or "none"), note, tone="quiet")
 
 
 def _bracket(point: pd.Series) -> str:

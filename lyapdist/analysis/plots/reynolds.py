@@ -1,0 +1,88 @@
+"""What blends predict between the simulated Reynolds numbers."""
+
+import warnings
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lyapdist.analysis.plots.style import stabilizer_colour
+from lyapdist.blending.blend import LEAST_OVERLAP, blend
+from lyapdist.blending.family import Family, Flow
+from lyapdist.blending.runs import data_sample, interval_of, main_frequency, settled_states
+from lyapdist.errors import LyapdistWarning
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.simulation.samples import Sample, kinetic_energy
+
+FIGURE_SIZE = (8, 3.3)
+_POINTS = 24  # in all, and at least three between two flows
+
+
+def plot_reynolds(
+    models: Iterable[FlowModel], n_modes: int, figure: Figure | None = None, **options: Any
+) -> Figure:
+    """Draw the blends' mean TKE and main frequency against Re, with the simulated flows marked.
+
+    Both are measured in the n modes. The line is dotted where the modes overlap too little.
+
+    Parameters
+    ----------
+    models : iterable of FlowModel
+        Two or more flows, as `interpolate` takes them.
+    n_modes : int
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw in.
+    **options
+        As for `interpolate`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    family = Family(models, n_modes, options)
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=FIGURE_SIZE)
+    return draw(family, figure)
+
+
+def draw(family: Family, figure: Figure) -> Figure:
+    flows = family.flows
+    figure.set_layout_engine("constrained")
+    panels = figure.subplots(1, 2, sharex=True)
+    colour = stabilizer_colour("langevin")
+    for low, high in pairwise(flows):
+        between = np.linspace(low.reynolds, high.reynolds, max(_POINTS // (len(flows) - 1), 3))
+        *curves, overlaps = np.transpose([_predicted(family, low, high, one) for one in between])
+        is_sound = overlaps[0] >= LEAST_OVERLAP
+        label = "blend" if is_sound else "blend of modes that overlap too little"
+        for ax, values in zip(panels, curves, strict=True):
+            ax.plot(between, values, "-" if is_sound else ":", color=colour, label=label)
+    simulated = np.transpose([_measured(data_sample(flow, np.s_[:])) for flow in flows])
+    titles = (f"mean TKE in {len(flows[0].modes)} modes", "main frequency")
+    for ax, values, title in zip(panels, simulated, titles, strict=True):
+        ax.plot([flow.reynolds for flow in flows], values, "ko", label="simulated")
+        ax.set(xlabel="Reynolds number", ylabel=title)
+        ax.locator_params("x", nbins=5)
+    keys = {line.get_label(): line for line in panels[0].lines}
+    figure.legend(handles=list(keys.values()), loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _predicted(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[float, ...]:
+    """The mean TKE, the main frequency and the overlap."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The modes at Re", LyapdistWarning)  # the line shows it
+        model, reduced = blend(family, low, high, reynolds)
+    interval = min(interval_of(low), interval_of(high))
+    states = settled_states(model, reduced, interval)
+    states = states - states.mean(axis=(0, 1))
+    sample = Sample(states, kinetic_energy(states), interval, is_even=True)
+    return *_measured(sample), model.metadata["interpolation"]["overlap"]
+
+
+def _measured(sample: Sample) -> tuple[float, float]:
+    return float(sample.tke.mean()), main_frequency(sample)

@@ -1,0 +1,1 @@
+"""Models between simulations at different Reynolds numbers."""

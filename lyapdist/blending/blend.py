@@ -1,0 +1,205 @@
+"""`interpolate`: the blend of two Langevin models, which is bounded like both of them.
+
+Each flow is fitted once, in its own modes. The upper flow's modes and terms are then turned to face
+the lower flow's, and everything is averaged. Turning makes the damping β a full matrix B. An
+average of positive definite B is positive definite, so in the eigenvectors of B the blend is again
+a Langevin model with every β_i > 0. An average of Q that preserve energy preserves it too.
+"""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lyapdist.blending.family import Family, Flow
+from lyapdist.blending.runs import short_run, time_scale
+from lyapdist.blending.terms import (
+    Terms,
+    amplified,
+    averaged,
+    damping_axes,
+    model_of,
+    terms_of,
+    turned,
+)
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.galerkin.arrays import Array, symmetric_part
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel, origin_of
+from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.methods.numerics.closure import square_root
+from lyapdist.methods.problem import polar
+from lyapdist.simulation.calibration import spread_at
+from lyapdist.simulation.samples import kinetic_energy
+from lyapdist.validation import Positive, checked
+
+LEAST_OVERLAP = 0.5
+_MOST_SCALING = 4.0  # of the energy
+_MOST_AT_REST = 0.25  # the share of a run's energy that may lie in its mean
+
+
+def interpolate(
+    models: Iterable[FlowModel], reynolds: float, n_modes: int, **options: Any
+) -> tuple[FlowModel, ReducedModel]:
+    """Predict the flow at a Reynolds number between those of your simulations.
+
+    The two nearest flows each get a `langevin` model, and those are blended with weights linear in
+    1 / Re. The blend is provably bounded. Each flow's fit is kept, so a further call is quick.
+
+    Parameters
+    ----------
+    models : iterable of FlowModel
+        Two or more flows on one grid or mesh, in the same units, in any order. Each has spatial
+        modes and its own Reynolds number.
+    reynolds : float
+        Within the range of the flows.
+    n_modes : int
+    **options
+        Those of `langevin`, but for `rotate`, and `allow_energy_defect`.
+
+    Returns
+    -------
+    model : FlowModel
+        The blended mean flow and n modes, without data. Its `metadata["interpolation"]` has the
+        `neighbours`, their `weights`, and the `overlap` of their modes, which is 1 at best.
+    reduced : ReducedModel
+        The blended equations, in those modes.
+    """
+    family = Family(models, n_modes, options)
+    reynolds = checked("reynolds", reynolds, Positive)
+    return blend(family, *neighbours(family.flows, reynolds), reynolds)
+
+
+def neighbours(flows: list[Flow], reynolds: float) -> tuple[Flow, Flow]:
+    known = [flow.reynolds for flow in flows]
+    if not known[0] <= reynolds <= known[-1]:
+        raise LyapdistError(
+            f"Re {reynolds:.10g} is outside the flows' range, {known[0]:.10g} to {known[-1]:.10g}, "
+            "where a blend need not be bounded. Add a simulation beyond it."
+        )
+    upper = max(int(np.searchsorted(known, reynolds)), 1)
+    return flows[upper - 1], flows[upper]
+
+
+def upper_weight(low: Flow, high: Flow, reynolds: float) -> float:
+    return (1 / low.reynolds - 1 / reynolds) / (1 / low.reynolds - 1 / high.reynolds)
+
+
+@one_blas_thread()
+def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowModel, ReducedModel]:
+    weight = upper_weight(low, high, reynolds)
+    overlaps = family.gram(high.modes, low.modes)
+    facing = polar(overlaps)  # the upper modes times this are nearest to the lower ones
+    overlap = _overlap(low, high, overlaps, facing)
+    about = {
+        "neighbours": [low.reynolds, high.reynolds],
+        "weights": [1 - weight, weight],
+        "overlap": overlap,
+        "overlaps": np.linalg.svd(overlaps, compute_uv=False).tolist(),
+    }
+    if weight in (0, 1):
+        flow = high if weight else low
+        return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, flow.fit(), about)
+    if overlap < LEAST_OVERLAP:
+        warnings.warn(
+            f"The modes at Re {low.reynolds:g} and {high.reynolds:g} overlap by only "
+            f"{overlap:.2f}, and a blend needs about {LEAST_OVERLAP:g}. The flow may change its "
+            "kind between them. Add a simulation there, or check the blend with cross_validate.",
+            LyapdistWarning,
+            stacklevel=4,
+        )
+
+    terms = averaged(terms_of(low.fit()), turned(terms_of(high.fit()), facing), weight)
+    data = averaged(_facts(family, low), turned(_facts(family, high), facing), weight)
+    axes = damping_axes(terms["damping"], data["moments"])
+    data = turned(data, axes)
+    moments = symmetric_part(data["moments"])
+    shares = ((low, 1 - weight, axes), (high, weight, facing @ axes))
+    modes = np.sum(
+        [share * np.tensordot(turn, one.modes, (0, 0)) for one, share, turn in shares], 0
+    )
+    # The polar factor, for modes that are only as orthonormal as their grid lets them be.
+    orthonormalising = np.linalg.solve(
+        square_root(family.gram(modes, modes)), square_root(data["gram"])
+    )
+    modes = np.tensordot(orthonormalising, modes, (0, 0))
+    mean = (1 - weight) * low.mean + weight * high.mean
+    reduced = _with_energy(turned(terms, axes), moments, max(time_scale(low), time_scale(high)))
+    reduced = replace(reduced, calibration=_calibration(shares))
+    return _pair(family, reynolds, mean, modes, moments, reduced, about)
+
+
+def _facts(family: Family, flow: Flow) -> Terms:
+    return {"moments": flow.moments, "gram": family.gram(flow.modes, flow.modes)}
+
+
+def _overlap(low: Flow, high: Flow, overlaps: Array, facing: Array) -> float:
+    """The mean cosine between a state of one flow and the same state in the other's turned modes.
+
+    States count by their energy, and both flows alike.
+    """
+    cosines = facing.T @ overlaps
+    moments = (low.moments, facing.T @ high.moments @ facing)
+    return float(np.mean([np.vdot(cosines, one) / one.trace() for one in moments]))
+
+
+def _with_energy(terms: Terms, moments: Array, radian: float) -> ReducedModel:
+    """The model, scaled to the energy of `moments` by one short run.
+
+    Fits of one limit cycle may differ much in their damping, and the radius of their blend would
+    lean to the more damped. Scaling changes neither the frequencies nor the proof.
+    """
+    states = short_run(model_of(terms), moments, radian)
+    energy = kinetic_energy(states).mean()
+    if kinetic_energy(states.mean(axis=1)).mean() > _MOST_AT_REST * energy:
+        warnings.warn(
+            "The blend comes to rest away from the mean flow, as it does between flows whose waves "
+            "travel in opposite directions. Add a simulation between them.",
+            LyapdistWarning,
+            stacklevel=5,
+        )
+    ratio = moments.trace() / (2 * energy) if energy > 0 else 1.0
+    return model_of(amplified(terms, math.sqrt(np.clip(ratio, 1 / _MOST_SCALING, _MOST_SCALING))))
+
+
+def _calibration(shares: Iterable[tuple[Flow, float, Array]]) -> dict[str, Array]:
+    """Each new mode's spread is scaled as those of the old modes that give it its energy."""
+    leads = None
+    squares = np.zeros(())
+    for flow, share, turn in shares:
+        known = flow.fit().calibration
+        if not known:
+            return {}
+        leads = known["forecast_leads"] if leads is None else leads
+        sources = turn**2 * flow.moments.diagonal()[:, None]
+        squares = squares + share * spread_at(leads, known) ** 2 @ (sources / sources.sum(axis=0))
+    assert leads is not None
+    return {"forecast_leads": leads, "forecast_spread": np.sqrt(squares)}
+
+
+def _pair(
+    family: Family,
+    reynolds: float,
+    mean: Array,
+    modes: Array,
+    moments: Array,
+    reduced: ReducedModel,
+    about: dict[str, Any],
+) -> tuple[FlowModel, ReducedModel]:
+    first = family.flows[0].model
+    grid = {"grid": first.metadata["grid"]} if first.grid else {}
+    has_components = bool(first.grid or first.mesh or first.spatial_weights is not None)
+    model = FlowModel(
+        reduced.system,
+        reynolds=reynolds,
+        covariance=moments,
+        spatial_modes=modes,
+        mean_flow=mean,
+        mesh=first.mesh,
+        spatial_weights=family.weights.reshape(mean.shape)[0] if has_components else None,
+        metadata={**grid, "interpolation": about},
+    )
+    return model, replace(reduced, origin=origin_of(model.system, reduced.transform))

@@ -1,0 +1,157 @@
+"""Flows on one grid at several Reynolds numbers, each with its own Langevin model."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.flows.inner_product import gram, weights_of
+from lyapdist.flows.states import matching_cells
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.methods import StabilizationResult, get_stabilizer, stabilize
+from lyapdist.validation import whole_number
+
+# A built-in flow's modes are sampled on a grid, where they are only nearly orthonormal.
+_ORTHONORMAL = 0.2
+_SAME_GRID = 1e-6  # of an axis' length
+
+_fits: WeakKeyDictionary[FlowModel, dict[object, StabilizationResult]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """One simulation. Its `mean` and n `modes` (n, component, ...) are on the family's grid."""
+
+    model: FlowModel
+    reynolds: float
+    mean: Array
+    modes: Array
+    options: Mapping[str, Any]
+
+    @property
+    def states(self) -> Array:
+        """The data in the n modes: (time, n)."""
+        assert self.model.coefficients is not None
+        return self.model.coefficients[:, : len(self.modes)]
+
+    @property
+    def moments(self) -> Array:
+        """mean(a aᵀ): (n, n)."""
+        return self.states.T @ self.states / len(self.states)
+
+    def fit(self) -> StabilizationResult:
+        """Its Langevin model, which is kept for as long as the flow's own model lives."""
+        n = len(self.modes)
+        known = _fits.setdefault(self.model, {})
+        key = (n, *sorted(self.options.items()))
+        if key not in known:
+            with warnings.catch_warnings():  # its build has said so, and an outflow has a defect
+                warnings.filterwarnings("ignore", "Q preserves energy only roughly")
+                try:
+                    known[key] = stabilize(self.model, n, n, "langevin", **self.options)
+                except LyapdistError as error:
+                    raise LyapdistError(f"The flow at Re {self.reynolds:g}: {error}") from None
+        if known[key].status != "converged":
+            warnings.warn(
+                f"The fit at Re {self.reynolds:g} ended as {known[key].status}, so the blend is "
+                f"bounded but may be poor. {known[key].message}",
+                LyapdistWarning,
+                stacklevel=4,
+            )
+        return known[key]
+
+
+class Family:
+    """The `flows`, by rising Reynolds number, and the `weights` of their one inner product."""
+
+    def __init__(
+        self, models: Iterable[FlowModel], n_modes: int, options: Mapping[str, Any]
+    ) -> None:
+        ordered = _by_reynolds(models)
+        n = whole_number("n_modes", n_modes, 1, min(model.n_modes for model in ordered))
+        options = _fit_options(options)
+        self.flows = [_flow(model, ordered[0], n, options) for model in ordered]
+        weights = weights_of(ordered[0])
+        first = self.flows[0].modes
+        self.weights = weights / gram(first, first, weights).diagonal().mean()
+        for flow in self.flows:
+            if np.abs(self.gram(flow.modes, flow.modes) - np.eye(n)).max() > _ORTHONORMAL:
+                raise LyapdistError(
+                    f"The modes at Re {flow.reynolds:g} are not orthonormal in the inner product "
+                    f"of those at Re {ordered[0].reynolds:g}. Build all the flows in one way, with "
+                    "the same units."
+                )
+
+    def gram(self, first: Array, second: Array) -> Array:
+        return gram(first, second, self.weights)
+
+
+def _by_reynolds(models: Iterable[FlowModel]) -> list[FlowModel]:
+    given = list(models) if isinstance(models, Iterable) else []
+    if len(given) < 2 or not all(isinstance(model, FlowModel) for model in given):
+        raise LyapdistError("Give a list of two or more flows, from build_model or load_model.")
+    for number, model in enumerate(given, start=1):
+        if not (model.reynolds or 0) > 0:
+            raise LyapdistError(
+                f"Flow {number} has no Reynolds number. Build or load it with the option reynolds."
+            )
+        if model.spatial_modes is None or model.mean_flow is None:
+            raise LyapdistError(
+                f"The flow at Re {model.reynolds:g} has no spatial modes with a mean flow, which "
+                "are needed to align it with the others. Build it with spatial_modes = true."
+            )
+        if model.coefficients is None or model.times is None:
+            raise LyapdistError(
+                f"The flow at Re {model.reynolds:g} has no coefficients with times to fit to. Give "
+                "the flow's own model, not an export."
+            )
+    ordered = sorted(given, key=lambda model: model.reynolds or 0)
+    for low, high in pairwise(ordered):
+        if low.reynolds == high.reynolds:
+            raise LyapdistError(
+                f"Two flows have the same Reynolds number, {low.reynolds:g}. Keep one of them."
+            )
+    return ordered
+
+
+def _fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    options = dict(given)
+    allows_defect = options.pop("allow_energy_defect", False)
+    resolved = get_stabilizer("langevin").resolve(options)
+    if resolved["rotate"]:
+        raise LyapdistError("A blend is made of each flow's first n modes. Leave out rotate.")
+    return {**resolved, "allow_energy_defect": bool(allows_defect)}
+
+
+def _flow(model: FlowModel, first: FlowModel, n: int, options: Mapping[str, Any]) -> Flow:
+    assert model.spatial_modes is not None and model.mean_flow is not None and model.reynolds
+    order = common_order(model, first)
+    if order is None:
+        raise LyapdistError(
+            f"The flows at Re {first.reynolds:g} and {model.reynolds:g} are on different grids or "
+            "meshes. Interpolate their snapshots to one, and build them again."
+        )
+    modes = model.spatial_modes[:n][..., order]
+    return Flow(model, model.reynolds, model.mean_flow[..., order], modes, options)
+
+
+def common_order(model: FlowModel, first: FlowModel) -> np.ndarray | slice | None:
+    """What puts the last axis of the fields of `model` in the order of `first`, if anything can."""
+    assert model.mean_flow is not None and first.mean_flow is not None
+    if model.mean_flow.shape != first.mean_flow.shape:
+        return None
+    if model.mesh is not None and first.mesh is not None:
+        return matching_cells(model.mesh, first.mesh)
+    axes, first_axes = model.grid or {}, first.grid or {}
+    if model.mesh is not first.mesh or len(axes) != len(first_axes):
+        return None
+    for points, wanted in zip(axes.values(), first_axes.values(), strict=True):
+        if np.abs(points - wanted).max() > _SAME_GRID * np.ptp(wanted):
+            return None
+    return slice(None)

@@ -1,0 +1,111 @@
+"""`lyapdist interpolate`: a model at a Reynolds number that nobody simulated."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lyapdist.cli.common import PATH, echo_rows, echo_table
+from lyapdist.cli.stabilize import check_destination, parse_setting
+from lyapdist.errors import LyapdistError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lyapdist.galerkin.model import FlowModel
+
+
+@click.command()
+@click.argument("sources", metavar="MODEL...", nargs=-1, required=True)
+@click.option("--reynolds", type=float, required=True, help="Within the range of the flows.")
+@click.option("-n", "--n-modes", type=int, required=True, help="The modes of the blend.")
+@click.option(
+    "--option",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="An option of langevin. Repeat it for more.",
+)
+@click.option("--allow-energy-defect", is_flag=True, help="Go on though Q changes the energy.")
+@click.option("--validate", is_flag=True, help="Also predict each inner flow from the others.")
+@click.option("--plot", type=PATH, metavar="FILE.png", help="Draw TKE and frequency against Re.")
+@click.option("--out", metavar="FILE", help="Export the blend to a .mat, .npz or .nc file.")
+def interpolate(
+    sources: tuple[str, ...],
+    reynolds: float,
+    n_modes: int,
+    settings: tuple[str, ...],
+    allow_energy_defect: bool,
+    validate: bool,
+    plot: Path | None,
+    out: str | None,
+) -> None:
+    """Predict the flow at a Reynolds number between those of your simulations.
+
+    Give two or more model files with spatial modes on one grid or mesh, or one study's store.
+    """
+    from lyapdist.blending import blend, validation
+    from lyapdist.formats.export import export_model
+
+    options: dict[str, Any] = dict(map(parse_setting, settings))
+    options["allow_energy_defect"] = allow_energy_defect
+    for source in sources:
+        if out is not None:
+            check_destination(out, source)
+    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise LyapdistError(f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg.")
+    models = _models(sources)
+    model, reduced = blend.interpolate(models, reynolds, n_modes, **options)
+    about = model.metadata["interpolation"]
+    shares = zip(about["weights"], about["neighbours"], strict=True)
+    echo_rows(
+        [
+            ("Blend", " and ".join(f"{share:.0%} of Re {one:g}" for share, one in shares)),
+            ("Overlap of modes", f"{about['overlap']:.2f}, where 1 is best"),
+            ("Bound on mean TKE", f"{reduced.certificate()['mean_tke_bound']:.3g}"),
+            ("Provably bounded", "yes" if reduced.is_certified else "no"),
+        ]
+    )
+    if out is not None:
+        attributes = {"stabilizer": "langevin", "n_modes": n_modes, "interpolation": about}
+        export_model(reduced, out, model, attributes)
+        echo_rows([("Exported", out)])
+    if plot is not None:
+        _save_plot(models, n_modes, options, plot.expanduser())
+        echo_rows([("Picture", str(plot))])
+    if validate:
+        _echo_errors(validation.cross_validate(models, n_modes, **options))
+
+
+def _models(sources: tuple[str, ...]) -> list["FlowModel"]:
+    from lyapdist.blending.grouping import only_family
+    from lyapdist.formats import load_model
+    from lyapdist.store.commit import COMMIT_FILE, read_commit
+
+    store = Path(sources[0]).expanduser()
+    if len(sources) > 1 or not (store / COMMIT_FILE).exists():
+        return [load_model(source) for source in sources]
+    commit = read_commit(store)
+    return only_family((name, commit.read_model(name)) for name in commit.datasets)
+
+
+def _save_plot(models: list["FlowModel"], n: int, options: dict[str, Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
+    from lyapdist.files import replacing
+
+    figure = plot_reynolds(models, n, Figure(FIGURE_SIZE), **options)
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=140)
+
+
+def _echo_errors(errors: "xr.Dataset") -> None:
+    table = errors.drop_vars("overlap").to_dataframe()
+    rows = [
+        [f"{reynolds:g}", prediction, *("–" if math.isnan(one) else f"{one:.3f}" for one in values)]
+        for (reynolds, prediction), *values in table.itertuples()
+    ]
+    click.echo()
+    echo_table(["Re", "prediction", *table.columns], rows, text_columns=2)
