@@ -59,7 +59,7 @@ def build(case: Path) -> tuple[float, float, float]:
 
     from lyapdist import build_model
     from lyapdist.flows.readers import opening  # noqa: F401
-    from lyapdist.flows.readers.meshes import openfoam  # noqa: F401
+    from lyapdist.flows.readers.openfoam import source  # noqa: F401
     from lyapdist.flows.snapshots import model  # noqa: F401
 
     start, imports = time.process_time(), peak_gigabytes()

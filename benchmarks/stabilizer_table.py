@@ -15,7 +15,9 @@ from lyapdist.formats.bundled import bundled_names
 from lyapdist.methods import stabilizer_names
 
 PAGE = Path(__file__).parents[1] / "docs" / "stabilizers.md"
-FLOWS, SIZES, N_BASIS = bundled_names(), (6, 10, 14), 100
+FLOWS = [name for name in bundled_names() if "couette" not in name]  # walls.py has that one
+SIZES = (6, 10, 14)
+N_BASIS = 100
 HELD_OUT = ld.SimulationSettings(held_out=True)
 COLUMNS = {
     "covariance_error": "Covariance",

@@ -21,6 +21,7 @@ from lyapdist.blending.terms import (
     amplified,
     averaged,
     damping_axes,
+    evenly_damped,
     model_of,
     terms_of,
     turned,
@@ -38,7 +39,8 @@ from lyapdist.validation import Positive, checked
 
 LEAST_OVERLAP = 0.5
 _MOST_SCALING = 4.0  # of the energy
-_MOST_AT_REST = 0.25  # the share of a run's energy that may lie in its mean
+_MOST_MISS = 0.6
+_CONSTANT_ENERGY = 0.1  # its standard deviation, over its mean
 
 
 def interpolate(
@@ -112,7 +114,7 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
             stacklevel=4,
         )
 
-    terms = averaged(terms_of(low.fit()), turned(terms_of(high.fit()), facing), weight)
+    terms = averaged(_terms(low), turned(_terms(high), facing), weight)
     data = averaged(_facts(family, low), turned(_facts(family, high), facing), weight)
     axes = damping_axes(terms["damping"], data["moments"])
     data = turned(data, axes)
@@ -130,6 +132,18 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
     reduced = _with_energy(turned(terms, axes), moments, max(time_scale(low), time_scale(high)))
     reduced = replace(reduced, calibration=_calibration(shares))
     return _pair(family, reynolds, mean, modes, moments, reduced, about)
+
+
+def _terms(flow: Flow) -> Terms:
+    """A flow of nearly constant energy cannot tell β from L, so its fit's β are arbitrary.
+
+    Each fit is then right on its own cycle, but their blend may have a rival cycle in a weak mode.
+    """
+    terms = terms_of(flow.fit())
+    energy = kinetic_energy(flow.states)
+    if energy.std() < _CONSTANT_ENERGY * energy.mean():
+        return evenly_damped(terms, flow.moments)
+    return terms
 
 
 def _facts(family: Family, flow: Flow) -> Terms:
@@ -154,15 +168,18 @@ def _with_energy(terms: Terms, moments: Array, radian: float) -> ReducedModel:
     """
     states = short_run(model_of(terms), moments, radian)
     energy = kinetic_energy(states).mean()
-    if kinetic_energy(states.mean(axis=1)).mean() > _MOST_AT_REST * energy:
+    ratio = moments.trace() / (2 * energy) if energy > 0 else 1.0
+    ratio = np.clip(ratio, 1 / _MOST_SCALING, _MOST_SCALING)
+    changes = (states - states.mean(axis=1, keepdims=True)).reshape(-1, len(moments))
+    covariance = ratio * changes.T @ changes / len(changes)
+    if (miss := np.linalg.norm(covariance - moments) / np.linalg.norm(moments)) > _MOST_MISS:
         warnings.warn(
-            "The blend comes to rest away from the mean flow, as it does between flows whose waves "
-            "travel in opposite directions. Add a simulation between them.",
+            f"A run of the blend misses the covariance of its neighbours by {miss:.0%}, so it has "
+            "settled on another kind of motion. Try another n_modes, or add a simulation nearby.",
             LyapdistWarning,
             stacklevel=5,
         )
-    ratio = moments.trace() / (2 * energy) if energy > 0 else 1.0
-    return model_of(amplified(terms, math.sqrt(np.clip(ratio, 1 / _MOST_SCALING, _MOST_SCALING))))
+    return model_of(amplified(terms, math.sqrt(ratio)))
 
 
 def _calibration(shares: Iterable[tuple[Flow, float, Array]]) -> dict[str, Array]:

@@ -55,6 +55,13 @@ def amplified(terms: Terms, factor: float) -> Terms:
     return {name: term * factor ** _POWERS.get(name, 0) for name, term in terms.items()}
 
 
+def evenly_damped(terms: Terms, moments: Array) -> Terms:
+    """The model with one β for all modes, and the same drift wherever |a|² is at its mean."""
+    energy = moments.trace()
+    even = np.vdot(terms["damping"], moments) / energy * np.eye(len(moments))
+    return terms | {"damping": even, "L": terms["L"] + energy * (even - terms["damping"])}
+
+
 def damping_axes(damping: Array, moments: Array) -> Array:
     """The eigenvectors of B, the most energetic first. Equal β leave their choice to the energy."""
     tie_breaker = _SAME_DAMPING * damping.trace() / moments.trace() * moments

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import lyapdist as ld
 from lyapdist.blending import terms
+from lyapdist.blending.family import Flow
 
 pytestmark = pytest.mark.filterwarnings("error::lyapdist.LyapdistWarning")
 LOW, MIDDLE, HIGH = wave(80), wave(110), wave(160)
@@ -130,9 +131,26 @@ def test_modes_that_hardly_overlap_are_warned_of():
         assert ld.interpolate([LOW, wave(160, shortening=1.2)], 110, 4)[1].is_certified
 
 
+def test_a_weak_mode_that_a_fit_lets_grow_does_not_take_over_the_blend(monkeypatch):
+    """On the data's cycle, more growth and more damping of the second pair cancel."""
+    own = Flow.fit
+
+    def fit(flow):
+        found = terms.terms_of(own(flow))
+        extra = np.diag([0, 0, 1, 1]) * (flow.reynolds == 160)
+        found["damping"] = 0.02 * np.eye(4) + extra
+        excess = found["damping"] - np.diag(own(flow).closure["damping"])
+        found["L"] = found["L"] + flow.moments.trace() * excess
+        return terms.model_of(found)
+
+    monkeypatch.setattr(Flow, "fit", fit)
+    states = seen_by(MIDDLE, *ld.interpolate([LOW, HIGH], 110, 4))
+    assert states.var(axis=0) == pytest.approx(MIDDLE.pod_eigenvalues, rel=0.3)
+
+
 def test_waves_that_travel_in_opposite_directions_are_warned_of():
     backwards = replace(HIGH, coefficients=HIGH.coefficients * [1, -1, 1, -1])
-    with pytest.warns(ld.LyapdistWarning, match="comes to rest"):
+    with pytest.warns(ld.LyapdistWarning, match="another kind of motion"):
         ld.interpolate([LOW, backwards], 1 / (0.561 / 80 + 0.439 / 160), 4)
 
 
