@@ -20,6 +20,8 @@ from .formats.audit import Audit as Audit
 from .formats.audit import audit_model as audit_model
 from .formats.export import export_model as export_model
 from .formats.reduced_file import load_reduced as load_reduced
+from .galerkin.inertia import BasisBound as BasisBound
+from .galerkin.inertia import basis_bounds as basis_bounds
 from .galerkin.inertia import required_basis as required_basis
 from .galerkin.mesh import Mesh as Mesh
 from .galerkin.model import FlowModel as FlowModel
