@@ -19,7 +19,9 @@ nav:
       - Use a cluster: clusters.md
       - Analyse the results: analysis.md
       - Look at the flow: fields.md
+      - Run and forecast: running.md
       - Export a model: export.md
+      - Predict another Reynolds number: interpolation.md
       - Add a score: custom-scores.md
       - Add a stabilizer: custom-stabilizers.md
   - Reference:

@@ -31,7 +31,7 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
     found = plan_study(study, out)
     count = Count(found.cases, found.solves, 0, found.too_small, found.too_large, found.searches)
     click.echo(f"{found.name}: {count}\n")
-    counted = ["modes", "cases", "solves", *["searches"] * bool(found.searches)]
+    counted = ["modes", "cases", "solves", *(["searches"] if found.searches else [])]
     rows = [
         [
             name,
@@ -57,18 +57,20 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
         click.echo(
             f"\nReused: {found.copied:,} whole cases, and {found.reused_solves:,} solves that are "
             f"scored again. {found.remaining_solves:,} solves remain."
-            + " The searches also reuse what they can."
-            * bool(found.searches)
+            + (" The searches also reuse what they can." if found.searches else "")
         )
     if found.refills:
         click.echo(f"\n{found.refills:,} stored cases lack a score, which a run fills in.")
 
     builds = [one.build_seconds or 0 for one in found.datasets.values()]
-    elapsed = max(found.core_seconds / workers, *builds)
+    building = max(sum(builds) / workers, *builds)
+    elapsed = building + (found.core_seconds - sum(builds)) / min(workers, found.busy_slots)
     click.echo(
         f"\nEstimated time: {duration_text(found.core_seconds)} of one core, or "
-        f"{duration_text(elapsed)} on {workers} worker{'s' * (workers != 1)} "
+        f"{duration_text(elapsed)} on {workers} worker{'' if workers == 1 else 's'} "
         f"(from {found.sample_size} sample cases).\n"
+        f"The study can keep about {found.busy_slots:,} slot{'' if found.busy_slots == 1 else 's'} "
+        "busy, each of one core.\n"
         f"Estimated size: {max(found.store_bytes / 1e6, 1):,.0f} MB."
     )
     if found.failures:

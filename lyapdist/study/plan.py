@@ -32,6 +32,7 @@ _SAMPLE_SECONDS = 3.0
 _SAMPLE_ROUNDS = 12
 _SAMPLED_DATASETS = 2
 _CASE_SECONDS = 20.0
+_DRIVER_SECONDS = 5e-4  # for a row, from benchmarks/framework_slots.py
 _STAND_IN = "bundled:cavity_re30000"  # timed in place of models that are not built yet
 
 
@@ -87,6 +88,8 @@ class StudyPlan:
         The number of cases that were timed.
     failures : list of str
         The messages of those that gave no result. If there are any, the estimates are too low.
+    busy_slots : int
+        About how many slots, or cores, the remaining work and one driver can keep busy.
     """
 
     name: str
@@ -107,6 +110,7 @@ class StudyPlan:
     store_bytes: float
     sample_size: int
     failures: list[str]
+    busy_slots: int = 1
 
 
 def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
@@ -142,7 +146,7 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
     refills = sum(map(len, rows_to_refill(commit, study.setup).values())) if commit else 0
 
     samples = _sample(datasets, commits)
-    seconds = sum(dataset.build_seconds for dataset in datasets)
+    seconds = 0.0
     size = sum(8.0 * dataset.cases.size**3 for dataset in datasets)
     for name, sample in samples.items():
         solving = _mean([float(one.get("solve_seconds") or one["seconds"]) for one in sample])
@@ -153,6 +157,11 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
 
     count = total([dataset.cases.count() for dataset in datasets])
     sampled = [record for sample in samples.values() for record in sample]
+    # A search mostly runs one N at a time.
+    at_once = (
+        every["solves"] + every["reused solves"] + refills + (0 if is_done else count.searches)
+    )
+    fed = seconds / (_DRIVER_SECONDS * max(every["rows"], 1))
     return StudyPlan(
         name=study.name,
         store=store,
@@ -168,7 +177,8 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
         copied=every["copied"],
         reused_solves=every["reused solves"],
         refills=refills,
-        core_seconds=seconds,
+        core_seconds=seconds + sum(dataset.build_seconds for dataset in datasets),
+        busy_slots=max(int(min(at_once, fed)), 1),
         store_bytes=size,
         sample_size=len(sampled),
         failures=[

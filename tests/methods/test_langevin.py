@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lyapdist as ld
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.kernels.moments import moments
 from lyapdist.methods.numerics.closure import Evidence, first_fit
 from lyapdist.methods.numerics.predictable import predicted_energy
@@ -180,3 +181,14 @@ def test_an_exact_cycle_with_an_empty_mode_and_gaps_is_fitted(n, snapshots, opti
     assert result.is_certified and scores["bounded"] == 1
     if n > 1 and snapshots > 16:
         assert scores["covariance_error"] < 0.05 and scores["forecast_horizon"] > 40
+
+
+def test_between_walls_it_keeps_the_symmetry_and_gets_the_third_moments():
+    model = ld.load_model("bundled:couette_re500")
+    result = ld.stabilize(model, 9, 9, "langevin")
+    symmetry = Symmetry.of_modes(model.shift_angles[:9])
+    assert symmetry.keeps(result.system.linear) and symmetry.keeps(result.noise @ result.noise.T)
+    scores = ld.simulate(model, result, ld.SimulationSettings(held_out=True)).scores
+    assert result.status == "converged" and scores["covariance_error_floor"] < 0.1
+    assert scores["covariance_error"] < 0.15
+    assert scores["third_moment_error"] < 0.6  # it is about 1 for any model without Q

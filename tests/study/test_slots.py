@@ -11,11 +11,12 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Scheduler
-from study_helpers import small_model, write_spec
+from study_helpers import cli, small_model, write_spec
 
 import lyapdist as ld
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.store.identity import Case
+from lyapdist.study import plan
 from lyapdist.study.agenda import Job
 from lyapdist.study.case import CaseSetup, Task, run_task
 from lyapdist.study.dispatch.batches import Batcher
@@ -152,3 +153,14 @@ def test_the_dashboard_is_on_loopback_and_names_the_tasks(tmp_path, monkeypatch)
     spec = write_spec(tmp_path, "n_modes = 2\nn_basis = 8")
     ld.run_study(spec, workers=1, dashboard=True, progress=False)
     assert "bokeh" in pages[0].lower() and "cases small" in names
+
+
+def test_a_plan_says_how_many_slots_the_work_and_the_driver_can_keep_busy(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        plan, "_sample", lambda *_: {"newton": [{"seconds": 0.05, "status": "converged"}]}
+    )
+    monkeypatch.setattr(plan, "_bytes", lambda *_: 1)
+    few = write_spec(tmp_path, "n_modes = 2\nn_basis = [4, 6, 8]")
+    assert "keep about 3 slots busy" in cli("plan", few).output
+    grid = "n_modes = 2\nn_basis = 8\nperturbation = 0.1\nseed = { from = 1, to = 1000 }"
+    assert ld.plan_study(write_spec(tmp_path, grid)).busy_slots == pytest.approx(100, abs=1)
