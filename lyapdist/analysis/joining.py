@@ -25,7 +25,8 @@ def open_stores(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dat
     if not stores:
         raise LyapdistError("The list of stores is empty. Name at least one.")
     parts = {name: open_store(path) for name, path in stores.items()}
-    differences, first_case = _differences(parts), 0
+    differences = _differences(parts)
+    first_case = 0
     for name, part in parts.items():
         if name_datasets:
             part = _prefix_datasets(part, f"{name}/")

@@ -96,7 +96,8 @@ def reynolds_trend(
     }
     trends = []
     for (flow, stabilizer), family in points.groupby(["flow", "stabilizer"]):
-        slopes, slacks = [], []
+        slopes = []
+        slacks = []
         for _, same in family.groupby("n_modes"):
             if same["reynolds"].nunique() > 1:
                 logs, slack = _middle_and_slack(np.log(same["least"]), np.log(same["size"]))

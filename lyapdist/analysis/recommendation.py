@@ -213,7 +213,8 @@ def _eligible(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
 
 def _field(rows: pd.DataFrame, scores: Sequence[str] | None) -> _Field:
     """By default the models are judged by those of ERRORS that the data gives a floor."""
-    errors, floors = {}, {}
+    errors = {}
+    floors = {}
     for score in scores or ERRORS:
         value = readings(rows, score)["value"]
         floor = readings(rows, f"{score}_floor")["value"]

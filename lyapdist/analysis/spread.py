@@ -34,7 +34,8 @@ def solution_spread(results: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
         for key, rows in some:
             *_, n_modes, n_basis = key
             angles = principal_angles(transforms[wanted.searchsorted(rows), :n_basis, :n_modes])
-            largest, mean = angles.max(axis=1), angles.mean(axis=1)
+            largest = angles.max(axis=1)
+            mean = angles.mean(axis=1)
             found.append((*key, np.median(largest), np.median(mean), largest.max(), len(rows)))
     return to_dataset(pd.DataFrame(found, columns=[*CELL, *_NAMES]).set_index(CELL), _NAMES)
 

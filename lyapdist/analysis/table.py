@@ -122,7 +122,8 @@ def _option_name(column: str) -> str:
 
 def _rotates(results: xr.Dataset, table: pd.DataFrame) -> pd.Series:
     """Whether each row's solve depends on N and on the start."""
-    rotates, stored = table["status"] != "baseline", stored_stabilizers(results.attrs)
+    rotates = table["status"] != "baseline"
+    stored = stored_stabilizers(results.attrs)
     for name in table["_method"].unique():
         # `xarray.concat` keeps the first store's records alone.
         if about := stored.get(name) or _installed(name):

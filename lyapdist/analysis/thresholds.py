@@ -110,7 +110,8 @@ def _limits(tolerance: float | Mapping[str, float] | None, rows: pd.DataFrame) -
 
 def _threshold(curve: pd.DataFrame, rests_on_best: bool) -> tuple[float, str, float, float]:
     """The measured N or NaN, the outcome, and the two N of the grid that bracket the threshold."""
-    sizes, sufficient = curve["n_basis"].to_numpy(), np.flatnonzero(curve["suffices"])
+    sizes = curve["n_basis"].to_numpy()
+    sufficient = np.flatnonzero(curve["suffices"])
     if not curve["rotates"].any():
         return math.nan, "not_applicable", math.nan, math.nan
     if not curve["known"].any():

@@ -148,7 +148,8 @@ def common_order(model: FlowModel, first: FlowModel) -> np.ndarray | slice | Non
         return None
     if model.mesh is not None and first.mesh is not None:
         return matching_cells(model.mesh, first.mesh)
-    axes, first_axes = model.grid or {}, first.grid or {}
+    axes = model.grid or {}
+    first_axes = first.grid or {}
     if model.mesh is not first.mesh or len(axes) != len(first_axes):
         return None
     for points, wanted in zip(axes.values(), first_axes.values(), strict=True):

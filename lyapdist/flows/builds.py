@@ -54,7 +54,8 @@ def build_name(recipe: Recipe) -> str:
     """What a store remembers of a build. It changes with the recipe and the snapshots' files."""
     if isinstance(recipe, FlowRecipe):
         source = _work_name(recipe)
-        name, settings = source.rpartition("-")[0], recipe.as_table()
+        name = source.rpartition("-")[0]
+        settings = recipe.as_table()
     else:
         name = "snapshots"
         source = _identity(recipe, files_behind, (recipe.velocity_names or ["U"])[0])

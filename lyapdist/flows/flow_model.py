@@ -23,7 +23,8 @@ def build_flow_model(recipe: FlowRecipe, folder: Path, progress: Progress = sile
     simulation = Simulation(schedule_for(recipe), folder)
     simulation.run(progress)
     facts, warnings = simulation.report()
-    solver, snapshots = simulation.solver, simulation.snapshots
+    solver = simulation.solver
+    snapshots = simulation.snapshots
     lattice = None
     if recipe.averaged_axes and isinstance(solver, Homogeneous):
         lattice = solver.lattice().along(recipe.averaged_axes)

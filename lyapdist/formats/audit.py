@@ -80,7 +80,8 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
 
 
 def _check_eigenvalues(model: FlowModel, findings: list[str]) -> tuple[bool | None, float | None]:
-    eigenvalues, coefficients = model.pod_eigenvalues, model.coefficients
+    eigenvalues = model.pod_eigenvalues
+    coefficients = model.coefficients
     if eigenvalues is None:
         return None, None
     rises = np.flatnonzero(
@@ -160,17 +161,14 @@ def _better_layout(fit: Fit) -> str | None:
 def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
     if fit is None:
         if model.coefficients is None:
-            reason, fix = (
-                "there are no coefficients",
-                f"Add them with the option {option('coefficients_file')}.",
-            )
+            reason = "there are no coefficients"
+            fix = f"Add them with the option {option('coefficients_file')}."
         elif model.times is None:
-            reason, fix = (
-                "the coefficients have no times",
-                f"Set {option('time_step')} or {option('times_file')}.",
-            )
+            reason = "the coefficients have no times"
+            fix = f"Set {option('time_step')} or {option('times_file')}."
         else:
-            reason, fix = "the coefficients give no time derivative", "Give five frames in a row."
+            reason = "the coefficients give no time derivative"
+            fix = "Give five frames in a row."
         findings.append(
             f"The index order is unverified, as {reason}: a transposed L or Q would go "
             f"unnoticed. {fix}{_energy_hint(model)}"
@@ -199,7 +197,8 @@ def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
 
 def _energy_hint(model: FlowModel) -> str:
     """A small defect proves nothing about the order, but a large one can point to a better one."""
-    defect, reading = scales.energy_defect(model), reading_of(model)
+    defect = scales.energy_defect(model)
+    reading = reading_of(model)
     if defect <= DEFECT_WARNING or reading.get("mass"):
         return ""
     others = other_quadratics(model.system.quadratic, reading.get("layout", {}))

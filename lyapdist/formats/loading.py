@@ -143,13 +143,17 @@ def _read_file(path: Path, options: ReadOptions) -> Draft:
         if head.startswith(magic):  # type: ignore[arg-type]
             raise LyapdistError(reason)
     if head.startswith(b"PK"):
-        opener, name = open_npz, "NumPy .npz"
+        opener = open_npz
+        name = "NumPy .npz"
     elif head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        opener, name = open_matlab, "MATLAB 5"
+        opener = open_matlab
+        name = "MATLAB 5"
     elif head.startswith(b"CDF"):
-        opener, name = open_classic_netcdf, "NetCDF classic"
+        opener = open_classic_netcdf
+        name = "NetCDF classic"
     elif path.suffix.lower() == ".mat" and 0 in head[:4] and any(head[:20]):
-        opener, name = open_matlab, "MATLAB 4"
+        opener = open_matlab
+        name = "MATLAB 4"
     elif path.suffix.lower() in TABLE_SUFFIXES:
         return read_coefficient_table(path, options)
     else:
@@ -166,9 +170,11 @@ def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
     with hdf5.open_hdf5(path) as file:
         with reporting_damage():
             if opinf.is_opinf(file):
-                variables, name = None, "opinf"
+                variables = None
+                name = "opinf"
             elif says_73 or matlab73.is_matlab73(file):
-                variables, name = matlab73.matlab73_variables(file), "MATLAB 7.3"
+                variables = matlab73.matlab73_variables(file)
+                name = "MATLAB 7.3"
             elif any("OCTAVE_NEW_FORMAT" in node.attrs for _, node in hdf5.walk(file)):
                 raise LyapdistError(_SAVE_IN_OCTAVE)
             else:

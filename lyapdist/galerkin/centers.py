@@ -17,7 +17,9 @@ _ZERO = 1e-6
 STARTS = 24  # of a thorough search
 _TRIED_COUNTS = (1, 2, 3, 4, 6, 9, 14, 22, 35, 60)  # the j of a proof
 _STEPS = 200
-_PATIENCE, _PROGRESS = 6, 0.97  # a start is dropped unless so many steps leave less than this share
+# A start is dropped unless so many steps leave less than this share.
+_PATIENCE = 6
+_PROGRESS = 0.97
 
 
 class Centers:
@@ -80,8 +82,11 @@ class Centers:
                 alive = (cost < _PROGRESS * earlier) | (worst <= _ZERO)
                 if not alive.any():
                     break
-                centers, gradient, lengths = centers[alive], gradient[alive], lengths[alive]
-                worst, cost = worst[alive], cost[alive]
+                centers = centers[alive]
+                gradient = gradient[alive]
+                lengths = lengths[alive]
+                worst = worst[alive]
+                cost = cost[alive]
                 earlier = cost
         return None
 
@@ -101,7 +106,8 @@ class Centers:
         vectors = vectors * np.where(center @ vectors < 0, -1, 1)
         pairs = min(n, self.size - n)  # any eigenvalues that remain of the first n are zero
         sizes = np.sqrt(np.abs(values) + _ZERO)
-        decaying, growing = np.arange(pairs), self.size - 1 - np.arange(pairs)
+        decaying = np.arange(pairs)
+        growing = self.size - 1 - np.arange(pairs)
         mixed = vectors[:, decaying] * sizes[growing] + vectors[:, growing] * sizes[decaying]
         return np.hstack([mixed / np.linalg.norm(mixed, axis=0), vectors[:, pairs:n]])
 

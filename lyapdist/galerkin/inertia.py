@@ -16,7 +16,8 @@ from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.validation import real_number, whole_number
 
 # Commands that must stay quick give the bound up to this n, and for this many datasets.
-QUICK_MODES, QUICK_DATASETS = 10, 12
+QUICK_MODES = 10
+QUICK_DATASETS = 12
 _FIRST_STARTS = 3  # of the searches that only narrow N down
 
 
@@ -71,7 +72,8 @@ def required_basis(
     dict
         N for each n, or None where all of the model's modes are too few.
     """
-    model, shift = as_flow_model(model), real_number("shift", shift, 0.0, 1e6)
+    model = as_flow_model(model)
+    shift = real_number("shift", shift, 0.0, 1e6)
     if shift == 0:
         return {n: _at_the_mean(model.system, n) for n in _sizes(model, n_modes)}
     centers = {n: _smallest_center(model, n, shift) for n in _sizes(model, n_modes)}
@@ -99,7 +101,8 @@ def basis_bounds(
     dict
         A `BasisBound` for each n.
     """
-    model, shift = as_flow_model(model), real_number("shift", shift, 0.0, 1e6)
+    model = as_flow_model(model)
+    shift = real_number("shift", shift, 0.0, 1e6)
     return {n: _bound(model, n, shift) for n in _sizes(model, n_modes)}
 
 
@@ -139,7 +142,8 @@ def _smallest_center(model: FlowModel, n: int, shift: float) -> Array | None:
     A centre that serves at one N serves at all larger ones, so only the last N that fails needs a
     thorough search.
     """
-    radius, plain = shift * _radius(model, n), _at_the_mean(model.system, n)
+    radius = shift * _radius(model, n)
+    plain = _at_the_mean(model.system, n)
     best = None if plain is None else np.zeros(plain)
 
     def is_found(size: int, count: int = _FIRST_STARTS) -> bool:
@@ -160,7 +164,8 @@ def _smallest_center(model: FlowModel, n: int, shift: float) -> Array | None:
 
 
 def _bound(model: FlowModel, n: int, shift: float) -> BasisBound:
-    center, radius = _smallest_center(model, n, shift), shift * _radius(model, n)
+    center = _smallest_center(model, n, shift)
+    radius = shift * _radius(model, n)
     searched = None if center is None else len(center)
 
     def is_open(size: int) -> bool:

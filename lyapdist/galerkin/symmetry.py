@@ -87,7 +87,8 @@ class Symmetry:
         """That of the modes `transform` (n, m), or None if a shift leads out of their span."""
         if not self.keeps(transform @ transform.T):
             return None
-        wave_of, overlaps = self._waves[1], transform.T @ self.axes
+        wave_of = self._waves[1]
+        overlaps = transform.T @ self.axes
         waves, axes = np.linalg.eigh(overlaps * wave_of @ overlaps.conj().T)
         firsts = np.unique(wave_of, return_index=True)[1]
         return Symmetry(axes.astype(np.complex128), self.angles[firsts[np.rint(waves).astype(int)]])

@@ -122,7 +122,8 @@ def _tight_radius(decay: Array, forcing: Array) -> float:
     By duality its square is the least of Σ (τ forcing_i / 2)² / (τ decay_i − 1), which is convex
     in τ = 1 + u, 0 < u ≤ 1. Every u gives an upper bound, so an inexact search is still safe.
     """
-    low, high = 1e-30, 1.0
+    low = 1e-30
+    high = 1.0
     for _ in range(60):
         u = math.sqrt(low * high)
         gaps = decay - 1 + u * decay

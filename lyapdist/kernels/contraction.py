@@ -70,7 +70,8 @@ def contract(
     size, n = modes.shape
     padded = np.zeros((size, -(-n // _COLUMNS) * _COLUMNS))
     padded[:, :n] = modes
-    columns, width = padded.shape[1], packed.shape[1]
+    columns = padded.shape[1]
+    width = packed.shape[1]
     planes = aligned_zeros(size if full else _CHUNK, columns, width)
     forms = aligned_zeros(n, columns, width)
     if not full:  # a start from the POD modes has only n rows that count
@@ -122,7 +123,10 @@ def _contract(
     held, columns, width = planes.shape
     slots = np.empty(size, np.intp)
     flat = planes.reshape(held * columns, width)
-    zero, yes, no = np.intp(0), size > 0, size < 0  # not literals, which would compile again
+    # Not literals, which would compile again.
+    zero = np.intp(0)
+    yes = size > 0
+    no = size < 0
     for start in range(0, size, _CHUNK):
         stop = min(start + _CHUNK, size)
         for p in range(start, stop):

@@ -13,7 +13,10 @@ def fill_pairs(
 ) -> None:
     """The lower triangle of the symmetrised Kronecker product of `metric` and `gram`."""
     for e in range(len(i)):
-        mi, mj, gi, gj = metric[i[e]], metric[j[e]], gram[i[e]], gram[j[e]]
+        mi = metric[i[e]]
+        mj = metric[j[e]]
+        gi = gram[i[e]]
+        gj = gram[j[e]]
         for f in range(e + 1):
             k, m = np.uintp(i[f]), np.uintp(j[f])
             total = mi[k] * gj[m] + mi[m] * gj[k] + mj[k] * gi[m] + mj[m] * gi[k]
@@ -23,9 +26,11 @@ def fill_pairs(
 @kernel(fastmath=True)
 def both_products(matrix: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """`left` @ `matrix` and `matrix` @ `right`, from one read of a matrix too large to cache."""
-    by_column, by_row = np.zeros(len(right)), np.empty(len(left))
+    by_column = np.zeros(len(right))
+    by_row = np.empty(len(left))
     for row in range(len(left)):
-        total, weight = 0.0, left[row]
+        total = 0.0
+        weight = left[row]
         for column in range(len(right)):
             by_column[column] += weight * matrix[row, column]
             total += matrix[row, column] * right[column]

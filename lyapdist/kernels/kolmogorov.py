@@ -40,7 +40,8 @@ def solenoidal(f: Array, inverse_k2: Array) -> Array:
     """The series f, (3, k, k, k), without the part that a pressure gradient balances."""
     last = f.shape[1] - 1
     top = last // 2
-    pressure, out = np.empty(f.shape[1:]), np.empty(f.shape)
+    pressure = np.empty(f.shape[1:])
+    out = np.empty(f.shape)
     for a in range(last + 1):
         for b in range(last + 1):
             for c in range(last + 1):

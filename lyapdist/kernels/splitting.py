@@ -21,7 +21,8 @@ def drift_table(constant: Array, linear: Array, packed: Array) -> Array:
 
     The state x (size,) begins with a (n,), and only a enters the `packed` Q (n, n(n+1)/2).
     """
-    size, columns = len(constant), [constant[:, None], linear]
+    size = len(constant)
+    columns = [constant[:, None], linear]
     if packed.any():
         columns.append(np.pad(packed, ((0, size - len(packed)), (0, 0))))
     table = np.hstack(columns)
@@ -32,8 +33,10 @@ def drift_table(constant: Array, linear: Array, packed: Array) -> Array:
 @kernel
 def _drift(table: Array, damping: Array, size: int, features: Array, rates: Array) -> None:
     """`rates` (padded size, 8) of the state in `features[1 : size + 1]`."""
-    n, count = len(damping), table.shape[1]
-    squares, at = fill(0.0), (size + 1) * WIDTH
+    n = len(damping)
+    count = table.shape[1]
+    squares = fill(0.0)
+    at = (size + 1) * WIDTH
     for j in range(1, n + 1):
         a = load(features, j * WIDTH)
         squares = fma(a, a, squares)

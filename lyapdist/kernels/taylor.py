@@ -58,7 +58,8 @@ def expand(
             for k in range(0, j + 1, 2 * WIDTH):
                 # Cauchy products, summed from both ends to keep eight sums in flight.
                 w0 = w1 = w2 = w3 = v0 = v1 = v2 = v3 = zero
-                low, high = 0, now
+                low = 0
+                high = now
                 if j == k:  # both ends give the same products
                     while low < high:
                         a0, a1 = load(series, low + j), load(series, low + j + WIDTH)
@@ -180,7 +181,8 @@ def advance(
     the ones that run, so a call can be repeated. `work` is (size + order + 5, 8).
     """
     members, samples, n = states.shape
-    order, size = series.shape[0] - 1, series.shape[1]
+    order = series.shape[0] - 1
+    size = series.shape[1]
     row = size * WIDTH
     offsets, ends, norms, deficit = work[size], work[size + 1], work[size + 2 :], work[size + 5 :]
     for _ in range(max_steps):

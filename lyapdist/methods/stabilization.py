@@ -160,11 +160,14 @@ def _first_half(model: FlowModel) -> FlowModel:
 def _finish(
     model: FlowModel, n_basis: int, method: Stabilizer, problem: Problem, solution: Solution
 ) -> StabilizationResult:
-    n, name = problem.n_modes, method.name
+    n = problem.n_modes
+    name = method.name
     if solution.closure.keys() - set(method.terms):
         raise LyapdistError(f"{name} gave {sorted(solution.closure)}. List them in its terms.")
     reduced = solution.reduced_model(problem)
-    transform, center, centered = reduced.transform, reduced.center, reduced.centered_system
+    transform = reduced.transform
+    center = reduced.center
+    centered = reduced.centered_system
     skewness = float(np.linalg.norm(transform.T @ transform - np.eye(n)))
     if skewness > 1e-8:
         raise LyapdistError(f"The modes of {name} are not orthonormal. Orthonormalise them.")
@@ -173,11 +176,13 @@ def _finish(
     if unknown := solution.parameters.keys() - set(method.parameters):
         raise LyapdistError(f"{name} tuned {sorted(unknown)}. List them in its parameters.")
 
-    status, message = Status(solution.status), solution.message
+    status = Status(solution.status)
+    message = solution.message
     history = np.array(solution.history, dtype=np.float64)
     residual = float(history[-1]) if len(history) else math.nan
     if method.conservative and status != Status.BASELINE:
-        constant, linear = centered.constant, centered.linear
+        constant = centered.constant
+        linear = centered.linear
         growth = np.linalg.norm(symmetric_part(linear))
         residual = math.hypot(growth, np.linalg.norm(constant) / problem.radius) / problem.rate
         if status == Status.CONVERGED:
@@ -186,7 +191,8 @@ def _finish(
                     np.zeros(n), 0.5 * (linear - linear.T), centered.quadratic
                 )
             else:
-                status, message = Status.STALLED, "The recomputed residual misses the tolerance."
+                status = Status.STALLED
+                message = "The recomputed residual misses the tolerance."
 
     xi = energy_ratio = math.nan
     whole = replace(problem, model=model) if method.tuned else problem

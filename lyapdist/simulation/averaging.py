@@ -89,7 +89,8 @@ def symmetry_of(model: FlowModel, reduced: ReducedModel) -> Symmetry | None:
     whole, transform = _in_whole_pairs(model.shift_angles, reduced.transform)
     if (symmetry := whole.within(transform)) is None:
         return None
-    system, radius = reduced.system, data_radius(model) or 1.0
+    system = reduced.system
+    radius = data_radius(model) or 1.0
     rate = float(np.linalg.norm(system.linear)) + system.quadratic_norm * radius
     terms = [(reduced.center, radius), (system.constant, rate * radius)]
     terms += [(system.linear, rate), (system.quadratic, rate / radius)]

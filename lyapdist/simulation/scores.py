@@ -96,7 +96,8 @@ def _tke_mean_ci(run: Ensemble) -> float:
 
 def _tke_pod(run: Ensemble) -> float:
     """Over the snapshots that are scored against."""
-    model, n = run.model, run.states.shape[-1]
+    model = run.model
+    n = run.states.shape[-1]
     if model.coefficients is not None and run.reference is not None and model.covariance is None:
         return float(kinetic_energy(model.coefficients[-len(run.reference) :, :n]).mean())
     energies = optimal_energies(model)

@@ -88,7 +88,8 @@ class SimulationSettings:
         """The interval between samples, and their number, the start included."""
         times = model.times
         if times is not None and len(times) >= MIN_SNAPSHOTS:
-            duration, interval = 2 * recorded_span(times), data_interval(times)
+            duration = 2 * recorded_span(times)
+            interval = data_interval(times)
         else:
             rate = rate_scale(model.system)
             duration, interval = _DEFAULT_DURATION / rate, _DEFAULT_INTERVAL / rate

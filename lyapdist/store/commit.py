@@ -132,7 +132,8 @@ def _parse(path: Path, file_name: str) -> Commit:
             if kind == ".zgroup":
                 commit.groups[name] = attributes
             elif kind == ".zarray":
-                shape, chunks = tuple(document["shape"]), tuple(document["chunks"])
+                shape = tuple(document["shape"])
+                chunks = tuple(document["chunks"])
                 array = StoredArray(path / name, shape, chunks, document["dtype"], attributes)
                 if document["compressor"] not in (COMPRESSOR, COMPRESSOR | {"checksum": True}):
                     raise ForeignLayoutError(path)

@@ -13,7 +13,11 @@ from lyapdist.store.identity import SCORING_OPTIONS
 
 SCHEMA_VERSION = 2
 
-TEXT, INTEGER, FLOAT, SINGLE, BOOLEAN = "|O", "<i8", "<f8", "<f4", "|b1"
+TEXT = "|O"
+INTEGER = "<i8"
+FLOAT = "<f8"
+SINGLE = "<f4"
+BOOLEAN = "|b1"
 # xarray cannot mask text of variable length, so that is kept to coordinates.
 WORD = "<U24"
 

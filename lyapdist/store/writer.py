@@ -179,7 +179,8 @@ class StoreWriter:
 
     def _grown(self, rows: Rows, n_cases: int) -> dict[str, StoredArray]:
         """The variables, with every dimension long enough for `rows`."""
-        variables, widths = self.commit.variables, self._widths()
+        variables = self.commit.variables
+        widths = self._widths()
         for name in rows.keys() & variables.keys():
             for dimension, width in zip(variables[name].dimensions, rows[name].shape, strict=True):
                 widths[dimension] = max(widths[dimension], width)

@@ -215,7 +215,8 @@ class Agenda:
         """Take each search as far as the known outcomes allow, and close a finished dataset."""
         work = self._work[name]
         while True:
-            searches, wanted = [], []
+            searches = []
+            wanted = []
             for one, solves in self.recorder.until_stopped(work.searches):
                 if all(solve in work.outcomes for solve in solves):
                     solves = next(one, [])

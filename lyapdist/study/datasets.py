@@ -179,7 +179,8 @@ def stored_identity(about: StoredDataset) -> BuildIdentity:
 
 def _check_cases(cases: Expansion, model: FlowModel) -> None:
     """Refuse cases that pass a limit, or that need what the model lacks."""
-    setup, search = cases.study.setup, cases.study.search
+    setup = cases.study.setup
+    search = cases.study.search
     settings = setup.simulation_of(model)
     for grid in cases.grids:
         sizes = cases.sizes(grid)
@@ -212,7 +213,8 @@ def check_dataset(
     `identity` is that of its build, if the source can no longer tell.
     """
     cases = Expansion(study, name, model.n_modes)
-    setup, source = study.setup, study.datasets[name]
+    setup = study.setup
+    source = study.datasets[name]
     check_energy_defect(model, setup.allow_energy_defect)
     _check_cases(cases, model)
     check_pairs(model.shift_angles, {n for n, _ in cases.sizes()})

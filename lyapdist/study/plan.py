@@ -131,7 +131,8 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
     """
     study = load_study(study, out)
     store = store_path(study, out)
-    commit, donors = existing_commit(store), open_donors(study, store)
+    commit = existing_commit(store)
+    donors = open_donors(study, store)
     commits = [one for one in (commit, *(donor.commit for donor in donors)) if one]
     datasets = check_datasets(study, commits)
     manifest.require_compatible(study, datasets, commit)
@@ -201,7 +202,8 @@ def _count_work(
             work[name].update(remaining=count.cases, solves=count.solves, scorings=count.scorings)
     for group in dataset.cases.groups() if ledger else ():
         assert ledger is not None
-        needs, tally = ledger.needs(group, dataset.fingerprint), work[group.solve.stabilizer]
+        needs = ledger.needs(group, dataset.fingerprint)
+        tally = work[group.solve.stabilizer]
         tally["solves"] += any(not need.whole and not need.solve for need in needs)
         tally["reused solves"] += any(need.solve and need.solve.is_reused for need in needs)
         for need in needs:
@@ -209,7 +211,8 @@ def _count_work(
             tally["scorings"] += not need.whole
             tally["copied"] += need.cases if need.whole and need.whole.is_reused else 0
     for grid, first, bases in dataset.cases.curves():
-        probes, tally = min(len(bases), TYPICAL_PROBES), work[first.stabilizer]
+        probes = min(len(bases), TYPICAL_PROBES)
+        tally = work[first.stabilizer]
         scorings = probes * len(grid.scorings(first.stabilizer))
         tally["rows"] += scorings * len(grid.perturbation) * len(grid.seed)
         tally["searched solves"] += will_search * probes * grid.count_starts()
@@ -217,11 +220,13 @@ def _count_work(
 
 
 def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
-    cases, count = dataset.cases, dataset.cases.count()
+    cases = dataset.cases
+    count = dataset.cases.count()
     numbers = cases.size, count.cases, count.solves, count.searches
     if dataset.about is None:
         return DatasetPlan(*numbers, dataset.build_seconds, {})
-    model, sizes = dataset.load(commits), sorted({n for n, _ in cases.sizes()})
+    model = dataset.load(commits)
+    sizes = sorted({n for n, _ in cases.sizes()})
     if not model.has_equations:
         return DatasetPlan(*numbers, None, {})
     is_early = dataset.name in list(cases.study.datasets)[:QUICK_DATASETS]
@@ -232,7 +237,8 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
 
 def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str, list[Record]]:
     """The records of a few cases of each stabilizer, drawn at random."""
-    study, draw = datasets[0].cases.study, random.Random(0)
+    study = datasets[0].cases.study
+    draw = random.Random(0)
     usable = [dataset for dataset in datasets if dataset.cases.sizes()]
     built = [dataset for dataset in usable if dataset.about]
     records: dict[str, list[Record]] = {name: [] for name in study.setup.stabilizers}
@@ -242,7 +248,8 @@ def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str,
         for dataset in chosen:
             model: FlowModel = dataset.load(commits) if dataset.about else load_model(_STAND_IN)
             cases = Expansion(study, dataset.name, min(dataset.cases.size, model.n_modes))
-            packed, spent = pack_model(model), 0.0
+            packed = pack_model(model)
+            spent = 0.0
             for _ in range(_SAMPLE_ROUNDS):
                 for task in _draw(cases, draw) if spent < _SAMPLE_SECONDS / len(chosen) else ():
                     (record,) = supervisor.run([task], packed, 0)

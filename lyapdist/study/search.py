@@ -17,7 +17,8 @@ from lyapdist.study.spec.expansion import Curve
 TYPICAL_PROBES = 8  # how many N a search runs, for estimates
 _STRIDE_GROWTH = 3
 # Success need not be monotonic, so these many N are run on each side of a threshold.
-_CHECKED_BELOW, _CHECKED_ABOVE = 4, 2
+_CHECKED_BELOW = 4
+_CHECKED_ABOVE = 2
 
 
 class Outcome(NamedTuple):
@@ -43,7 +44,8 @@ def expected_thresholds(
 
     expected = {}
     for curve in curves:
-        name, n = curve.first.stabilizer, curve.first.n_modes
+        name = curve.first.stabilizer
+        n = curve.first.n_modes
         holds_center = "mu" in curve.grid.stabilizers[name].options
         shift = min(rule.max_center_ratio or 0.0, FAR_CENTER) if holds_center else 0.0
         expected[name, n] = required(n, shift)

@@ -25,7 +25,10 @@ MOST_DATASETS = 6
 MOST_STABILIZERS = 4
 _MOST_IN_A_PANEL = 6
 _PANELS_A_ROW = 3
-_ABOVE, _AXES_HEIGHT, _BELOW = 0.3, 2.6, 0.6  # inches
+# Inches.
+_ABOVE = 0.3
+_AXES_HEIGHT = 2.6
+_BELOW = 0.6
 _DOTS_AN_INCH = 140
 _MODES_SIZE = (9, 5)
 _PAPER_SIZE = (10, 100)
@@ -60,7 +63,8 @@ class Gallery:
 def opening(findings: Findings) -> Gallery:
     """The N needed against n, on one scale: a panel for each dataset, or for each flow of many."""
     minimum = findings.minima["exists"].sel(stabilizer=findings.needing)
-    gallery, panels = Gallery(), defaultdict(list)
+    gallery = Gallery()
+    panels = defaultdict(list)
     is_run = (minimum["outcome"] != "no_data").any(["stabilizer", "n_modes"])
     datasets = [name for name in findings.datasets if name in is_run["dataset"][is_run]]
     for name in datasets:
@@ -126,7 +130,9 @@ def _examples(findings: Findings, dataset: str) -> pd.DataFrame:
 
 
 def _runs(findings: Findings, dataset: str) -> list[Gallery]:
-    energies, spectra, modes = Gallery(), Gallery(), Gallery(is_wide=True)
+    energies = Gallery()
+    spectra = Gallery()
+    modes = Gallery(is_wide=True)
     examples = _examples(findings, dataset)
     if examples.empty or any(name not in findings.results for name in MODEL_TERMS):
         return []

@@ -36,7 +36,8 @@ def thresholds(findings: Findings) -> list[TextTable]:
     """For each criterion, a row for each dataset and stabilizer, and a column for each n."""
     tables = []
     for criterion, minimum in findings.minima.items():
-        n_values, rows = minimum["n_modes"].values, []
+        n_values = minimum["n_modes"].values
+        rows = []
         curves = dict(list(threshold_table(minimum).groupby(["dataset", "stabilizer"])))
         for dataset, facts in findings.datasets.items():
             own = [

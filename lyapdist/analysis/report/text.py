@@ -31,7 +31,9 @@ class TextTable:
     ) -> None:
         if len(rows) > _MOST_ROWS:
             caption += f" These are the first {_MOST_ROWS} of {len(rows):,} rows."
-        self.caption, self.header, self.groups = caption, header, groups
+        self.caption = caption
+        self.header = header
+        self.groups = groups
         self.rows = [
             [Cell(cell) if isinstance(cell, str) else cell for cell in row]
             for row in rows[:_MOST_ROWS]

@@ -171,7 +171,8 @@ def summary(findings: Findings) -> tuple[TextTable, TextTable]:
     places = solves.groupby(CURVE[:2]).indices
     has_scores = bool(gains) or len(findings.rotating) < len(findings.stabilizers)
     is_long = len(findings.datasets) * len(findings.stabilizers) > _SHORT_TABLE and findings.needing
-    rows, baselines = [], []
+    rows = []
+    baselines = []
     for dataset, facts in findings.datasets.items():
         for name in dict.fromkeys([*findings.needing, *findings.rotating, *findings.stabilizers]):
             key = (dataset, name)

@@ -28,7 +28,8 @@ def dmd(pod: SnapshotModes, modes: int, times: np.ndarray | None = None) -> Snap
     DMD modes are far from orthogonal, so their amplitudes can be large and cancel. They are picked
     one by one instead, each time for the most energy that is not yet in the span.
     """
-    data, rank = pod.coefficients, len(pod.pod_eigenvalues)
+    data = pod.coefficients
+    rank = len(pod.pod_eigenvalues)
     pairs = np.arange(len(data) - 1) if times is None else even_pairs(times)
     step = np.linalg.lstsq(data[pairs], data[pairs + 1], rcond=None)[0].T
     multipliers, shapes = np.linalg.eig(step)

@@ -14,7 +14,9 @@ from lyapdist.galerkin.arrays import Array
 _PARTS = 5  # of the record
 # A pattern along an axis is clear if it has this share of the mean square of the fluctuations,
 # or changes that mean square by this share; and if this share of it is the same in all parts.
-_OF_MEAN, _OF_ENERGY, _LASTING = 0.05, 0.2, 0.9
+_OF_MEAN = 0.05
+_OF_ENERGY = 0.2
+_LASTING = 0.9
 
 
 def lattice_of(space: Space, names: tuple[str, ...]) -> Lattice:

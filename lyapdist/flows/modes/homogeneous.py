@@ -37,7 +37,8 @@ class WaveModes(Modes):
     values: Waves
 
     def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
-        path, rows = snapshots.path.with_name("wave_modes"), 1 + len(self.waves)
+        path = snapshots.path.with_name("wave_modes")
+        rows = 1 + len(self.waves)
         fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
         every = zip([0, *self.waves], [self.mean, *self.values], strict=True)
         for row, (wave, values) in enumerate(every):
@@ -47,7 +48,9 @@ class WaveModes(Modes):
 
     def over(self, record: Iterable[DiskMatrix]) -> "WaveModes":
         """With the coefficients and the TKE of all the snapshots in the parts of a `record`."""
-        coefficients, tke, conjugates = [], [], self.values.conj()
+        coefficients = []
+        tke = []
+        conjugates = self.values.conj()
         for part in record:
             for row in range(part.rows):
                 waves = self.lattice.to_waves(part.read_row(row))
@@ -93,7 +96,8 @@ def _write_spectra(
     shape = len(lattice.is_real), lattice.wave_size, 2
     path = snapshots.path.with_name("waves")
     spectra = DiskMatrix(path, snapshots.rows, shape, snapshots.dtype).create()
-    mean, squares = np.zeros(lattice.wave_size, complex), np.zeros(shape[0])
+    mean = np.zeros(lattice.wave_size, complex)
+    squares = np.zeros(shape[0])
     # About the first snapshot's profile, so that a large mean cannot swamp the variance.
     first = lattice.to_waves(snapshots.read_row(0))[0]
     for row in range(snapshots.rows):
@@ -109,7 +113,9 @@ def _write_spectra(
 
 def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) -> Iterator[_Mode]:
     """Its leading modes, from the smaller of its two matrices of correlations."""
-    count, size, is_real = spectra.rows, lattice.wave_size, lattice.is_real[wave]
+    count = spectra.rows
+    size = lattice.wave_size
+    is_real = lattice.is_real[wave]
 
     def read(start: int, stop: int) -> np.ndarray:
         block = spectra.read(slice(2 * (wave * size + start), 2 * (wave * size + stop)))
@@ -124,7 +130,8 @@ def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) 
     if size <= count:
         values = read(0, size)
         energies, vectors = leading(values.T @ values.conj())
-        shapes, starts = vectors.T, values[0] @ vectors.conj()
+        shapes = vectors.T
+        starts = values[0] @ vectors.conj()
     else:
         width = max(1, BLOCK_BYTES // (16 * count))
         runs = [(start, min(start + width, size)) for start in range(0, size, width)]
@@ -134,7 +141,8 @@ def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) 
             correlation += values @ values.conj().T
         energies, vectors = leading(correlation)
         shapes = np.hstack([vectors.conj().T @ read(*run) for run in runs])
-        shapes, starts = shapes / np.sqrt(count * energies)[:, None], vectors[0]
+        shapes = shapes / np.sqrt(count * energies)[:, None]
+        starts = vectors[0]
 
     angles = lattice.angles[wave]
     for energy, shape, start in zip(energies, shapes, starts, strict=True):

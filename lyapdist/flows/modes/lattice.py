@@ -83,7 +83,8 @@ class Lattice:
         """Undo `to_waves` for a snapshot that has only this wave."""
         spectrum = np.zeros((math.prod(self._sizes), self.wave_size), complex)
         spectrum[self._kept[0][wave]] = values * (1 if self.is_real[wave] else math.sqrt(2))
-        places, leading = list(self.axes.values()), range(len(self.axes))
+        places = list(self.axes.values())
+        leading = range(len(self.axes))
         others = [size for place, size in enumerate(self.shape) if place not in places]
         field = fft.ifftn(spectrum.reshape(*self._sizes, *others), axes=leading, norm="ortho").real
         if self.to_points is not None:

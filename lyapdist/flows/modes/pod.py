@@ -60,7 +60,8 @@ def pod(
     less than `weakest` of the first one's energy are left out too.
     """
     count = snapshots.rows
-    correlation, mean_square = np.zeros((count, count), order="F"), 0.0
+    correlation = np.zeros((count, count), order="F")
+    mean_square = 0.0
     for columns, block in snapshots.column_blocks():
         if weights is not None:
             block *= np.sqrt(_weights_of(columns, weights))
@@ -74,9 +75,11 @@ def pod(
     energies, vectors = linalg.eigh(
         correlation, subset_by_index=wanted, overwrite_a=True, check_finite=False
     )
-    energies, vectors = energies[::-1], vectors[:, ::-1]
+    energies = energies[::-1]
+    vectors = vectors[:, ::-1]
     kept = above_rounding(energies / count, mean_square + 2 * tke.mean(), snapshots.dtype, weakest)
-    energies, vectors = energies[:kept], vectors[:, :kept]
+    energies = energies[:kept]
+    vectors = vectors[:, :kept]
     vectors = vectors * np.where(vectors[0] < 0, -1, 1)
     sizes = np.sqrt(energies)
     return SnapshotModes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)

@@ -53,7 +53,8 @@ def balance(projection: Projection, viscosity: float, coefficients: Array, times
         other_share, other_misfit = _with_upwinding(error - pressure, upwinding)
         has_pressure = other_misfit < misfit
         if has_pressure:
-            share, misfit = other_share, other_misfit
+            share = other_share
+            misfit = other_misfit
             terms = terms + projection.pressure
     if projection.upwinding is not None:
         terms = terms + share * projection.upwinding

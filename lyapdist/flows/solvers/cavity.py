@@ -37,7 +37,8 @@ class Cavity:
         self.basis = basis = ClampedBasis(resolution)
         quarter = -(-(3 * resolution + 10) // 4)
         self._nodes, self._weights = legendre.leggauss(2 * quarter)
-        nodes, weights = self._nodes[quarter:], 2 * self._weights[quarter:, None]
+        nodes = self._nodes[quarter:]
+        weights = 2 * self._weights[quarter:, None]
 
         value, slope, curvature = (basis.values(nodes, order) for order in range(3))
         self._to_grid_x = np.stack([value, slope])[:, :, None].copy()
@@ -108,7 +109,8 @@ class Cavity:
 
     def _euler(self, substeps: int) -> np.ndarray:
         rate = substeps / self.time_step
-        stokes, psi = StokesSolver(self.basis, rate, self.viscosity), self._psi
+        stokes = StokesSolver(self.basis, rate, self.viscosity)
+        psi = self._psi
         for _ in range(substeps):
             advection = self._advection(psi, out=np.empty_like(psi))
             psi = stokes.solve(rate * self.basis.laplacian * psi + advection + self._lid_load)
@@ -147,7 +149,8 @@ class Cavity:
         return float(self._energy_spectrum().sum())
 
     def spectral_tail(self) -> float:
-        spectrum, coarse = self._energy_spectrum(), int(0.9 * self.basis.terms)
+        spectrum = self._energy_spectrum()
+        coarse = int(0.9 * self.basis.terms)
         fine = spectrum[coarse:].sum() + spectrum[:coarse, coarse:].sum()
         return float(np.sqrt(fine / spectrum.sum()))
 

@@ -15,7 +15,8 @@ class Checkpoint:
     """Named arrays in `path`, which count the rows that have been written to `rows_file`."""
 
     def __init__(self, path: Path, rows_file: Path) -> None:
-        self._path, self._rows_file = path, rows_file
+        self._path = path
+        self._rows_file = rows_file
         self._saved_at = time.monotonic()
 
     @property

@@ -82,8 +82,11 @@ class StokesSolver:
         self._right = basis.boundary[None, :]
         self._capacitance = np.empty((2, 2, 4 * half, 4 * half))
         for p, q in np.ndindex(2, 2):
-            left, right, inverse = basis.boundary[p], basis.boundary[q], self._inverse[p, q]
-            identity, shape = np.eye(half), (2 * half, 2 * half)
+            left = basis.boundary[p]
+            right = basis.boundary[q]
+            inverse = self._inverse[p, q]
+            identity = np.eye(half)
+            shape = (2 * half, 2 * half)
             xx = np.einsum("ia,ij,ib,jk->ajbk", left, inverse, left, identity, optimize=True)
             yy = np.einsum("ja,ij,jb,ik->iakb", right, inverse, right, identity, optimize=True)
             xy = np.einsum("ia,ij,jb->ajib", left, inverse, right).reshape(shape)

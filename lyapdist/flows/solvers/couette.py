@@ -26,7 +26,9 @@ SBDF = (
     (3 / 2, (2.0, -1 / 2), (2.0, -1.0)),
     (11 / 6, (3.0, -3 / 2, 1 / 3), (3.0, -3.0, 1.0)),
 )
-_START_WAVES, _START_FUNCTIONS, _START_SIZE = 2, 2, 0.3
+_START_WAVES = 2
+_START_FUNCTIONS = 2
+_START_SIZE = 0.3
 _LAMINAR_ENERGY = 1e-7  # of what varies along x. The quietest phases of turbulence keep 1e-4.
 
 
@@ -86,7 +88,8 @@ class Couette:
         self._boundary = linalg.block_diag(*clamped.boundary)
 
     def _make_transforms(self) -> None:
-        points, terms = self._resolution, len(self._derivative)
+        points = self._resolution
+        terms = len(self._derivative)
         self._y, weights = legendre.leggauss((3 * terms - 1) // 2)
         self._y_weights = weights / 2
         grid = np.arange(points) / points
@@ -170,7 +173,9 @@ class Couette:
 
     def _advection(self, state: np.ndarray) -> np.ndarray:
         """u × ω, projected on the functions."""
-        lines, planes, terms = self._lines, self._planes, len(self._derivative)
+        lines = self._lines
+        planes = self._planes
+        terms = len(self._derivative)
         x, y, z = self._to_grid
         np.matmul(x, self._series(state), out=lines)
         np.matmul(lines.view(np.float32).reshape(6, -1, len(z)), z, out=planes)

@@ -28,7 +28,9 @@ class _Transform:
 
     def __init__(self, fields: int, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
         old = x.shape[1]
-        self._x, self._y, self._z = x, y, z.T.copy()
+        self._x = x
+        self._y = y
+        self._z = z.T.copy()
         self._along_z = np.empty((fields, old, old, len(z)), x.dtype)
         self._along_y = np.empty((fields, old, len(y), len(z)), x.dtype)
         self._along_x = np.empty((fields, len(x), len(y), len(z)), x.dtype)
@@ -78,7 +80,8 @@ class Kolmogorov:
         self._u = start / np.linalg.norm(start)
 
     def advance(self, steps: int) -> None:
-        dt, half = self.time_step, self._half_step
+        dt = self.time_step
+        half = self._half_step
         sixth = dt / 6 * half
         for _ in range(steps):
             # Each stage is added to the sum as soon as it is known, to keep few arrays alive.

@@ -15,9 +15,13 @@ from lyapdist.flows.solvers.schedule import Schedule
 from lyapdist.flows.solvers.solver import Solver, Transient
 
 # A death is certain some 200 time units after it begins, and the oldest mark must be before that.
-_MARK_INTERVAL, _MARKS = 100, 5
-_FAINT, _LARGE = 1e-4, 0.3  # rms velocities
-_FREE_REWINDS, _TIME_A_REWIND = 3, 1000
+_MARK_INTERVAL = 100
+_MARKS = 5
+# Rms velocities.
+_FAINT = 1e-4
+_LARGE = 0.3
+_FREE_REWINDS = 3
+_TIME_A_REWIND = 1000
 
 
 class Lifeline:
@@ -25,7 +29,8 @@ class Lifeline:
 
     def __init__(self, schedule: Schedule, from_start: bool) -> None:
         self.rewinds = 0
-        self._schedule, self._from_start = schedule, from_start
+        self._schedule = schedule
+        self._from_start = from_start
         self._marks: dict[int, np.ndarray] = {}
 
     def mark(self, solver: Solver, sample: int) -> None:
@@ -39,7 +44,8 @@ class Lifeline:
         """If the flow has turned laminar, take it back, and return how many samples remain."""
         if not (isinstance(solver, Transient) and solver.is_laminar()):
             return None
-        schedule, sample = self._schedule, min(self._marks)
+        schedule = self._schedule
+        sample = min(self._marks)
         if self.rewinds >= _FREE_REWINDS + sample * schedule.spacing / _TIME_A_REWIND:
             raise LyapdistError(
                 f"The {schedule.flow} flow at Re {schedule.main.reynolds:g} turned laminar, and "

@@ -92,7 +92,8 @@ class MixingLayer:
         self._steps = 0
 
     def advance(self, steps: int) -> None:
-        dt, half = self.time_step, self._half_step
+        dt = self.time_step
+        half = self._half_step
         for _ in range(steps):
             time, carried = self._steps * dt, half * self._psi
             first = half * self._tendency(self._psi, time)
@@ -120,7 +121,8 @@ class MixingLayer:
         return {"psi": self._psi, "steps": np.array(self._steps)}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        self._psi, self._steps = state["psi"].copy(), int(state["steps"])
+        self._psi = state["psi"].copy()
+        self._steps = int(state["steps"])
 
     def coordinates(self) -> np.ndarray:
         return (self._norm * (self._psi - self._inflow)).ravel().view(float)
@@ -146,7 +148,8 @@ class MixingLayer:
     def patches(self, rows: np.ndarray) -> Iterator[Patch]:
         psi = self._series(rows)
         psi[0] += self._inflow
-        nx, cell = len(self.x), self.volume / self.x.size / self.y.size
+        nx = len(self.x)
+        cell = self.volume / self.x.size / self.y.size
 
         def across(functions: np.ndarray) -> np.ndarray:
             return (functions @ psi.view(float)).sum(axis=1).view(complex)

@@ -15,7 +15,8 @@ def project_rotational(patches: Iterable[Patch], rows: int, viscosity: float) ->
     That is skew in (i, j) on any grid, so it preserves energy exactly. The modes have no flux
     through the boundary, so the pressure term vanishes, and viscosity gives `−ν ∫ ω_i · ω_j`.
     """
-    linear, products = np.zeros((rows, rows)), np.zeros((rows, rows, rows))
+    linear = np.zeros((rows, rows))
+    products = np.zeros((rows, rows, rows))
     for patch in patches:
         for plane, vorticity in enumerate(patch.vorticity):
             weighted = patch.weights * vorticity

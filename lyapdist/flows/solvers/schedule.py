@@ -69,7 +69,8 @@ def schedule_for(recipe: FlowRecipe) -> Schedule:
 
 def estimate_seconds(recipe: FlowRecipe) -> float:
     """Core-seconds for a build, within a factor of about two on a recent x86 core."""
-    schedule, flow = schedule_for(recipe), FLOWS[recipe.flow]
+    schedule = schedule_for(recipe)
+    flow = FLOWS[recipe.flow]
     unknowns, points = flow.sizes(schedule.main.resolution)
     seconds = decomposition_seconds(schedule.n_snapshots, unknowns, points, recipe.modes)
     # Most spin-ups are extended once.

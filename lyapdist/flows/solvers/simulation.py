@@ -45,7 +45,8 @@ class Simulation:
             leftover.unlink()
         if not self._resume():
             self._stage = 0
-            self._spin_up, self._tails = [], []
+            self._spin_up = []
+            self._tails = []
             self._lifeline = Lifeline(schedule, from_start=True)
             self.solver = self._make_solver(schedule.stages[0])
 
@@ -70,7 +71,8 @@ class Simulation:
 
     def report(self) -> tuple[dict[str, Any], list[str]]:
         """What a finished run did, as JSON values, and its warnings."""
-        schedule, main = self.schedule, self.schedule.main
+        schedule = self.schedule
+        main = self.schedule.main
         energy, activity = np.transpose(self._spin_up)
         settling = judge_settling(energy, activity, schedule.window)
         spin_up = len(energy) * schedule.spacing

@@ -29,7 +29,9 @@ from lyapdist.formats.containers.variables import (
 
 _CLASSES = (*NUMERIC_CLASSES, "sparse", "char", "cell", "struct")
 _FIX = "Save or copy it again (in Octave, with `save -v7`)."
-_MATRIX, _COMPRESSED = 14, 15  # kinds of element
+# Kinds of element.
+_MATRIX = 14
+_COMPRESSED = 15
 _READ_AT_ONCE = 2**20  # values. Only reading an array shows whether it is complex.
 _LARGEST_SPARSE_FIELD = 2**24  # a struct may hold the full-order operators too
 

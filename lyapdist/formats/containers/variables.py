@@ -16,7 +16,9 @@ MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
 MAX_DEPTH = 8  # of groups, structs and cells inside each other
 
 # A variable's kind is one of these, or else a phrase that says what it holds instead.
-REAL, COMPLEX, TEXT = "real", "complex", "text"
+REAL = "real"
+COMPLEX = "complex"
+TEXT = "text"
 PICKLED = "pickled Python objects, which are never loaded"
 
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # MATLAB's

@@ -266,7 +266,8 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
     def fits(variable: FileVariable) -> bool:
         if not variable.shape:
             return False
-        first, last = variable.shape[0] == size, variable.shape[-1] == size
+        first = variable.shape[0] == size
+        last = variable.shape[-1] == size
         if variable.short_name == "spatial_modes":
             return first or last
         return len(_extents(variable.shape)) > 1 and first != last

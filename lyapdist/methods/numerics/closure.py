@@ -17,10 +17,12 @@ from lyapdist.simulation.samples import Sample, kinetic_energy
 
 LEAST_DAMPING = 0.002  # of the data's rms frequency: every β is at least this
 # The shares of the misfits of the moments, and of the TKE's variance, that a correction removes.
-GAIN, VARIANCE_GAIN = 0.6, 0.3
+GAIN = 0.6
+VARIANCE_GAIN = 0.3
 STEERING = 0.3  # of a mode's rms frequency: the rate at which it answers to a correction
 # A memory decays this many times as fast as its mode is damped, plus a share of the mean damping.
-MEMORY_DECAY, MEMORY_FLOOR = 3.0, 0.1
+MEMORY_DECAY = 3.0
+MEMORY_FLOOR = 0.1
 PERIODIC_SHARE = 0.2  # a flow counts as periodic if its steps need less than this share of D
 _RCOND = 1e-10
 
@@ -120,7 +122,8 @@ def first_fit(data: Evidence, quadratic: Array, lag: int, stated: float = 0.0) -
     sizes = np.concatenate([[1.0], sizes, sizes])
     matrix, right = products[:, :-n] / np.outer(sizes, sizes), products[:, -n:] / sizes[:, None]
 
-    affine, damping = np.empty((n, n + 1)), np.empty(n)
+    affine = np.empty((n, n + 1))
+    damping = np.empty(n)
     for i, own in enumerate(range(n + 1, 2 * n + 1)):
         used = [*range(n + 1), own]
         free = np.linalg.lstsq(matrix[np.ix_(used, used)], right[used, i], _RCOND)[0]

@@ -33,7 +33,8 @@ class TriadResponse:
 
     def __init__(self, linear: Array, data: Evidence) -> None:
         rates, self._axes = np.linalg.eig(linear)
-        self._duals, self._data = np.linalg.pinv(self._axes), data
+        self._duals = np.linalg.pinv(self._axes)
+        self._data = data
         rates = rates.real.clip(max=-LEAST_DAMPING * data.frequency) + 1j * rates.imag
         self._lifetimes = -1 / (rates[:, None, None] + rates[:, None] + rates)
 
@@ -42,13 +43,15 @@ class TriadResponse:
         return np.real(_along_each_axis(modal, back, back, back))
 
     def forward(self, change: Array) -> Array:
-        moments, change = self._data.moments, _preserving(change.reshape(self._lifetimes.shape))
+        moments = self._data.moments
+        change = _preserving(change.reshape(self._lifetimes.shape))
         forcing = 2 * _turns(moments @ change @ moments)
         return self._settled(forcing, self._duals, self._axes).ravel()
 
     def backward(self, misfit: Array) -> Array:
         """The transpose of `forward`."""
-        moments, misfit = self._data.moments, misfit.reshape(self._lifetimes.shape)
+        moments = self._data.moments
+        misfit = misfit.reshape(self._lifetimes.shape)
         forcing = 2 * _turns(self._settled(misfit, self._axes.T, self._duals.T))
         return _preserving(moments @ forcing @ moments).ravel()
 
@@ -56,7 +59,8 @@ class TriadResponse:
         """Step towards the ridge's best Q. C and L make up for what that does on the data."""
         from scipy.sparse.linalg import LinearOperator, lsqr
 
-        data, so_far = self._data, (fit.system.quadratic - galerkin).ravel()
+        data = self._data
+        so_far = (fit.system.quadratic - galerkin).ravel()
         wanted = (data.sample.third_moments - run.third_moments).ravel() + self.forward(so_far)
         response = LinearOperator((len(wanted),) * 2, self.forward, self.backward, dtype=float)
         best = lsqr(response, wanted, RIDGE / data.frequency, iter_lim=_ITERATIONS)[0]

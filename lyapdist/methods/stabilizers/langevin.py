@@ -40,7 +40,8 @@ from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.stochastic import integrate_stochastic
 
 # In radians at the data's rms frequency. A memory takes over the shortest times.
-LAGS, MEMORY_LAGS = (0.15, 0.3, 0.6, 1.2), (0.6, 1.2, 2.4)
+LAGS = (0.15, 0.3, 0.6, 1.2)
+MEMORY_LAGS = (0.6, 1.2, 2.4)
 # What the errors of the spectrum, the TKE's fluctuation and the third moments count for, beside
 # that of the covariance. The last counts only if Q is fitted.
 WEIGHTS = (2.0, 0.3, 0.5)
@@ -130,7 +131,8 @@ def _modes(
     problem: Problem, snapshots: Array, records: list[Array]
 ) -> tuple[Array, Symmetry | None]:
     """The model's modes (N, n), and how shifts act on them."""
-    angles, modes = problem.model.shift_angles, problem.start
+    angles = problem.model.shift_angles
+    modes = problem.start
     symmetry = None if angles is None else Symmetry.of_modes(angles[: problem.n_basis])
     if symmetry is not None and symmetry.within(modes) is None:
         symmetry = None

@@ -25,7 +25,9 @@ _METRIC_FLOOR = 0.3
 _CENTER_STARTS = 6
 _PERTURBATIONS = (1.0, 0.1, 0.3)
 # A centre within this center_ratio is pulled in, by raising mu so many times by this factor.
-_WITHIN_REACH, _PULLS, _PULL = 0.36, 2, 5
+_WITHIN_REACH = 0.36
+_PULLS = 2
+_PULL = 5
 
 
 class LostOptimality:

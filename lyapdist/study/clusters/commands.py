@@ -72,7 +72,8 @@ class Queue:
         self, abandon: threading.Event | None = None, seconds: float | None = None
     ) -> list[Listed]:
         """All of this user's jobs, from one query for each place."""
-        system, jobs = self.system, []
+        system = self.system
+        jobs = []
         for place in sorted(self._places):
             there = system.places.listing if place and system.places else ()
             try:
@@ -87,7 +88,8 @@ class Queue:
 
     def cancel(self, jobs: Collection[Listed]) -> bool:
         """Cancel jobs that were just listed. False if the scheduler complains."""
-        system, is_done = self.system, True
+        system = self.system
+        is_done = True
         for place in {job.place for job in jobs}:
             words = [job.id for job in jobs if job.place == place]
             if place and system.places:
@@ -101,7 +103,8 @@ class Queue:
 
     def cancel_by_name(self, names: Collection[str]) -> bool:
         """For jobs that no listing shows. False if the scheduler cannot, or complains."""
-        system, is_done = self.system, True
+        system = self.system
+        is_done = True
         if system.cancel_by_name is None:
             return not names
         for place in self._places:

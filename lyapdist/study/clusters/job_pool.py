@@ -138,7 +138,8 @@ class JobPool:
             self.failure = error
 
     def _note_workers(self) -> None:
-        now, connected = time.monotonic(), self._connected()
+        now = time.monotonic()
+        connected = self._connected()
         for name in connected & self._live.keys():
             job = self._live[name]
             job.last_seen = now

@@ -42,7 +42,8 @@ def job_script(profile: Profile, store: Path, name: str = "JOB", address: str = 
 
 
 def _directives(profile: Profile, name: str) -> list[str]:
-    system, seconds = QUEUE_SYSTEMS[profile.scheduler], profile.walltime
+    system = QUEUE_SYSTEMS[profile.scheduler]
+    seconds = profile.walltime
     minutes = math.ceil(seconds / 60)
     values = {
         "name": name,

@@ -66,12 +66,14 @@ class Recorder:
         study: Study,
         is_stopped: Callable[[], object],
     ) -> None:
-        self.writer, self.stabilizers = writer, manifest.stabilizers(study, writer.commit)
+        self.writer = writer
+        self.stabilizers = manifest.stabilizers(study, writer.commit)
         self._score_set = number_of(study.setup.score_versions)
         self._results = manifest.result_names(study, writer.commit)
         self._donors = writer.commit.record("reused")
         self._refilled: dict[tuple[str, ...], list[Record]] = {}  # by the variables that change
-        self._ledger, self._is_stopped = ledger, is_stopped
+        self._ledger = ledger
+        self._is_stopped = is_stopped
         # Rows are read and made in steps of a whole chunk, unless their arrays are large.
         is_small = max(n for grid in study.grids for n in grid.n_modes) <= SMALL_WIDTHS["mode"]
         self.rows_at_once = SCALAR_CHUNK_ROWS if is_small else 2 * ARRAY_CHUNK_ROWS
@@ -85,7 +87,8 @@ class Recorder:
 
     def read(self, rows: Sequence[StoredRow], solves_only: bool = False) -> Rows:
         """The results that stored rows hold, as this store is to keep them."""
-        blocks, order = [], []
+        blocks = []
+        order = []
         for commit in dict.fromkeys(row.commit for row in rows):
             places = [place for place, row in enumerate(rows) if row.commit is commit]
             numbers = np.array([rows[place].number for place in places])
@@ -122,7 +125,8 @@ class Recorder:
             self.writer.declare({name: TERM_COLUMNS[name] for name in sorted(new)}, {})
         results = {k: v for k, v in results.items() if k in self.writer.commit.variables}
         results["score_set"] = self._score_set * (results["simulation_status"] != SKIPPED)
-        missing, added = self._missing(needs), 0
+        missing = self._missing(needs)
+        added = 0
         while some := list(islice(missing, self.rows_at_once)):
             indices, cases = zip(*some, strict=True)
             rows = row_blocks.take(results, np.array(indices))
@@ -163,8 +167,11 @@ class Recorder:
         self._next_commit = now + max(COMMIT_SECONDS, pause)
 
     def _commit_new_rows(self) -> None:
-        rows, places = row_blocks.concatenate(self._pending), np.array(self._places)
-        self._pending, self._places, self._pending_bytes = [], [], 0
+        rows = row_blocks.concatenate(self._pending)
+        places = np.array(self._places)
+        self._pending = []
+        self._places = []
+        self._pending_bytes = 0
         is_new = places < 0
         if not is_new.all():
             self.writer.overwrite(places[~is_new], row_blocks.take(rows, ~is_new), last=["status"])

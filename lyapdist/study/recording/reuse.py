@@ -50,7 +50,8 @@ def _match(study: Study, commit: Commit) -> Donor:
     # A study that skips the run still tunes, for the default duration.
     tunes_alike = all((getattr(was, k) or 0) == (getattr(now, k) or 0) for k in TRIAL_SETTINGS)
     stored = stored_stabilizers(commit.attributes)
-    usable, reasons = [], []
+    usable = []
+    reasons = []
     for name, record in manifest.stabilizers(study, None).items():
         if name not in stored:
             continue
