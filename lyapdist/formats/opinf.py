@@ -12,13 +12,13 @@ from lyapdist.formats.containers.hdf5 import dataset_variable, text_attribute
 from lyapdist.formats.containers.variables import (
     MAX_VALUES,
     FileVariable,
-    check_mode_count,
     reporting_damage,
 )
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.formats.spelling import option
 from lyapdist.galerkin.arrays import Array, unpack_quadratic
+from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
 
 

@@ -10,7 +10,6 @@ from scipy.sparse import csc_array
 
 from lyapdist.formats.containers.hdf5 import check_chunks, text_attribute, walk
 from lyapdist.formats.containers.variables import (
-    MAX_MODES,
     NUMERIC_CLASSES,
     REAL,
     TEXT,
@@ -19,6 +18,7 @@ from lyapdist.formats.containers.variables import (
     kind_of,
     stack_cells,
 )
+from lyapdist.galerkin.model import MAX_MODES
 
 
 def is_matlab73(file: h5py.File) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.model import MAX_MODES
 
-MAX_MODES = 512
 MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
 MAX_DEPTH = 8  # of groups, structs and cells inside each other
 
@@ -84,14 +84,6 @@ def check_size(name: str, count: int) -> None:
         raise LyapdistError(
             f"{name} declares {count:,} values, and the limit is {MAX_VALUES:,}. "
             "Save fewer modes or snapshots."
-        )
-
-
-def check_mode_count(count: int) -> None:
-    if count > MAX_MODES:
-        raise LyapdistError(
-            f"The model declares {count:,} modes, and the limit is {MAX_MODES}. "
-            "Save only the leading modes."
         )
 
 

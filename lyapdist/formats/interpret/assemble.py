@@ -12,7 +12,6 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.variables import (
     TEXT,
     FileVariable,
-    check_mode_count,
     reporting_damage,
 )
 from lyapdist.formats.interpret import lookup
@@ -31,6 +30,7 @@ from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import NumberTable
 from lyapdist.formats.times import without_overlaps
 from lyapdist.galerkin.mesh import MESH_ARRAYS
+from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.reduced import CALIBRATION_TERMS, CLOSURE_TERMS
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
