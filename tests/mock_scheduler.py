@@ -99,7 +99,8 @@ def main(folder, role, *arguments):
         if site.get("runs"):
             quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
             pid = subprocess.Popen(["bash", "-c", script], start_new_session=True, **quiet).pid
-        (queue / str(100 + number)).write_text(f"{name} {pid}")
+        (folder / f"new{number}").write_text(f"{name} {pid}")
+        (folder / f"new{number}").rename(queue / str(100 + number))  # so none is seen half written
         if len(calls(folder, "submit")) <= site.get("hangs", 0):
             time.sleep(600)
         answer = [] if site.get("unclear") else [SUBMITTED[kind].format(id=100 + number, name=name)]

@@ -148,12 +148,13 @@ def test_a_condemned_job_and_one_that_lost_its_workers_are_replaced(site):
     frozen, lost = first = names(site)
     working |= first
     wait_until(lambda: "2 × running" in pool.describe())
+    old = mock.queued(site) - {"3"}
     pool.replace(frozen)
     working.remove(lost)
-    wait_until(lambda: len(mock.calls(site, "submit")) == 4)
-    wait_until(lambda: len(mock.queued(site)) == 3)
-    assert not names(site) & first
+    # Jobs come and go in any order, so only the last state is certain.
+    wait_until(lambda: len(queued := mock.queued(site)) == 3 and not queued & old)
     pool.close()
+    assert len(mock.calls(site, "submit")) == 4
 
 
 def test_closing_does_not_wait_for_a_slow_listing(site):
