@@ -47,6 +47,19 @@ def multiply_add(values, spins):
     store(values, 0, a + b + c + d + e + f + g + h + i + j)
 
 
+@kernel
+def multiply_add_narrow(values, spins):
+    """As much work in five chains, since ten do not fit the registers without AVX-512."""
+    a, x = load(values, 0), load(values, 1)
+    b = a + x
+    c = b + x
+    d = c + x
+    e = d + x
+    for _ in range(2 * spins):
+        a, b, c, d, e = fma(x, x, a), fma(x, x, b), fma(x, x, c), fma(x, x, d), fma(x, x, e)
+    store(values, 0, a + b + c + d + e)
+
+
 def main():
     model, n = ld.load_model(FLOWS[0]), N_MODES
     result, basis = ld.stabilize(model, n, N_BASIS), basis_of(model.system, N_BASIS)
@@ -63,6 +76,7 @@ def main():
         seconds = best_times(
             {
                 "spin": partial(multiply_add, np.zeros(32), SPINS),
+                "narrow spin": partial(multiply_add_narrow, np.zeros(32), SPINS),
                 "read": lambda: packed @ packed,
                 "fft": lambda: [np.fft.rfft(segments, out=transforms) for _ in kept],
                 "residual": partial(basis.weighted_planes, modes[:, 0].copy()),
@@ -79,7 +93,7 @@ def main():
             },
             rounds=30,
         )
-    each = seconds["spin"] / (SPINS * 10 * WIDTH)
+    each = min(seconds["spin"], seconds["narrow spin"]) / (SPINS * 10 * WIDTH)
     order, pairs = taylor_order(1e-12), n * (n + 1) // 2
 
     def step_cost(order):
