@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 import xarray as xr
 from findings_figures import draw_figures
-from findings_numbers import FLOWS, METHODS, Flagship
+from findings_numbers import FLOWS, METHODS, SIZE, Flagship
 
 import lyapdist as ld
 
@@ -22,14 +22,31 @@ VALUES = HERE / "rule_of_thumb.nc"
 DOCS = HERE.parent / "docs"
 
 
+def rules(results):
+    """For each case, the N of each form of the inertia rule, with its meaning."""
+    table = results.lyapdist.table()
+    known = {}
+    for dataset, sizes in table.groupby("dataset").n_modes.unique().items():
+        model = results.lyapdist.flow_model(dataset)
+        plain = ld.required_basis(model, sizes)
+        for n, bound in ld.basis_bounds(model, sizes).items():
+            known[dataset, n] = plain[n], bound.searched, bound.proved
+    cases = zip(results.dataset.values, results.n_modes.values, strict=True)
+    plain, searched, proved = np.array([known[case] for case in cases], float).T
+    return {
+        "required_basis": (plain, "N by the inertia rule at the mean"),
+        "lower_bound": (searched, "N by the inertia rule about the best centre that was found"),
+        "proved_bound": (proved, "N below which no centre is proved to serve"),
+    }
+
+
 def save_values(store):
-    """Keep each case's single values, with its flow and the N that the inertia rule predicts."""
+    """Keep each case's single values, with its flow and the N of the inertia rules."""
     results = ld.open_results(store)
     arrays = [name for name, one in results.variables.items() if one.dims != ("case",)]
     values = results.drop_vars(arrays).drop_encoding().load()
-    keys = {"dataset": values.dataset, "n_modes": values.n_modes}
-    predicted = results.lyapdist.required_basis().sel(keys).values
-    values["required_basis"] = ("case", predicted, {"long_name": "N by the inertia rule"})
+    for name, (sizes, meaning) in rules(results).items():
+        values[name] = ("case", sizes, {"long_name": meaning})
     values["flow"] = ("case", [name.partition("_re")[0] for name in values.dataset.values])
     for private in ("store", "runs"):  # paths and host names
         values.attrs.pop(private, None)
@@ -50,7 +67,7 @@ def page(flagship):
         keep_trailing_newline=True,
     )
     template = environment.get_template("findings.md.jinja")
-    return template.render(study=flagship, FLOWS=FLOWS, METHODS=METHODS)
+    return template.render(study=flagship, FLOWS=FLOWS, METHODS=METHODS, SIZE=SIZE)
 
 
 if __name__ == "__main__":

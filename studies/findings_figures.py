@@ -1,7 +1,7 @@
 """The figures of docs/findings.md."""
 
 import numpy as np
-from findings_numbers import FLOWS, METHODS
+from findings_numbers import FLOWS, METHODS, SIZE
 from matplotlib.figure import Figure
 
 from lyapdist.analysis.plots.style import stabilizer_colour
@@ -9,7 +9,8 @@ from lyapdist.analysis.plots.style import stabilizer_colour
 TITLES = {
     "cavity": "Cavity (2-D)",
     "mixing_layer": "Mixing layer (2-D)",
-    "kolmogorov": "Kolmogorov turbulence (3-D)",
+    "kolmogorov": "Kolmogorov (3-D)",
+    "couette": "Couette (3-D, walls)",
 }
 SCORES = {
     "xi": "ξ",
@@ -22,16 +23,16 @@ NOT_FOUND = 480  # where a search that found nothing is drawn
 
 
 def smallest_basis(study):
-    """Each simulation's thresholds against n, with the inertia rule's prediction."""
-    figure = Figure((10.5, 4.1), layout="constrained")
+    """Each simulation's thresholds against n, with the lower bound and the plain rule."""
+    figure = Figure((12, 4.3), layout="constrained")
     axes = figure.subplots(1, len(FLOWS), sharey=True)
     for ax, flow in zip(axes, FLOWS, strict=True):
-        predicted = study.needed("max_xi", flow).groupby("n_modes").predicted
-        low, high = predicted.min(), predicted.max()
-        n = low.index.to_numpy()
-        ax.fill_between(n, low, high, color="0.72", linewidth=3, label="predicted (inertia rule)")
+        rules = study.needed("max_xi", flow).groupby("n_modes")
+        bound = rules.shifted.min()
+        n = bound.index.to_numpy()
+        ax.fill_between(n, 1, bound, color="0.85", label="below the lower bound (shifted rule)")
+        ax.plot(n, rules.plain.mean(), color="0.3", linewidth=1.3, label="plain rule")
         ax.plot(n, 10 * n, "k--", linewidth=1, label="$N = 10n$")
-        ax.plot(n, 2 * n, "k:", linewidth=1, label="$N = 2n$")
         for shift, method in zip((0.96, 1.04, 1), METHODS, strict=True):
             needed = study.needed(method, flow)
             size = needed.N.clip(upper=NOT_FOUND)
@@ -49,15 +50,16 @@ def smallest_basis(study):
     return figure
 
 
-def larger_basis(study, n=10):
+def larger_basis(study):
     """The scores against N: a dot for each simulation, and a line where all have a model."""
-    figure = Figure((10.5, 8.6), layout="constrained")
+    figure = Figure((12, 8.6), layout="constrained")
     axes = figure.subplots(len(SCORES), len(FLOWS), sharex=True)
     for row in axes[:-1]:  # but not the forecast times, which are in each flow's own units
         for ax in row[1:]:
             ax.sharey(row[0])
     ratios = np.array([2, 3, 5, 10])
     for column, flow in zip(axes.T, FLOWS, strict=True):
+        n = SIZE[flow]
         for ax, score in zip(column, SCORES, strict=True):
             for method in METHODS:
                 colour, means = stabilizer_colour(method), []
@@ -72,7 +74,7 @@ def larger_basis(study, n=10):
                     level = study.at(rival, None, flow, n)[score].mean()
                     ax.axhline(level, color=stabilizer_colour(rival), ls="--", label=rival)
             if score.endswith("_error"):
-                floor = study.floors(score)[flow].mean()
+                floor = study.floors(flow, score).mean()
                 ax.axhspan(0, floor, color="0.88", zorder=0, label="noise floor")
             ax.set(xscale="log", ylabel=SCORES[score] if flow == "cavity" else None)
             ax.set_xticks(ratios, [f"{ratio}$n$" for ratio in ratios])

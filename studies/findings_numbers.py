@@ -6,7 +6,15 @@ from scipy import stats
 
 import lyapdist.analysis  # noqa: F401  (adds Dataset.lyapdist)
 
-FLOWS = {"cavity": "Cavity", "mixing_layer": "Mixing layer", "kolmogorov": "Turbulence"}
+FLOWS = {
+    "cavity": "Cavity",
+    "mixing_layer": "Mixing layer",
+    "kolmogorov": "Kolmogorov",
+    "couette": "Couette",
+}
+# The n at which models are compared. In Couette flow, 10 would split a pair of modes.
+SIZE = {"cavity": 10, "mixing_layer": 10, "kolmogorov": 10, "couette": 9}
+SEARCHED = [2, 3, 4, 6, 7, 10, 14, 20, 30]
 METHODS = ["paper", "newton", "max_xi"]
 RIVALS = ["pod", "skew", "oscillator", "langevin_null", "langevin"]
 LADDER = [4, 6, 10, 14, 20, 30]
@@ -36,11 +44,15 @@ class Flagship:
         rows["near"] = (rows.status == "converged") & (rows.center_ratio <= NEAR)
         rows["ratio"] = rows.n_basis / rows.n_modes
         self.simulations = rows.groupby("flow").dataset.nunique()
-        searched = rows[rows.stabilizer.isin(METHODS)]
+        searched = rows[rows.stabilizer.isin(METHODS) & rows.n_modes.isin(SEARCHED)]
         found = searched.n_basis.where(searched.near, np.inf)
         curves = searched.assign(found=found).groupby(CURVE)
-        self.thresholds = curves.agg(N=("found", "min"), predicted=("required_basis", "first"))
-        self.thresholds = self.thresholds.reset_index()
+        self.thresholds = curves.agg(
+            N=("found", "min"),
+            plain=("required_basis", "first"),
+            shifted=("lower_bound", "first"),
+            proved=("proved_bound", "first"),
+        ).reset_index()
 
     def needed(self, method, flow=None, n=None):
         """Thresholds, which are infinite where the search found nothing."""
@@ -51,11 +63,11 @@ class Flagship:
         return _all_found(needed).N / needed.n_modes
 
     def misses(self, rule, flow, method="max_xi"):
-        """log(predicted / measured N) on `flow`, for a rule that is fitted to the other flows."""
+        """Predicted / measured N − 1 on `flow`. Any constants are fitted to the other flows."""
         needed = _all_found(self.needed(method))
         fit, test = needed[needed.flow != flow], needed[needed.flow == flow]
-        if rule == "inertia":
-            predicted = test.predicted
+        if rule in ("plain", "shifted"):
+            predicted = test[rule]
         elif rule == "c·n":
             predicted = np.exp(np.log(fit.N / fit.n_modes).mean()) * test.n_modes
         elif rule == "c·n + b":
@@ -68,24 +80,40 @@ class Flagship:
         misses = self.misses(rule, flow)
         return with_interval(misses.error.abs().groupby(misses.dataset).mean(), ".0%")
 
-    def mean_miss(self, rule):
-        return f"{pd.concat(self.misses(rule, flow).error for flow in FLOWS).abs().mean():.0%}"
+    def mean_miss(self, rule, sizes=SEARCHED):
+        misses = pd.concat(self.misses(rule, flow) for flow in FLOWS)
+        return f"{misses.error[misses.n_modes.isin(sizes)].abs().mean():.0%}"
+
+    def gaps(self, flow=None):
+        """How far the smallest N that any method found lies above each lower bound."""
+        every = _where(self.thresholds, flow=flow).groupby(["dataset", "n_modes"])
+        best = every[["N", "shifted", "proved"]].min()
+        return pd.DataFrame({"searched": best.N - best.shifted, "proved": best.N - best.proved})
+
+    def plain_is_nearer(self, flow):
+        """The n at which the plain rule's mean error is below the shifted rule's."""
+        plain, shifted = (
+            self.misses(rule, flow).groupby("n_modes").error.agg(lambda one: one.abs().mean())
+            for rule in ("plain", "shifted")
+        )
+        return ", ".join(map(str, plain.index[plain < shifted - 1e-9])) or "none"
 
     def worst_misses(self, rule):
         errors = pd.concat(self.misses(rule, flow).error for flow in FLOWS)
         return span(errors, "+.0%")
 
     def share_enough(self, method, factor):
-        """How often `factor` times the inertia rule's N reaches the threshold: "k of all"."""
+        """How often `factor` times the lower bound reaches the threshold: "k of all"."""
         needed = self.needed(method)
-        return f"{(factor * needed.predicted >= needed.N).sum()} of {len(needed)}"
+        return f"{(factor * needed.shifted >= needed.N).sum()} of {len(needed)}"
 
     def at(self, method, ratio, flow=None, n=None):
         """The rows of the ladder at N = ratio·n, or at the threshold if `ratio` is None."""
         rows = _where(self.rows, stabilizer=method, flow=flow, n_modes=n)
-        rows = rows[rows.n_modes.isin(LADDER)]
+        if n is None:
+            rows = rows[rows.n_modes.isin(LADDER)]
         if method in RIVALS:
-            return rows.set_index(CURVE)
+            return rows.drop_duplicates(CURVE).set_index(CURVE)
         if ratio is not None:
             return rows[rows.ratio == ratio].set_index(CURVE)
         return rows[rows.near].sort_values("n_basis").groupby(CURVE).head(1).set_index(CURVE)
@@ -111,22 +139,22 @@ class Flagship:
         needed = needed[needed.n_modes.isin(sizes)]
         return f"{(10 * needed.n_modes >= needed.N).sum()} of {len(needed)}"
 
-    def score(self, method, flow, score, n=10):
+    def score(self, method, flow, score):
         """At N = 10n. A mean is given only if every simulation has the score."""
-        rows = self.at(method, 10, flow, n)
+        rows = self.at(method, 10, flow, SIZE[flow])
         values = rows[score].where(rows.status.isin(["converged", "baseline"]))
         if values.isna().any():
             return "fails" if values.isna().all() else f"fails in {values.isna().sum()}"
         return with_interval(values, ".2f")
 
     def lead(self, method, rival, flow, score="covariance_error"):
-        """The paired difference in a score at n = 10 and N = 100."""
-        ours, theirs = (self.at(one, 10, flow, 10)[score] for one in (method, rival))
+        """The paired difference in a score at N = 10n."""
+        ours, theirs = (self.at(one, 10, flow, SIZE[flow])[score] for one in (method, rival))
         return with_interval(ours.droplevel("stabilizer") - theirs.droplevel("stabilizer"), "+.2f")
 
-    def floors(self, score="covariance_error"):
-        """The noise floor of the first ten POD modes, by flow and simulation."""
-        return self.at("oscillator", None, n=10)[f"{score}_floor"].droplevel(CURVE[2:])
+    def floors(self, flow, score="covariance_error"):
+        """The noise floor of the first POD modes, by simulation."""
+        return self.at("oscillator", None, flow, SIZE[flow])[f"{score}_floor"]
 
     def reynolds_text(self, flow):
         counts = _where(self.rows, flow=flow).groupby("reynolds").dataset.nunique()
