@@ -19,6 +19,7 @@ from lyapdist.validation import real_number, whole_number
 QUICK_MODES = 10
 QUICK_DATASETS = 12
 _FIRST_STARTS = 3  # of the searches that only narrow N down
+_MODES_PER_ROUND = 7  # local minima grow in number with n, so a thorough search has more rounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,8 @@ def required_basis(
     shift : float
         How far from the mean the model's centre may lie, as a `center_ratio`. With 0 the
         directions are counted at the mean, which is instant but can be too high or too low.
-        With 0.3 the best centre is searched for, in up to a second for each n to 20, and the
-        result is the lower bound `searched` of `basis_bounds`.
+        With 0.3 the best centre is searched for, in up to a few seconds for each n to 30, and
+        the result is the lower bound `searched` of `basis_bounds`.
 
     Returns
     -------
@@ -145,11 +146,12 @@ def _smallest_center(model: FlowModel, n: int, shift: float) -> Array | None:
     radius = shift * _radius(model, n)
     plain = _at_the_mean(model.system, n)
     best = None if plain is None else np.zeros(plain)
+    rounds = max(1, round(n / _MODES_PER_ROUND))
 
-    def is_found(size: int, count: int = _FIRST_STARTS) -> bool:
+    def is_found(size: int, count: int = _FIRST_STARTS, used: int = 0) -> bool:
         nonlocal best
         centers = Centers(model.system, size, radius)
-        starts = centers.random_starts(count)
+        starts = centers.random_starts(used + count)[used:]
         if best is not None:
             starts = np.vstack([best[:size], starts])
         found = centers.find(n, starts)
@@ -158,7 +160,7 @@ def _smallest_center(model: FlowModel, n: int, shift: float) -> Array | None:
 
     sizes = range(n, plain or model.n_modes + 1)
     for size in reversed(sizes[: bisect_left(sizes, True, key=is_found)]):
-        if not is_found(size, STARTS):
+        if not any(is_found(size, STARTS, done * STARTS) for done in range(rounds)):
             break
     return None if best is None else radius * best
 

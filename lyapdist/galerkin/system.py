@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
+from lyapdist.kernels.threads import one_blas_thread
 
 DEFECT_WARNING = 1e-2
 DEFECT_LIMIT = 0.2
@@ -178,6 +179,7 @@ def _fully_symmetric_part(quadratic: Array) -> Array:
     return (quadratic + quadratic.transpose(1, 2, 0) + quadratic.transpose(2, 0, 1)) / 3
 
 
+@one_blas_thread()  # more threads are many times slower beside a study's busy slots
 def _inertia(linear: Array) -> tuple[int, int, int]:
     eigenvalues = np.linalg.eigvalsh(symmetric_part(linear))
     noise = len(linear) * np.finfo(float).eps * np.linalg.norm(linear)
