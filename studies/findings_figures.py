@@ -50,6 +50,16 @@ def smallest_basis(study):
     return figure
 
 
+def rival_level(ax, rows, rival, score):
+    """A line at the rival's mean score, with a triangle on it if that is only a lower bound."""
+    level = rows[score].mean()
+    colour = stabilizer_colour(rival)
+    ax.axhline(level, color=colour, ls="--", label=rival)
+    flag = f"{score}_is_lower_bound"
+    if flag in rows and rows[flag].any():
+        ax.plot(4, level, "^", color=colour)
+
+
 def larger_basis(study):
     """The scores against N: a dot for each simulation, and a line where all have a model."""
     figure = Figure((12, 8.6), layout="constrained")
@@ -71,8 +81,7 @@ def larger_basis(study):
                 ax.plot(ratios, means, color=colour, marker=MARKERS[method], label=method)
             if score != "xi":
                 for rival in ("oscillator", "langevin"):
-                    level = study.at(rival, None, flow, n)[score].mean()
-                    ax.axhline(level, color=stabilizer_colour(rival), ls="--", label=rival)
+                    rival_level(ax, study.at(rival, None, flow, n), rival, score)
             if score.endswith("_error"):
                 floor = study.floors(flow, score).mean()
                 ax.axhspan(0, floor, color="0.88", zorder=0, label="noise floor")
@@ -81,8 +90,9 @@ def larger_basis(study):
             ax.minorticks_off()
         column[0].set_title(TITLES[flow])
         column[-1].set_xlabel(f"$N$, at $n$ = {n}")
-    for ax in (*axes[1:-1, 0], *axes[-1]):
+    for ax in (*axes[1:-1, 0], *axes[-1, :-1]):
         ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
+    axes[-1, -1].set_yscale("log")  # Couette's forecast times differ a hundredfold
     figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
 

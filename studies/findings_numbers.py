@@ -127,7 +127,10 @@ class Flagship:
 
     def change(self, method, flow, ratio, score, style="+.2f"):
         small, large, _ = self.pairs(method, flow, ratio)
-        return with_interval((large[score] - small[score]).groupby("dataset").mean(), style)
+        changes = large[score] - small[score]
+        if (flag := f"{score}_is_lower_bound") in small:
+            changes = changes[(small[flag] == 0) & (large[flag] == 0)]
+        return with_interval(changes.groupby("dataset").mean(), style)
 
     def pair_count(self, method, flow, ratio):
         small, _, possible = self.pairs(method, flow, ratio)

@@ -26,3 +26,9 @@ def test_the_pages_thresholds_are_those_of_minimum_basis(findings):
     ours = findings.Flagship(values).thresholds.set_index(["dataset", "stabilizer", "n_modes"]).N
     theirs = values.lyapdist.minimum_basis().first_sufficient.to_series().loc[ours.index]
     np.testing.assert_array_equal(ours, theirs.fillna(np.inf))
+
+
+def test_no_method_found_a_model_below_a_lower_bound(findings):
+    gaps = findings.Flagship(xr.load_dataset(findings.VALUES)).gaps()
+    assert gaps.searched.min() == 0
+    assert (gaps.proved >= gaps.searched).all()
