@@ -1,6 +1,7 @@
 """The one error and the one warning that users see."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -9,7 +10,25 @@ class LyapdistError(Exception):
 
 
 class LyapdistWarning(UserWarning):
-    """Input that can be used, but that the user should look at."""
+    """The result is right, but rests on less than you gave. The message says what was used."""
+
+    kind = ""  # the same for every warning of one fact, whatever its figures
+
+
+def warn(kind: str, message: str, stacklevel: int = 2) -> None:
+    """Give a LyapdistWarning. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    warning = LyapdistWarning(message)
+    warning.kind = kind
+    warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+def refuse(faults: Sequence[str], insist: bool) -> None:
+    """Raise one error for the faults that a check has proved, unless the user insists."""
+    if faults and not insist:
+        raise LyapdistError(
+            f"{' '.join(faults)} To go on all the same, set the option insist (on the command "
+            "line, --insist)."
+        )
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

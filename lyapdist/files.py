@@ -1,15 +1,79 @@
-"""Writing files so that a crash leaves either the old file or the new one."""
+"""Writing files without losing any.
+
+A path that a user names goes through `writing`, which replaces only an earlier output of the same
+kind. A crash leaves either the old file or the new one.
+"""
 
 import errno
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from lyapdist.errors import LyapdistError
 
 PARTIAL_SUFFIX = ".partial"
+_MARK_WITHIN = 2**16  # bytes from either end of a file
+
+
+class Kind(NamedTuple):
+    """A kind of output, such as "a report": its suffixes, and how to know an earlier one."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    recognises: Callable[[Path], bool]
+
+
+def has_mark(*marks: str) -> Callable[[Path], bool]:
+    """A test for files that hold one of `marks` near their start or their end."""
+
+    def recognises(path: Path) -> bool:
+        with path.open("rb") as file:
+            start = file.read(_MARK_WITHIN)
+            file.seek(max(0, path.stat().st_size - _MARK_WITHIN))
+            end = file.read()
+        return any(mark.encode() in part for mark in marks for part in (start, end))
+
+    return recognises
+
+
+def check_output(path: str | Path, kind: Kind, overwrite: bool = False) -> Path:
+    """Refuse a path at which writing would lose something. Call it before any long work."""
+    if not isinstance(path, str | os.PathLike):
+        raise LyapdistError(f"The path is a {type(path).__name__}. Give the name of a file.")
+    path = Path(os.path.expanduser(path))
+    if path.suffix.lower() not in kind.suffixes:
+        raise LyapdistError(
+            f"The suffix of {path} names no format for {kind.name}. Give a name that ends in "
+            f"{' or '.join(kind.suffixes)}."
+        )
+    if not os.path.exists(path):
+        return path
+    if not path.is_file():
+        raise LyapdistError(f"{path} is a folder or a device. Give the path of a file.")
+    if overwrite:
+        return path
+    fix = "Choose another name, or set the option overwrite (on the command line, --overwrite)."
+    if not path.stat().st_mode & stat.S_IWUSR:
+        raise LyapdistError(f"{path} is read-only. {fix}")
+    with suppress(OSError, LyapdistError):  # what cannot be read is not known to be ours
+        if not path.stat().st_size or kind.recognises(path):
+            return path
+    raise LyapdistError(
+        f"That would overwrite {path}, which is not {kind.name} that lyapdist wrote. {fix}"
+    )
+
+
+@contextmanager
+def writing(path: str | Path, kind: Kind, overwrite: bool = False) -> Iterator[Path]:
+    """Check a path that the user named, and yield the scratch path to write. A link is followed."""
+    path = check_output(path, kind, overwrite)
+    with replacing(Path(os.path.realpath(path)) if os.path.islink(path) else path) as scratch:
+        yield scratch
 
 
 def sync(path: Path) -> None:
@@ -33,13 +97,20 @@ def disk_advice(error: OSError) -> str:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` once the block has finished."""
+    """Yield a scratch path that takes the place of `path` once the block has finished.
+
+    It takes over the permissions of the file that it replaces.
+    """
     scratch = path.with_name(f"{path.name[:50]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
+            if replaces := path.is_file():
+                scratch.touch(0o600)
             yield scratch
             sync(scratch)
+            if replaces:
+                _copy_permissions(path, scratch)
             os.replace(scratch, path)
         finally:
             scratch.unlink(missing_ok=True)
@@ -47,3 +118,13 @@ def replacing(path: Path) -> Iterator[Path]:
         raise LyapdistError(
             f"Cannot write {path}: {error.strerror or error}. {disk_advice(error)}."
         ) from error
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the owner, the group, the mode and any access list, as far as the system allows."""
+    with suppress(OSError):
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with suppress(OSError):
+        shutil.copystat(old, new)
+        os.utime(new)

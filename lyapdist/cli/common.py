@@ -15,6 +15,12 @@ store_argument = click.argument("store", type=PATH, callback=lambda _, __, path:
 out_store_option = click.option(
     "--out", type=PATH, metavar="STORE", help="The store. By default STUDY.zarr, beside the spec."
 )
+overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Replace a file that is not an earlier output of this kind."
+)
+insist_option = click.option(
+    "--insist", is_flag=True, help="Go on with a model that a check has found wrong."
+)
 workers_option = click.option("--workers", type=int, help="Local workers. By default one a core.")
 cluster_option = click.option(
     "--cluster", type=PATH, metavar="FILE", help="A profile for Slurm, PBS, SGE or LSF."

@@ -145,6 +145,11 @@ class FlowModel:
         return not isinstance(self.system, UnknownSystem)
 
     @property
+    def faults(self) -> list[str]:
+        """What a check proved wrong with the model, where its user insisted on going on."""
+        return list(self.metadata.get("faults", ()))
+
+    @property
     def grid(self) -> dict[str, Array] | None:
         """The points along each axis of the spatial modes, if those lie on a rectilinear grid."""
         axes = self.metadata.get("grid")

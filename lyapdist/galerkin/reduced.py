@@ -69,6 +69,10 @@ class ReducedModel:
         The terms that the model has beside C, L and Q. It is empty for most stabilizers.
     calibration : mapping of ndarray
         What `forecast` scales its spread by, for a model with noise. It changes no run.
+    flow : FlowModel or None
+        The flow model that it was made from. An export keeps its data, but not its equations.
+    faults : tuple of str
+        Why the model is known to be bad, if it is. `export_model` then refuses it.
     """
 
     transform: Array
@@ -77,6 +81,8 @@ class ReducedModel:
     centered_system: GalerkinSystem
     closure: Mapping[str, Array] = field(default_factory=dict, kw_only=True)
     calibration: Mapping[str, Array] = field(default_factory=dict, kw_only=True, repr=False)
+    flow: FlowModel | None = field(default=None, kw_only=True, repr=False)
+    faults: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
     origin: tuple[Array, ...] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -231,4 +237,5 @@ def rebuild_reduced_model(
     if is_measured.any():
         calibration = {name: terms[name][is_measured] for name in CALIBRATION_TERMS}
     reduced = assemble(transform, center, centered, closure)
-    return replace(reduced, calibration=calibration, origin=origin_of(model.system, transform))
+    origin = origin_of(model.system, transform)
+    return replace(reduced, calibration=calibration, flow=model, origin=origin)
