@@ -58,9 +58,8 @@ def build(case: Path) -> tuple[float, float, float]:
     from threadpoolctl import threadpool_limits
 
     from lyapdist import build_model
-    from lyapdist.flows.readers import opening  # noqa: F401
-    from lyapdist.flows.readers.openfoam import source  # noqa: F401
     from lyapdist.flows.snapshots import model  # noqa: F401
+    from lyapdist.readers.openfoam import source  # noqa: F401
 
     start, imports = time.process_time(), peak_gigabytes()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):

@@ -16,10 +16,10 @@ from .flows.fields import reconstruct as reconstruct
 from .flows.states import project as project
 from .formats import load_model as load_model
 from .formats import save_model as save_model
-from .formats.audit import Audit as Audit
-from .formats.audit import audit_model as audit_model
 from .formats.export import export_model as export_model
 from .formats.reduced_file import load_reduced as load_reduced
+from .galerkin.audit import Audit as Audit
+from .galerkin.audit import audit_model as audit_model
 from .galerkin.inertia import BasisBound as BasisBound
 from .galerkin.inertia import basis_bounds as basis_bounds
 from .galerkin.inertia import required_basis as required_basis

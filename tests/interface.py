@@ -15,7 +15,6 @@ from lyapdist.methods import get_stabilizer, stabilizer_names
 
 DOCUMENTED = [
     "lyapdist.analysis.open_results",
-    "lyapdist.formats.audit.audit_model",
     "lyapdist.formats.export.export_model",
     "lyapdist.galerkin.statistics.run_ensemble",
     "lyapdist.galerkin.statistics.welch",

@@ -10,10 +10,10 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.methods.numerics.closure import square_root
 from lyapdist.simulation.ensemble import MIN_SEGMENT, run_ensemble
-from lyapdist.simulation.records import data_interval
 from lyapdist.simulation.samples import Sample
 from lyapdist.simulation.settings import SEGMENT_LENGTH, SimulationSettings
 from lyapdist.simulation.stochastic import integrate_stochastic
+from lyapdist.times import data_interval
 
 _MEMBERS = 16
 _SAMPLES = 4000

@@ -126,10 +126,10 @@ def build(
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
     from lyapdist.flows import builds
-    from lyapdist.flows.readers.locate import files_behind
     from lyapdist.flows.recipe import parse_recipe
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.saving import output_path
+    from lyapdist.readers.locate import files_behind
 
     cache = cache or builds.default_cache_dir()
     table = _recipe_table(source, settings)

@@ -12,7 +12,7 @@ from lyapdist.cli.reader_flags import load_with_flags, reader_flags
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
-    from lyapdist.formats.audit import Audit
+    from lyapdist.galerkin.audit import Audit
     from lyapdist.galerkin.inertia import BasisBound
     from lyapdist.galerkin.model import FlowModel
 
@@ -28,7 +28,7 @@ def inspect(source: str, **flags: Any) -> None:
 
     MODEL is a file, a folder or bundled:NAME.
     """
-    from lyapdist.formats.audit import audit_model
+    from lyapdist.galerkin.audit import audit_model
 
     model, findings = load_with_flags(source, flags)
     audit = audit_model(model, all_modes=True)
@@ -55,7 +55,7 @@ def _defect_findings(model: "FlowModel") -> list[str]:
 
 
 def _contents(model: "FlowModel", findings: list[str]) -> Iterable[Row]:
-    from lyapdist.formats.interpret.draft import READING
+    from lyapdist.galerkin.audit import READING
 
     reading = model.metadata.get(READING, {})
     if reading:
@@ -91,7 +91,7 @@ def _bound_text(n: int, bound: "BasisBound") -> str:
 
 
 def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
-    from lyapdist.formats.fit import LEADING_MODES
+    from lyapdist.galerkin.audit import LEADING_MODES
     from lyapdist.galerkin.inertia import quick_bounds, required_basis
     from lyapdist.galerkin.scales import energy_defect
 

@@ -56,7 +56,7 @@ def load_with_flags(source: str, flags: dict[str, Any]) -> tuple["FlowModel", li
     From here to the end of the command, messages spell the reader options as flags.
     """
     from lyapdist.formats import load_model
-    from lyapdist.formats.spelling import AS_FLAGS
+    from lyapdist.spelling import AS_FLAGS
 
     click.get_current_context().call_on_close(partial(AS_FLAGS.reset, AS_FLAGS.set(True)))
     with warnings.catch_warnings(record=True) as caught:

@@ -63,8 +63,8 @@ def stabilize(
     with a warning, and the exit code is 0.
     """
     from lyapdist import methods
-    from lyapdist.formats.audit import audit_model
     from lyapdist.formats.export import export_model
+    from lyapdist.galerkin.audit import audit_model
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)

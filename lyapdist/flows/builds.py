@@ -18,20 +18,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.progress import Progress, silent
-from lyapdist.flows.readers.locate import files_behind, further_files
 from lyapdist.flows.recipe import FlowRecipe, Recipe, parse_recipe
 from lyapdist.flows.scratch import remove_abandoned, scratch_folder
 from lyapdist.flows.snapshots.options import SnapshotOptions, SnapshotRecipe
 from lyapdist.flows.solvers.schedule import estimate_seconds, schedule_for
 from lyapdist.lock import Lock
+from lyapdist.readers.locate import files_behind, further_files
 
 if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
 
-    from lyapdist.flows.readers.source import SnapshotSource
     from lyapdist.galerkin.arrays import Array
     from lyapdist.galerkin.model import FlowModel
+    from lyapdist.readers.source import SnapshotSource
 
 # Raise the first when the solvers' snapshots change, the second when the models made of them do,
 # and the third when velocity fields are read or kept otherwise. Stores remember the first two.
@@ -92,10 +92,10 @@ def foresee(recipe: Recipe) -> Outlook:
         schedule = schedule_for(recipe)
         times = schedule.spacing * np.arange(recipe.n_samples or schedule.n_snapshots, dtype=float)
         return Outlook(estimate_seconds(recipe), times)
-    from lyapdist.flows.readers.opening import open_source
     from lyapdist.flows.snapshots.model import estimate_snapshot_seconds
+    from lyapdist.readers.source import open_source
 
-    with open_source(recipe) as source:
+    with open_source(recipe.snapshots, recipe) as source:
         return Outlook(estimate_snapshot_seconds(source, recipe), source.times)
 
 
@@ -185,7 +185,7 @@ def model_from_snapshots(
     -------
     FlowModel
     """
-    from lyapdist.flows.readers.grids.dataset import dataset_source
+    from lyapdist.readers.grids.dataset import dataset_source
 
     settings = SnapshotOptions.parse(options)
     source = dataset_source(dataset, settings)
@@ -228,7 +228,7 @@ def model_from_matrix(
     -------
     FlowModel
     """
-    from lyapdist.flows.readers.matrix import matrix_source
+    from lyapdist.readers.matrix import matrix_source
 
     settings = SnapshotOptions.parse(options)
     source = matrix_source(snapshots, times, weights, gradient, laplacian, settings)
@@ -249,9 +249,9 @@ def _build(recipe: Recipe, work: Path, progress: Progress) -> "FlowModel":
         from lyapdist.flows.flow_model import build_flow_model
 
         return build_flow_model(recipe, work, progress)
-    from lyapdist.flows.readers.opening import open_source
+    from lyapdist.readers.source import open_source
 
-    with open_source(recipe) as source:
+    with open_source(recipe.snapshots, recipe) as source:
         return _from_source(source, recipe, work.parent, progress)
 
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from lyapdist.errors import LyapdistError
 from lyapdist.files import replacing
 from lyapdist.flows.fields import as_pyvista, labelled, mean_and_modes
-from lyapdist.flows.readers.meshes import need_pyvista
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.readers.meshes import need_pyvista
 from lyapdist.simulation.integration import Trajectories
 
 

@@ -7,11 +7,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, exceeds
-from lyapdist.flows.readers.meshes import need_pyvista
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, check_belongs, check_reduced
+from lyapdist.readers.meshes import need_pyvista
 from lyapdist.simulation.integration import Trajectories
 
 if TYPE_CHECKING:

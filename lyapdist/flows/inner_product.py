@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lyapdist.flows.fields import as_pyvista, field_modes
-from lyapdist.flows.readers.names import by_axis
 from lyapdist.flows.solvers.definitions import FLOWS
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.readers.names import by_axis
 
 if TYPE_CHECKING:
     from lyapdist.flows.spaces.mesh import MeshSpace

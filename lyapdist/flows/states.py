@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.fields import mean_and_modes, positions, rotation
 from lyapdist.flows.inner_product import gram, weights_of
-from lyapdist.flows.readers.opening import open_source
 from lyapdist.flows.recipe import parse_recipe
 from lyapdist.flows.snapshots.options import SnapshotRecipe
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.readers.source import open_source
 
 _SAME_PLACE = 1e-5  # of the domain's size
 _ORTHONORMAL = 1e-3
@@ -134,7 +134,7 @@ def _solver_order(model: FlowModel) -> NDArray[np.intp] | None:
     try:
         parsed = parse_recipe(recipe)
         assert isinstance(parsed, SnapshotRecipe)
-        with open_source(parsed) as source:
+        with open_source(parsed.snapshots, parsed) as source:
             mesh = source.space.geometry()
     except LyapdistError:
         return None

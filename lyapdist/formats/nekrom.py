@@ -13,12 +13,12 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import read_numbers
-from lyapdist.formats.times import without_overlaps
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.spelling import option
+from lyapdist.times import without_overlaps
 
 MAX_FILE_BYTES = 2**30
 _OPERATORS = ("nb", "au", "bu", "cu")

@@ -16,10 +16,10 @@ from lyapdist.formats.containers.variables import (
 )
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import DISCRETE, ReadOptions
-from lyapdist.formats.spelling import option
 from lyapdist.galerkin.arrays import Array, unpack_quadratic
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.spelling import option
 
 
 def is_opinf(file: h5py.File) -> bool:

@@ -13,8 +13,8 @@ from lyapdist.files import replacing
 from lyapdist.formats.containers.matlab import write_matlab
 from lyapdist.formats.containers.netcdf import write_netcdf
 from lyapdist.formats.containers.npz import write_npz
-from lyapdist.formats.interpret.draft import READING
 from lyapdist.galerkin.arrays import pack_quadratic
+from lyapdist.galerkin.audit import READING
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.system import GalerkinSystem

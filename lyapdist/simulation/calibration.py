@@ -18,9 +18,9 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.simulation.integration import Trajectories
-from lyapdist.simulation.records import data_interval, sampled_records
 from lyapdist.simulation.settings import MIN_SNAPSHOTS
 from lyapdist.simulation.stochastic import integrate_stochastic
+from lyapdist.times import data_interval, sampled_records
 
 CENTRAL_SHARE = 0.9  # of the members, between the edges of the error bars
 _UPPER = (1 + CENTRAL_SHARE) / 2

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.simulation.ensemble import BLOWUP_FACTOR, Ensemble
-from lyapdist.simulation.records import MAX_DROPPED, evenly_sampled, split_records
 from lyapdist.simulation.running import run_reduced
 from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.times import MAX_DROPPED, evenly_sampled, split_records
 
 FORECAST_STARTS = 256
 _FORECAST_TOLERANCE = 1e-7

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.simulation.records import sampled_records
 from lyapdist.simulation.spectra import common_segment, welch, welch_of_records
+from lyapdist.times import sampled_records
 
 
 def kinetic_energy(states: Array) -> Array:

@@ -10,7 +10,7 @@ from pydantic import PlainValidator
 from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import rate_scale
-from lyapdist.simulation.records import data_interval, recorded_span
+from lyapdist.times import data_interval, recorded_span
 from lyapdist.validation import Positive, Truth, check_fields, checked, within
 
 MAX_MEMBERS = 1024

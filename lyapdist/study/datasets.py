@@ -13,8 +13,8 @@ from lyapdist.flows import builds
 from lyapdist.flows.recipe import FlowRecipe, parse_recipe
 from lyapdist.flows.snapshots.options import SnapshotRecipe
 from lyapdist.formats import load_model
-from lyapdist.formats.audit import audit_model
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
 from lyapdist.galerkin.symmetry import check_pairs

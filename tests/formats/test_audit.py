@@ -8,8 +8,8 @@ from formats.samples import STATE, C, L, N
 from scipy.integrate import solve_ivp
 
 from lyapdist import FlowModel, GalerkinSystem, load_model
-from lyapdist.formats.audit import audit_model
 from lyapdist.formats.bundled import bundled_names
+from lyapdist.galerkin.audit import audit_model
 
 Q = s.PRESERVING_Q
 MASS = np.eye(N) + 0.2 * L @ L.T

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from lyapdist import LyapdistError, LyapdistWarning, load_model
-from lyapdist.formats.audit import audit_model
+from lyapdist.galerkin.audit import audit_model
 
 GOOD = {"C": C, "L": L, "Q": Q}
 

@@ -5,8 +5,7 @@ import pytest
 import scipy.io
 
 from lyapdist import LyapdistError, load_model, stabilize
-from lyapdist.formats.audit import audit_model
-from lyapdist.simulation.derivative import rhs_misfit
+from lyapdist.galerkin.audit import audit_model, rhs_misfit
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 import numpy as np
 
-from lyapdist.formats.times import without_overlaps
+from lyapdist.times import without_overlaps
 
 
 def test_records_in_the_wrong_order_are_sorted_and_disorder_is_not():

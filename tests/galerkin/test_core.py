@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 from lyapdist import FlowModel, LyapdistError
 from lyapdist.galerkin.arrays import pack_quadratic, unpack_quadratic
-from lyapdist.simulation.derivative import rhs_misfit, time_derivative
+from lyapdist.galerkin.audit import rhs_misfit
+from lyapdist.times import time_derivative
 
 seeds, sizes = st.integers(0, 10**6), st.integers(2, 9)
 

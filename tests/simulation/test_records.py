@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from lyapdist import FlowModel, SimulationSettings, simulate, stabilize
+from lyapdist.galerkin.audit import rhs_misfit
 from lyapdist.galerkin.statistics import run_ensemble
-from lyapdist.simulation.derivative import rhs_misfit
-from lyapdist.simulation.records import evenly_sampled, gapless_records, split_records, unrounded
 from lyapdist.simulation.spectra import welch_of_records
+from lyapdist.times import evenly_sampled, gapless_records, split_records, unrounded
 
 ROTATION = linear_system([[0, -1.0], [1.0, 0]])
 EVEN = np.arange(2000) * 0.25

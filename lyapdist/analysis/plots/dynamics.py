@@ -20,10 +20,10 @@ from lyapdist.simulation.ensemble import (
     kinetic_energy,
     run_ensemble,
 )
-from lyapdist.simulation.records import gapless_records, split_records
 from lyapdist.simulation.running import integrate
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.spectra import welch
+from lyapdist.times import gapless_records, split_records
 
 _SHOWN_SAMPLES = 400  # of a₁, whose single cycles would blur over a whole run
 _SPECTRUM_RANGE = 1e8  # below it lies only the window's leakage

@@ -11,7 +11,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, check_belongs
-from lyapdist.simulation.records import split_records
+from lyapdist.times import split_records
 from lyapdist.validation import whole_number
 
 _BANDS = ((0.9, 0.18), (0.5, 0.36))  # each central share of the members, and its opacity

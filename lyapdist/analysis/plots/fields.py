@@ -15,12 +15,12 @@ from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.fields import as_pyvista, field_modes, reconstruct, rotation
 from lyapdist.flows.inner_product import space_of_mesh
-from lyapdist.flows.readers.meshes import has_pyvista
-from lyapdist.flows.readers.names import by_axis
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
+from lyapdist.readers.meshes import has_pyvista
+from lyapdist.readers.names import by_axis
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.running import integrate
 from lyapdist.simulation.settings import SimulationSettings

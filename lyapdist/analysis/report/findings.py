@@ -15,7 +15,7 @@ from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
 from lyapdist.blending.grouping import can_blend
 from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.formats.audit import audit_model
+from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
 from lyapdist.methods import check_energy_defect
 from lyapdist.simulation.scores import BUILT_IN_SCORES

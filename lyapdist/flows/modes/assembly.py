@@ -16,10 +16,10 @@ from lyapdist.flows.modes.pod import Modes, over_whole_record, pod
 from lyapdist.flows.progress import Progress
 from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.flows.snapshots.options import SnapshotOptions
+from lyapdist.galerkin.audit import rhs_misfit
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.simulation.derivative import rhs_misfit
 
 _DMD_RANK = 2  # the DMD works in this many POD modes for each mode that is kept
 _MISFIT_WARNING = 0.25

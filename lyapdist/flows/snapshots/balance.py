@@ -8,7 +8,7 @@ from scipy.optimize import lsq_linear
 from lyapdist.flows.snapshots.projection import Projection
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.simulation.derivative import time_derivative
+from lyapdist.times import time_derivative
 
 _FITTED_MODES = 10
 

@@ -16,7 +16,6 @@ from lyapdist.flows.modes.dmd import even_pairs
 from lyapdist.flows.modes.homogeneity import homogeneity_warnings, lattice_of
 from lyapdist.flows.modes.pod import Modes, spread_rows
 from lyapdist.flows.progress import Progress, silent
-from lyapdist.flows.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource
 from lyapdist.flows.snapshots.balance import Balance, balance
 from lyapdist.flows.snapshots.checks import (
     divergences,
@@ -33,6 +32,7 @@ from lyapdist.flows.spaces.space import Indices, Volumes
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
+from lyapdist.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource
 
 _MAX_SPATIAL_BYTES = 2**30
 _SNAPSHOTS_OF_A_LONG_RECORD = 2000

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.readers.source import VELOCITY, SnapshotSource
 from lyapdist.flows.spaces.gaps import GapFiller
 from lyapdist.flows.spaces.rectilinear import GridSpace
 from lyapdist.flows.spaces.space import Indices
+from lyapdist.readers.source import VELOCITY, SnapshotSource
 
 FILL_SIZE = 1e19  # from here on a value is a fill, such as 1e20 or NetCDF's default of 9.97e36
 _MORE_ZEROS = 0.01  # of a snapshot's values

@@ -26,13 +26,13 @@ from lyapdist.formats.interpret.series import (
 )
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.saving import FORMAT_VERSION, METADATA_KEY, VERSION_KEY
-from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import NumberTable
-from lyapdist.formats.times import without_overlaps
 from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.reduced import CALIBRATION_TERMS, CLOSURE_TERMS
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
+from lyapdist.spelling import option
+from lyapdist.times import without_overlaps
 
 _REDUCED_TERMS = ("X", "h", "f_h", "A", *CLOSURE_TERMS, *CALIBRATION_TERMS)
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)

@@ -14,10 +14,10 @@ from lyapdist.formats.interpret.series import (
     split_coefficients,
 )
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import read_table
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import UnknownSystem
+from lyapdist.spelling import option
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
-from lyapdist.formats.times import overlap_note, without_overlaps
 from lyapdist.galerkin.arrays import Array, symmetric_part
+from lyapdist.galerkin.audit import READING
 from lyapdist.galerkin.model import FIELD_ARRAYS, FlowModel
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
-
-# The key in `FlowModel.metadata` that records how a file was read. It is not saved.
-READING = "reading"
+from lyapdist.spelling import option
+from lyapdist.times import overlap_note, without_overlaps
 
 _LARGEST_VALUE = 1e100  # sums of squares must not overflow
 _LARGEST_CONDITION = 1e12

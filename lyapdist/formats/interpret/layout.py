@@ -6,11 +6,9 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.variables import FileVariable
 from lyapdist.formats.interpret.draft import Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
 from lyapdist.galerkin.arrays import Array, unpack_quadratic
-from lyapdist.galerkin.system import GalerkinSystem
-
-PACKINGS = ("lower", "upper", "lower_half", "upper_half")
+from lyapdist.galerkin.audit import PACKINGS, distinct_packings, energy_defect, to_standard_order
+from lyapdist.spelling import option
 
 # A wrong packing scrambles Q, so one that preserves energy while no other does is the right one.
 _PRESERVING = 0.03
@@ -20,22 +18,6 @@ _MARGIN = 3
 def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
     pairs = size * (size + 1) // 2
     return [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
-
-
-def distinct_packings(size: int) -> list[str]:
-    """With two modes, the upper and the lower triangle are listed in the same order."""
-    return [packing for packing in PACKINGS if size > 2 or packing.startswith("lower")]
-
-
-def to_standard_order(stored: Array, order: str) -> Array:
-    """`order` labels the stored axes, as in "jki". The result's axes are i, j(, k)."""
-    return stored.transpose([order.index(label) for label in sorted(order)])
-
-
-def energy_defect(quadratic: Array) -> float:
-    size = len(quadratic)
-    scaled = quadratic / (np.abs(quadratic).max() or 1.0)
-    return GalerkinSystem(np.zeros(size), np.zeros((size, size)), scaled).energy_defect
 
 
 def read_linear(

@@ -7,7 +7,7 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.formats.containers.variables import REAL, FileVariable
 from lyapdist.formats.interpret.draft import Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
+from lyapdist.spelling import option
 
 
 @dataclass(frozen=True)

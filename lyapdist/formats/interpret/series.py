@@ -11,11 +11,11 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.npz import NPY_MAGIC, npy_variable
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.spelling import option
 from lyapdist.formats.tables.table import NumberTable, read_table
 from lyapdist.formats.tables.text import read_bytes
-from lyapdist.formats.times import without_overlaps
 from lyapdist.galerkin.arrays import Array
+from lyapdist.spelling import option
+from lyapdist.times import without_overlaps
 
 TIME_NAME = re.compile(r"(t|time|times)\b|time_", re.IGNORECASE)
 _INDEX_NAME = re.compile(

@@ -10,7 +10,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.spelling import option
+from lyapdist.spelling import option
 
 _FORTRAN_LETTER = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")
 _FORTRAN_BARE_EXPONENT = re.compile(r"(\.\d*)(?=[+-]\d{3}$)")  # 1.5-100 is 1.5e-100

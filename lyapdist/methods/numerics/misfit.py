@@ -11,7 +11,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.methods.numerics.conditions import ScaledSystem
-from lyapdist.simulation.derivative import STENCIL, time_derivative
+from lyapdist.times import STENCIL, time_derivative
 
 _LAGS = 8
 _PHASE_PER_LAG = 0.7  # radians at the data's rms frequency

@@ -28,8 +28,8 @@ from lyapdist.methods.stabilizers.max_xi import (
     scaled_moments,
 )
 from lyapdist.methods.stabilizers.newton import MARGIN
-from lyapdist.simulation.records import data_interval, gapless_records
 from lyapdist.simulation.statistics import simulate
+from lyapdist.times import data_interval, gapless_records
 
 WEIGHTS = Weights(nonlinearity=50.0, invariance=16.0, correlation=300.0, derivative=5.0)
 WEIGHT_RANGE = (0.1, 3.0)

@@ -28,7 +28,6 @@ from lyapdist.methods.stabilizers.max_xi import principal_axes
 from lyapdist.simulation.averaging import averaged
 from lyapdist.simulation.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
 from lyapdist.simulation.forecast import horizon
-from lyapdist.simulation.records import data_interval, gapless_records
 from lyapdist.simulation.samples import Sample, kinetic_energy
 from lyapdist.simulation.scores import (
     covariance_error,
@@ -38,6 +37,7 @@ from lyapdist.simulation.scores import (
 )
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.stochastic import integrate_stochastic
+from lyapdist.times import data_interval, gapless_records
 
 # In radians at the data's rms frequency. A memory takes over the shortest times.
 LAGS = (0.15, 0.3, 0.6, 1.2)

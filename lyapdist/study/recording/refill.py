@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lyapdist.simulation.records import split_records
 from lyapdist.store.commit import Commit
 from lyapdist.store.failed_scores import Failures, has_failed, read_failures
 from lyapdist.store.identity import Case
@@ -15,6 +14,7 @@ from lyapdist.store.schema import MODEL_TERMS
 from lyapdist.store.score_sets import ScoreSet, lacking, lacks_scores, read_numbers, stored_sets
 from lyapdist.study.case import CaseSetup
 from lyapdist.study.recording.ledger import Stabilizers, StoredRow, bands, solve_of, stored_cases
+from lyapdist.times import split_records
 
 # Version 0.1.0, whose rows have the score set 0, drew splines across the gaps in a flow's times.
 _SPOILT_BY_GAPS = ["spectrum_error", "spectrum_error_floor", "forecast_time"]

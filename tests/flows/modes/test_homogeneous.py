@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import lyapdist as ld
-from lyapdist.formats.audit import audit_model
+from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.symmetry import Symmetry
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.errors.LyapdistWarning")

@@ -12,7 +12,7 @@ from formats import samples as writers
 from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
 from lyapdist.cli import main
 from lyapdist.flows.builds import model_from_matrix
-from lyapdist.flows.readers import locate, meshes
+from lyapdist.readers import locate, meshes
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TIMES = 0.25 * np.arange(12)

@@ -3,8 +3,8 @@
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.flows.readers.openfoam.physics import unprojected
-from lyapdist.flows.readers.openfoam.viscosity import stated_viscosity
+from lyapdist.readers.openfoam.physics import unprojected
+from lyapdist.readers.openfoam.viscosity import stated_viscosity
 
 
 def write(case, files):

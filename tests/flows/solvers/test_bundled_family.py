@@ -9,7 +9,7 @@ from lyapdist.flows.recipe import parse_recipe
 from lyapdist.flows.solvers import FLOWS
 from lyapdist.flows.solvers.schedule import schedule_for
 from lyapdist.formats.bundled import bundled_names
-from lyapdist.simulation.derivative import rhs_misfit
+from lyapdist.galerkin.audit import rhs_misfit
 
 RECIPE_FILE = Path(__file__).parents[3] / "studies" / "recipes" / "bundled.toml"
 RECIPES = tomllib.loads(RECIPE_FILE.read_text(encoding="utf-8"))["datasets"]

@@ -1,0 +1,111 @@
+"""One snapshot as a text table with a row for each point, as PIV programs and ParaView write it."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from lyapdist.errors import LyapdistError
+from lyapdist.formats.tables.table import NumberTable, read_table
+from lyapdist.galerkin.arrays import Array
+from lyapdist.readers import names
+from lyapdist.readers.grids.layout import IS_PIV
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.units import labelled_units, metres
+
+_COMPONENT = re.compile(r"(.+)[:_]0")  # the first of a vector, as ParaView names it
+_QUOTED = re.compile(r'"([^"]*)"')
+_LABEL = re.compile(r"[^\s,;=\[(]+(?:\s*[\[(][^\])]*[\])])?")  # u, or u [m/s]
+_UNKNOWN_MARK = re.compile(r"flag|outliers?|invalid|quality_?flag|column_\d+", re.IGNORECASE)
+
+
+def read_piv_table(path: Path, options: SourceOptions) -> xr.Dataset:
+    """The columns by their headers, or else the first four as x, y, u and v."""
+    table = read_table(path, allow_missing=True)
+    units = next(_headers(table, options), None) or _usual_header(table)
+    columns = dict(zip(units, table.values.T, strict=True))
+    for label, words in table.words.items():
+        if label.lower().startswith("status"):  # Dantec's, in words
+            columns["status"] = np.array([word.lower() != "valid" for word in words], float)
+    if any(line.lower().startswith("davis") for line in table.preamble) and "isValid" not in units:
+        # Its text export has no marks, and writes zeros in place of a bad vector.
+        velocity = [columns[name] for name in "uvw" if name in columns]
+        if velocity:
+            columns["isValid"] = np.any(velocity, axis=0).astype(float)
+    return columns_as_dataset(columns, units, options)
+
+
+def columns_as_dataset(
+    columns: Mapping[str, Array], units: Mapping[str, str], options: SourceOptions
+) -> xr.Dataset:
+    """One snapshot, from a value for each point under each name."""
+    variables = {
+        name: xr.Variable("point", values, {"units": units.get(name, "")})
+        for name, values in columns.items()
+    }
+    for stem in (match[1] for name in columns if (match := _COMPONENT.fullmatch(name))):
+        parts = [name for i in "012" for mark in ":_" if (name := stem + mark + i) in columns]
+        vector = xr.Variable.concat([variables[name] for name in parts], "component")
+        variables.setdefault(stem, vector)
+    time = names.time_name(columns, options)
+    if time is not None and time in columns:
+        if np.ptp(columns[time]):
+            raise LyapdistError("It holds several times. Give each time a file of its own.")
+        variables[time] = variables[time][0]
+    if options.valid is None:
+        _refuse_unknown_marks(columns)
+    return xr.Dataset(variables, attrs={IS_PIV: True})
+
+
+def _refuse_unknown_marks(columns: Mapping[str, Array]) -> None:
+    """Programs disagree on whether 0 or 1 is good, so a column of no known name cannot tell."""
+    for name, values in columns.items():
+        if not _UNKNOWN_MARK.fullmatch(name):
+            continue
+        found = np.unique(values)
+        if 1 < len(found) <= 5 and (found == np.rint(found)).all():
+            listed = ", ".join(f"{value:g}" for value in found)
+            raise LyapdistError(
+                f"Its column {name!r} holds only {listed}, as marks of bad vectors do. Say which "
+                f"are good, as in valid = {{ {name} = [{found[0]:g}] }}, or that none are marks, "
+                "with valid = {}."
+            )
+
+
+def _headers(table: NumberTable, options: SourceOptions) -> Iterator[dict[str, str]]:
+    """Each way to read a name and a unit for every column, among them the axes."""
+    # A header in Tecplot's style may stand in a comment, above a plain table.
+    listed = re.search(r"(?i)VARIABLES(.*?)(?:ZONE|\w*AUXDATA|$)", " ".join(table.preamble))
+    tecplot = [_QUOTED.findall(listed[1]), _LABEL.findall(listed[1])] if listed else []
+    for labels in (*tecplot, table.header, *map(_LABEL.findall, reversed(table.preamble))):
+        units = labelled_units(labels)
+        axes = [axis for axis in options.axes or "xyz" if names.find([axis], units)]
+        # Without axes, a header still counts if it puts u elsewhere than in the third column.
+        u = names.find(["u"], units)
+        is_unusual = labels is table.header and u is not None and list(units).index(u) != 2
+        if len(units) == table.values.shape[1] and (len(axes) >= 2 or is_unusual):
+            yield units
+
+
+def _usual_header(table: NumberTable) -> dict[str, str]:
+    width = table.values.shape[1]
+    if any(label.endswith(":0") for label in table.header):
+        raise LyapdistError(
+            "It has no positions, such as Points:0. In ParaView, apply Cell Centers and save the "
+            "point data, or save a VTK series."
+        )
+    if width < 4:
+        raise LyapdistError("It has fewer than four columns. Give x, y, u and v in each row.")
+    # DaVis states its units in quotes, with no names for the columns.
+    quoted = _QUOTED.findall(" ".join(table.preamble))
+    length = next((word for word in quoted if metres(word)), "")
+    speed = next((word for word in quoted if word.endswith("/s")), "")
+    if width >= 6 and not np.ptp(table.values[:, 2]):  # one plane of stereo PIV
+        units = dict.fromkeys("xyz", length) | dict.fromkeys("uvw", speed)
+    else:
+        units = dict.fromkeys("xy", length) | dict.fromkeys("uv", speed)
+    further: Sequence[str] = table.header[len(units) :]
+    units |= {name: "" for name in labelled_units(further) if name not in units}
+    return units | {f"column_{number}": "" for number in range(len(units) + 1, width + 1)}

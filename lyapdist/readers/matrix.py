@@ -1,0 +1,83 @@
+"""A snapshot matrix with its user's own weights and derivatives, for any discretisation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lyapdist.errors import LyapdistError
+from lyapdist.flows.spaces.operators import OperatorSpace
+from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import VELOCITY, SnapshotSource, choose_times, one_by_one
+
+_NOT_FOR_MATRICES = (
+    "velocity",
+    "pressure",
+    "region",
+    "valid",
+    "axes",
+    "time",
+    "dimensions",
+    "periodic",
+    "box",
+)
+
+
+def matrix_source(
+    snapshots: Any,
+    times: ArrayLike | None,
+    weights: ArrayLike,
+    gradient: Sequence[Any],
+    laplacian: Any,
+    options: SourceOptions,
+) -> SnapshotSource:
+    """The arguments are those of `model_from_matrix`."""
+    for name in _NOT_FOR_MATRICES:
+        if name in options.model_fields_set:
+            raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")
+    if np.ndim(weights) != 1:
+        raise LyapdistError("Give one weight for each point. For a mass matrix, sum its rows.")
+    weights = frozen_array("weights", weights, (None,))
+    if not len(weights) or weights.min() < 0 or not weights.any():
+        raise LyapdistError("The weights are negative or all zero. Give each point's volume.")
+    if not isinstance(gradient, Sequence) or len(gradient) not in (2, 3):
+        raise LyapdistError("Give gradient as a list of two or three operators, as in [Dx, Dy].")
+    space = OperatorSpace(
+        weights,
+        [_as_function(f"gradient[{i}]", one, len(weights)) for i, one in enumerate(gradient)],
+        None if laplacian is None else _as_function("laplacian", laplacian, len(weights)),
+    )
+    snapshots = snapshots if hasattr(snapshots, "dtype") else np.asarray(snapshots)
+    if snapshots.shape[1:] not in (space.shape, (len(gradient) * len(weights),)):
+        raise LyapdistError(
+            f"The snapshots have the shape {snapshots.shape}. Give (time, {len(gradient)}, "
+            f"{len(weights)}), or a row for each time with one component after the other."
+        )
+    if snapshots.dtype.kind not in "iuf":
+        raise LyapdistError(f"The snapshots hold {snapshots.dtype}. Give real numbers.")
+    if times is None and options.spacing is None:
+        raise LyapdistError("Give times, or the time between snapshots as spacing.")
+    count = snapshots.shape[0]
+    stamps = frozen_array("times", np.arange(count) if times is None else times, (count,))
+    timeline = choose_times(stamps, options, "the argument times")
+    return SnapshotSource(
+        timeline.times,
+        space,
+        np.result_type(np.float32, snapshots.dtype),
+        one_by_one(lambda row: {VELOCITY: np.asarray(snapshots[int(timeline.indices[row])])}),
+        {"format": "a snapshot matrix, with its own operators", "times": timeline.note},
+        warnings=timeline.warnings,
+    )
+
+
+def _as_function(name: str, operator: Any, size: int) -> Callable[[Array], Array]:
+    if not callable(operator) and getattr(operator, "shape", None) != (size, size):
+        raise LyapdistError(f"{name} must be a {size} × {size} matrix, or a function.")
+
+    def apply(values: Array) -> Array:
+        result = operator(values) if callable(operator) else operator @ values
+        return frozen_array(f"The result of {name}", np.ravel(result), (size,))
+
+    return apply

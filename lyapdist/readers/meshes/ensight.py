@@ -1,0 +1,58 @@
+"""EnSight 6 and Gold, in text or binary."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from vtkmodules.vtkIOEnSight import vtkGenericEnSightReader
+
+from lyapdist.errors import LyapdistError
+from lyapdist.formats.containers.guard import guarded
+from lyapdist.formats.tables.text import read_bytes
+from lyapdist.readers import listings
+from lyapdist.readers.meshes.timed import TimedFile, timed_source
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import SnapshotSource
+
+
+def ensight_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
+    listed = [listings.ensight_files(case) for case in files]
+    # Each variable's files, over the times of one case or over the cases.
+    series = [[file for one in same for file in one] for same in zip(*listed, strict=False)]
+    for same in series:
+        _check_lengths(same)
+
+    def read_ends() -> None:
+        case = _open(files[0])
+        case.read(0)
+        case.read(-1)
+
+    # VTK crashes on a geometry that is cut short.
+    guarded(read_ends, series[0][0], sum(same[0].stat().st_size for same in series))
+    return timed_source(files, _open, options)
+
+
+def _open(case: Path) -> TimedFile:
+    reader = vtkGenericEnSightReader()
+    reader.SetCaseFileName(str(case.absolute()))
+    return TimedFile(case, reader)
+
+
+def _check_lengths(files: list[Path]) -> None:
+    """On one mesh all are as long. VTK would read a text file that ends early without a word."""
+    for file in files:
+        read_bytes(file, 64)
+    longest = max(files, key=lambda file: file.stat().st_size)
+    shorter = [file for file in files if file.stat().st_size < longest.stat().st_size]
+    length = _length(longest) if shorter else 0
+    for file in shorter:
+        if _length(file) < length:
+            raise LyapdistError(
+                f"{file} holds less than {longest}, so it is half written or of another mesh. "
+                "Write it again. A mesh that changes cannot be used."
+            )
+
+
+def _length(file: Path) -> int:
+    """In bytes, or of a text in lines, since its numbers may differ in width."""
+    data = file.read_bytes()
+    return len(data) if b"\0" in data[:1024] else data.count(b"\n")

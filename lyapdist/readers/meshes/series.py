@@ -1,0 +1,224 @@
+"""From any reader of meshes, which gives VTK's data for each time, to a source of snapshots."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyvista as pv
+from scipy.spatial import KDTree
+
+from lyapdist.errors import LyapdistError
+from lyapdist.flows.spaces.cells import FLAT
+from lyapdist.flows.spaces.points import PointSpace
+from lyapdist.flows.spaces.space import Indices
+from lyapdist.flows.spaces.volumes import CellSpace
+from lyapdist.galerkin.arrays import Array
+from lyapdist.readers import names
+from lyapdist.readers.locate import naming
+from lyapdist.readers.meshes.blocks import (
+    Blocks,
+    checksum,
+    gathered,
+    positions,
+    sort_blocks,
+    velocity_of,
+)
+from lyapdist.readers.meshes.domain import find_cells
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import (
+    BOUNDARY,
+    PRESSURE,
+    VELOCITY,
+    SnapshotSource,
+    Timeline,
+    one_by_one,
+)
+
+
+def mesh_source(
+    timeline: Timeline,
+    read: Callable[[int], pv.DataObject],
+    file_of: Callable[[int], Path],
+    options: SourceOptions,
+    imposed: Collection[str] = (),
+) -> SnapshotSource:
+    """`read` and `file_of` take a snapshot's index as the files list it.
+
+    `imposed` names the patches on which the solver was given the velocity.
+    """
+    if options.valid:
+        raise LyapdistError("Marked vectors can be filled in only on a grid. Leave out valid.")
+    if not len(timeline.indices):
+        raise LyapdistError("The files list no snapshot with a time. Check that they are whole.")
+    start = int(timeline.indices[0])
+    data = read(start)
+    with naming(file_of(start)):
+        first = sort_blocks(data, options)
+        mesh = _Mesh(first, file_of(start), options)
+        parts = mesh.values(first)
+
+    def read_parts(snapshot: int) -> dict[str, np.ndarray]:
+        index = int(timeline.indices[snapshot])
+        data = read(index)
+        with naming(file_of(index)):
+            return mesh.values(sort_blocks(data, options))
+
+    cells = mesh.cells
+    return SnapshotSource(
+        timeline.times,
+        PointSpace(cells)
+        if cells.data_on_points
+        else CellSpace(cells, mesh.faces[:, cells.directions]),
+        np.result_type(np.float32, parts.pop(VELOCITY).dtype),
+        one_by_one(read_parts),
+        {"times": timeline.note, **mesh.assumptions(options)},
+        lambda snapshot: str(file_of(int(timeline.indices[snapshot]))),
+        timeline.warnings,
+        {name: values.shape for name, values in parts.items()},
+        {name: faces for name, faces in mesh.patches.items() if name in imposed},
+    )
+
+
+@dataclass(frozen=True)
+class _Numbering:
+    """Where the blocks with these `checksums` and `points` keep each value that is wanted."""
+
+    checksums: list[tuple[int, int, int]]
+    points: list[np.ndarray]
+    inside: Indices
+    boundary: Indices
+
+
+class _Mesh:
+    """The first snapshot's cells and arrays. Later ones may number the same cells otherwise."""
+
+    def __init__(self, first: Blocks, file: Path, options: SourceOptions) -> None:
+        self._file = file
+        whole = first.inside[0]
+        if len(first.inside) > 1:
+            whole = pv.MultiBlock(first.inside).combine(merge_points=False)
+        # Where both have the velocity, the cells have the solver's own, and the points averages.
+        self._on_points = velocity_of(first.inside[0], options)[0] not in first.inside[0].cell_data
+        self.cells = find_cells(whole, self._on_points, options)
+        self._velocity = velocity_of(first.inside[0], options, self.cells.axes)
+        self._tolerance = FLAT * whole.length
+        self._cell_count = _own_cells(first.inside)
+
+        data = whole.point_data if self._on_points else whole.cell_data
+        scalars = [name for name, values in data.items() if values.ndim == 1]
+        self._pressure = names.pressure_name(scalars, options)
+        patches = {name: one for name, one in first.patches.items() if self._is_boundary(one)}
+        ends = np.cumsum([patch.n_cells for patch in patches.values()]).tolist()
+        self.patches = dict(zip(patches, map(slice, [0, *ends], ends), strict=False))
+        self.faces = positions(list(patches.values()), on_points=False)
+        self._pressure_on_faces = all(
+            self._pressure in list(one.cell_data) for one in patches.values()
+        )
+        blocks = [*first.inside, *patches.values()]
+        self._numbering = _numbering(blocks, self.cells.origins, np.arange(len(self.faces)))
+        self._places = positions(first.inside, self._on_points)[self.cells.origins]
+
+    def assumptions(self, options: SourceOptions) -> dict[str, str]:
+        cells = self.cells
+        place = "points" if self._on_points else "cells"
+        periodic = f", periodic in {' and '.join(cells.periodic)}" if cells.periodic else ""
+        count = cells.grid.n_cells
+        assumptions = {
+            "velocity": names.described(self._velocity, options.velocity) + f", on the {place}",
+            "axes": f"{', '.join(cells.axes)}, of a mesh with {count:,} cells{periodic}",
+            "units": "those of the files, which are taken to agree",
+        }
+        if self.patches:
+            assumptions["boundary"] = f"its own values on {', '.join(self.patches)}"
+        elif not self._on_points:
+            assumptions["boundary"] = (
+                "the files hold no boundary values, so they are estimated from the cells. At "
+                "walls, and above all at moving ones, that gives a poorer model"
+            )
+        if self._pressure:
+            assumptions["pressure"] = self._pressure
+        return assumptions
+
+    def values(self, blocks: Blocks) -> dict[str, np.ndarray]:
+        """The parts of one snapshot."""
+        if not blocks.patches.keys() >= self.patches.keys():
+            raise self._changed()
+        patches = [blocks.patches[name] for name in self.patches]
+        numbering = self._numbering_of(blocks.inside, patches)
+        parts = {VELOCITY: self._vectors(blocks.inside, self._on_points, numbering.inside)}
+        if patches:
+            parts[BOUNDARY] = self._vectors(patches, False, numbering.boundary)
+        if self._pressure:
+            pressure = self._pressures(blocks.inside, numbering.inside)
+            if patches and self._pressure_on_faces:
+                pressure = np.r_[pressure, self._pressures(patches, numbering.boundary)]
+            parts[PRESSURE] = pressure
+        return parts
+
+    def _is_boundary(self, patch: pv.DataSet) -> bool:
+        """Not the front or the back of a layer that stands for a plane."""
+        if self._on_points or not all(name in patch.cell_data for name in self._velocity):
+            return False
+        if len(self.cells.directions) == 3 or patch.GetMaxSpatialDimension() == 1:
+            return True
+        (across,) = {0, 1, 2} - set(self.cells.directions)
+        heights = positions([patch], on_points=False)[:, across]
+        low, high = np.reshape(patch.bounds, (3, 2))[across]
+        return bool((np.minimum(heights - low, high - heights) > self._tolerance).any())
+
+    def _vectors(self, blocks: list[pv.DataSet], on_points: bool, wanted: Indices) -> np.ndarray:
+        """(component, value)."""
+        values = gathered(blocks, self._velocity, on_points)
+        directions = self.cells.directions
+        if values.shape[1] not in (3, len(directions)):
+            raise LyapdistError(
+                f"{' and '.join(self._velocity)} has {values.shape[1]} components, but the mesh "
+                f"has {len(directions)} dimensions. Name the velocity with the option velocity."
+            )
+        return values[wanted].T[directions if values.shape[1] == 3 else slice(None)]
+
+    def _pressures(self, blocks: list[pv.DataSet], wanted: Indices) -> np.ndarray:
+        """NaN if it is missing, since the model can do without."""
+        try:
+            return gathered(blocks, [str(self._pressure)], self._on_points)[wanted, 0]
+        except LyapdistError:
+            return np.full(len(wanted), np.nan)
+
+    def _numbering_of(self, inside: list[pv.DataSet], patches: list[pv.DataSet]) -> _Numbering:
+        last = self._numbering
+        blocks = [*inside, *patches]
+        is_alike = list(map(checksum, blocks)) == last.checksums and all(
+            np.abs(np.asarray(block.points) - points).max() <= self._tolerance
+            for block, points in zip(blocks, last.points, strict=True)
+        )
+        if not is_alike:
+            if _own_cells(inside) != self._cell_count:
+                raise self._changed()
+            found = self._find(self._places, positions(inside, self._on_points))
+            faces = self._find(self.faces, positions(patches, on_points=False))
+            self._numbering = _numbering(blocks, found, faces)
+        return self._numbering
+
+    def _find(self, wanted: Array, among: Array) -> Indices:
+        distances, found = KDTree(among).query(wanted, distance_upper_bound=self._tolerance)
+        if np.isinf(distances).any():
+            raise self._changed()
+        return np.asarray(found)
+
+    def _changed(self) -> LyapdistError:
+        return LyapdistError(
+            f"Its mesh is not that of {self._file.name}. It may be half written. A mesh that moves "
+            "or changes cannot be used: resample the snapshots onto one."
+        )
+
+
+def _numbering(blocks: list[pv.DataSet], inside: Indices, boundary: Indices) -> _Numbering:
+    points = [np.array(block.points) for block in blocks]
+    return _Numbering(list(map(checksum, blocks)), points, inside, boundary)
+
+
+def _own_cells(blocks: list[pv.DataSet]) -> int:
+    """Without those that a partition copies from its neighbours."""
+    marks = [one.cell_data["vtkGhostType"] for one in blocks if "vtkGhostType" in one.cell_data]
+    return sum(block.n_cells for block in blocks) - sum(int(np.count_nonzero(one)) for one in marks)

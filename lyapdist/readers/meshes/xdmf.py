@@ -1,0 +1,90 @@
+"""XDMF, with its arrays in HDF5, in raw files or in the XML itself."""
+
+import math
+from contextlib import ExitStack
+from itertools import groupby
+from pathlib import Path
+
+import h5py
+import pyvista as pv
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+from lyapdist.errors import LyapdistError
+from lyapdist.formats.containers.guard import guarded
+from lyapdist.formats.containers.variables import reporting_damage
+from lyapdist.formats.tables.text import read_bytes
+from lyapdist.readers import listings
+from lyapdist.readers.locate import naming
+from lyapdist.readers.meshes.timed import TimedFile, timed_source
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import SnapshotSource
+
+
+def xdmf_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
+    largest = max([files[0], *_checked_arrays(files[0])], key=lambda file: file.stat().st_size)
+    guarded(lambda: bool(_XdmfFile(files[0]).read(0)), files[0], largest.stat().st_size)
+    return timed_source(files, _XdmfFile, options)
+
+
+class _XdmfFile(TimedFile):
+    def __init__(self, file: Path) -> None:
+        _checked_arrays(file)
+        root = listings.xdmf_root(file)
+        if root.find(".//Attribute[@ItemType='FiniteElementFunction']") is not None:
+            raise LyapdistError(
+                f"{file} is a checkpoint of FEniCS, which holds degrees of freedom and no values "
+                "on the mesh. Write the velocity with write, not with write_checkpoint."
+            )
+        # VTK gives a grid that only holds the mesh the arrays of the first time.
+        self._bare = {
+            grid.get("Name")
+            for grid in root.iterfind("Domain/Grid")
+            if grid.find("Topology") is not None and grid.find("Attribute") is None
+        }
+        reader = vtkXdmfReader()
+        reader.SetFileName(str(file))
+        super().__init__(file, reader)
+
+    def read(self, step: int) -> pv.DataObject:
+        data = super().read(step)
+        if isinstance(data, pv.MultiBlock):
+            named = zip(data.keys(), data, strict=True)
+            blocks = pv.MultiBlock([block for name, block in named if name not in self._bare])
+        else:
+            blocks = pv.MultiBlock([data])
+        return pv.MultiBlock(list(map(_in_xy, blocks.recursive_iterator(skip_none=True))))
+
+
+def _in_xy(block: pv.DataSet) -> pv.DataSet:
+    """VTK lays an evenly spaced grid of two dimensions in the plane of y and z."""
+    if not isinstance(block, pv.ImageData) or block.dimensions[0] > 1:
+        return block
+    plane = pv.ImageData(
+        dimensions=(*block.dimensions[1:], 1),
+        spacing=(*block.spacing[1:], 1),
+        origin=(*block.origin[1:], 0),
+    )
+    plane.point_data.update(dict(block.point_data))
+    plane.cell_data.update(dict(block.cell_data))
+    return plane
+
+
+def _checked_arrays(xdmf: Path) -> list[Path]:
+    """The files that hold the arrays. VTK would crash on one that is missing or cut short."""
+    files = []
+    arrays = sorted(set(listings.xdmf_arrays(xdmf)))
+    for file, wanted in groupby(arrays, key=lambda array: array.file):
+        files.append(file)
+        read_bytes(file, 64)
+        fix = f"Write it again, or take its times out of {xdmf.name}."
+        with naming(file), reporting_damage(fix), ExitStack() as stack:
+            heavy = None
+            for array in wanted:
+                if array.dataset:
+                    heavy = heavy or stack.enter_context(h5py.File(file, "r", locking=False))
+                    is_whole = math.prod(heavy[array.dataset].shape) >= array.size
+                else:
+                    is_whole = file.stat().st_size >= array.size
+                if not is_whole:
+                    raise ValueError(f"{array.dataset or 'it'} is smaller than {xdmf.name} says")
+    return files

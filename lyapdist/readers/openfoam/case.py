@@ -1,0 +1,163 @@
+"""Where a case keeps its region, its times and its mesh, whole or decomposed."""
+
+import gzip
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from lyapdist.errors import LyapdistError, suggest
+from lyapdist.formats.containers.variables import reporting_damage
+from lyapdist.readers.locate import naming
+from lyapdist.readers.openfoam.dictionary import NUMBER
+
+_MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
+
+
+def existing(path: Path) -> Path | None:
+    """The file, or its compressed twin."""
+    return next((one for one in (path, Path(f"{path}.gz")) if one.is_file()), None)
+
+
+@dataclass(frozen=True)
+class Run:
+    """The results in a `case` itself, or in its processors. `roots` are those folders."""
+
+    case: Path
+    roots: tuple[Path, ...]
+    region: str
+
+    @property
+    def is_decomposed(self) -> bool:
+        return self.roots != (self.case,)
+
+    def times(self) -> dict[float, str]:
+        """The folders' names, by their rising times."""
+        found = {name for root in self.roots for name in _time_folders(root)}
+        return {float(name): name for name in sorted(found, key=float)}
+
+    def files(self, time: str, field: str) -> list[Path | None]:
+        """The field in each root."""
+        return [existing(root / time / self.region / field) for root in self.roots]
+
+    def name_of(self, time: str, field: str) -> Path:
+        root = self.case / "processor*" if self.is_decomposed else self.case
+        return root / time / self.region / field
+
+    def check_field(self, time: str, field: str) -> None:
+        for root, file in zip(self.roots, self.files(time, field), strict=True):
+            if file is None:
+                raise LyapdistError(
+                    f"{root / time / self.region / field} is missing. If that time is half "
+                    "written, remove it or leave it out with start or stop. If the velocity has "
+                    "another name, give it as velocity."
+                )
+
+    def mesh_files(self, root: Path, first: float, last: float) -> list[Path]:
+        """Those that hold from the time `first` to `last`."""
+        folders = [root / "constant" / self.region / "polyMesh"]
+        for name in sorted(_time_folders(root), key=float):
+            folder = root / name / self.region / "polyMesh"
+            if float(name) <= first and folder.is_dir():
+                folders.append(folder)
+            elif float(name) <= last and existing(folder / "points"):
+                raise LyapdistError(
+                    f"{folder} holds a mesh of its own, so the mesh moves or changes. The modes "
+                    "need one fixed mesh: map the fields onto one."
+                )
+        files = []
+        for name in _MESH_FILES:
+            versions = [file for folder in folders if (file := existing(folder / name))]
+            if not versions:
+                raise LyapdistError(f"{folders[0] / name} is missing. Copy the mesh there.")
+            files.append(versions[-1])
+        for number in re.findall(r"neighbProcNo\s+(\d+)", boundary_text(files)):
+            neighbour = root.with_name(f"processor{number}")
+            if self.is_decomposed and not neighbour.is_dir():
+                raise LyapdistError(
+                    f"{neighbour} is missing, and so is a part of the mesh. Copy it."
+                )
+        return files
+
+
+def contents(file: Path) -> bytes:
+    """Of a file that may be compressed."""
+    with naming(file), reporting_damage("Write it again, or leave its time out."):
+        data = file.read_bytes()
+        return gzip.decompress(data) if file.suffix == ".gz" else data
+
+
+def boundary_text(mesh_files: list[Path]) -> str:
+    """The list of patches."""
+    return contents(mesh_files[-1]).decode(errors="replace")
+
+
+def find_runs(case: Path, field: str, region: str | None) -> list[Run]:
+    """The case itself and its processors, in the one region that has the field."""
+    processors = sorted(case.glob("processor[0-9]*/"))
+    regions = {
+        mesh.parent.name
+        for root in (case, *processors[:1])
+        for mesh in root.glob("constant/*/polyMesh")
+    }
+    if region is not None and region not in regions:
+        hint = suggest(region, sorted(regions)) if regions else "Leave out region."
+        raise LyapdistError(f"The OpenFOAM case {case} has no region {region!r}. {hint}")
+    roots = [(case,), tuple(processors)] if processors else [(case,)]
+
+    def has_field(name: str) -> bool:
+        runs = [Run(case, one[:1], name) for one in roots]
+        return any(any(run.files(time, field)) for run in runs for time in run.times().values())
+
+    if region is None and regions and not has_field(""):
+        fluids = [name for name in sorted(regions) if has_field(name)]
+        if len(fluids) != 1:
+            raise LyapdistError(
+                f"The OpenFOAM case {case} has the regions {', '.join(sorted(regions))}, and "
+                f"{' and '.join(fluids) or 'none of them'} with {field}. Name one as region."
+            )
+        region = fluids[0]
+    return [Run(case, one, region or "") for one in roots]
+
+
+def find_times(runs: list[Run], field: str) -> tuple[list[tuple[str, Run]], list[str]]:
+    """Each time but 0 with a run that has it, and warnings of the times that cannot be used."""
+    folders = {run: {time: name for time, name in run.times().items() if time} for run in runs}
+    found: dict[float, tuple[str, Run]] = {}
+    # The longer run comes last, and replaces the other wherever it has the field.
+    for run in sorted(runs, key=lambda run: (len(folders[run]), not run.is_decomposed)):
+        for time, name in folders[run].items():
+            if time not in found or all(run.files(name, field)):
+                found[time] = name, run
+    case = runs[0].case
+    collated = {name for root in case.glob("processors[0-9]*/") for name in _time_folders(root)}
+    unread = sorted(set(map(float, collated)) - {0, *found})
+    if not found:
+        fix = "Run the solver first."
+        if collated:
+            fix = "Its results are collated, which VTK cannot read. Run reconstructPar."
+        raise LyapdistError(f"The OpenFOAM case {case} has no time but 0. {fix}")
+    warnings = []
+    if unread:
+        warnings.append(
+            f"{len(unread):,} times from {unread[0]:g} to {unread[-1]:g} are left out. They are "
+            "collated in processors*, which VTK cannot read. Run reconstructPar to use them."
+        )
+    asides = sorted(time for time, (name, run) in found.items() if _is_aside(run, name, field))
+    if asides and len(asides) < len(found):
+        warnings.append(
+            f"{len(asides):,} times from {asides[0]:g} to {asides[-1]:g} are left out. Their "
+            f"folders hold other output, but neither {field} nor p."
+        )
+        found = {time: found[time] for time in found.keys() - set(asides)}
+    return [found[time] for time in sorted(found)], warnings
+
+
+def _is_aside(run: Run, time: str, field: str) -> bool:
+    """Whether only a function object wrote at this time, and not the solver."""
+    if any(run.files(time, field)) or any(run.files(time, "p")):
+        return False
+    return any(any(root.glob(f"{time}/*")) for root in run.roots)
+
+
+def _time_folders(root: Path) -> list[str]:
+    return [folder.name for folder in root.glob("[-0-9]*/") if re.fullmatch(NUMBER, folder.name)]

@@ -1,0 +1,147 @@
+"""An OpenFOAM case as it lies on disk, whole or decomposed. Nothing is written into it."""
+
+import re
+from collections.abc import Collection
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pyvista as pv
+
+from lyapdist.errors import LyapdistError
+from lyapdist.readers.meshes.series import mesh_source
+from lyapdist.readers.openfoam.case import Run, find_runs, find_times
+from lyapdist.readers.openfoam.physics import unprojected
+from lyapdist.readers.openfoam.stage import Stage, conditions
+from lyapdist.readers.openfoam.viscosity import stated_viscosity
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import SnapshotSource, choose_times
+
+_CYCLIC = ("cyclic", "cyclicAMI")
+_NO_BOUNDARY = re.compile("cyclic|processor|empty|wedge|nonConformal")
+_SLIP = ("slip", "symmetry", "symmetryPlane")
+# Conditions that are given their velocity, where others take it from the flow.
+_IMPOSED = re.compile(
+    r"^(uniform|coded|expr|timeVaryingMapped)?fixedValue$|^(?!pressure).*(Inlet|Wall)Velocity$"
+    r"|NormalFixedValue|^turbulent.*Inlet$|^(oscillating|scaled)FixedValue|^waveVelocity",
+    re.IGNORECASE,
+)
+
+
+def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
+    """The velocity and the pressure in the cells and on the patches, at every time but 0."""
+    (case,) = files
+    if not (case / "system" / "controlDict").is_file():
+        raise LyapdistError(f"The OpenFOAM case {case} has no system/controlDict. Copy it there.")
+    velocity = (options.velocity_names or ["U"])[0]
+    runs = find_runs(case, velocity, options.region)
+    region = runs[0].region
+    folders, warnings = find_times(runs, velocity)
+    stamps = np.array([float(name) for name, _ in folders])
+    timeline = choose_times(stamps, options, _origin(folders))
+    used = [folders[index] for index in timeline.indices]
+
+    scratch = Path(stack.enter_context(TemporaryDirectory(prefix="lyapdist-openfoam-")))
+    span = float(used[0][0]), float(used[-1][0])
+    stages = {
+        run: Stage(run, scratch / str(runs.index(run)), *span) for run in {run for _, run in used}
+    }
+    for time, run in used:
+        run.check_field(time, velocity)
+    pressure = _pressure(used, options)
+    fields = [velocity, pressure] if pressure else [velocity]
+    assumptions = {"region": region} if region else {}
+    viscosity = None
+    if not options.viscosity:
+        viscosity, file = stated_viscosity(case / "constant" / region)
+        assumptions["viscosity"] = f"from nu in {file}"
+
+    first_time, first_run = used[0]
+    patches = stages[first_run].patches
+    valued = [name for name, kind in patches.items() if not _NO_BOUNDARY.match(kind)]
+    first_file = next(filter(None, first_run.files(first_time, velocity)))
+    kinds = patches | conditions(first_file, valued)
+    if cyclic := sorted(name for name, kind in patches.items() if kind in _CYCLIC):
+        # They are found by elimination, since processors may have made them their own.
+        others = [name for name, kind in patches.items() if name in valued or kind == "empty"]
+        blocks = stages[first_run].read(first_time, [velocity], others)
+        periods = _periods(blocks) | dict(options.periodic)
+        if not periods:
+            warnings.append(
+                f"The cyclic patches {cyclic} are not opposite sides in x, y or z, so they were "
+                "taken as open boundaries."
+            )
+        options = options.model_copy(update={"periodic": tuple(periods.items())})
+
+    def read(index: int) -> pv.MultiBlock:
+        time, run = folders[index]
+        blocks = stages[run].read(time, fields, valued)
+        _let_slip(blocks, velocity, [name for name in valued if kinds[name] in _SLIP])
+        return blocks
+
+    def file_of(index: int) -> Path:
+        time, run = folders[index]
+        return run.name_of(time, velocity)
+
+    named = options.model_copy(update={"velocity": velocity, "pressure": pressure or "none"})
+    imposed = [name for name in valued if _IMPOSED.search(kinds[name])]
+    source = mesh_source(timeline, read, file_of, named, imposed)
+    assumptions["velocity"] = f"the field {velocity}, on the cells"
+    return replace(
+        source,
+        assumptions=source.assumptions | assumptions,
+        warnings=(*source.warnings, *warnings, *unprojected(case, region)),
+        viscosity=viscosity,
+    )
+
+
+def _origin(folders: list[tuple[str, Run]]) -> str:
+    decomposed = sum(run.is_decomposed for _, run in folders)
+    where = f", {decomposed:,} of them in processor*" if decomposed else ""
+    return f"the names of {len(folders):,} folders{where}; 0 is left out, as the initial condition"
+
+
+def _pressure(folders: list[tuple[str, Run]], options: SourceOptions) -> str | None:
+    """The field's name, if every time has it."""
+    name = options.pressure or "p"
+    if name.lower() == "none":
+        return None
+    lacking = [run.name_of(time, name) for time, run in folders if not all(run.files(time, name))]
+    if lacking and options.pressure:
+        raise LyapdistError(f'{lacking[0]} is missing. Name another field as pressure, or "none".')
+    return None if lacking else name
+
+
+def _patches(blocks: pv.MultiBlock) -> dict[str, pv.PolyData]:
+    boundary = blocks.get("boundary")
+    if not isinstance(boundary, pv.MultiBlock):
+        return {}
+    named = zip(boundary.keys(), boundary, strict=True)
+    return {name: one for name, one in named if isinstance(one, pv.PolyData) and one.n_cells}
+
+
+def _let_slip(blocks: pv.MultiBlock, velocity: str, names: Collection[str]) -> None:
+    """Such a patch has no values in the file. VTK gives it the cells', flow through it and all."""
+    for name, patch in _patches(blocks).items():
+        if name in names and velocity in patch.cell_data:
+            normals = patch.compute_normals(point_normals=False, consistent_normals=False)
+            across = np.array(normals.cell_data["Normals"])
+            values = np.array(patch.cell_data[velocity])
+            patch.cell_data[velocity] = values - across * np.vecdot(values, across)[:, None]
+
+
+def _periods(blocks: pv.MultiBlock) -> dict[str, float]:
+    """The axes at both of whose ends the mesh has faces that belong to none of its patches."""
+    mesh: pv.DataSet = blocks["internalMesh"]  # type: ignore[assignment]
+    low, high = np.reshape(mesh.bounds, (3, 2)).T
+
+    def at_ends(surface: pv.DataSet) -> np.ndarray:
+        centres = np.asarray(surface.cell_centers().points)
+        return (np.abs(centres[:, None] - [low, high]) < 1e-6 * mesh.length).any(axis=0)
+
+    is_free = at_ends(mesh.extract_surface(algorithm="dataset_surface"))
+    for patch in _patches(blocks).values():
+        is_free &= ~at_ends(patch)
+    return {"xyz"[i]: float(high[i] - low[i]) for i in np.flatnonzero(is_free.all(axis=0))}

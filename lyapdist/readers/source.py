@@ -1,0 +1,162 @@
+"""A source of snapshots: opening it, choosing its times, and what a build gets from it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError
+from lyapdist.flows.disk_matrix import DiskMatrix
+from lyapdist.flows.spaces.space import Indices, Space
+from lyapdist.galerkin.arrays import Array
+from lyapdist.readers import formats, locate
+from lyapdist.readers.meshes import need_pyvista
+from lyapdist.readers.options import MAX_RECORD, SourceOptions
+from lyapdist.times import frame_counts, in_order, overlap_note, repaired_records
+
+# The parts of a snapshot. Every source has the first.
+VELOCITY = "velocity"
+BOUNDARY = "boundary"
+PRESSURE = "pressure"
+
+Copy = Callable[[Indices, Mapping[str, DiskMatrix], Callable[[float], None]], None]
+
+
+@dataclass(frozen=True)
+class SnapshotSource:
+    """Velocity snapshots that have been found and checked, but not yet read.
+
+    Attributes
+    ----------
+    times : (snapshot,) array
+        They increase.
+    copy : callable
+        `copy(snapshots, matrices, advance)` writes those snapshots into the rows of each part's
+        matrix, with NaN for missing values, and calls `advance` with the share that is done.
+    assumptions : dict
+        For the user: what was taken as the velocity, the times and so on, and from where.
+    name_of : callable
+        The file of a snapshot, or "" if all share one.
+    further_parts : dict
+        The shape of the `BOUNDARY` values (component, face) and of the `PRESSURE`, if it has them.
+    imposed : dict
+        The faces of each patch on which the solver was given the velocity.
+    is_measured : bool
+        Whether any vector may be missing from a snapshot, as in PIV.
+    viscosity : float or None
+        As the files state it.
+    """
+
+    times: Array
+    space: Space
+    dtype: np.dtype
+    copy: Copy
+    assumptions: dict[str, str]
+    name_of: Callable[[int], str] = lambda snapshot: ""
+    warnings: tuple[str, ...] = ()
+    further_parts: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    imposed: dict[str, slice] = field(default_factory=dict)
+    is_measured: bool = False
+    viscosity: float | None = None
+
+
+@contextmanager
+def open_source(path: Path, options: SourceOptions) -> Iterator[SnapshotSource]:
+    """Open the snapshots of a file, a folder or a pattern, to be read until the block ends."""
+    path = path.expanduser()
+    if case := locate.openfoam_case(path):
+        files = [case]
+        kind = formats.OPENFOAM
+    else:
+        files = locate.snapshot_files(path)
+        kind = formats.format_of(files[0])
+        if options.region:
+            raise LyapdistError(f"{path} is not an OpenFOAM case. Leave out region.")
+    if kind.needs_pyvista:
+        need_pyvista(f"Reading {kind.name}")
+    module, _, function = kind.reader.rpartition(".")
+    reader = getattr(import_module(f"{__package__}.{module}"), function)
+    with ExitStack() as stack:
+        source = reader(files, options, stack)
+        yield replace(source, assumptions={"format": kind.name} | source.assumptions)
+
+
+def one_by_one(read: Callable[[int], Mapping[str, np.ndarray]]) -> Copy:
+    """The `copy` of a source that can `read` all parts of a snapshot at a time."""
+
+    def copy(
+        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
+    ) -> None:
+        for row, snapshot in enumerate(snapshots):
+            parts = read(int(snapshot))
+            for name, matrix in matrices.items():
+                matrix.write(parts[name].reshape(1, -1), row)
+            advance((row + 1) / len(snapshots))
+
+    return copy
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The increasing `times`, and for each the index of its snapshot as the files list them.
+
+    `note` tells the user where they are from.
+    """
+
+    times: Array
+    indices: Indices
+    warnings: tuple[str, ...]
+    note: str
+
+
+def choose_times(stamps: Array, options: SourceOptions, origin: str) -> Timeline:
+    """Order the `stamps` (times, or with `spacing` frame numbers), and take the wanted ones.
+
+    `origin` says what in the files gave them.
+    """
+    if len(stamps) > MAX_RECORD * (options.stride or 1):
+        raise LyapdistError(
+            f"There are {len(stamps):,} snapshots, over the limit of {MAX_RECORD:,}. Set stride."
+        )
+    warnings = []
+    is_written = np.isfinite(stamps)
+    written = np.trim_zeros(stamps, "b")
+    if len(written) > 1 and written[-1] > written[-2] > 0:
+        is_written[len(written) :] = False  # zero is the fill value of Zarr and HDF5
+    indices = np.flatnonzero(is_written)
+    if len(indices) < len(stamps):
+        warnings.append(
+            f"The time of {len(stamps) - len(indices):,} of the {len(stamps):,} snapshots was "
+            "never written, so those were left out."
+        )
+    kept = in_order(stamps[indices], may_repeat=options.spacing is not None)
+    if len(kept) < len(indices):
+        warnings.append(overlap_note(stamps[indices], kept))
+    indices = indices[kept]
+    times = stamps[indices]
+    if len(times) > 1:
+        if options.spacing is not None:
+            times = frame_counts(times) * options.spacing
+        else:
+            times = np.concatenate([when for _, when in repaired_records(times)])
+    chosen = _window(times, options)[:: options.stride]
+    note = "from the option spacing" if options.spacing else f"from {origin}"
+    if len(chosen) < len(times):
+        note += f"; start, stop and stride leave {len(chosen):,} of {len(times):,}"
+    return Timeline(times[chosen], indices[chosen], tuple(warnings), note)
+
+
+def _window(times: Array, options: SourceOptions) -> Indices:
+    slack = 1e-3 * np.diff(times).min() if len(times) > 1 else 0.0
+    start = -np.inf if options.start is None else options.start
+    stop = np.inf if options.stop is None else options.stop
+    inside = np.flatnonzero((times >= start - slack) & (times <= stop + slack))
+    if len(times) and not len(inside):
+        raise LyapdistError(
+            f"No snapshot lies between start and stop. Their times run from {times[0]:g} to "
+            f"{times[-1]:g}."
+        )
+    return inside

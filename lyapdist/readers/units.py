@@ -1,0 +1,137 @@
+"""Bringing times and positions into the units of the velocity, as far as files state them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from lyapdist.errors import LyapdistError
+from lyapdist.readers import names
+
+_PREFIXES = {
+    ("", ""): 1.0,
+    ("k", "kilo"): 1e3,
+    ("c", "centi"): 1e-2,
+    ("m", "milli"): 1e-3,
+    ("u", "micro"): 1e-6,
+    ("n", "nano"): 1e-9,
+}
+
+
+def _with_prefixes(*names: str) -> dict[str, float]:
+    return {p + name: size for pair, size in _PREFIXES.items() for p in pair for name in names}
+
+
+_METRES = _with_prefixes("m", "meter", "metre") | {"micron": 1e-6, "ft": 0.3048, "feet": 0.3048}
+_METRES |= dict.fromkeys(("in", "inch", "inches"), 0.0254)
+_SECONDS = _with_prefixes("s", "sec", "second") | {"min": 60.0, "minute": 60.0}
+_SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
+_NO_MEASURE = re.compile(r"px|pix|deg|frame|(?:time.?)?step|iteration|month|year", re.IGNORECASE)
+_SPEED = re.compile(r"(\w+)(?:(?: ?/ ?| per )(\w+)|[ .*·]*([^\W\d]+)(?:\^|\*\*)?[{(]?-1[})]?)")
+_UNIT = re.compile(
+    r"\s*[\[(]([^\])]*).*[\])]$|[\s/]\s*((?:[cmu\u03bc]?m|px|pix|pixels?)(?:/\w+)?|m?s)$"
+)
+_POSITION = re.compile(
+    r"(?:points|(?:cell_?centers?|coord(?:inate)?s))[:_]([012])"
+    r"|([xyz])[-_]coordinate|(?:coordinate|position_)([xyz])"
+)
+
+
+def metres(unit: str) -> float | None:
+    return _size(unit, _METRES)
+
+
+def seconds(unit: str) -> float | None:
+    """Of a duration's unit, or of one such as "ms since 2020-01-01"."""
+    return _size(unit.partition(" since ")[0], _SECONDS)
+
+
+def unit_of(attributes: Mapping[Any, object]) -> str:
+    key = names.find(["units", "unit"], attributes)
+    unit = attributes[key] if key else ""
+    text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return text.replace("\u207b\u00b9", "-1").strip(" []()")
+
+
+def labelled_units(labels: Sequence[str]) -> dict[str, str]:
+    """Each column's name and unit. Of those that share a name, a calibrated one keeps it."""
+    columns = []
+    for label in labels:
+        unit = _UNIT.search(label)
+        name = label[: unit.start() if unit else None].strip("#% ").replace(" ", "_")
+        if position := _POSITION.fullmatch(name.lower()):
+            name = "xyz"[int(position[1])] if position[1] else position[2] or position[3]
+        columns.append((name, (unit[1] or unit[2] or "") if unit else ""))
+    keepers: dict[str, int] = {}
+    for index in sorted(range(len(columns)), key=lambda i: not metres(columns[i][1].split("/")[0])):
+        keepers.setdefault(columns[index][0], index)
+    return {
+        name if keepers[name] == index else f"{name}_{index}": unit
+        for index, (name, unit) in enumerate(columns)
+    }
+
+
+class Units:
+    """Those of the velocity, from the attributes of its `components`.
+
+    `warnings` has the other units that could not be converted.
+    """
+
+    def __init__(self, components: Mapping[str, Mapping[Any, object]]) -> None:
+        stated = sorted(set(map(unit_of, components.values())) - {""})
+        parts = [_SPEED.fullmatch(unit.lower()) for unit in stated]
+        sizes = {(metres(part[1]), seconds(part[2] or part[3])) for part in parts if part}
+        if len(sizes) > 1:
+            raise LyapdistError(
+                f"The velocity's components have the units {stated}. Give them one."
+            )
+        self._metres, self._seconds = sizes.pop() if sizes else (None, None)
+        self._speed = stated[0] if stated else ""
+        self._conversions: list[str] = []
+        self.warnings: list[str] = []
+
+    def length_factor(self, axis: str, attributes: Mapping[Any, object]) -> float:
+        unit = unit_of(attributes)
+        size = metres(unit)
+        if self._metres and not size:
+            self._unknown(axis, unit, "Give the positions in a unit of length.")
+        return self._noted(axis, unit, size / self._metres if size and self._metres else 1.0)
+
+    def time_factor(self, time: xr.DataArray) -> float:
+        """Dates count in seconds, and so do times if the velocity states no unit."""
+        unit = "s" if time.dtype.kind in "mM" else unit_of(time.attrs)
+        size = seconds(unit)
+        if self._seconds and not size:
+            self._unknown(str(time.name), unit, "Give the time between snapshots as spacing.")
+        return self._noted(str(time.name), unit, size / (self._seconds or 1) if size else 1.0)
+
+    def check_spacing(self) -> None:
+        if self._speed.endswith("/frame"):
+            self.warnings.append(
+                f"The velocity is in {self._speed}, so spacing was taken to count frames, and the "
+                "viscosity to be in such units. If spacing is in seconds, calibrate the vectors."
+            )
+
+    def described(self) -> str:
+        """For the user, once all factors have been asked for."""
+        stated = f"the velocity is in {self._speed}" if self._speed else "the velocity states none"
+        return "; ".join([stated, *self._conversions, "all else is taken to agree"])
+
+    def _noted(self, name: str, unit: str, factor: float) -> float:
+        if factor != 1:
+            self._conversions.append(f"{name} in {unit} is multiplied by {factor:g}")
+        return factor
+
+    def _unknown(self, name: str, unit: str, fix: str) -> None:
+        stated = f"{name!r} is in {'pixels' if unit in ('px', 'pix') else unit}"
+        if _NO_MEASURE.match(unit):
+            raise LyapdistError(f"{stated}, which do not go with the velocity's unit. {fix}")
+        if unit:
+            self.warnings.append(f"{stated}, which was taken to agree with the velocity's unit.")
+
+
+def _size(unit: str, sizes: dict[str, float]) -> float | None:
+    """One capital, such as D or H, more likely stands for a scale of the flow."""
+    unit = re.sub("[\u00b5\u03bc]", "u", unit.strip().lower() if len(unit) > 1 else unit)
+    return sizes.get(unit) or sizes.get(unit.removesuffix("s") if len(unit) > 2 else "")
