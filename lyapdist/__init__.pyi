@@ -8,12 +8,12 @@ from .blending.blend import interpolate as interpolate
 from .blending.validation import cross_validate as cross_validate
 from .errors import LyapdistError as LyapdistError
 from .errors import LyapdistWarning as LyapdistWarning
+from .fields.states import project as project
+from .fields.velocity import reconstruct as reconstruct
+from .fields.writers import export_fields as export_fields
 from .flows.builds import build_model as build_model
 from .flows.builds import model_from_matrix as model_from_matrix
 from .flows.builds import model_from_snapshots as model_from_snapshots
-from .flows.field_files import export_fields as export_fields
-from .flows.fields import reconstruct as reconstruct
-from .flows.states import project as project
 from .formats import load_model as load_model
 from .formats import save_model as save_model
 from .formats.export import export_model as export_model

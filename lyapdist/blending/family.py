@@ -10,8 +10,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.flows.inner_product import gram, weights_of
-from lyapdist.flows.states import matching_cells
+from lyapdist.fields.inner_product import gram, weights_of
+from lyapdist.fields.states import matching_cells
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import StabilizationResult, get_stabilizer, stabilize

@@ -128,7 +128,7 @@ def build(
     from lyapdist.flows import builds
     from lyapdist.flows.recipe import parse_recipe
     from lyapdist.formats import load_model, save_model
-    from lyapdist.formats.saving import output_path
+    from lyapdist.formats.model_file import output_path
     from lyapdist.readers.locate import files_behind
 
     cache = cache or builds.default_cache_dir()

@@ -128,7 +128,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 def check_destination(out: str, source: str) -> None:
     from lyapdist.formats.loading import locate
-    from lyapdist.formats.saving import output_path
+    from lyapdist.formats.model_file import output_path
 
     paths = output_path(out), locate(source)
     if all(map(os.path.exists, paths)) and os.path.samefile(*paths):

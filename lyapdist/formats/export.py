@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lyapdist._version import __version__
-from lyapdist.formats.saving import output_path, write_arrays
+from lyapdist.formats.model_file import output_path, write_arrays
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, check_belongs, check_reduced

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.fields import as_pyvista, field_modes, reconstruct, rotation
-from lyapdist.flows.inner_product import space_of_mesh
+from lyapdist.fields.inner_product import space_of_mesh
+from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct, rotation
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel

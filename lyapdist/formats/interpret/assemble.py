@@ -24,8 +24,8 @@ from lyapdist.formats.interpret.series import (
     select_eigenvalues,
     split_coefficients,
 )
+from lyapdist.formats.model_file import FORMAT_VERSION, METADATA_KEY, VERSION_KEY
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.saving import FORMAT_VERSION, METADATA_KEY, VERSION_KEY
 from lyapdist.formats.tables.table import NumberTable
 from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import check_mode_count

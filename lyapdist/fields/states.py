@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.flows.fields import mean_and_modes, positions, rotation
-from lyapdist.flows.inner_product import gram, weights_of
+from lyapdist.fields.inner_product import gram, weights_of
+from lyapdist.fields.velocity import mean_and_modes, positions, rotation
 from lyapdist.flows.recipe import parse_recipe
 from lyapdist.flows.snapshots.options import SnapshotRecipe
 from lyapdist.galerkin.arrays import Array

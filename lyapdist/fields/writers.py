@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
+from lyapdist.fields.velocity import as_pyvista, labelled, mean_and_modes
 from lyapdist.files import replacing
-from lyapdist.flows.fields import as_pyvista, labelled, mean_and_modes
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel

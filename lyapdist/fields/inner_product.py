@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lyapdist.flows.fields import as_pyvista, field_modes
+from lyapdist.fields.velocity import as_pyvista, field_modes
 from lyapdist.flows.solvers.definitions import FLOWS
 from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array

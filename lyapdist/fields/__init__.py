@@ -1,0 +1,1 @@
+"""Between a model's states and velocity fields."""
