@@ -6,7 +6,7 @@ from functools import partial
 from solvers_timing import best_times
 from threadpoolctl import threadpool_limits
 
-from lyapdist.flows.solvers.cavity import Cavity
+from lyapdist.flows.cavity import Cavity
 
 STEPS, ROUNDS, TARGET = 200, 15, 3.0
 

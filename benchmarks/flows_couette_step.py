@@ -9,7 +9,7 @@ import timeit
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lyapdist.flows.solvers.couette import Couette
+from lyapdist.flows.couette import Couette
 
 
 class PlainCouette(Couette):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from lyapdist.flows.solvers.kolmogorov import Kolmogorov
+from lyapdist.flows.kolmogorov import Kolmogorov
 
 
 def milliseconds(job):

@@ -58,7 +58,7 @@ def build(case: Path) -> tuple[float, float, float]:
     from threadpoolctl import threadpool_limits
 
     from lyapdist import build_model
-    from lyapdist.flows.snapshots import model  # noqa: F401
+    from lyapdist.building import from_snapshots  # noqa: F401
     from lyapdist.readers.openfoam import source  # noqa: F401
 
     start, imports = time.process_time(), peak_gigabytes()

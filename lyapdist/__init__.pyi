@@ -6,14 +6,14 @@ from .analysis.plots.fields import plot_vorticity as plot_vorticity
 from .analysis.plots.reynolds import plot_reynolds as plot_reynolds
 from .blending.blend import interpolate as interpolate
 from .blending.validation import cross_validate as cross_validate
+from .building.cache import build_model as build_model
+from .building.cache import model_from_matrix as model_from_matrix
+from .building.cache import model_from_snapshots as model_from_snapshots
 from .errors import LyapdistError as LyapdistError
 from .errors import LyapdistWarning as LyapdistWarning
 from .fields.states import project as project
 from .fields.velocity import reconstruct as reconstruct
 from .fields.writers import export_fields as export_fields
-from .flows.builds import build_model as build_model
-from .flows.builds import model_from_matrix as model_from_matrix
-from .flows.builds import model_from_snapshots as model_from_snapshots
 from .formats import load_model as load_model
 from .formats import save_model as save_model
 from .formats.export import export_model as export_model

@@ -13,8 +13,8 @@ import click
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
-    from lyapdist.flows.progress import Progress
     from lyapdist.galerkin.model import FlowModel
+    from lyapdist.projection.stages import Progress
 
 _CACHE = click.option(
     "--cache",
@@ -40,7 +40,7 @@ def datasets() -> None:
 @_CACHE
 def list_models(cache: Path | None) -> None:
     """Show the bundled models and those in the build cache."""
-    from lyapdist.flows.builds import default_cache_dir
+    from lyapdist.building.cache import default_cache_dir
     from lyapdist.formats.bundled import PREFIX, bundled_names
 
     cache = cache or default_cache_dir()
@@ -125,8 +125,8 @@ def build(
 
     An interrupted simulation goes on from its checkpoint when the command is given again.
     """
-    from lyapdist.flows import builds
-    from lyapdist.flows.recipe import parse_recipe
+    from lyapdist.building import cache as builds
+    from lyapdist.building.recipes import parse_recipe
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.model_file import output_path
     from lyapdist.readers.locate import files_behind
@@ -170,7 +170,7 @@ def build(
 
 
 def _recipe_table(source: str, settings: dict[str, Any]) -> dict[str, Any]:
-    from lyapdist.flows.solvers import FLOWS
+    from lyapdist.flows.definitions import FLOWS
 
     table = {key: value for key, value in settings.items() if value is not None and value != ()}
     for key in table.keys() & {"velocity", "axes", "dimensions", "homogeneous"}:

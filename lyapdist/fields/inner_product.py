@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lyapdist.fields.velocity import as_pyvista, field_modes
-from lyapdist.flows.solvers.definitions import FLOWS
-from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
+from lyapdist.flows.definitions import FLOWS
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers.names import by_axis
 
 if TYPE_CHECKING:
-    from lyapdist.flows.spaces.mesh import MeshSpace
+    from lyapdist.projection.spaces.mesh import MeshSpace
 
 
 def weights_of(model: FlowModel) -> Array:
@@ -37,8 +37,8 @@ def weights_of(model: FlowModel) -> Array:
 
 def space_of_mesh(mesh: Mesh) -> "MeshSpace":
     cells = as_pyvista(mesh)  # first, since it says what to install
-    from lyapdist.flows.spaces.cells import Cells
-    from lyapdist.flows.spaces.mesh import MeshSpace
+    from lyapdist.projection.spaces.cells import Cells
+    from lyapdist.projection.spaces.mesh import MeshSpace
 
     directions = ["xyz".index(axis) for axis in mesh.axes]
     return MeshSpace(Cells(cells, directions, np.arange(mesh.size), mesh.data_on_points))

@@ -7,11 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
+from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.fields.inner_product import gram, weights_of
 from lyapdist.fields.velocity import mean_and_modes, positions, rotation
-from lyapdist.flows.recipe import parse_recipe
-from lyapdist.flows.snapshots.options import SnapshotRecipe
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel

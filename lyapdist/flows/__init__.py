@@ -1,1 +1,1 @@
-"""Making flow models: two Navier–Stokes solvers, POD, DMD and Galerkin projection."""
+"""The four built-in flows, and how they are simulated."""

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.mode_options import MIN_SNAPSHOTS
+from lyapdist.projection.options import MIN_SNAPSHOTS
 from lyapdist.readers import formats, listings
 
 if TYPE_CHECKING:

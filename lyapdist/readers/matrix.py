@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.spaces.operators import OperatorSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.projection.spaces.space import OperatorSpace
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import VELOCITY, SnapshotSource, choose_times, one_by_one
 

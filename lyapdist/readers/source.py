@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.spaces.space import Indices, Space
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.spaces.space import Indices, Space
 from lyapdist.readers import formats, locate
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.readers.options import MAX_RECORD, SourceOptions

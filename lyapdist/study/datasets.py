@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lyapdist.building import cache as builds
+from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
 from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.flows import builds
-from lyapdist.flows.recipe import FlowRecipe, parse_recipe
-from lyapdist.flows.snapshots.options import SnapshotRecipe
+from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.formats import load_model
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.audit import audit_model

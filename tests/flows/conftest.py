@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from lyapdist.flows.disk_matrix import DiskMatrix
+from lyapdist.projection.disk_matrix import DiskMatrix
 
 
 @pytest.fixture

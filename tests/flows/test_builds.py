@@ -11,9 +11,9 @@ from click.testing import CliRunner
 
 import lyapdist as ld
 from lyapdist import lock
+from lyapdist.building.cache import build_cached, build_model, cached_model_path, default_cache_dir
+from lyapdist.building.recipes import parse_recipe
 from lyapdist.cli import main
-from lyapdist.flows.builds import build_cached, build_model, cached_model_path, default_cache_dir
-from lyapdist.flows.recipe import parse_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TINY = {

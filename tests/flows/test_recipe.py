@@ -1,7 +1,7 @@
 import pytest
 
 import lyapdist as ld
-from lyapdist.flows.recipe import parse_recipe
+from lyapdist.building.recipes import parse_recipe
 
 TINY = {"flow": "cavity", "reynolds": 1000, "modes": 4, "resolution": 20, "n_snapshots": 30}
 

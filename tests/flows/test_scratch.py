@@ -4,11 +4,11 @@ import sys
 from flows.snapshots.samples import OPTIONS, waves
 
 from lyapdist import model_from_snapshots
-from lyapdist.flows.scratch import scratch_folder
+from lyapdist.building.scratch import scratch_folder
 
 KILLED = """
 import os, pathlib, sys
-from lyapdist.flows.scratch import scratch_folder
+from lyapdist.building.scratch import scratch_folder
 with scratch_folder(pathlib.Path(sys.argv[1])) as folder:
     (folder / "snapshots").write_text("abandoned")
     os.kill(os.getpid(), 9)

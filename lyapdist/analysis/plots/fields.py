@@ -15,10 +15,10 @@ from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
 from lyapdist.fields.inner_product import space_of_mesh
 from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct, rotation
-from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, check_reduced
+from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers.meshes import has_pyvista
 from lyapdist.readers.names import by_axis
 from lyapdist.simulation.ensemble import run_ensemble

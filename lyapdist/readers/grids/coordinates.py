@@ -3,9 +3,9 @@
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.spaces.rectilinear import STENCIL
-from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.spaces.grid import STENCIL
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.times import unrounded
 
 _SAME_POINT = 1e-3  # of the smallest spacing

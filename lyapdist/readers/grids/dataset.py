@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import try_hdf5
 from lyapdist.formats.tables.text import read_bytes
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers.grids.layout import Layout, find_layout, in_seconds
 from lyapdist.readers.grids.marks import Mark
 from lyapdist.readers.options import SourceOptions

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.flows.snapshots.working_copy import FILL_SIZE
-from lyapdist.flows.spaces.rectilinear import STENCIL, GridSpace
-from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.containers.conventions import decoded
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.disk_matrix import FILL_SIZE
+from lyapdist.projection.spaces.grid import STENCIL, GridSpace
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers import names
 from lyapdist.readers.grids.coordinates import (
     distinct,

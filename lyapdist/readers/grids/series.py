@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.disk_matrix import DiskMatrix
-from lyapdist.flows.spaces.rectilinear import GridSpace
-from lyapdist.flows.spaces.space import Indices
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.spaces.grid import GridSpace
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers.grids.dataset import copy_layout, grid_source
 from lyapdist.readers.grids.layout import Layout, find_layout, in_seconds
 from lyapdist.readers.locate import frame_numbers, naming

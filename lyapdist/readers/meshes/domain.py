@@ -4,7 +4,7 @@ import numpy as np
 import pyvista as pv
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.spaces.cells import FLAT, Cells
+from lyapdist.projection.spaces.cells import FLAT, Cells
 from lyapdist.readers.grids.coordinates import in_box
 from lyapdist.readers.names import by_axis
 from lyapdist.readers.options import SourceOptions

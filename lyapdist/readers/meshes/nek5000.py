@@ -16,8 +16,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.spaces.space import Indices
 from lyapdist.formats.tables.text import read_bytes
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers import formats, listings
 from lyapdist.readers.meshes.series import mesh_source
 from lyapdist.readers.options import SourceOptions

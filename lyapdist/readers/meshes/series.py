@@ -9,11 +9,11 @@ import pyvista as pv
 from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError
-from lyapdist.flows.spaces.cells import FLAT
-from lyapdist.flows.spaces.points import PointSpace
-from lyapdist.flows.spaces.space import Indices
-from lyapdist.flows.spaces.volumes import CellSpace
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.spaces.cells import FLAT
+from lyapdist.projection.spaces.mesh import PointSpace
+from lyapdist.projection.spaces.space import Indices
+from lyapdist.projection.spaces.volumes import CellSpace
 from lyapdist.readers import names
 from lyapdist.readers.locate import naming
 from lyapdist.readers.meshes.blocks import (

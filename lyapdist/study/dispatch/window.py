@@ -13,7 +13,7 @@ from typing import Any
 from distributed import Client, Future, as_completed
 
 from lyapdist._version import __version__
-from lyapdist.flows.builds import default_cache_dir
+from lyapdist.building.cache import default_cache_dir
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.dispatch.batches import Batch
 from lyapdist.study.worker import tasks

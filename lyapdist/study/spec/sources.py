@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+from lyapdist.building.recipes import Recipe, parse_recipe
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.flows.recipe import Recipe, parse_recipe
-from lyapdist.flows.solvers import FLOWS
+from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, parse_options
 from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values

@@ -63,7 +63,7 @@ def serve(connection: Connection) -> None:
 
 
 def _build(recipe: Any, cache: Path) -> Path | LyapdistError:
-    from lyapdist.flows.builds import build_cached
+    from lyapdist.building.cache import build_cached
 
     try:
         return build_cached(recipe, cache)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.flows import disk_matrix
-from lyapdist.flows.modes.dmd import dmd
-from lyapdist.flows.modes.pod import pod
+from lyapdist.projection import disk_matrix
+from lyapdist.projection.dmd import dmd
+from lyapdist.projection.pod import pod
 
 
 def modes_of(basis, matrix):

@@ -10,8 +10,8 @@ from flows.snapshots.samples import OPTIONS, assert_same_model, waves
 from formats import samples as writers
 
 from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
+from lyapdist.building.cache import model_from_matrix
 from lyapdist.cli import main
-from lyapdist.flows.builds import model_from_matrix
 from lyapdist.readers import locate, meshes
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")

@@ -7,12 +7,11 @@ import xarray as xr
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
 from lyapdist import LyapdistError, LyapdistWarning
-from lyapdist.flows.builds import build_model, model_from_snapshots
-from lyapdist.flows.flow_model import build_flow_model
-from lyapdist.flows.recipe import FlowRecipe
-from lyapdist.flows.snapshots import projection
-from lyapdist.flows.solvers.schedule import schedule_for
-from lyapdist.flows.solvers.simulation import Simulation
+from lyapdist.building.cache import build_model, model_from_snapshots
+from lyapdist.building.from_simulation import build_flow_model
+from lyapdist.flows.recipe import FlowRecipe, schedule_for
+from lyapdist.flows.simulation import Simulation
+from lyapdist.projection import sums as projection
 
 # Made-up fields obey no equation, so their misfit is large.
 pytestmark = pytest.mark.filterwarnings("ignore:The model's right-hand side")

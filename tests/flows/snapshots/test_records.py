@@ -9,7 +9,7 @@ import xarray as xr
 from flows.snapshots.samples import OPTIONS, assert_same_model, waves
 
 from lyapdist import LyapdistError, LyapdistWarning, build_model, model_from_snapshots
-from lyapdist.flows.snapshots import model as building
+from lyapdist.building import from_snapshots as building
 
 pytestmark = pytest.mark.filterwarnings(
     "error::lyapdist.LyapdistWarning", "ignore:The (model's|divergence|energy defect)|.* solid body"

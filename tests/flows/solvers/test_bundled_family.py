@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import lyapdist as ld
-from lyapdist.flows.recipe import parse_recipe
-from lyapdist.flows.solvers import FLOWS
-from lyapdist.flows.solvers.schedule import schedule_for
+from lyapdist.building.recipes import parse_recipe
+from lyapdist.flows.definitions import FLOWS
+from lyapdist.flows.recipe import schedule_for
 from lyapdist.formats.bundled import bundled_names
 from lyapdist.galerkin.audit import rhs_misfit
 

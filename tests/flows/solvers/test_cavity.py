@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from lyapdist.flows.solvers.cavity import Cavity
-from lyapdist.flows.solvers.clamped_basis import ClampedBasis, StokesSolver
+from lyapdist.flows.cavity import Cavity
+from lyapdist.flows.clamped_basis import ClampedBasis, StokesSolver
 
 
 def stream_function(cavity, x, y):

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import lyapdist as ld
-from lyapdist.flows.solvers.couette import LENGTH, WIDTH, Couette
+from lyapdist.flows.couette import LENGTH, WIDTH, Couette
 
 Y, Y_WEIGHTS = np.polynomial.legendre.leggauss(20)
 GRID = np.arange(12) / 12
@@ -108,7 +108,7 @@ def test_a_flow_that_turns_laminar_stops_the_build(tmp_path):
 def test_turbulence_that_dies_once_is_taken_back_without_a_break(tmp_path, monkeypatch, death):
     recipe = {"flow": "couette", "reynolds": 300, "resolution": 12, "spacing": 0.1, "modes": 6}
     recipe |= {"spin_up": 3, "n_snapshots": 30, "n_samples": 70, "homogeneous": []}
-    monkeypatch.setattr("lyapdist.flows.solvers.lifeline._MARK_INTERVAL", 0.2)
+    monkeypatch.setattr("lyapdist.flows.rewinding._MARK_INTERVAL", 0.2)
     advance, calls = Couette.advance, itertools.count(1)
 
     def dying(solver, steps):
@@ -119,7 +119,7 @@ def test_turbulence_that_dies_once_is_taken_back_without_a_break(tmp_path, monke
     with warnings.catch_warnings(action="ignore", category=ld.LyapdistWarning):
         spared = ld.build_model(**recipe, cache_dir=tmp_path / "spared")
         monkeypatch.setattr(Couette, "advance", dying)
-        monkeypatch.setattr("lyapdist.flows.solvers.long_record._BATCH", 4)
+        monkeypatch.setattr("lyapdist.flows.simulation._BATCH", 4)
         rescued = ld.build_model(**recipe, cache_dir=tmp_path / "rescued")
     assert [one.metadata["simulation"]["rewinds"] for one in (spared, rescued)] == [0, 1]
     np.testing.assert_allclose(rescued.tke, spared.tke, rtol=0.01)

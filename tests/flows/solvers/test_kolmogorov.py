@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lyapdist.flows.solvers.kolmogorov import FORCE, Kolmogorov
+from lyapdist.flows.kolmogorov import FORCE, Kolmogorov
 
 
 def on_grid(solver, points):

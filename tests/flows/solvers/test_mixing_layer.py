@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lyapdist.flows.solvers.mixing_layer import Channel, MixingLayer
+from lyapdist.flows.mixing_layer import Channel, MixingLayer
 
 
 def growth_rate(wavenumber):

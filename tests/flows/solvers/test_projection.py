@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from lyapdist.flows.solvers.cavity import Cavity
-from lyapdist.flows.solvers.couette import Couette
-from lyapdist.flows.solvers.kolmogorov import Kolmogorov
-from lyapdist.flows.solvers.mixing_layer import Channel, MixingLayer
-from lyapdist.flows.solvers.projection import project_rotational
+from lyapdist.flows.cavity import Cavity
+from lyapdist.flows.couette import Couette
+from lyapdist.flows.kolmogorov import Kolmogorov
+from lyapdist.flows.mixing_layer import Channel, MixingLayer
+from lyapdist.flows.solver import project_rotational
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.flows.flow_model import build_flow_model
-from lyapdist.flows.recipe import FlowRecipe, parse_recipe
-from lyapdist.flows.solvers import checkpoint
-from lyapdist.flows.solvers.schedule import schedule_for
-from lyapdist.flows.solvers.simulation import Simulation
+from lyapdist.building.from_simulation import build_flow_model
+from lyapdist.building.recipes import parse_recipe
+from lyapdist.flows import checkpoint
+from lyapdist.flows.recipe import FlowRecipe, schedule_for
+from lyapdist.flows.simulation import Simulation
 
 SMALL = {"spin_up": 6, "n_snapshots": 20, "modes": 4, "spacing": 0.25}
 RECIPES = [

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.flows.recipe import FlowRecipe
-from lyapdist.flows.solvers import checkpoint
-from lyapdist.flows.solvers.schedule import Stage, schedule_for
-from lyapdist.flows.solvers.settling import judge_settling
-from lyapdist.flows.solvers.simulation import Simulation
+from lyapdist.flows import checkpoint
+from lyapdist.flows.recipe import FlowRecipe, Stage, schedule_for
+from lyapdist.flows.settling import judge_settling
+from lyapdist.flows.simulation import Simulation
 
 
 def schedule(flow="cavity", **settings):

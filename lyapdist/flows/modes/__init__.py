@@ -1,1 +1,0 @@
-"""From snapshots to modes, and from modes to a Galerkin system."""

@@ -1,1 +1,0 @@
-"""From users' velocity snapshots to a model."""

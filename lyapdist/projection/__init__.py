@@ -1,0 +1,1 @@
+"""From velocity fields to modes, and from modes to a Galerkin system."""

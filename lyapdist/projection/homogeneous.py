@@ -1,0 +1,235 @@
+"""The POD of snapshots and all their shifts along homogeneous axes, without making any shift.
+
+Averaged over the shifts, two Fourier waves are uncorrelated, so each has a small POD of its own.
+A complex mode φ gives two real ones: the real parts of φ and of iφ, times the wave.
+"""
+
+import heapq
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from lyapdist.errors import LyapdistError, suggest
+from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.disk_matrix import BLOCK_BYTES, DiskMatrix
+from lyapdist.projection.lattice import Lattice, Waves
+from lyapdist.projection.pod import Modes, above_rounding
+from lyapdist.projection.spaces.grid import GridSpace
+from lyapdist.projection.spaces.space import Space
+from lyapdist.projection.stages import Progress
+
+
+class _Mode(NamedTuple):
+    energy: float
+    wave: int
+    values: Waves
+    angles: Array
+
+
+@dataclass(frozen=True)
+class WaveModes(Modes):
+    """Modes of which each is one of the `lattice`'s `waves`, with its `values` (mode, value)."""
+
+    shift_angles: Array
+    lattice: Lattice
+    mean: Waves
+    waves: list[int]
+    values: Waves
+
+    def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
+        path = snapshots.path.with_name("wave_modes")
+        rows = 1 + len(self.waves)
+        fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
+        every = zip([0, *self.waves], [self.mean, *self.values], strict=True)
+        for row, (wave, values) in enumerate(every):
+            fields.write(self.lattice.from_wave(wave, values)[None], row)
+        yield from fields.column_blocks()
+        path.unlink()
+
+    def over(self, record: Iterable[DiskMatrix]) -> "WaveModes":
+        """With the coefficients and the TKE of all the snapshots in the parts of a `record`."""
+        coefficients = []
+        tke = []
+        conjugates = self.values.conj()
+        for part in record:
+            for row in range(part.rows):
+                waves = self.lattice.to_waves(part.read_row(row))
+                waves[0] -= self.mean
+                coefficients.append(np.einsum("mv,mv->m", waves[self.waves], conjugates).real)
+                tke.append(np.vdot(waves, waves).real / 2)
+        return replace(self, coefficients=np.array(coefficients), tke=np.array(tke))
+
+
+def homogeneous_pod(
+    snapshots: DiskMatrix, modes: int, lattice: Lattice, progress: Progress
+) -> WaveModes:
+    """The leading `modes` modes, or all above rounding. The last may lack its partner."""
+    spectra, mean, energies = _write_spectra(snapshots, lattice, progress)
+    found: list[_Mode] = []
+    for done, wave in enumerate(np.argsort(-energies, kind="stable").tolist(), start=1):
+        if len(found) == modes and energies[wave] <= found[-1].energy:
+            break  # no mode of this wave or a later one can have enough energy
+        more = _modes_of_wave(spectra, lattice, wave, modes)
+        found = heapq.nlargest(modes, [*found, *more], key=lambda mode: mode.energy)
+        progress("POD", done / len(energies))
+    progress("POD", 1.0)
+    spectra.path.unlink()
+    mean_square = np.vdot(mean, mean).real + energies.sum()
+    eigenvalues = np.array([mode.energy for mode in found])
+    found = found[: above_rounding(eigenvalues, mean_square, snapshots.dtype)]
+    return WaveModes(
+        coefficients=np.empty((0, len(found))),
+        pod_eigenvalues=eigenvalues[: len(found)],
+        tke=np.empty(0),
+        shift_angles=np.array([mode.angles for mode in found]),
+        lattice=lattice,
+        mean=mean,
+        waves=[mode.wave for mode in found],
+        values=np.array([mode.values for mode in found]),
+    )
+
+
+def _write_spectra(
+    snapshots: DiskMatrix, lattice: Lattice, progress: Progress
+) -> tuple[DiskMatrix, Waves, Array]:
+    """Each snapshot's waves, the mean flow, and each wave's mean square about it, (wave,)."""
+    shape = len(lattice.is_real), lattice.wave_size, 2
+    path = snapshots.path.with_name("waves")
+    spectra = DiskMatrix(path, snapshots.rows, shape, snapshots.dtype).create()
+    mean = np.zeros(lattice.wave_size, complex)
+    squares = np.zeros(shape[0])
+    # About the first snapshot's profile, so that a large mean cannot swamp the variance.
+    first = lattice.to_waves(snapshots.read_row(0))[0]
+    for row in range(snapshots.rows):
+        waves = lattice.to_waves(snapshots.read_row(row))
+        waves[0] -= first
+        spectra.write(waves.view(float).reshape(1, -1), row)
+        mean += waves[0] / snapshots.rows
+        squares += np.sum(waves.view(float) ** 2, axis=1) / snapshots.rows
+        progress("Splitting into waves", (row + 1) / snapshots.rows)
+    squares[0] -= np.vdot(mean, mean).real
+    return spectra, first + mean, squares
+
+
+def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) -> Iterator[_Mode]:
+    """Its leading modes, from the smaller of its two matrices of correlations."""
+    count = spectra.rows
+    size = lattice.wave_size
+    is_real = lattice.is_real[wave]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        block = spectra.read(slice(2 * (wave * size + start), 2 * (wave * size + stop)))
+        values = block[:, ::2] if is_real else block.view(complex)
+        return values - values.mean(axis=0) if wave == 0 else values
+
+    def leading(correlation: np.ndarray) -> tuple[Array, np.ndarray]:
+        wanted = max(0, len(correlation) - most), len(correlation) - 1
+        energies, vectors = linalg.eigh(correlation, subset_by_index=wanted, overwrite_a=True)
+        return energies[energies > 0][::-1] / count, vectors[:, energies > 0][:, ::-1]
+
+    if size <= count:
+        values = read(0, size)
+        energies, vectors = leading(values.T @ values.conj())
+        shapes = vectors.T
+        starts = values[0] @ vectors.conj()
+    else:
+        width = max(1, BLOCK_BYTES // (16 * count))
+        runs = [(start, min(start + width, size)) for start in range(0, size, width)]
+        correlation = np.zeros((count, count), float if is_real else complex)
+        for run in runs:
+            values = read(*run)
+            correlation += values @ values.conj().T
+        energies, vectors = leading(correlation)
+        shapes = np.hstack([vectors.conj().T @ read(*run) for run in runs])
+        shapes = shapes / np.sqrt(count * energies)[:, None]
+        starts = vectors[0]
+
+    angles = lattice.angles[wave]
+    for energy, shape, start in zip(energies, shapes, starts, strict=True):
+        # The first snapshot fixes the phase, which would otherwise depend on the LAPACK build.
+        shape = shape.astype(complex) * (start / abs(start) if start else 1)
+        if is_real:
+            yield _Mode(energy, wave, shape, angles)
+        else:
+            yield _Mode(energy / 2, wave, shape, angles)
+            yield _Mode(energy / 2, wave, 1j * shape, -angles)
+
+
+_PARTS = 5  # of the record
+# A pattern along an axis is clear if it has this share of the mean square of the fluctuations,
+# or changes that mean square by this share; and if this share of it is the same in all parts.
+_OF_MEAN = 0.05
+_OF_ENERGY = 0.2
+_LASTING = 0.9
+
+
+def lattice_of(space: Space, names: tuple[str, ...]) -> Lattice:
+    """The grid with these homogeneous axes. Each must be periodic and evenly spaced."""
+    if not isinstance(space, GridSpace):
+        raise LyapdistError(
+            "homogeneous needs snapshots on a rectilinear grid with periodic axes. Leave it out."
+        )
+    for name in names:
+        if name not in space.points:
+            raise LyapdistError(
+                f"homogeneous names {name!r}, which is no axis. {suggest(name, space.points)}"
+            )
+        if name not in space.periods:
+            raise LyapdistError(
+                f"The axis {name} is not periodic, so it cannot be homogeneous. Give its period "
+                "in periodic, or leave it out of homogeneous."
+            )
+        points = space.points[name]
+        steps = (points - points[0]) * len(points) / space.periods[name]
+        if np.abs(steps - np.arange(len(points))).max() > 0.05:
+            raise LyapdistError(
+                f"The points along {name} are not evenly spaced over its period, so it cannot be "
+                "homogeneous. Check the period, or leave the axis out of homogeneous."
+            )
+    places = {name: place for place, name in enumerate(space.points, start=1) if name in names}
+    return Lattice(space.shape, places, space.weights.reshape(space.shape[1:]))
+
+
+def homogeneity_warnings(snapshots: DiskMatrix, lattice: Lattice) -> list[str]:
+    """Name each axis along which the mean or the energy has one pattern throughout the record."""
+    assert lattice.weights is not None
+    root_weights = np.sqrt(lattice.weights)
+
+    def fields(part: np.ndarray) -> Iterator[Array]:
+        return (snapshots.read_row(row).reshape(lattice.shape) * root_weights for row in part)
+
+    parts = np.array_split(np.arange(snapshots.rows), _PARTS)
+    means = np.stack([sum(fields(part)) / len(part) for part in parts])
+    mean = means.mean(axis=0)
+    energies = np.stack(
+        [sum((field - mean) ** 2 for field in fields(part)) / len(part) for part in parts]
+    )
+    total = energies.mean(axis=0).sum()
+
+    warnings = []
+    for name, place in lattice.axes.items():
+        others = tuple(axis for axis in range(1, means.ndim) if axis != 1 + place)
+        profiles = energies.sum(axis=others)
+        of_mean = _lasting_square(means - means.mean(axis=1 + place, keepdims=True))
+        of_energy = _lasting_square(profiles - profiles.mean(axis=1, keepdims=True))
+        if of_mean > _OF_MEAN * total:
+            varying = "mean flow"
+        elif of_energy > (_OF_ENERGY * total) ** 2 / lattice.shape[place]:
+            varying = "energy of the fluctuations"
+        else:
+            continue
+        warnings.append(
+            f"The snapshots do not look homogeneous along {name}: the {varying} varies along it, "
+            f"in the same way throughout the record. Leave {name} out of homogeneous, unless the "
+            "record is only too short for that pattern to move."
+        )
+    return warnings
+
+
+def _lasting_square(patterns: Array) -> float:
+    """The squared size of the mean of `patterns` (part, ...), or 0 if they differ much."""
+    common = float(np.sum(patterns.mean(axis=0) ** 2))
+    return common if common > _LASTING * np.sum(patterns**2) / len(patterns) else 0.0

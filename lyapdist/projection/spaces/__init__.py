@@ -1,0 +1,1 @@
+"""Inner products and derivatives on grids and meshes."""

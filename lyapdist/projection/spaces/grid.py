@@ -1,0 +1,200 @@
+"""Derivatives and quadrature on a rectilinear grid: spectral along the axes that allow it."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
+from scipy import fft, sparse, special
+
+from lyapdist.galerkin.arrays import Array
+
+STENCIL = 5
+_MAX_CHEBYSHEV = 1025
+
+
+class Rule(NamedTuple):
+    """`derivatives` gives the first and the second of lines of values, each (point, line).
+
+    `to_chebyshev` takes values to the coefficients of their series.
+    """
+
+    weights: Array
+    derivatives: Callable[[Array], tuple[Array, Array]]
+    is_fourier: bool = False
+    to_chebyshev: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GridSpace:
+    """The sorted `points` along each axis, and the `periods` of those that repeat."""
+
+    points: dict[str, Array]
+    periods: dict[str, float]
+    is_smooth: bool = True
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.points), *map(len, self.points.values())
+
+    @cached_property
+    def weights(self) -> Array:
+        return reduce(np.multiply.outer, [rule.weights for rule in self.rules]).ravel()
+
+    def differentiate(self, values: Array) -> tuple[Array, Array]:
+        field = values.reshape(self.shape[1:])
+        gradient = np.empty(self.shape)
+        laplacian = np.zeros(field.shape)
+        for axis, rule in enumerate(self.rules):
+            lines = field.swapaxes(0, axis)
+            first, second = rule.derivatives(lines.reshape(len(lines), -1))
+            gradient[axis] = first.reshape(lines.shape).swapaxes(0, axis)
+            laplacian += second.reshape(lines.shape).swapaxes(0, axis)
+        return gradient.reshape(len(gradient), -1), self.weights * laplacian.ravel()
+
+    def pressure_force(self, pressure: Array) -> Array:
+        return -self.weights * self.differentiate(pressure)[0]
+
+    def around(self, solid: NDArray[np.bool_]) -> "GridSpace":
+        """The kink at a body's surface would make spectral derivatives ring everywhere."""
+        return replace(self, is_smooth=False) if solid.any() else self
+
+    def where(self, point: int) -> str:
+        place = zip(self.points.items(), np.unravel_index(point, self.shape[1:]), strict=True)
+        return ", ".join(f"{name} = {points[index]:g}" for (name, points), index in place)
+
+    def geometry(self) -> dict[str, Array]:
+        return self.points
+
+    @cached_property
+    def rules(self) -> list[Rule]:
+        rules = []
+        for name, points in self.points.items():
+            period = self.periods.get(name)
+            spectral = None
+            if self.is_smooth:
+                spectral = _chebyshev(points) if period is None else _fourier(points, period)
+            rules.append(spectral or _differences(points, period))
+        return rules
+
+
+def _differences(points: Array, period: float | None) -> Rule:
+    """Five points, one-sided at the ends, and the trapezoidal rule."""
+    size = len(points)
+    start = np.arange(size) - STENCIL // 2
+    if period is None:
+        start = start.clip(0, size - STENCIL)
+        padded = np.concatenate([points[:1], points, points[-1:]])
+    else:
+        padded = np.concatenate([points[-1:] - period, points, points[:1] + period])
+    turns, neighbours = np.divmod(start[:, None] + np.arange(STENCIL), size)
+    offsets = points[neighbours] + turns * (period or 0) - points[:, None]
+    width = np.ptp(offsets, axis=1, keepdims=True)
+    # Column m of the inverse gives the m-th coefficient of the polynomial through the points.
+    inverse = np.linalg.inv((offsets / width)[:, None, :] ** np.arange(STENCIL)[:, None])
+    first, second = (
+        sparse.csr_array((stencils.ravel(), neighbours.ravel(), STENCIL * np.arange(size + 1)))
+        for stencils in (inverse[:, :, 1] / width, 2 * inverse[:, :, 2] / width**2)
+    )
+    return Rule((padded[2:] - padded[:-2]) / 2, lambda lines: (first @ lines, second @ lines))
+
+
+def _fourier(points: Array, period: float) -> Rule | None:
+    """None unless the points divide the period evenly."""
+    size = len(points)
+    step = period / len(points)
+    if np.abs(points - points[0] - step * np.arange(size)).max() > 0.05 * step:
+        return None
+    factors = 2j * math.pi * fft.rfftfreq(size, step)[:, None]
+
+    def derivatives(lines: Array) -> tuple[Array, Array]:
+        slopes = factors * fft.rfft(lines, axis=0)
+        return fft.irfft(slopes, size, axis=0), fft.irfft(factors * slopes, size, axis=0)
+
+    return Rule(np.full(size, step), derivatives, is_fourier=True)
+
+
+def _chebyshev(points: Array) -> Rule | None:
+    """None unless the points are Chebyshev's, with the ends (Lobatto) or without (Gauss)."""
+    size = len(points)
+    for nodes in (chebyshev.chebpts2(size), chebyshev.chebpts1(size)):
+        half = np.ptp(points) / np.ptp(nodes)
+        moved = np.abs(points - points.mean() - half * nodes).max() / half
+        if size <= _MAX_CHEBYSHEV and moved < min(2e-4, 0.2 * (nodes[1] - nodes[0])):
+            break
+    else:
+        return None
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, size - 1))
+    identity = np.eye(size)
+    slopes = chebyshev.chebvander(nodes, size - 2) @ chebyshev.chebder(identity) @ to_series / half
+    integrals = chebyshev.chebval(1, chebyshev.chebint(identity, lbnd=-1))
+
+    def derivatives(lines: Array) -> tuple[Array, Array]:
+        first = slopes @ lines
+        return first, slopes @ first
+
+    return Rule(half * integrals @ to_series, derivatives, to_chebyshev=to_series)
+
+
+# Of a field's norm. With less in the upper third of its waves, aliasing is of no account.
+_NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """For some axes, the matrix (finer point, point) that interpolates along them."""
+
+    shape: tuple[int, ...]
+    matrices: dict[int, Array]
+    weights: Array
+
+    def interpolate(self, values: Array) -> Array:
+        """(point,) -> (finer point,)."""
+        field = values.reshape(self.shape)
+        for axis, matrix in self.matrices.items():
+            field = np.moveaxis(np.tensordot(matrix, field, (1, axis)), 0, axis)
+        return field.ravel()
+
+
+def refinement_for(space: GridSpace, velocities: Iterable[Array]) -> Refinement | None:
+    """None if the grid's own points will do for these `velocities` (component, point)."""
+    periodic = [axis for axis, rule in enumerate(space.rules) if rule.is_fourier]
+    crowded: set[int] = set()
+    for velocity in velocities:
+        field = velocity.reshape(space.shape)
+        crowded |= {axis for axis in set(periodic) - crowded if _has_short_waves(field, 1 + axis)}
+    matrices = {}
+    weights = [rule.weights for rule in space.rules]
+    for axis, rule in enumerate(space.rules):
+        if rule.to_chebyshev is not None:
+            matrices[axis], weights[axis] = _to_gauss_points(rule.to_chebyshev, rule.weights.sum())
+        elif axis in crowded:
+            matrices[axis], weights[axis] = _three_halves(rule)
+    if not matrices:
+        return None
+    return Refinement(space.shape[1:], matrices, reduce(np.multiply.outer, weights).ravel())
+
+
+def _has_short_waves(field: Array, axis: int) -> bool:
+    waves = np.moveaxis(fft.rfft(field, axis=axis), axis, 0)
+    first_aliased = -(-field.shape[axis] // 3)
+    return bool(np.linalg.norm(waves[first_aliased:]) > _NEGLIGIBLE * np.linalg.norm(waves))
+
+
+def _to_gauss_points(to_series: Array, length: float) -> tuple[Array, Array]:
+    degree = len(to_series) - 1
+    nodes, weights = special.roots_legendre(3 * degree // 2 + 1)
+    return chebyshev.chebvander(nodes, degree) @ to_series, weights * length / 2
+
+
+def _three_halves(rule: Rule) -> tuple[Array, Array]:
+    """The shortest wave of an even count is left out, since the points do not show its slope."""
+    size = len(rule.weights)
+    finer = 3 * size // 2
+    waves = fft.rfft(np.eye(size), axis=0, norm="forward")[: (size + 1) // 2]
+    matrix = fft.irfft(waves, finer, axis=0, norm="forward")
+    return matrix, np.full(finer, rule.weights.sum() / finer)
