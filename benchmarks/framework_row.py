@@ -13,9 +13,9 @@ import time
 from pathlib import Path
 
 import lyapdist as ld
+from lyapdist.clusters import choose_cluster
 from lyapdist.store.identity import Case
 from lyapdist.study.case import Task, run_task
-from lyapdist.study.clusters import choose_cluster
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
 

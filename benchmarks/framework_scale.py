@@ -23,7 +23,7 @@ stabilizer = ["newton", "max_xi"]
 
 
 def run(study, store, workers):
-    from lyapdist.study.clusters import choose_cluster
+    from lyapdist.clusters import choose_cluster
     from lyapdist.study.progress import Reporter
     from lyapdist.study.run import fill_store
 

@@ -21,10 +21,10 @@ import psutil
 from distributed import Client, as_completed
 
 import lyapdist as ld
+from lyapdist.clusters import choose_cluster
+from lyapdist.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.store.identity import Case
 from lyapdist.study.case import Task, run_task
-from lyapdist.study.clusters import choose_cluster
-from lyapdist.study.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
 from lyapdist.study.worker import tasks

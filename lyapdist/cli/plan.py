@@ -17,9 +17,9 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
 
     The estimate comes from a few seconds of sample cases. Nothing is stored or submitted.
     """
-    from lyapdist.study.clusters import local_worker_count
-    from lyapdist.study.clusters.job_script import job_script
-    from lyapdist.study.clusters.profile import load_profile
+    from lyapdist.clusters import local_worker_count
+    from lyapdist.clusters.job_script import job_script
+    from lyapdist.clusters.profile import load_profile
     from lyapdist.study.plan import plan_study
     from lyapdist.study.progress import duration_text
     from lyapdist.study.spec.expansion import Count

@@ -35,8 +35,8 @@ def run(
 ) -> None:
     """Run a study, or the part that its store lacks."""
     from lyapdist.cli.store import echo_summary
+    from lyapdist.clusters import choose_cluster
     from lyapdist.store.commit import read_commit
-    from lyapdist.study.clusters import choose_cluster
     from lyapdist.study.progress import Reporter
     from lyapdist.study.run import fill_store, store_path
     from lyapdist.study.spec.loading import load_study

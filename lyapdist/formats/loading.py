@@ -21,9 +21,9 @@ from lyapdist.formats.interpret.draft import Draft, finish
 from lyapdist.formats.interpret.series import add_separate_files
 from lyapdist.formats.nekrom import find_ops, read_nekrom
 from lyapdist.formats.options import DISCRETE, ReadOptions, parse_options
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.spelling import option
+from lyapdist.text import read_bytes
 
 OUT_OF_MEMORY = (
     "There is not enough memory for this model, which needs several times the size of its Q. "

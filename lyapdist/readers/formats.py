@@ -80,7 +80,7 @@ def by_suffix(file: Path) -> Format | None:
 
 def format_of(file: Path) -> Format:
     """By the suffix, or by the first bytes where that says too little."""
-    from lyapdist.formats.tables.text import read_bytes
+    from lyapdist.text import read_bytes
 
     if file.is_dir():
         if is_zarr(file):

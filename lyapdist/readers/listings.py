@@ -159,7 +159,7 @@ def nek5000_files(index: Path) -> list[Path]:
 
 
 def _text(index: Path) -> str:
-    from lyapdist.formats.tables.text import read_text
+    from lyapdist.text import read_text
 
     return read_text(index)
 

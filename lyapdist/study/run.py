@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from lyapdist.study.clusters import ClusterFactory
+    from lyapdist.clusters import ClusterFactory
 
 
 def store_path(study: Study, out: str | Path | None) -> Path:
@@ -79,8 +79,8 @@ def run_study(
     xarray.Dataset
         Every row of the store, as `open_results` gives them.
     """
+    from lyapdist.clusters import choose_cluster
     from lyapdist.store.reader import open_store
-    from lyapdist.study.clusters import choose_cluster
 
     study = load_study(study, out)
     path = store_path(study, out)

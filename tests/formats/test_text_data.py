@@ -7,7 +7,7 @@ from formats import samples as s
 from formats.samples import COEFFICIENTS, EIGENVALUES, TIMES
 
 from lyapdist import LyapdistError, LyapdistWarning, load_model
-from lyapdist.formats.tables.text import read_text
+from lyapdist.text import read_text
 
 TIMED = np.column_stack([TIMES, COEFFICIENTS])
 

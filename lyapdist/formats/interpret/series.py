@@ -12,9 +12,9 @@ from lyapdist.formats.containers.npz import NPY_MAGIC, npy_variable
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables.table import NumberTable, read_table
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.galerkin.arrays import Array
 from lyapdist.spelling import option
+from lyapdist.text import read_bytes
 from lyapdist.times import without_overlaps
 
 TIME_NAME = re.compile(r"(t|time|times)\b|time_", re.IGNORECASE)

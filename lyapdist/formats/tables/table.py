@@ -12,8 +12,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.formats.tables.dialect import Dialect, detect_dialect, to_float
-from lyapdist.formats.tables.text import read_text
 from lyapdist.galerkin.arrays import Array
+from lyapdist.text import read_text
 
 _LOOKALIKES = str.maketrans("−–", "--", "\u200b\ufeff")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # but not a spreadsheet's #REF!

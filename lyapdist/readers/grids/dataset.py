@@ -15,7 +15,6 @@ import xarray as xr
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import try_hdf5
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers.grids.layout import Layout, find_layout, in_seconds
@@ -23,6 +22,7 @@ from lyapdist.readers.grids.marks import Mark
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import PRESSURE, VELOCITY, Copy, SnapshotSource, Timeline, choose_times
 from lyapdist.readers.units import seconds, unit_of
+from lyapdist.text import read_bytes
 
 _CHUNK_BYTES = 32 * 2**20
 

@@ -7,11 +7,11 @@ from vtkmodules.vtkIOEnSight import vtkGenericEnSightReader
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.guard import guarded
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.readers import listings
 from lyapdist.readers.meshes.timed import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource
+from lyapdist.text import read_bytes
 
 
 def ensight_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:

@@ -16,12 +16,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers import formats, listings
 from lyapdist.readers.meshes.series import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
+from lyapdist.text import read_bytes
 
 _HEADER_BYTES = 132
 _BYTE_ORDER_MARK = 6.54321

@@ -7,13 +7,13 @@ import numpy as np
 import pyvista as pv
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers import formats, listings, locate, names
 from lyapdist.readers.meshes.reading import vtk_errors
 from lyapdist.readers.meshes.series import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
+from lyapdist.text import read_bytes
 
 
 def vtk_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:

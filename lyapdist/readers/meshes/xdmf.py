@@ -12,12 +12,12 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import reporting_damage
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.readers import listings
 from lyapdist.readers.locate import naming
 from lyapdist.readers.meshes.timed import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource
+from lyapdist.text import read_bytes
 
 
 def xdmf_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:

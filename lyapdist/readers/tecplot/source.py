@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from lyapdist.formats.tables.text import read_bytes
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers import locate, names
 from lyapdist.readers.grids.coordinates import distinct
@@ -19,6 +18,7 @@ from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
 from lyapdist.readers.tecplot.zones import Zone, read_zones
 from lyapdist.readers.units import labelled_units
+from lyapdist.text import read_bytes
 
 
 def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:

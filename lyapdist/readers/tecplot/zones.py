@@ -16,8 +16,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables.dialect import to_float
-from lyapdist.formats.tables.text import decode
 from lyapdist.galerkin.arrays import Array
+from lyapdist.text import decode
 
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _NUMBER_START = frozenset(b"0123456789+-.")

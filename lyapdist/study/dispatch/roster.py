@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from lyapdist.study.clusters.base import Cluster
+from lyapdist.clusters.base import Cluster
 from lyapdist.study.progress import Reporter, duration_text
 
 # Workers send a heartbeat every half second, or every few seconds on a large cluster.

@@ -11,13 +11,13 @@ from typing import Any
 from distributed import KilledWorker
 
 from lyapdist._version import __version__
+from lyapdist.clusters.base import Cluster
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.failed_scores import failures_in
 from lyapdist.store.schema import FAULTS, Fault
 from lyapdist.study.agenda import Agenda
 from lyapdist.study.case import fault_record
-from lyapdist.study.clusters.base import Cluster
 from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
 from lyapdist.study.dispatch.rescue import Rescue
 from lyapdist.study.dispatch.roster import Roster

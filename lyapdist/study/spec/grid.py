@@ -16,7 +16,7 @@ from lyapdist.store.identity import SCORING_OPTIONS, Values
 from lyapdist.store.schema import PAPER_RATIO, basis_size
 from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
 from lyapdist.study.spec.sources import DatasetNames
-from lyapdist.study.spec.toml_input import Section
+from lyapdist.toml_input import Section
 from lyapdist.validation import MAX_WHOLE, Table, Text, Truth, positive_up_to, table_of, within
 
 _MOST_PROBES = 30  # of one search

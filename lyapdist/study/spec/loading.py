@@ -28,7 +28,7 @@ from lyapdist.study.spec.grid import (
 )
 from lyapdist.study.spec.sources import DatasetNames, Source, parse_sources
 from lyapdist.study.spec.stores import Stores, store_beside
-from lyapdist.study.spec.toml_input import Section, from_mapping, read_toml
+from lyapdist.toml_input import Section, from_mapping, read_toml
 from lyapdist.validation import (
     ONE_OR_MORE,
     Options,

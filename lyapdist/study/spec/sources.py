@@ -15,7 +15,7 @@ from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, parse_options
 from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
-from lyapdist.study.spec.toml_input import Section
+from lyapdist.toml_input import Section
 from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
 
 MAX_DATASETS = 1000

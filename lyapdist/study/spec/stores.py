@@ -9,7 +9,7 @@ from typing import Any
 
 from lyapdist.errors import LyapdistError
 from lyapdist.store.commit import Commit, read_commit
-from lyapdist.study.spec.toml_input import Section
+from lyapdist.toml_input import Section
 
 
 def store_beside(spec: Path, out: str | Path | None) -> Path:

@@ -12,7 +12,7 @@ import time
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
-from lyapdist.study.clusters.queues import QueueSystem
+from lyapdist.clusters.queues import QueueSystem
 
 TIMEOUT_SECONDS = 60.0
 # Exported defaults that would hide jobs, spare them, or change what one submission does.

@@ -18,8 +18,8 @@ import tomli_w
 from pydantic import BeforeValidator, ValidationInfo
 
 from lyapdist.errors import LyapdistError, LyapdistWarning, suggest
-from lyapdist.formats.tables.text import read_text
 from lyapdist.study.spec.axes import MAX_AXIS_VALUES
+from lyapdist.text import read_text
 from lyapdist.validation import BadValues, Options, Text, checked, table_of
 
 MAX_TOML_BYTES = 2**22

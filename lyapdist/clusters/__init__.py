@@ -12,7 +12,7 @@ from lyapdist.study.progress import Reporter
 from lyapdist.validation import whole_number
 
 if TYPE_CHECKING:  # distributed takes a second to import, and a run may need no worker
-    from lyapdist.study.clusters.base import Cluster
+    from lyapdist.clusters.base import Cluster
 
 MAX_LOCAL_WORKERS = 1024
 
@@ -60,19 +60,19 @@ def _choose(
     if client is not None:
         from distributed import Client
 
-        from lyapdist.study.clusters.base import Cluster
+        from lyapdist.clusters.base import Cluster
 
         if not isinstance(client, Client) or client.asynchronous or client.status != "running":
             raise LyapdistError("client must be a running, synchronous distributed.Client.")
         return lambda store, reporter: Cluster(client)
     if scheduler is not None:
-        from lyapdist.study.clusters.connection import connect, security_from
+        from lyapdist.clusters.connection import connect, security_from
 
         security = security_from(tls) if tls else None
         return lambda store, reporter: connect(scheduler, security)
     if profile is not None:
-        from lyapdist.study.clusters.batch import BatchJobs, require_submit_command
-        from lyapdist.study.clusters.profile import load_profile
+        from lyapdist.clusters.batch import BatchJobs, require_submit_command
+        from lyapdist.clusters.profile import load_profile
 
         loaded = load_profile(profile)
         require_submit_command(loaded)
@@ -82,7 +82,7 @@ def _choose(
 
 
 def _local_worker(slots: int, dashboard: bool) -> "Cluster":
-    from lyapdist.study.clusters.local import LocalWorker
+    from lyapdist.clusters.local import LocalWorker
 
     return LocalWorker(slots, dashboard)
 

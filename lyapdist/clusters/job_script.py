@@ -5,9 +5,9 @@ import re
 import shlex
 from pathlib import Path
 
-from lyapdist.study.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
-from lyapdist.study.clusters.profile import Profile
-from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
+from lyapdist.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
+from lyapdist.clusters.profile import Profile
+from lyapdist.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.study.worker.process import ONE_THREAD
 
 # A job that starts after its driver has gone gives up after this long.

@@ -11,11 +11,11 @@ from dask.utils import parse_bytes
 from distributed import Security
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
+from lyapdist.clusters.connection import security_from
+from lyapdist.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.study.clusters.connection import security_from
-from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.study.spec.axes import AS_WHOLE
-from lyapdist.study.spec.toml_input import WrittenPath, read_toml
+from lyapdist.toml_input import WrittenPath, read_toml
 from lyapdist.validation import ONE_OR_MORE, Table, Text, lower_case, within
 
 MAX_JOBS = 2000

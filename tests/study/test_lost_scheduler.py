@@ -8,7 +8,7 @@ import sys
 import pytest
 from study_helpers import committed, plugin_environment, start, wait_until, write_spec
 
-from lyapdist.study.clusters.local import LocalWorker
+from lyapdist.clusters.local import LocalWorker
 
 GRID = """n_modes = 2
 n_basis = 8

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster, Security
 from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
-from lyapdist.study.clusters.job_script import job_script
-from lyapdist.study.clusters.profile import load_profile
+from lyapdist.clusters.job_script import job_script
+from lyapdist.clusters.profile import load_profile
 from lyapdist.study.dispatch import runner
 
 PROFILES = Path(__file__).parents[3] / "cluster"

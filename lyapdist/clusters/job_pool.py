@@ -15,11 +15,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from lyapdist.clusters import commands
+from lyapdist.clusters.commands import CommandError, Listed, Queue
+from lyapdist.clusters.own import log_tail
+from lyapdist.clusters.queues import QueueSystem
 from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters import commands
-from lyapdist.study.clusters.commands import CommandError, Listed, Queue
-from lyapdist.study.clusters.own import log_tail
-from lyapdist.study.clusters.queues import QueueSystem
 
 _MAX_FAILED_STARTS = 3
 _MAX_REFUSALS = 3

@@ -13,15 +13,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters.base import Census
-from lyapdist.study.clusters.own import (
+from lyapdist.clusters.base import Census
+from lyapdist.clusters.own import (
     LOOPBACK,
     NO_DASHBOARD,
     WORKER_ENVIRONMENT,
     OwnCluster,
     log_tail,
 )
+from lyapdist.errors import LyapdistError
 from lyapdist.study.worker.process import child_environment
 
 _MAX_FAILED_STARTS = 3

@@ -4,13 +4,13 @@ import shutil
 import socket
 from pathlib import Path
 
+from lyapdist.clusters.base import Census
+from lyapdist.clusters.job_pool import JobPool
+from lyapdist.clusters.job_script import job_script, log_folder
+from lyapdist.clusters.own import OwnCluster
+from lyapdist.clusters.profile import Profile
+from lyapdist.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters.base import Census
-from lyapdist.study.clusters.job_pool import JobPool
-from lyapdist.study.clusters.job_script import job_script, log_folder
-from lyapdist.study.clusters.own import OwnCluster
-from lyapdist.study.clusters.profile import Profile
-from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.study.progress import Reporter
 
 

@@ -10,11 +10,11 @@ import pytest
 from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
-from lyapdist.study.clusters import commands
-from lyapdist.study.clusters.job_pool import JobPool, Pace
-from lyapdist.study.clusters.job_script import job_script
-from lyapdist.study.clusters.profile import load_profile
-from lyapdist.study.clusters.queues import QUEUE_SYSTEMS
+from lyapdist.clusters import commands
+from lyapdist.clusters.job_pool import JobPool, Pace
+from lyapdist.clusters.job_script import job_script
+from lyapdist.clusters.profile import load_profile
+from lyapdist.clusters.queues import QUEUE_SYSTEMS
 
 QUICK = Pace(0.005, 0.02, 0.05, 0.1, absence=0.3, late_arrival=0.05, after_failed_start=0.05)
 PROFILE = 'host = "127.0.0.1"\ncores = 1\nmemory = "1GB"\nwalltime = "10min"\n'

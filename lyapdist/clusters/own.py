@@ -8,8 +8,8 @@ from typing import Any
 import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 
+from lyapdist.clusters.base import Cluster
 from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters.base import Cluster
 
 LOOPBACK = "127.0.0.1"
 # Without an address, even a disabled dashboard listens on every interface.

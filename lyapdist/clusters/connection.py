@@ -9,8 +9,8 @@ from typing import Any
 
 from distributed import Client, Security
 
+from lyapdist.clusters.base import Cluster
 from lyapdist.errors import LyapdistError
-from lyapdist.study.clusters.base import Cluster
 
 _CONNECT_SECONDS = 10
 
