@@ -15,10 +15,11 @@ from threadpoolctl import threadpool_limits
 
 import lyapdist as ld
 from lyapdist.galerkin.basis import basis_of
-from lyapdist.galerkin.statistics import run_ensemble, welch
 from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fma, kernel, load, store
+from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.integration import taylor_order
 from lyapdist.simulation.skill import verdict
+from lyapdist.simulation.spectra import welch
 
 N_MODES, N_BASIS, SPINS = 10, 100, 200_000
 
@@ -62,7 +63,7 @@ def multiply_add_narrow(values, spins):
 
 def main():
     model, n = ld.load_model(FLOWS[0]), N_MODES
-    result, basis = ld.stabilize(model, n, N_BASIS), basis_of(model.system, N_BASIS)
+    result, basis = ld.stabilize(model, n, N_BASIS, "newton"), basis_of(model.system, N_BASIS)
     run, modes = run_ensemble(model, result), np.array(result.transform)
     integration = partial(ld.integrate, result.system, run.states[:, 0], run.times)
     kept = run.states[:, run.first_kept :]

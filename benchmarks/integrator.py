@@ -13,7 +13,7 @@ from solvers_timing import FLOWS, best_times
 from threadpoolctl import threadpool_limits
 
 import lyapdist as ld
-from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.simulation.ensemble import run_ensemble
 
 try:
     import heyoka
@@ -70,7 +70,7 @@ def drift(states):
 def measure(flow):
     print(flow)
     model = ld.load_model(flow)
-    result = ld.stabilize(model, 10, 100)
+    result = ld.stabilize(model, 10, 100, "newton")
     ensemble = run_ensemble(model, result, ld.SimulationSettings(duration=2000.0))
     case = (result.centered_system, ensemble.states[:, 0] - result.center, ensemble.times)
     jobs = {"lyapdist": lambda: ld.integrate(*case, tolerance=TOLERANCE).states}

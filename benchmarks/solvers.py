@@ -40,7 +40,7 @@ def measure(flow):
         replace(model, system=replace(system, quadratic=system.quadratic.copy()))
         for _ in range(ROUNDS + 1)
     ]
-    first = {"newton, first call": lambda: ld.stabilize(unused.pop(), 10, 100)}
+    first = {"newton, first call": lambda: ld.stabilize(unused.pop(), 10, 100, "newton")}
     yield *in_products(model, 10, 100, first, ROUNDS).popitem(), FIRST_CALL
 
     slow = {name: partial(whole_case, model, name) for name in ("langevin", "data_fit")}

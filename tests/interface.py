@@ -16,10 +16,6 @@ from lyapdist.methods import get_stabilizer, stabilizer_names
 DOCUMENTED = [
     "lyapdist.analysis.open_results",
     "lyapdist.formats.export.export_model",
-    "lyapdist.galerkin.statistics.run_ensemble",
-    "lyapdist.galerkin.statistics.welch",
-    "lyapdist.galerkin.statistics.Ensemble",
-    "lyapdist.galerkin.statistics.LongTimeStatistics",
     "lyapdist.methods.StabilizationResult",
     "lyapdist.methods.get_stabilizer",
 ]

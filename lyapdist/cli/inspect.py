@@ -1,7 +1,6 @@
 """`lyapdist inspect`: the audit of one model."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import click
 
 from lyapdist.cli.common import Row, echo_rows
 from lyapdist.cli.reader_flags import load_with_flags, reader_flags
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 
 if TYPE_CHECKING:
     from lyapdist.galerkin.audit import Audit
@@ -42,15 +41,14 @@ def inspect(source: str, **flags: Any) -> None:
 
 
 def _defect_findings(model: "FlowModel") -> list[str]:
-    """What the stabilizers would say."""
-    from lyapdist.methods import check_energy_defect
+    """Say what the default stabilizer would refuse."""
+    from lyapdist.methods import get_stabilizer
+    from lyapdist.methods.faults import check_energy_defect
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", LyapdistWarning)
-        try:
-            check_energy_defect(model)
-        except (LyapdistError, LyapdistWarning) as finding:
-            return [str(finding)]
+    try:
+        check_energy_defect(model, get_stabilizer("max_xi"))
+    except LyapdistError as finding:
+        return [str(finding)]
     return []
 
 

@@ -9,25 +9,28 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import Row, echo_rows
+from lyapdist.cli.common import Row, echo_rows, insist_option, overwrite_option
 from lyapdist.cli.reader_flags import load_with_flags, reader_flags
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, LyapdistWarning, refuse
 
 if TYPE_CHECKING:
+    from lyapdist.galerkin.model import FlowModel
     from lyapdist.methods import StabilizationResult
     from lyapdist.simulation.statistics import LongTimeStatistics
+
+_PAIRED = 0.7  # the least ratio of the energies of two modes that form a pair
 
 
 @click.command()
 @click.argument("source", metavar="MODEL")
-@click.option("-n", "--n-modes", type=int, help="Modes to keep.  [default: 10, or a third of N]")
+@click.option("-n", "--n-modes", type=int, help="Modes to keep.  [default: about 10, or N/3]")
 @click.option("-N", "--n-basis", type=int, help="Modes to rotate in.  [default: up to 10 n]")
 @click.option(
     "--stabilizer",
-    default="newton",
+    default="max_xi",
     metavar="NAME",
     show_default=True,
-    help="Such as max_xi or langevin.",
+    help="Such as langevin or newton.",
 )
 @click.option(
     "--option",
@@ -42,6 +45,8 @@ if TYPE_CHECKING:
 @click.option("--simulate", is_flag=True, help="Also run the result and score it.")
 @click.option("--initial-energy", type=float, help="That run's TKE, for a model without data.")
 @click.option("--out", metavar="FILE", help="Export the result to a .mat, .npz or .nc file.")
+@overwrite_option
+@insist_option
 @reader_flags
 def stabilize(
     source: str,
@@ -55,12 +60,14 @@ def stabilize(
     simulate: bool,
     initial_energy: float | None,
     out: str | None,
+    overwrite: bool,
+    insist: bool,
     **flags: Any,
 ) -> None:
     """Stabilize one model, and export the result.
 
-    MODEL is a file, a folder or bundled:NAME. A solve that does not converge is still exported,
-    with a warning, and the exit code is 0.
+    MODEL is a file, a folder or bundled:NAME. A model that is known to be bad is not exported
+    without --insist: the command then fails, and keeps any earlier file.
     """
     from lyapdist import methods
     from lyapdist.formats.export import export_model
@@ -75,12 +82,10 @@ def stabilize(
     for finding in doubts + audit_model(model).warnings:
         warnings.warn(finding, LyapdistWarning, stacklevel=1)
     if n_modes is None:
-        available = model.n_modes if n_basis is None else min(n_basis, model.n_modes)
-        n_modes = min(10, max(2, available // 3), max(1, available))
+        n_modes = _default_size(model, n_basis)
     if n_basis is None:
         n_basis = min(model.n_modes, 10 * n_modes)
-    # A tuned stabilizer has seen the first half of the data, so the second half judges it.
-    run = SimulationSettings(initial_energy=initial_energy, held_out=method.tuned)
+    run = SimulationSettings(initial_energy=initial_energy)
     simulate = simulate or initial_energy is not None
     if simulate:
         run.check(model, n_modes)
@@ -93,14 +98,16 @@ def stabilize(
         perturbation,
         seed,
         allow_energy_defect=allow_energy_defect,
+        insist=insist,
         **options,
     )
     echo_rows([("Model", source), *_outcome(result)])
     if simulate:
         from lyapdist.simulation import statistics
 
-        echo_rows(_scores(statistics.simulate(model, result, run), run.held_out))
+        echo_rows(_scores(statistics.simulate(model, result, run), result.is_fitted))
     if out is not None:
+        refuse(result.faults, insist)
         case = {"model": source, "n_modes": n_modes, "n_basis": n_basis}
         start = {"perturbation": perturbation, "seed": seed}
         figures = ("stabilizer", "status", "xi", "energy_ratio", "residual", "center_ratio")
@@ -109,11 +116,21 @@ def stabilize(
         attributes = case | start | outcome | options | result.parameters
         export_model(result, out, model, attributes | {"reader_options": given})
         echo_rows([("Exported", out)])
-        if not result.is_certified:
-            message = (
-                f"The solve ended as {result.status}, and the exported model is not certified."
-            )
-            warnings.warn(message, LyapdistWarning, stacklevel=1)
+
+
+def _default_size(model: "FlowModel", n_basis: int | None) -> int:
+    """Choose n: 10 or a third of N, and one less where that would split a pair of modes."""
+    from lyapdist.galerkin.scales import optimal_energies
+    from lyapdist.galerkin.symmetry import splits_pair
+
+    available = model.n_modes if n_basis is None else min(n_basis, model.n_modes)
+    n = min(10, max(2, available // 3), max(1, available))
+    energies = optimal_energies(model)
+    if model.shift_angles is None and energies is not None and n % 2 and n < len(energies):
+        is_split = energies[n] > _PAIRED * energies[n - 1]  # a travelling wave's two modes
+    else:
+        is_split = splits_pair(model.shift_angles, n)
+    return n - 1 if is_split and n > 1 else n
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

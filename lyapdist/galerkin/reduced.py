@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ TERMS = {
     "center": Term("centre h", ("mode",)),
     "centered_constant": Term("constant term of the system in z = a − h", ("mode",)),
     "centered_linear": Term("linear term A of the system in z = a − h", ("mode", "input_mode")),
+    "quadratic_as_given": Term("1 if Q keeps the part that changes the energy", (), True),
     "damping": Term("cubic damping β", ("mode",), True),
     "noise": Term("noise σ", ("mode", "input_mode"), True),
     "quadratic_correction": Term("fitted part of Q", ("mode", "input_mode", "other_mode"), True),
@@ -48,7 +49,9 @@ TERMS = {
 }
 CALIBRATION_TERMS = ("forecast_leads", "forecast_spread")
 CLOSURE_TERMS = tuple(
-    name for name, term in TERMS.items() if term.optional and name not in CALIBRATION_TERMS
+    name
+    for name, term in TERMS.items()
+    if term.optional and term.dimensions and name not in CALIBRATION_TERMS
 )
 
 
@@ -73,6 +76,10 @@ class ReducedModel:
         The flow model that it was made from. An export keeps its data, but not its equations.
     faults : tuple of str
         Why the model is known to be bad, if it is. `export_model` then refuses it.
+    is_fitted : bool
+        Whether it was fitted to the first half of the data. `simulate` then scores the second.
+    quadratic_as_given : bool
+        Whether Q is the flow's own, with the part that changes the energy.
     """
 
     transform: Array
@@ -83,6 +90,8 @@ class ReducedModel:
     calibration: Mapping[str, Array] = field(default_factory=dict, kw_only=True, repr=False)
     flow: FlowModel | None = field(default=None, kw_only=True, repr=False)
     faults: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
+    is_fitted: bool = field(default=False, kw_only=True, repr=False)
+    quadratic_as_given: bool = field(default=False, kw_only=True, repr=False)
     origin: tuple[Array, ...] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
@@ -130,13 +139,14 @@ class ReducedModel:
         conserves = not (growth.any() or centered.constant.any())
         return conserves or bool(np.linalg.eigvalsh(growth)[-1] < -1e-12 * np.linalg.norm(growth))
 
-    def stored_terms(self) -> dict[str, Array]:
+    def stored_terms(self) -> dict[str, Any]:
         """The arrays that a store keeps. Q is not among them, since X gives it back."""
         return {
             "transform": self.transform,
             "center": self.center,
             "centered_constant": self.centered_system.constant,
             "centered_linear": self.centered_system.linear,
+            **({"quadratic_as_given": 1.0} if self.quadratic_as_given else {}),
             **self.closure,
             **self.calibration,
         }
@@ -165,6 +175,11 @@ def assemble(
     if "quadratic_correction" in closure:
         centered = replace(centered, quadratic=centered.quadratic + closure["quadratic_correction"])
     return ReducedModel(transform, center, centered.shift(-center), centered, closure=closure)
+
+
+def given_quadratic(system: GalerkinSystem, transform: Array) -> Array:
+    """Project Q on `transform` (N, n), with the part of it that changes the energy."""
+    return symmetric_part(system.reduce(transform).quadratic)
 
 
 def check_reduced(reduced: object) -> None:
@@ -223,8 +238,11 @@ def rebuild_reduced_model(
     transform, center = (np.array(terms[name], order="C") for name in ("transform", "center"))
     n = len(center)
     quadratic = np.zeros((n, n, n))
-    if has_quadratic:
-        used = transform if transform[n:].any() else transform[:n]
+    as_given = bool(terms.get("quadratic_as_given", 0) == 1)
+    used = transform if transform[n:].any() else transform[:n]
+    if as_given:
+        quadratic = given_quadratic(model.system, used)
+    elif has_quadratic:
         quadratic = basis_of(model.system, len(used)).system.reduce(used).quadratic
     centered = GalerkinSystem(terms["centered_constant"], terms["centered_linear"], quadratic)
     closure = {
@@ -238,4 +256,6 @@ def rebuild_reduced_model(
         calibration = {name: terms[name][is_measured] for name in CALIBRATION_TERMS}
     reduced = assemble(transform, center, centered, closure)
     origin = origin_of(model.system, transform)
-    return replace(reduced, calibration=calibration, flow=model, origin=origin)
+    return replace(
+        reduced, calibration=calibration, flow=model, origin=origin, quadratic_as_given=as_given
+    )

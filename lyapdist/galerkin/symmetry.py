@@ -1,7 +1,5 @@
 """How shifts along homogeneous axes act on the modes, and exact averages over all of them."""
 
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement, permutations
@@ -9,7 +7,7 @@ from itertools import combinations_with_replacement, permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 
 _ROUNDING = 1e-5  # a model may have been projected or saved in single precision
@@ -30,22 +28,9 @@ def pair_starts(shift_angles: Array) -> NDArray[np.intp]:
     return first
 
 
-def check_pairs(shift_angles: Array | None, sizes: Iterable[int]) -> None:
-    """Warn of each n among `sizes` that keeps one mode of a pair without the other."""
-    if shift_angles is None:
-        return
-    splitting = sorted(set(sizes) & set((pair_starts(shift_angles) + 1).tolist()))
-    remedies = []
-    for n in splitting:
-        nearest = [str(size) for size in (n - 1, n + 1) if 1 <= size <= len(shift_angles)]
-        remedies.append(f"n = {n} (use {' or '.join(nearest) or 'a larger model'})")
-    if remedies:
-        warnings.warn(
-            f"A pair of modes is split at {', '.join(remedies)}. That breaks the flow's symmetry "
-            "along its homogeneous axes.",
-            LyapdistWarning,
-            stacklevel=3,
-        )
+def splits_pair(shift_angles: Array | None, n: int) -> bool:
+    """Whether the first n modes hold one mode of a pair without the other."""
+    return shift_angles is not None and n - 1 in pair_starts(shift_angles)
 
 
 @dataclass(frozen=True, eq=False)

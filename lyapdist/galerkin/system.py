@@ -74,7 +74,7 @@ class GalerkinSystem:
         if n_modes == self.n_modes:
             return self
         keep = slice(n_modes)
-        return GalerkinSystem(
+        return type(self)(
             self.constant[keep], self.linear[keep, keep], self.quadratic[keep, keep, keep]
         )
 
@@ -83,7 +83,7 @@ class GalerkinSystem:
         size, n = transform.shape
         basis = self.truncate(size)
         planes = (transform.T @ basis.quadratic.reshape(size, -1)).reshape(n, size, size)
-        return GalerkinSystem(
+        return type(self)(
             transform.T @ basis.constant,
             transform.T @ basis.linear @ transform,
             transform.T @ planes @ transform,
@@ -91,7 +91,7 @@ class GalerkinSystem:
 
     def shift(self, center: Array) -> "GalerkinSystem":
         """The same dynamics in z = a − `center` (n,)."""
-        return GalerkinSystem(self.rhs(center), self.jacobian(center), self.quadratic)
+        return type(self)(self.rhs(center), self.jacobian(center), self.quadratic)
 
     @cached_property
     def quadratic_norm(self) -> float:
@@ -123,7 +123,7 @@ class GalerkinSystem:
         """The nearest system whose Q preserves energy. Its Q is symmetric in (j, k)."""
         quadratic = symmetric_part(self.quadratic)
         quadratic -= _fully_symmetric_part(quadratic)
-        return GalerkinSystem(self.constant, self.linear, quadratic)
+        return type(self)(self.constant, self.linear, quadratic)
 
     @cached_property
     def inertia(self) -> tuple[int, int, int]:
@@ -165,6 +165,16 @@ def check_known(caller: str, system: GalerkinSystem) -> None:
         raise LyapdistError(
             f"{caller} needs the Galerkin tensors C, L and Q, and the model has only coefficients. "
             "Use the stabilizer langevin or langevin_null, which are fitted, or add the tensors."
+        )
+
+
+def check_whole(caller: str, system: GalerkinSystem) -> None:
+    """Refuse the C, L and Q of a Langevin model without the damping that bounds it."""
+    if isinstance(system, SystemWithoutClosure):
+        raise LyapdistError(
+            f"{caller} was given only the C, L and Q of a Langevin model, which need not be stable "
+            "without its damping and noise. Use the reduced model itself and not its .system, and "
+            "read an export with load_reduced."
         )
 
 

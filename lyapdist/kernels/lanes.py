@@ -3,8 +3,6 @@
 numba vectorises only simple loops, and does not keep sums in vector registers. `Lanes` is LLVM's
 <8 x double>, which LLVM splits into whatever registers the processor has. Offsets count float64
 values from the start of a C-ordered array, and are not checked.
-
-numba's cache watches only a kernel's own file: after editing this one, delete `__pycache__`.
 """
 
 import hashlib
@@ -12,7 +10,8 @@ import math
 import operator
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,13 @@ WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
+@cache
+def _sources_digest() -> str:
+    """Hash the code that a kernel may inline, since numba watches only the kernel's own file."""
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
 class _ForgivingCache(FunctionCache):
     """A cache that is full, damaged or being written by another node only costs a compilation."""
 
@@ -39,7 +45,7 @@ class _ForgivingCache(FunctionCache):
         self._cache_file = IndexDataCacheFile(
             self.cache_path,
             f"{self._impl.filename_base}.{processor.hexdigest()[:8]}",
-            self._impl.locator.get_source_stamp(),
+            (self._impl.locator.get_source_stamp(), _sources_digest()),
         )
 
     def load_overload(self, signature: Any, context: Any) -> Any:

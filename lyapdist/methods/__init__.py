@@ -5,7 +5,7 @@ from lyapdist.methods.numerics.tuning import TRIAL_SETTINGS
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.registry import get_stabilizer, register_stabilizer, stabilizer_names
 from lyapdist.methods.result import Solution, StabilizationResult, Status
-from lyapdist.methods.stabilization import check_energy_defect, stabilize
+from lyapdist.methods.stabilization import stabilize
 from lyapdist.methods.stabilizer import Stabilizer
 
 __all__ = [
@@ -16,7 +16,6 @@ __all__ = [
     "StabilizationResult",
     "Stabilizer",
     "Status",
-    "check_energy_defect",
     "get_stabilizer",
     "register_stabilizer",
     "stabilize",

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.reduced import TERMS, ReducedModel, assemble
+from lyapdist.galerkin.reduced import TERMS, ReducedModel, assemble, given_quadratic
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.problem import Problem
 
@@ -51,6 +51,8 @@ class Solution:
     message : str
     closure : mapping of array_like
         Further terms, under the names in `Stabilizer.terms`.
+    quadratic_as_given : bool
+        True keeps the part of Q that changes the energy, which is otherwise removed.
     """
 
     transform: ArrayLike
@@ -64,6 +66,7 @@ class Solution:
     parameters: Mapping[str, float] = field(default_factory=dict)
     message: str = ""
     closure: Mapping[str, ArrayLike] = field(default_factory=dict)
+    quadratic_as_given: bool = False
 
     def reduced_model(self, problem: Problem) -> ReducedModel:
         """The model that this stands for, from the dense Q and so apart from a solver's sums."""
@@ -72,19 +75,23 @@ class Solution:
         center = np.zeros(n) if self.center is None else self.center
         center = frozen_array("The solution's center", center, (n,))
         projected = problem.system.reduce(transform)
+        as_given = self.quadratic and self.quadratic_as_given
+        if as_given:
+            quadratic = given_quadratic(problem.model.system, transform)
+            projected = replace(projected, quadratic=quadratic)
         constant = projected.rhs(center) if self.constant is None else self.constant
         linear = projected.jacobian(center) if self.linear is None else self.linear
         centered = GalerkinSystem(
             frozen_array("The solution's constant", constant, (n,)),
             frozen_array("The solution's linear", linear, (n, n)),
             # With one mode, an energy-preserving Q is nothing but rounding.
-            projected.quadratic if self.quadratic and n > 1 else np.zeros((n, n, n)),
+            projected.quadratic if as_given or (self.quadratic and n > 1) else np.zeros((n, n, n)),
         )
         closure = {
             name: frozen_array(f"The solution's {name}", term, (n,) * len(TERMS[name].dimensions))
             for name, term in self.closure.items()
         }
-        return assemble(transform, center, centered, closure)
+        return replace(assemble(transform, center, centered, closure), quadratic_as_given=as_given)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +114,7 @@ class StabilizationResult(ReducedModel):
     residual : float
         That of the returned X and h.
     energy_defect : float
-        The share of the flow's Q that changed the energy, and was removed.
+        The share of the flow's Q that changes the energy. Only `pod` and `eddy_viscosity` keep it.
     optimality : float
         The remaining slope, for a stabilizer that optimises.
     parameters : dict

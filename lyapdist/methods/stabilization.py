@@ -1,23 +1,22 @@
 """`stabilize`: check the request, run a stabilizer, and verify what it returns."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapdist.errors import LyapdistError, LyapdistWarning, exceeds
+from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
 from lyapdist.galerkin.scales import FAR_CENTER, energy_defect
-from lyapdist.galerkin.symmetry import check_pairs
-from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.methods.advice import far_center
+from lyapdist.methods.faults import check_energy_defect, pair_faults, solve_faults
 from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
 from lyapdist.methods.result import Solution, StabilizationResult, Status
@@ -35,18 +34,20 @@ def stabilize(
     model: FlowModel | GalerkinSystem,
     n_modes: int,
     n_basis: int,
-    stabilizer: str | Stabilizer = "newton",
+    stabilizer: str | Stabilizer = "max_xi",
     perturbation: float = 0.0,
     seed: int = 0,
     initial: ArrayLike | ReducedModel | None = None,
     *,
     allow_energy_defect: bool = False,
     simulation: SimulationSettings | None = None,
+    insist: bool = False,
     **options: Any,
 ) -> StabilizationResult:
     """Make a reduced model of n modes from the first N modes of a flow.
 
-    A solve that fails raises nothing: look at the result's `status` and `message`.
+    A solve that fails raises nothing: look at the result's `status` and `message`. Its `faults`
+    say why it is known to be bad, if it is.
 
     Parameters
     ----------
@@ -65,6 +66,8 @@ def stabilize(
         Go on although Q is far from preserving energy.
     simulation : SimulationSettings, optional
         How a tuned stabilizer runs its trial models.
+    insist : bool
+        Go on although n splits a pair of modes that the fit needs.
     **options
         The stabilizer's own options.
 
@@ -80,8 +83,8 @@ def stabilize(
     seed = whole_number("seed", seed, 0, 2**63 - 1)
     simulation = settings_or_defaults("simulation", simulation)
     method.check(model, options)
-    check_energy_defect(model, allow_energy_defect)
-    check_pairs(model.shift_angles, [n_modes])
+    check_energy_defect(model, method, allow_energy_defect)
+    refuse(pair_faults(model, method, n_modes), insist)
 
     start = np.eye(n_basis, n_modes) if initial is None else _resume(initial, n_basis, n_modes)
     rotates = method.rotates_with(options)
@@ -102,26 +105,6 @@ def stabilize(
             f"{method.name} returned {type(solution).__name__}. Make it return a Solution."
         )
     return _finish(model, n_basis, method, problem, solution)
-
-
-def check_energy_defect(model: FlowModel | GalerkinSystem, allow: bool = False) -> float:
-    """Return the energy defect of Q. Warn above 0.01, and refuse above 0.2 unless `allow`."""
-    defect = energy_defect(as_flow_model(model))
-    if defect > DEFECT_LIMIT and not allow:
-        shown, limit = exceeds(defect, DEFECT_LIMIT)
-        raise LyapdistError(
-            f"Q is far from preserving energy (energy_defect {shown}, limit {limit}), "
-            "so the method does not apply. Check that the modes are orthonormal and that Q's "
-            "axes are in order, or set allow_energy_defect to go on without that part of Q."
-        )
-    if defect > DEFECT_WARNING:
-        warnings.warn(
-            f"Q preserves energy only roughly (energy_defect {defect:.2g}). "
-            "The part that does not is removed.",
-            LyapdistWarning,
-            stacklevel=2,
-        )
-    return defect
 
 
 def _check_size(n_modes: int, n_basis: int) -> None:
@@ -214,6 +197,10 @@ def _finish(
         centered_system=centered,
         closure=reduced.closure,
         origin=origin_of(model.system, padded),
+        flow=model,
+        faults=solve_faults(model, method, n, status, center_ratio),
+        is_fitted=method.tuned,
+        quadratic_as_given=reduced.quadratic_as_given,
         stabilizer=name,
         status=status,
         xi=xi,

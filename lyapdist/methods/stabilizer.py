@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import CLOSURE_TERMS
-from lyapdist.galerkin.system import check_known
+from lyapdist.galerkin.system import check_known, check_whole
 from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution
 from lyapdist.plugins import check_name
@@ -18,10 +18,10 @@ from lyapdist.validation import Truth, real_number, table_of, within
 Option = float | bool | int
 DEFAULT_TOLERANCE = 1e-10
 _LARGEST_WHOLE = 10**18
-_NEEDS = ("coefficients", "eigenvalues", "times")
+_NEEDS = ("coefficients", "eigenvalues", "times", "pairs")
 _ARGUMENTS = {
     *("model", "n_modes", "n_basis", "stabilizer", "perturbation", "seed", "initial"),
-    *("allow_energy_defect", "simulation"),
+    *("allow_energy_defect", "simulation", "insist"),
 }
 
 
@@ -47,7 +47,8 @@ class Stabilizer:
     conservative : bool
         Whether its model conserves V. If it reports `converged`, that is verified.
     needs : tuple of str
-        Any of "eigenvalues", "coefficients" and "times" that the model must have.
+        Any of "eigenvalues", "coefficients" and "times" that the model must have, and "pairs" if n
+        must keep whole the pairs of modes that a shift of the flow turns into each other.
     version : int
         Raise it whenever the results change.
     rotates_if : str, optional
@@ -56,6 +57,8 @@ class Stabilizer:
         The terms that its solutions give in `closure`.
     needs_equations : bool
         False if it also serves a model that has coefficients, but no C, L or Q.
+    allows_defect : bool
+        True if it also serves a flow whose Q is far from preserving energy.
     """
 
     name: str
@@ -72,6 +75,7 @@ class Stabilizer:
     rotates_if: str | None = None
     terms: tuple[str, ...] = ()
     needs_equations: bool = True
+    allows_defect: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.solve):
@@ -129,6 +133,7 @@ class Stabilizer:
         self.resolve(options or {})
         if self.needs_equations:
             check_known(self.name, model.system)
+        check_whole(self.name, model.system)
         snapshots = 0 if model.coefficients is None else len(model.coefficients)
         enough = 4 * MIN_SNAPSHOTS
         missing = None
@@ -139,7 +144,7 @@ class Stabilizer:
         elif "eigenvalues" in self.needs and model.second_moments is None:
             missing = "POD eigenvalues or coefficients (a)"
         if missing:
-            fix = "Add them, or use newton." if model.has_equations else "Add them."
+            fix = "Add them, or use max_xi." if model.has_equations else "Add them."
             raise LyapdistError(f"{self.name} needs {missing}, which the model lacks. {fix}")
 
 

@@ -157,6 +157,10 @@ def run_ensemble(
     model = as_flow_model(model)
     check_belongs(model, reduced)
     settings = settings_or_defaults("settings", settings)
+    if settings.held_out is None:
+        has_halves = model.coefficients is not None and len(model.coefficients) >= 2 * MIN_SNAPSHOTS
+        is_fitted = reduced.is_fitted or bool(reduced.closure)
+        settings = replace(settings, held_out=is_fitted and has_halves)
     transform = reduced.transform
     center = reduced.center
     size, n = transform.shape

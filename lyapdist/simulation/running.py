@@ -1,16 +1,16 @@
 """Running a model with all of its terms: for users, for forecasts and for the scores alike."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure, check_system
+from lyapdist.galerkin.scales import data_radius, size_scale
+from lyapdist.galerkin.system import GalerkinSystem, check_system, check_whole
 from lyapdist.simulation.integration import Trajectories, integrate_quadratic
 from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
 from lyapdist.simulation.stochastic import DRIFT_PHASE, integrate_stochastic
@@ -19,6 +19,7 @@ from lyapdist.validation import real_number, whole_number
 DEFAULT_STEPS = 10_000_000
 DEFAULT_TOLERANCE = 1e-12
 MAX_SEED = 2**63 - 1
+_BLOWUP_SIZE = 100.0
 _FINEST_PHASE = 0.02  # of a Runge–Kutta step, whose error is then near rounding
 
 
@@ -53,7 +54,8 @@ def integrate(
     max_steps : int, optional
         A member stops after this many steps; ten million by default.
     max_energy : float, optional
-        A member has blown up once |a − `origin`|²/2 passes this.
+        A member has blown up once |a − `origin`|²/2 passes this. By default a model that is not
+        certified stops at 100 times the size of its initial states or of its flow.
     relaxation : float or (mode,) array_like
         Adds relaxation_i (`target_energy` − |z|²/2) z_i, where z is a less the model's centre.
     target_energy : float, optional
@@ -79,6 +81,12 @@ def integrate(
         raise LyapdistError(f"relaxation has {len(rates)} values. Give one, or one a mode ({n}).")
     if rates.any() and target_energy is None:
         raise LyapdistError("The relaxation term needs V*. Give target_energy.")
+    target = real_number("target_energy", target_energy, 0.0) if rates.any() else 0.0
+    about = np.zeros(n) if origin is None else frozen_array("origin", origin, (n,))
+    if max_energy is None:
+        max_energy = _blowup_energy(reduced, starts - about, about, target)
+    else:
+        max_energy = real_number("max_energy", max_energy, 0.0)
     drift_phase = DRIFT_PHASE
     if seed is None:  # a step of fourth order errs by about phase⁵ / 120
         drift_phase = float(np.clip((120 * tolerance) ** 0.2, _FINEST_PHASE, DRIFT_PHASE))
@@ -90,10 +98,10 @@ def integrate(
         seed=None if seed is None else whole_number("seed", seed, 0, MAX_SEED),
         tolerance=tolerance,
         max_steps=whole_number("max_steps", max_steps, 1, MAX_STEPS),
-        max_energy=None if max_energy is None else real_number("max_energy", max_energy, 0.0),
+        max_energy=max_energy,
         relaxation=rates,
-        target_energy=real_number("target_energy", target_energy, 0.0) if rates.any() else 0.0,
-        origin=0.0 if origin is None else frozen_array("origin", origin, (n,)),
+        target_energy=target,
+        origin=about,
         stop_together=bool(stop_together),
         drift_phase=drift_phase,
     )
@@ -150,16 +158,22 @@ def run_reduced(
     )
 
 
+def _blowup_energy(
+    reduced: ReducedModel, starts: Array, origin: Array, target: float
+) -> float | None:
+    """The energy at which a run has blown up. Beyond it, Q makes the steps ever shorter."""
+    if reduced.closure or not reduced.system.quadratic_norm or reduced.is_certified:
+        return None
+    system = reduced.system
+    forced = math.sqrt(np.linalg.norm(system.constant) / system.quadratic_norm)
+    natural = (reduced.flow and data_radius(reduced.flow)) or max(size_scale(system), forced)
+    sizes = [natural, math.sqrt(2 * target), *np.linalg.norm([*starts, origin], axis=1)]
+    return (_BLOWUP_SIZE * min(max(sizes), 1e150)) ** 2 / 2
+
+
 def _as_reduced(system: GalerkinSystem) -> ReducedModel:
     check_system("integrate", system, "Give a reduced model itself, or a flow model's .system.")
-    if isinstance(system, SystemWithoutClosure):
-        warnings.warn(
-            "This runs only the model's C, L and Q. Its closure, the damping and noise that keep "
-            "it bounded, is left out. To run all of it, call ld.integrate(reduced, starts, times) "
-            "with the model itself, not its .system.",
-            LyapdistWarning,
-            stacklevel=3,
-        )
+    check_whole("integrate", system)
     return ReducedModel(np.eye(system.n_modes), np.zeros(system.n_modes), system, system)
 
 

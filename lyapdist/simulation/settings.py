@@ -39,6 +39,10 @@ def _alphas(alpha: Any) -> float | tuple[float, ...]:
     return checked("alpha", alpha, Alpha)
 
 
+def _truth_or_none(held_out: Any) -> bool | None:
+    return None if held_out is None else bool(checked("held_out", held_out, Truth))
+
+
 @dataclass(frozen=True)
 class SimulationSettings:
     """How a reduced model is run and scored. Times and energies are in the model's units.
@@ -65,8 +69,9 @@ class SimulationSettings:
         Adds the relaxation α_i (s/V*) (V* − V) z_i, where s is the model's rate.
     target_energy : float, optional
         V*, by default the data's mean V.
-    held_out : bool
-        Start from, and score against, the second half of the data alone.
+    held_out : bool, optional
+        Start from, and score against, the second half of the data alone. By default that is done
+        for a model that was fitted to the first half.
     """
 
     duration: Annotated[float, within(0)] | None = None
@@ -79,7 +84,7 @@ class SimulationSettings:
     energy_scale: EnergyScale = 1.0
     alpha: Annotated[float | tuple[float, ...], PlainValidator(_alphas)] = 0.0
     target_energy: Positive | None = None
-    held_out: Truth = False
+    held_out: Annotated[bool | None, PlainValidator(_truth_or_none)] = None
 
     def __post_init__(self) -> None:
         check_fields(self)

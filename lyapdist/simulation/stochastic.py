@@ -90,9 +90,9 @@ def integrate_stochastic(
             if count < len(lengths):
                 last = done
                 status = RunStatus.STEP_BUDGET if steps[first] >= max_steps else RunStatus.BLEW_UP
-    end = clock.times_reached(last)
-    states[:, end:] = np.nan
-    ends = np.full(len(starts), times[min(end, len(times) - 1)])
+    reached, end = clock.reached(last)
+    states[:, reached:] = np.nan
+    ends = np.full(len(starts), end)
     return Trajectories(times, states, (status,) * len(starts), ends, steps)
 
 
@@ -100,10 +100,11 @@ class _Clock:
     """The steps of the noise. Each interval between two of the `times` has equal ones."""
 
     def __init__(self, times: Array, rate: float) -> None:
+        self._times = times
         intervals = np.diff(times)
         if len(intervals) and np.ptp(intervals) < 1e-9 * intervals[0]:  # even, but for rounding
             intervals[:] = intervals[0]
-        counts = np.ceil(intervals * rate / NOISE_PHASE).clip(1, MAX_STEPS)
+        counts = np.ceil(intervals * rate / NOISE_PHASE).clip(1, 2**62 // len(times))
         self._lengths = intervals / counts
         self._ends = np.cumsum(counts.astype(np.int64))
         self.count = int(counts.sum())
@@ -116,9 +117,11 @@ class _Clock:
         is_last = self._ends[intervals] == numbers
         return self._lengths[intervals], np.where(is_last, intervals + 1, -1)
 
-    def times_reached(self, steps: int) -> int:
-        """How many of the times, the first included, lie within that many steps."""
-        return 1 + int(np.searchsorted(self._ends, steps, side="right"))
+    def reached(self, steps: int) -> tuple[int, float]:
+        """Count the times within that many steps, the first included, and give the steps' end."""
+        done = int(np.searchsorted(self._ends, steps, side="right"))
+        beyond = steps - (self._ends[done - 1] if done else 0)
+        return done + 1, self._times[done] + (beyond * self._lengths[done] if beyond else 0.0)
 
 
 def _draws(generator: np.random.Generator, shape: tuple[int, int, int], is_mirrored: bool) -> Array:

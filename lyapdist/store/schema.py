@@ -146,4 +146,4 @@ def stored_settings(attributes: Mapping[str, Any]) -> tuple[SimulationSettings, 
     """The settings that a store's rows share, and its arrays. An absent setting has its default."""
     stored = json.loads(attributes["settings"])
     known = {one.name: stored[one.name] for one in fields(SimulationSettings) if one.name in stored}
-    return SimulationSettings(**known), tuple(stored["arrays"])
+    return SimulationSettings(**{"held_out": False} | known), tuple(stored["arrays"])

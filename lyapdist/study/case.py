@@ -156,6 +156,7 @@ def _solve(
         case.seed,
         allow_energy_defect=setup.allow_energy_defect,
         simulation=settings,
+        insist=True,  # a bad solve is a row too
         **setup.options_of(case),
     )
     return result, {

@@ -17,9 +17,8 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
-from lyapdist.galerkin.symmetry import check_pairs
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.methods import check_energy_defect
+from lyapdist.methods.faults import check_energy_defect
 from lyapdist.methods.stabilization import _check_size
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
@@ -215,9 +214,9 @@ def check_dataset(
     cases = Expansion(study, name, model.n_modes)
     setup = study.setup
     source = study.datasets[name]
-    check_energy_defect(model, setup.allow_energy_defect)
+    for method in setup.stabilizers.values():
+        check_energy_defect(model, method, setup.allow_energy_defect)
     _check_cases(cases, model)
-    check_pairs(model.shift_angles, {n for n, _ in cases.sizes()})
     findings = [*audit_model(model).warnings, *model.metadata.get("warnings", [])]
     if setup.simulation_of(model) != setup.simulation:
         findings.append(

@@ -24,9 +24,9 @@ def assert_loads_back(reduced, folder):
         assert_array_equal(*runs)
         assert loaded.certificate() == reduced.certificate()
         assert loaded.is_certified == reduced.is_certified
-        assert loaded.stored_terms().keys() == reduced.stored_terms().keys()
-        for name, term in reduced.stored_terms().items():
-            assert_array_equal(loaded.stored_terms()[name], term, strict=True)
+        assert loaded.exported_terms().keys() == reduced.exported_terms().keys()
+        for name, term in reduced.exported_terms().items():
+            assert_array_equal(loaded.exported_terms()[name], term, strict=True)
 
 
 @pytest.mark.parametrize("name", stabilizer_names())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lyapdist as ld
-from lyapdist.galerkin.symmetry import Symmetry
+from lyapdist.galerkin.symmetry import Symmetry, splits_pair
 
 # On a grid of 8 × 6: pairs, modes that no shift changes, and one that changes its sign.
 WAVES = [
@@ -62,11 +62,10 @@ def test_modes_keep_the_symmetry_only_if_no_shift_leads_out_of_their_span():
     assert symmetry.within(modes[:, :4]) is None
 
 
-def test_an_n_that_splits_a_pair_is_warned_of():
+def test_an_n_that_splits_a_pair_is_known():
     size = len(WAVES)
     system = ld.GalerkinSystem(np.zeros(size), -np.eye(size), np.zeros(3 * [size]))
     model = ld.FlowModel(system, shift_angles=ANGLES)
-    with pytest.warns(ld.LyapdistWarning, match=r"split at n = 4 \(use 3 or 5\)"):
-        ld.stabilize(model, 4, 4, "pod")
+    assert [splits_pair(model.shift_angles, n) for n in (3, 4, 5)] == [False, True, False]
     with pytest.raises(ld.LyapdistError, match="pairs of opposite sign"):
         ld.FlowModel(system, shift_angles=ANGLES[[0, 2, 1, *range(3, size)]])

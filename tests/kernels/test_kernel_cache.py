@@ -43,3 +43,20 @@ def test_each_kind_of_processor_has_its_own_files(compile_anew, tmp_path, monkey
     monkeypatch.setattr(CPUCodegen, "magic_tuple", lambda _: ("another processor",))
     compile_anew()(2)
     assert len(list(tmp_path.rglob("*.nbi"))) == 2
+
+
+def test_a_kernel_is_compiled_again_once_the_code_that_it_may_inline_changes(
+    compile_anew, tmp_path, monkeypatch
+):
+    from lyapdist.kernels import lanes
+
+    monkeypatch.setattr(lanes, "__file__", str(tmp_path / "package" / "lanes.py"))
+    monkeypatch.setattr(lanes, "_sources_digest", lanes._sources_digest.__wrapped__)
+    (tmp_path / "package").mkdir()
+    hits = []
+    for width in (8, 8, 4):
+        (tmp_path / "package" / "lanes.py").write_text(f"WIDTH = {width}")
+        twice = compile_anew()
+        twice(2)
+        hits.append(bool(twice.stats.cache_hits))
+    assert hits == [False, True, False]

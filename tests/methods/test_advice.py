@@ -30,7 +30,7 @@ def test_required_basis_of_bundled_flows(flow, sizes):
 def test_a_far_centre_is_said_with_its_way_out():
     def forced(force):
         system = ld.GalerkinSystem([force, 0], [[0, -1], [1, 0]], np.zeros((2, 2, 2)))
-        return ld.stabilize(ld.FlowModel(system, [0.5, 0.5]), 2, 2)
+        return ld.stabilize(ld.FlowModel(system, [0.5, 0.5]), 2, 2, "newton")
 
     far = forced(4.0)
     assert far.status == "converged" and far.center_ratio == pytest.approx(4)

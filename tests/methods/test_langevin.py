@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lyapdist as ld
 from lyapdist.galerkin.reduced import rebuild_reduced_model
-from lyapdist.galerkin.statistics import run_ensemble
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.kernels.moments import moments
 from lyapdist.methods.numerics.closure import Evidence, first_fit
 from lyapdist.methods.numerics.predictable import predicted_energy
 from lyapdist.methods.numerics.triads import TriadResponse
 from lyapdist.simulation import stochastic
+from lyapdist.simulation.ensemble import run_ensemble
 
 HELD_OUT = ld.SimulationSettings(held_out=True)
 EXTRAS = {"memory": True, "fit_q": True, "rotate": True}
@@ -81,7 +81,9 @@ def test_a_fit_that_fails_is_tried_again_with_a_stated_damping(monkeypatch):
 
 def test_it_keeps_the_galerkin_q_and_its_null_has_none():
     model, result, _ = fitted()
-    assert_array_equal(result.system.quadratic, ld.stabilize(model, 10, 10, "pod").system.quadratic)
+    assert_array_equal(
+        result.system.quadratic, ld.stabilize(model, 10, 10, "skew").system.quadratic
+    )
     assert_array_equal(result.transform, np.eye(100, 10))
     assert result.damping.min() > 0 and result.noise.shape == (10, 10)
     assert not ld.stabilize(model, 4, 4, "langevin_null", tuning_runs=1).system.quadratic.any()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import weakref
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lyapdist import FlowModel, GalerkinSystem, LyapdistError, LyapdistWarning, stabilize
+from lyapdist import (
+    FlowModel,
+    GalerkinSystem,
+    LyapdistError,
+    load_model,
+    simulate,
+    stabilize,
+)
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
@@ -92,7 +100,7 @@ def test_max_xi_ends_at_a_constrained_maximum():
 
 
 def test_max_xi_cut_short_is_stable_and_says_so():
-    budget = stabilize(bundled(), 6, 40).iterations + 1
+    budget = stabilize(bundled(), 6, 40, "newton").iterations + 1
     result = stabilize(bundled(), 6, 40, "max_xi", max_iterations=budget)
     assert result.status == "converged" and result.iterations == budget
     assert result.optimality > 1e-3 and "could still rise" in result.message
@@ -123,7 +131,7 @@ def test_baselines():
     assert_array_equal(pod.transform, np.eye(9, 4))
     assert_array_equal(pod.system.linear, linear)
     assert_array_equal(skew.system.linear, (linear - linear.T) / 2)
-    assert_array_equal(skew.system.quadratic, pod.system.quadratic)
+    assert_allclose(skew.system.quadratic, pod.system.quadratic, atol=1e-7)
     assert skew.inertia_margin == bundled().system.inertia_margin(4) > pod.inertia_margin
 
 
@@ -139,8 +147,8 @@ def test_the_perturbed_start_depends_only_on_the_seed_and_the_sizes():
 
 @pytest.mark.parametrize("n", [4, 5])
 def test_an_earlier_solution_is_continued(n):
-    earlier = stabilize(bundled(), n, 30)
-    again = stabilize(bundled(), n, 40, initial=earlier.transform, tolerance=1e-8)
+    earlier = stabilize(bundled(), n, 30, "newton")
+    again = stabilize(bundled(), n, 40, "newton", initial=earlier.transform, tolerance=1e-8)
     assert again.status == "converged" and again.iterations == 0
     assert_allclose(again.center, earlier.center, atol=1e-9)
     assert stabilize(bundled(), n, 40, "max_xi", initial=earlier).xi > earlier.xi
@@ -193,16 +201,61 @@ def test_xi_without_pod_eigenvalues():
     assert ratio == pytest.approx(eigenvalues[-4:].sum() / eigenvalues[:4].sum())
 
 
-def test_the_energy_defect_warns_and_then_refuses():
+@pytest.mark.filterwarnings("error")
+def test_a_large_energy_defect_is_refused_and_an_outflow_is_named():
     def leaky(leak):
         return replace(lorenz(), quadratic=lorenz().quadratic + leak)
 
-    with pytest.warns(LyapdistWarning, match="roughly"):
-        stabilize(leaky(0.01), 2, 3, "pod")
-    with pytest.raises(LyapdistError, match="allow_energy_defect"):
-        stabilize(leaky(1.0), 2, 3, "pod")
-    with pytest.warns(LyapdistWarning):
-        assert stabilize(leaky(1.0), 2, 3, "pod", allow_energy_defect=True).energy_defect > 0.2
+    assert 0.01 < stabilize(leaky(0.01), 2, 3, "skew").energy_defect < 0.2
+    with pytest.raises(LyapdistError, match=r"outflow.*langevin.*allow_energy_defect"):
+        stabilize(leaky(1.0), 2, 3, "skew")
+    assert stabilize(leaky(1.0), 2, 3, "skew", allow_energy_defect=True).energy_defect > 0.2
+
+
+@cache
+def wake_with_outflow():
+    """Noack's mean-field wake, whose shift mode gets only 0.4 of what the others lose."""
+    quadratic = np.zeros((3, 3, 3))
+    quadratic[0, 0, 2] = quadratic[0, 2, 0] = quadratic[1, 1, 2] = quadratic[1, 2, 1] = -0.5
+    quadratic[2, 0, 0] = quadratic[2, 1, 1] = 0.4
+    system = GalerkinSystem(np.zeros(3), [[0.1, -1, 0], [1, 0.1, 0], [0, 0, -1]], quadratic)
+    t = np.arange(0, 100, 0.25)
+    return FlowModel(system, None, np.c_[np.cos(t) / 2, np.sin(t) / 2, 0.1 + 0 * t], t)
+
+
+@pytest.mark.parametrize(
+    ("name", "error"), [("pod", 1e-6), ("eddy_viscosity", 0.02), ("langevin", 0.1)]
+)
+def test_an_outflow_neither_stops_nor_bends_these(name, error):
+    model = wake_with_outflow()
+    result = stabilize(model, 3, 3, name)
+    assert result.energy_defect > 0.2 and not result.faults
+    assert abs(simulate(result.flow, result).scores["tke_error"]) < error
+
+
+def test_a_row_gives_q_back_as_given_and_an_older_row_as_it_was_made():
+    model = wake_with_outflow()
+    terms = stabilize(model, 3, 3, "pod").stored_terms()
+    now = rebuild_reduced_model(model, terms, True)
+    assert_array_equal(now.system.quadratic, model.system.quadratic)
+    older = rebuild_reduced_model(model, terms | {"quadratic_as_given": np.nan}, True)
+    assert_allclose(older.system.quadratic, model.system.energy_preserving().quadratic, atol=1e-15)
+
+
+def test_the_default_is_near_the_mean_and_a_bad_solve_has_faults():
+    model = bundled("kolmogorov_re40", 100)
+    default = stabilize(model, 10, 100)
+    assert default.stabilizer == "max_xi" and default.center_ratio < 0.3 and not default.faults
+    assert "far from" in stabilize(model, 10, 100, "newton").faults[0]
+    assert "failed" in stabilize(bundled(), 10, 12).faults[0]
+
+
+def test_only_a_fit_that_needs_whole_pairs_refuses_to_split_one():
+    model = load_model("bundled:couette_re500")
+    with pytest.raises(LyapdistError, match=r"pair.*9 or 11.*insist"):
+        stabilize(model, 10, 10, "langevin")
+    assert "pair" in stabilize(model, 10, 10, "langevin", insist=True, tuning_runs=1).faults[-1]
+    assert not stabilize(model, 10, 10, "oscillator").faults
 
 
 @pytest.mark.parametrize(
@@ -214,7 +267,6 @@ def test_the_energy_defect_warns_and_then_refuses():
         ({"n_basis": 1}, "n_basis"),
         ({"n_basis": 4}, "n_basis"),
         ({"stabilizer": "newtn"}, "Did you mean 'newton'"),
-        ({"stabilizer": "max_xi"}, "eigenvalues"),
         ({"stabilizer": "dissipative"}, "snapshots"),
         ({"perturbation": -1}, "perturbation"),
         ({"seed": -1}, "seed"),

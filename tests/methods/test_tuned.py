@@ -100,5 +100,6 @@ def test_data_fit_is_stable_and_keeps_most_of_xi():
     fitted, plain = stabilize(model, 4, 40, "data_fit"), stabilize(model, 4, 40, "max_xi")
     assert fitted.status == "converged" and fitted.residual <= 1e-10
     assert fitted.parameters["weight"] > 0 and 0.8 * plain.xi <= fitted.xi < plain.xi
-    scores = [simulate(first_half(model), one).scores for one in (fitted, plain)]
+    seen = SimulationSettings(held_out=False)
+    scores = [simulate(first_half(model), one, seen).scores for one in (fitted, plain)]
     assert scores[0]["covariance_error"] < scores[1]["covariance_error"]

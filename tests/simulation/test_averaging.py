@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import lyapdist as ld
-from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.simulation.ensemble import run_ensemble
 
 WAVES = np.array([1, -1, 0, 2, -2, 1, -1])
 SHIFTS = 8
@@ -45,7 +45,6 @@ def errors(states, reference):
     return [np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) for ours, theirs in pairs]
 
 
-@pytest.mark.filterwarnings("ignore:A pair of modes is split")
 @pytest.mark.parametrize(
     ("n", "stabilizer", "perturbation", "keeps_symmetry"),
     [(5, "oscillator", 0, True), (4, "oscillator", 0, False), (3, "newton", 1, False)],

@@ -73,7 +73,7 @@ def test_rest_and_decay_past_underflow_complete():
 
 def test_a_blow_up_stops_only_its_own_member():
     times = np.linspace(0, 2, 21)
-    run = integrate(TANGENT, [[0], [-10]], times)
+    run = integrate(TANGENT, [[0], [-10]], times, max_energy=1e50)
     assert run.outcomes == ("blew_up", "completed") and run.steps.max() < 1000
     assert run.blowup_time == pytest.approx(np.pi / 2)
     assert np.array_equal(np.isnan(run.states[0, :, 0]), times > np.pi / 2)

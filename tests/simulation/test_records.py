@@ -10,7 +10,7 @@ from scipy import signal
 
 from lyapdist import FlowModel, SimulationSettings, simulate, stabilize
 from lyapdist.galerkin.audit import rhs_misfit
-from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.spectra import welch_of_records
 from lyapdist.times import evenly_sampled, gapless_records, split_records, unrounded
 

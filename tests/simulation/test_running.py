@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import lyapdist as ld
 from lyapdist.galerkin.reduced import assemble
-from lyapdist.galerkin.statistics import run_ensemble
+from lyapdist.simulation.ensemble import run_ensemble
 
 UNEVEN = np.array([-3.0, -2.99, -2.5, -1.0, -0.95, 4.0])
 
@@ -69,10 +69,13 @@ def test_the_statistics_do_not_depend_on_how_often_states_are_asked_for():
 
 
 @pytest.mark.parametrize("name", ["system", "centered_system"])
-def test_the_bare_system_of_a_model_with_a_closure_warns(name):
+def test_the_bare_system_of_a_model_with_a_closure_is_refused(name):
     bare = getattr(pickle.loads(pickle.dumps(langevin())), name)
-    with pytest.warns(ld.LyapdistWarning, match=r"closure.*left out.*ld\.integrate\(reduced"):
-        assert ld.integrate(bare, np.zeros(4), [0, 1]).status == "completed"
+    for derived in (bare, bare.truncate(3).energy_preserving().shift(np.ones(3))):
+        with pytest.raises(ld.LyapdistError, match="without its damping"):
+            ld.integrate(derived, np.zeros(derived.n_modes), [0, 1])
+    with pytest.raises(ld.LyapdistError, match="without its damping"):
+        ld.stabilize(bare, 4, 4, "pod")
     with warnings.catch_warnings(action="error"):
         ld.integrate(ld.stabilize(bundled(), 4, 12).system, np.zeros(4), [0, 1])
 
@@ -81,4 +84,19 @@ def test_one_time_gives_the_start_and_a_hopeless_run_ends():
     assert_array_equal(ld.integrate(langevin(), np.ones(4), [5.0]).states, np.ones((1, 1, 4)))
     run = ld.integrate(langevin(), np.zeros(4), [0, 1, 1e30], max_steps=1000)
     assert run.status == "step_budget"
+    assert 100 < ld.integrate(langevin(), np.zeros(4), [0, 1e12], max_steps=1000).end_times[0] < 1e4
     assert np.isfinite(run.states[0]).all(axis=1).tolist() == [True, True, False]
+
+
+def test_a_blow_up_is_stopped_within_few_steps():
+    model = bundled()
+    run = ld.integrate(ld.stabilize(model, 10, 10, "pod"), model.coefficients[0, :10], [0, 1e5])
+    assert run.status == "blew_up" and run.steps[0] < 10_000
+
+
+@pytest.mark.parametrize(("name", "held_out"), [("eddy_viscosity", True), ("skew", False)])
+def test_a_fitted_model_is_scored_on_data_that_it_has_not_seen(name, held_out):
+    short = ld.SimulationSettings(duration=5.0)
+    options = {"tuning_runs": 1} if held_out else {}
+    reduced = ld.stabilize(bundled(), 4, 4, name, simulation=short, **options)
+    assert len(run_ensemble(bundled(), reduced, short).reference) == (2000 if held_out else 4000)

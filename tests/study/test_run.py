@@ -215,7 +215,7 @@ def test_settings_of_the_run_share_one_solve(tmp_path, client):
         spec = write_spec(tmp_path, f"{grid}alpha = {alphas}", "[simulation]\nduration = 20")
         results = ld.run_study(spec, client=client)
         assert (results.sizes["case"], len(log.read_text().splitlines())) == (cases, 1)
-    direct = ld.stabilize(model := small_model(), 2, 8)
+    direct = ld.stabilize(model := small_model(), 2, 8, "newton")
     for case in results.case[results.stabilizer == "newton"]:
         row = results.sel(case=case)
         stated = {name: float(row[name]) for name in ("alpha", "energy_scale")}
@@ -246,7 +246,11 @@ def test_a_plugins_options_keep_their_values_whatever_their_names(tmp_path, clie
 
 
 def test_the_summary_counts_far_centres_and_shows_the_covariance_error(tmp_path, client):
-    spec = write_spec(tmp_path, "n_modes = 4\nn_basis = [6, 7, 12]", "[simulation]\nduration = 20")
+    spec = write_spec(
+        tmp_path,
+        'n_modes = 4\nn_basis = [6, 7, 12]\nstabilizer = "newton"',
+        "[simulation]\nduration = 20",
+    )
     results, printed = ld.run_study(spec, client=client), cli("status", tmp_path / "study.zarr")
     newton = results.where(results.status == "converged")
     row = next(line.split() for line in printed.output.splitlines() if " newton " in line)

@@ -1,7 +1,6 @@
 """The analyses that a report shows, each computed once."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -14,10 +13,9 @@ from lyapdist.analysis.readings import bound_mark, companions
 from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
 from lyapdist.blending.grouping import can_blend
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
-from lyapdist.methods import check_energy_defect
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.store.records import stored_stabilizers
 
@@ -136,11 +134,7 @@ def _facts(
         model = origins.flow_model(results, dataset)
     except LyapdistError as error:
         return DatasetFacts([f"Its model could not be read, so it is not checked here. {error}"])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LyapdistWarning)
-        check_energy_defect(model, allow=True)
     found = [*model.metadata.get("warnings", []), *audit_model(model).warnings]
-    found += [str(one.message) for one in caught if one.category is LyapdistWarning]
     if model.second_moments is None:
         found.append(
             "It has neither POD eigenvalues nor coefficients, so nothing says how large the flow's "

@@ -10,19 +10,26 @@ from lyapdist.methods.stabilizer import Stabilizer
 
 
 def _pod(problem: Problem) -> Solution:
-    return Solution(problem.start, status=Status.BASELINE)
+    return Solution(problem.start, status=Status.BASELINE, quadratic_as_given=True)
 
 
 def _skew(problem: Problem) -> Solution:
     linear = problem.system.linear
-    return replace(_pod(problem), constant=np.zeros(len(linear)), linear=0.5 * (linear - linear.T))
+    return Solution(
+        problem.start,
+        status=Status.BASELINE,
+        constant=np.zeros(len(linear)),
+        linear=0.5 * (linear - linear.T),
+    )
 
 
 def _oscillator(problem: Problem) -> Solution:
     return replace(_skew(problem), quadratic=False)
 
 
-POD = Stabilizer("pod", _pod, "The first n POD modes, unchanged.", rotates=False)
+POD = Stabilizer(
+    "pod", _pod, "The first n POD modes, unchanged.", rotates=False, version=2, allows_defect=True
+)
 SKEW = Stabilizer(
     "skew",
     _skew,
@@ -36,4 +43,5 @@ OSCILLATOR = Stabilizer(
     "Null model: POD modes with only the skew part of L, and neither C nor Q.",
     rotates=False,
     conservative=True,
+    allows_defect=True,
 )

@@ -11,7 +11,9 @@ from lyapdist.methods.stabilizer import Stabilizer
 def _solve(problem: Problem) -> Solution:
     def damped(viscosity: float) -> Solution:
         damping = viscosity * problem.rate * np.eye(problem.n_modes)
-        return Solution(problem.start, linear=problem.system.linear - damping)
+        return Solution(
+            problem.start, linear=problem.system.linear - damping, quadratic_as_given=True
+        )
 
     return tune_damping(problem, "nu", damped)
 
@@ -25,4 +27,6 @@ EDDY_VISCOSITY = Stabilizer(
     parameters=("nu",),
     rotates=False,
     tuned=True,
+    version=2,
+    allows_defect=True,
 )

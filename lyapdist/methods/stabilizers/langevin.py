@@ -199,10 +199,11 @@ LANGEVIN_NULL = Stabilizer(
     TUNING_LIMITS,
     parameters=("lag",),
     tuned=True,
-    needs=("times",),
+    needs=("times", "pairs"),
     rotates_if="rotate",
     terms=("damping", "noise", *MEMORY_TERMS),
     needs_equations=False,
+    allows_defect=True,
 )
 LANGEVIN = replace(
     LANGEVIN_NULL,

@@ -63,8 +63,12 @@ def principal_axes(modes: Array, center: Array, moments: Array) -> tuple[Array, 
 
 
 def scaled_moments(problem: Problem) -> Array:
-    """Λ (N, N) in the units in which ξ = ‖XᵀΛX‖_F²."""
-    assert problem.second_moments is not None
+    """Λ (N, N) in the units in which ξ = ‖XᵀΛX‖_F².
+
+    Without eigenvalues or data, the first n modes count alike and the others not at all.
+    """
+    if problem.second_moments is None:
+        return np.diag(np.arange(problem.n_basis) < problem.n_modes) / math.sqrt(problem.n_modes)
     unit = problem.radius**2 if problem.energies is None else np.linalg.norm(problem.energies)
     return problem.second_moments / unit
 
@@ -150,5 +154,4 @@ MAX_XI = Stabilizer(
     solver_options(200, mu=MU, starts=4),
     SOLVER_LIMITS | {"mu": (0.0, 1e6), "starts": (0, 1000)},
     conservative=True,
-    needs=("eigenvalues",),
 )

@@ -40,7 +40,7 @@ _SCORING_KINDS = {"alpha": Alpha, "energy_scale": EnergyScale}
 
 
 class _StabilizerAxis(Table):
-    stabilizer: Axis[_StabilizerName] = ("newton",)
+    stabilizer: Axis[_StabilizerName] = ("max_xi",)
 
 
 class GridTable(_StabilizerAxis):
