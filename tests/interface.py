@@ -51,7 +51,7 @@ def describe(name, thing):
 
 
 def commands(name, command):
-    for parameter in command.params:
+    for parameter in command.get_params(click.Context(command)):
         if isinstance(parameter, click.Option):
             yield from (
                 (f"{name} {flag}", []) for flag in parameter.opts + parameter.secondary_opts

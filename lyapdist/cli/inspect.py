@@ -1,14 +1,15 @@
 """`lyapdist inspect`: the audit of one model."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from lyapdist.cli.common import Row, echo_rows
-from lyapdist.cli.reader_flags import load_with_flags, reader_flags
-from lyapdist.errors import LyapdistError
+from lyapdist.cli.flags import READ_OPTIONS, WithFields, load_with_flags
+from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
     from lyapdist.galerkin.audit import Audit
@@ -19,9 +20,8 @@ _MODES_A_LINE = 10
 _SHOWN_SIZES = (2, 4, 6, 8, 10, 12, 16, 20, 30, 40, 60)
 
 
-@click.command()
+@click.command(cls=WithFields, tables=[READ_OPTIONS])
 @click.argument("source", metavar="MODEL")
-@reader_flags
 def inspect(source: str, **flags: Any) -> None:
     """Check a model, and predict the N that each n needs.
 
@@ -29,15 +29,21 @@ def inspect(source: str, **flags: Any) -> None:
     """
     from lyapdist.galerkin.audit import audit_model
 
-    model, findings = load_with_flags(source, flags)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LyapdistWarning)
+        model = load_with_flags(source, flags | {"insist": True})
     audit = audit_model(model, all_modes=True)
+    faults = list(dict.fromkeys(model.faults + audit.faults))
+    findings = [str(one.message) for one in caught if one.category is LyapdistWarning]
     findings += _defect_findings(model) + audit.warnings + model.metadata.get("warnings", [])
-    echo_rows([("Model", source), *_contents(model, findings)])
+    echo_rows([("Model", source), *_contents(model)])
     if model.has_equations:
         click.echo()
         echo_rows(_checks(model, audit))
     click.echo()
-    echo_rows([("Warning", text) for text in findings] or [("Warnings", "none")])
+    rows = [("Fault", text) for text in faults]
+    rows += [("Warning", text) for text in findings if text not in faults]
+    echo_rows(rows or [("Warnings", "none")])
 
 
 def _defect_findings(model: "FlowModel") -> list[str]:
@@ -52,7 +58,7 @@ def _defect_findings(model: "FlowModel") -> list[str]:
     return []
 
 
-def _contents(model: "FlowModel", findings: list[str]) -> Iterable[Row]:
+def _contents(model: "FlowModel") -> Iterable[Row]:
     from lyapdist.galerkin.audit import READING
 
     reading = model.metadata.get(READING, {})
@@ -60,7 +66,7 @@ def _contents(model: "FlowModel", findings: list[str]) -> Iterable[Row]:
         layout = (f"{option} {value}" for option, value in reading["layout"].items())
         yield "Format", ", ".join([reading["format"], *layout])
         yield "Read", ", ".join(f"{part}: {name}" for part, name in reading["variables"].items())
-    yield from (("Note", note) for note in reading.get("notes", []) if note not in findings)
+    yield from (("Note", note) for note in reading.get("notes", []))
     yield "Modes", str(model.n_modes)
     if model.reynolds is not None:
         yield "Reynolds number", f"{model.reynolds:,.10g}"

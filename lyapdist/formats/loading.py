@@ -20,7 +20,7 @@ from lyapdist.formats.interpret.coefficients import TABLE_SUFFIXES, read_coeffic
 from lyapdist.formats.interpret.draft import Draft, finish
 from lyapdist.formats.interpret.series import add_separate_files
 from lyapdist.formats.nekrom import find_ops, read_nekrom
-from lyapdist.formats.options import DISCRETE, ReadOptions, parse_options
+from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.spelling import option
 from lyapdist.text import read_bytes
@@ -60,21 +60,22 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
         The contents tell the format, whatever the suffix.
     **options
         Names, index orders and separate files, such as `linear_order="ji"` or
-        `coefficients_file="a.csv"`. `lyapdist inspect --help` lists them.
+        `coefficients_file="a.csv"`. `lyapdist inspect --help` lists them. With `insist=True`,
+        a model that is known to be wrong is read and used all the same, and carries its `faults`.
 
     Returns
     -------
     FlowModel
     """
-    settings = parse_options(options)
+    settings = ReadOptions.parse(options)
     if settings.continuous is False:
         raise LyapdistError(DISCRETE)
     with reading(source) as path:
         draft = read_draft(path, settings)
         if "damping" in draft.reduced_terms:
-            draft.reading.doubt(
-                "The file's damping, noise and memory are not read, and its C, L and Q alone need "
-                "not be stable. To run the model, read it with load_reduced."
+            raise LyapdistError(
+                "It is a reduced model with damping and noise, and its C, L and Q alone need not "
+                "be stable. Read it with load_reduced."
             )
         add_separate_files(draft, settings)
         return finish(draft, settings)
@@ -124,7 +125,10 @@ def read_draft(path: Path, options: ReadOptions) -> Draft:
 
 def _read_folder(folder: Path, options: ReadOptions) -> Draft:
     if is_zarr(folder):
-        return assemble(zarr_variables(folder), "Zarr", options)
+        faults: list[str] = []
+        draft = assemble(zarr_variables(folder, faults), "Zarr", options)
+        draft.reading.faults += faults
+        return draft
     if ops := find_ops(folder):
         _refuse_layout_options(options, "NekROM")
         return read_nekrom(ops, options)

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, warn
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables.table import read_numbers
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import WAY_OUT
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.spelling import option
@@ -53,7 +54,7 @@ def read_nekrom(folder: Path, options: ReadOptions) -> Draft:
     draft = Draft(Reading("NekROM"), system, mass, {"reynolds": 1 / viscosity})
     for name, physics in _OTHER_PHYSICS.items():
         if (folder / name).exists():
-            draft.reading.doubt(f"The model leaves out the {physics} in {folder / name}.")
+            draft.reading.faults.append(f"The model lacks the {physics} in {name}. {WAY_OUT}")
     wanted = (options.coefficients_name or "").lower() != "none" and not options.coefficients_file
     if wanted and (folder / "uk").exists():
         _add_snapshots(draft, folder, options)
@@ -102,7 +103,8 @@ def _add_snapshots(draft: Draft, folder: Path, options: ReadOptions) -> None:
     if without_overlaps(times) is not None:
         draft.data["t"] = times
     elif options.time_step is None and options.times_file is None:
-        draft.reading.doubt(
+        warn(
+            "no times",
             f"The times in {folder / 'timek'} do not increase, so the snapshots have no times. "
-            f"If they form one evenly spaced series, set the option {option('time_step')}."
+            f"If they form one evenly spaced series, set the option {option('time_step')}.",
         )

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
@@ -14,10 +13,6 @@ DISCRETE = (
     "A discrete model gives the next state, not da/dt, and the stabilizers need da/dt. "
     "Fit a continuous model (in opinf, a ContinuousModel)."
 )
-
-
-def _lower_case(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
 
 
 def _path_as_text(value: Any) -> Any:
@@ -37,7 +32,8 @@ def _expand_ranges(value: Any) -> Any:
     return numbers
 
 
-_AnyCase = BeforeValidator(_lower_case)
+_Order = Literal["ijk", "ikj", "jik", "kij", "jki", "kji"]
+_Packing = Literal["lower", "upper", "lower_half", "upper_half"]
 _File = Annotated[str, BeforeValidator(_path_as_text)]
 _ModeNumbers = Annotated[
     tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_expand_ranges), Field(min_length=1)
@@ -45,44 +41,47 @@ _ModeNumbers = Annotated[
 
 
 class ReadOptions(Options):
-    """How to read a model. None leaves the matter to the file. The flags' help describes each."""
+    """How to read a model. None leaves the matter to the file."""
 
-    # Which variable holds each part. "none" passes over an optional part.
-    constant_name: str | None = None
-    linear_name: str | None = None
-    quadratic_name: str | None = None
-    mass_name: str | None = None
-    eigenvalues_name: str | None = None
-    coefficients_name: str | None = None
-    times_name: str | None = None
-    modes_name: str | None = None
-
-    # The stored axes, in terms of da_i/dt = C_i + L_ij a_j + Q_ijk a_j a_k.
-    linear_order: Annotated[Literal["ij", "ji"], _AnyCase] | None = None
-    quadratic_order: (
-        Annotated[Literal["ijk", "ikj", "jik", "kij", "jki", "kji"], _AnyCase] | None
-    ) = None
-    packing: Annotated[Literal["lower", "upper", "lower_half", "upper_half"], _AnyCase] | None = (
-        None
+    constant_name: str | None = Field(None, description="The variable that holds C, or none.")
+    linear_name: str | None = Field(None, description="The variable that holds L.")
+    quadratic_name: str | None = Field(None, description="The variable that holds Q.")
+    mass_name: str | None = Field(None, description="The mass matrix's variable, or none.")
+    eigenvalues_name: str | None = Field(
+        None, description="The POD eigenvalues' variable, or none."
     )
-    coefficients_order: Annotated[Literal["time_mode", "mode_time"], _AnyCase] | None = None
-
-    # Data kept in separate text files.
-    eigenvalues_file: _File | None = None
-    coefficients_file: _File | None = None
-    times_file: _File | None = None
-    data_modes: _ModeNumbers | None = None
-    time_column: Truth | None = None
-    time_step: Positive | None = None
-    decimal: Literal[".", ","] | None = None
-
-    # What a file cannot say about itself.
-    viscosity: Positive | None = None
-    reynolds: Positive | None = None
-    continuous: Truth | None = None
-    orthonormalize: Truth | None = None
-
-
-def parse_options(options: Mapping[str, Any]) -> ReadOptions:
-    """The checked options, or one LyapdistError."""
-    return ReadOptions.parse(options)
+    coefficients_name: str | None = Field(None, description="The coefficients' variable, or none.")
+    times_name: str | None = Field(None, description="The times' variable, or none.")
+    modes_name: str | None = Field(None, description="The spatial modes' variable, or none.")
+    linear_order: Literal["ij", "ji"] | None = Field(
+        None, description="L's stored axes; i is the equation."
+    )
+    quadratic_order: _Order | None = Field(None, description="Q's stored axes; i is the equation.")
+    packing: _Packing | None = Field(None, description="How a packed Q lists the products.")
+    coefficients_order: Literal["time_mode", "mode_time"] | None = Field(
+        None, description="The coefficients' stored axes."
+    )
+    eigenvalues_file: _File | None = Field(
+        None, description="POD eigenvalues, as text, CSV or .npy."
+    )
+    coefficients_file: _File | None = Field(None, description="Coefficients, as text, CSV or .npy.")
+    times_file: _File | None = Field(
+        None, description="The snapshots' times, as text, CSV or .npy."
+    )
+    data_modes: _ModeNumbers | None = Field(
+        None, description="Which of the data's modes are the model's, such as 1-2,9."
+    )
+    time_column: Truth | None = Field(
+        None, description="Whether the coefficients begin with the time."
+    )
+    time_step: Positive | None = Field(None, description="The time between snapshots.")
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark of the text files."
+    )
+    viscosity: Positive | None = Field(None, description="NekROM: the viscosity.")
+    reynolds: Positive | None = Field(None, description="The Reynolds number, as a label.")
+    continuous: Truth | None = Field(None, description="opinf: whether the model gives da/dt.")
+    orthonormalize: Truth | None = Field(
+        None, description="With a mass matrix: change to orthonormal modes."
+    )
+    insist: Truth | None = None

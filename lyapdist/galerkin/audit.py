@@ -1,51 +1,59 @@
-"""Checking an imported model against itself and against its data."""
+"""The audit: checking a flow model against itself and its data.
+
+It compares the right-hand side with the coefficients' time derivative, as the model was read and
+in every other index order. A *fault* is what that proves wrong, and `check_model` refuses it. A
+misfit that dropped modes can explain is no fault, and snapshots too far apart prove nothing.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin import scales
 from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
 from lyapdist.spelling import option
-from lyapdist.times import STENCIL, time_derivative
+from lyapdist.times import time_derivative
 
 # The key in `FlowModel.metadata` that records how a file was read. It is not saved.
 READING = "reading"
 PACKINGS = ("lower", "upper", "lower_half", "upper_half")
 # Truncation spoils the fit of the last modes in any Galerkin model, so the first ones are judged.
 LEADING_MODES = 10
-MAX_SNAPSHOTS = 2048
+WAY_OUT = "Where these equations do not apply, model_from_coefficients needs none."
 
+_LEADING = slice(LEADING_MODES)
+_MAX_SNAPSHOTS = 2048
+_GOOD_FIT = 0.5
+_NO_FIT = 0.9
+_MUCH_BETTER = 0.7
+_EIGENVALUE_TOLERANCE = 0.2
 # Radians from one snapshot to the next. There, fourth-order differences are 7% to 12% off.
 _LARGEST_TURN = 1.3
-_LEADING = slice(LEADING_MODES)
 _USUAL_LAYOUT = {"linear_order": "ij", "quadratic_order": "ijk"}
-POOR_FIT = 0.5
-MUCH_BETTER = 0.7
-EIGENVALUE_TOLERANCE = 0.2
 
 
 @dataclass(frozen=True)
 class Fit:
-    """‖f(a) − da/dt‖ / ‖da/dt‖: `pooled` over the leading modes, and `by_mode` for each.
+    """The misfit ‖f(a) − da/dt‖ / ‖da/dt‖: `pooled` over the leading modes, and `by_mode`.
 
-    `correlation` (mode,) is that of f(a) with da/dt. `other_layouts` gives the pooled misfit
-    under other reader options, best first. `resolved` (mode,) says whether the snapshots are
-    close enough in time to give that mode's da/dt, both as the data and as the model has it.
+    `other_layouts` gives the pooled misfit under other reader options, best first. `resolved`
+    (mode,) says whether the snapshots are close enough in time to give that mode's da/dt.
+    `faults` says what the misfit proves wrong, in whatever index order.
     """
 
     pooled: float
     by_mode: Array
-    correlation: Array
     other_layouts: dict[str, float]
     resolved: NDArray[np.bool_]
+    faults: list[str]
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,8 @@ class Audit:
         The verdict on the order of the indices of L and Q, in words.
     warnings : list of str
         The findings to act on, apart from the energy defect.
+    faults : list of str
+        Those of the findings that prove the model wrong. `stabilize` and studies refuse them.
     """
 
     largest_n: int
@@ -74,15 +84,38 @@ class Audit:
     fit: Fit | None
     index_order: str
     warnings: list[str]
+    faults: list[str]
+
+
+_FAULTS: WeakKeyDictionary[FlowModel, list[str]] = WeakKeyDictionary()
+
+
+def check_model(model: FlowModel, insist: bool = False) -> FlowModel:
+    """Refuse a model that the audit proves wrong, or with `insist` return it with its `faults`.
+
+    A model that already carries faults was insisted on. Each model is audited once.
+    """
+    if model.faults:
+        return model
+    if model not in _FAULTS:
+        _FAULTS[model] = audit_model(model).faults
+    faults = _FAULTS[model]
+    refuse(faults, insist)
+    return replace(model, metadata={**model.metadata, "faults": faults}) if faults else model
 
 
 def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
     """Check a model against itself and its data, to catch a transposed index or a wrong unit.
 
-    It warns if the eigenvalues are unsorted, or over 20% from the coefficients' mean squares. It
-    warns if the misfit of the first ten modes is over 50%, or one of them runs against its
-    derivative. It names another index order if that fits within 50%, with under 0.7 of the misfit.
-    A mode that turns by over 1.3 radians between snapshots cannot be checked.
+    These are faults, judged on the first ten modes:
+
+    - Another index order fits within 50% and with under 0.7 of the misfit, or has under a tenth of
+      the energy defect.
+    - The misfit is over 90%, or is mostly that of another unit of time.
+    - A mode runs against its derivative, as it does with a wrong sign.
+    - The eigenvalues are singular values, or a multiple of the coefficients' mean squares.
+
+    A mode that turns by over 1.3 radians between snapshots, or is mostly noise, proves nothing.
 
     Parameters
     ----------
@@ -95,178 +128,109 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
     Audit
     """
     model = as_flow_model(model)
-    findings: list[str] = []
+    largest_n, fit, verdict = 0, None, "There are no C, L and Q to check."
+    is_sorted = None
+    if (eigenvalues := model.pod_eigenvalues) is not None:
+        slack = 1e-6 * np.abs(eigenvalues[:-1]) + 1e-12 * eigenvalues.max()
+        is_sorted = bool((np.diff(eigenvalues) <= slack).all())
     with np.errstate(all="ignore"):
-        is_sorted, mismatch = _check_eigenvalues(model, findings)
-        if not model.has_equations:
-            return Audit(
-                0, is_sorted, mismatch, None, "There are no C, L and Q to check.", findings
-            )
-        fit = measure_fit(model, all_modes)
-        verdict = _judge_order(model, fit, findings)
-    largest_n = model.system.inertia_margin(0)
-    return Audit(largest_n, is_sorted, mismatch, fit, verdict, findings)
+        mismatch, faults, doubts = _check_eigenvalues(model)
+        if model.has_equations:
+            largest_n = model.system.inertia_margin(0)
+            fit = measure_fit(model, all_modes)
+            verdict, found = _judge_order(model, fit)
+            faults += found
+    return Audit(largest_n, is_sorted, mismatch, fit, verdict, faults + doubts, faults)
 
 
-def _check_eigenvalues(model: FlowModel, findings: list[str]) -> tuple[bool | None, float | None]:
+def _check_eigenvalues(model: FlowModel) -> tuple[float | None, list[str], list[str]]:
+    """Return their distance from the coefficients' mean squares, any fault and any warning."""
     eigenvalues = model.pod_eigenvalues
     coefficients = model.coefficients
-    if eigenvalues is None:
-        return None, None
-    rises = np.flatnonzero(
-        np.diff(eigenvalues) > 1e-6 * np.abs(eigenvalues[:-1]) + 1e-12 * eigenvalues.max()
-    )
-    if len(rises):
-        findings.append(
-            f"The eigenvalues are not sorted: that of mode {rises[0] + 2} is larger than that of "
-            f"mode {rises[0] + 1}. The first n modes are then not the most energetic. Sort the "
-            "modes, unless that is intended."
-        )
     # With a covariance the modes are not POD modes, and their mean squares are not the eigenvalues.
-    if coefficients is None or not coefficients.any() or model.covariance is not None:
-        return not len(rises), None
+    if eigenvalues is None or coefficients is None or model.covariance is not None:
+        return None, [], []
     squares = np.mean(coefficients**2, axis=0)
+    if not squares.sum() > 0:
+        return None, [], []
     if model.shift_angles is not None:
         squares = Symmetry.of_modes(model.shift_angles).average(np.diag(squares)).diagonal()
-    mismatch = _relative_gap(eigenvalues, squares)
-    if mismatch > EIGENVALUE_TOLERANCE:
-        factor = eigenvalues.sum() / squares.sum()
-        scaled_squares = eigenvalues**2 * squares.sum() / np.sum(eigenvalues**2)
-        as_multiple = _relative_gap(eigenvalues / factor, squares)
-        as_roots = _relative_gap(scaled_squares, squares)
-        if min(as_multiple, as_roots) > EIGENVALUE_TOLERANCE / 4:
-            cause = "Check that both come from the same POD, in the same order."
-        elif as_multiple <= as_roots:
-            cause = f"They are {factor:.4g} times as large: divide them by that."
-        else:
-            cause = "They look like singular values: give each mode's mean square instead."
-        findings.append(
-            f"The eigenvalues differ from the coefficients' mean squares by {mismatch:.0%}. {cause}"
-        )
-    return not len(rises), mismatch
+
+    def gap(values: Array) -> float:
+        return float(np.abs(values - squares).sum() / squares.sum())
+
+    mismatch = gap(eigenvalues)
+    if not mismatch > _EIGENVALUE_TOLERANCE:
+        return mismatch, [], []
+    differ = f"The eigenvalues differ from the coefficients' mean squares by {mismatch:.0%}."
+    factor = eigenvalues.sum() / squares.sum()
+    as_multiple = gap(eigenvalues / factor)
+    as_roots = gap(eigenvalues**2 * squares.sum() / np.sum(eigenvalues**2))
+    if as_roots < min(as_multiple / 2, _EIGENVALUE_TOLERANCE / 4):
+        cause = "They look like singular values: give each mode's mean square instead."
+    elif as_multiple < _EIGENVALUE_TOLERANCE / 4 and not 0.6 < factor < 1.7:
+        cause = f"They are {factor:.4g} times as large: divide them by that."
+    else:  # a short or a later record does that too
+        return mismatch, [], [f"{differ} ξ uses the eigenvalues, and the other scores the data."]
+    return mismatch, [f"{differ} {cause}"], []
 
 
-def _relative_gap(values: Array, truth: Array) -> float:
-    return float(np.abs(values - truth).sum() / truth.sum())
-
-
-def _modes(chosen: NDArray[np.bool_]) -> str:
-    numbers = np.flatnonzero(chosen[:LEADING_MODES]) + 1
-    noun = "modes" if len(numbers) > 1 else "mode"
-    return f"{noun} {', '.join(map(str, numbers))}"
-
-
-def _report_misfit(fit: Fit, findings: list[str]) -> None:
-    coarse = ~fit.resolved[:LEADING_MODES]
-    opposed = fit.correlation[:LEADING_MODES] < -0.5
-    misses = f"The right-hand side misses the coefficients' time derivative by {fit.pooled:.0%}"
-    if coarse.any() and (not fit.pooled <= POOR_FIT or (opposed & coarse).any()):
-        findings.append(
-            f"{misses}, but the snapshots are too far apart to resolve {_modes(coarse)}, so the "
-            "data cannot check the equations there. Sample more often, or check the units of time."
-        )
-    elif not fit.pooled <= POOR_FIT:
-        findings.append(
-            f"{misses}, and no other index order fits well. Check the signs and the units of "
-            "time; a short basis also fits poorly."
-        )
-    # Where most modes are too fast for the snapshots, the others may only look slow.
-    if (opposed & ~coarse).any() and coarse.mean() <= 0.5:
-        findings.append(
-            "The right-hand side runs against the coefficients' time derivative in "
-            f"{_modes(opposed & ~coarse)}. Check that the modes have the same signs in the model "
-            "and in the data."
-        )
-
-
-def _better_layout(fit: Fit) -> str | None:
-    best = min(fit.other_layouts.values(), default=np.inf)
-    if not best < min(MUCH_BETTER * fit.pooled - 1e-6, POOR_FIT):
-        return None
-    # Of the layouts that fit equally well, name the one that changes least.
-    return min((key for key, value in fit.other_layouts.items() if value <= 1.01 * best), key=len)
-
-
-def _judge_order(model: FlowModel, fit: Fit | None, findings: list[str]) -> str:
-    if fit is None:
-        if model.coefficients is None:
-            reason = "there are no coefficients"
-            fix = f"Add them with the option {option('coefficients_file')}."
-        elif model.times is None:
-            reason = "the coefficients have no times"
-            fix = f"Set {option('time_step')} or {option('times_file')}."
-        else:
-            reason = "the coefficients give no time derivative"
-            fix = "Give five frames in a row."
-        findings.append(
-            f"The index order is unverified, as {reason}: a transposed L or Q would go "
-            f"unnoticed. {fix}{_energy_hint(model)}"
-        )
-        return f"unverified: {reason}"
-    if better := _better_layout(fit):
-        findings.append(
-            f"Another index order fits the data much better: the right-hand side misses the "
+def _judge_order(model: FlowModel, fit: Fit | None) -> tuple[str, list[str]]:
+    """Return the verdict on the index order, and the faults of the equations."""
+    misfits = fit.other_layouts if fit else {}
+    best = min(misfits.values(), default=np.inf)
+    if fit and best < min(_MUCH_BETTER * fit.pooled - 1e-6, _GOOD_FIT):
+        # Of the layouts that fit equally well, name the one that changes least.
+        better = min((key for key, value in misfits.items() if value <= 1.01 * best), key=len)
+        return f"wrong: use {better}", [
+            "Another index order fits the data much better: the right-hand side misses the "
             f"coefficients' time derivative by {fit.pooled:.1%} as read, and by "
-            f"{fit.other_layouts[better]:.1%} with {better}. Read the model with that."
-        )
-        return f"probably wrong: use {better}"
-    _report_misfit(fit, findings)
-    if not fit.pooled <= POOR_FIT:
-        if not fit.resolved[:LEADING_MODES].all():
-            return "unverified: the snapshots are too far apart"
-        return "unverified: no order fits the data"
-    if hint := _energy_hint(model):
-        findings.append(f"The index order is in doubt.{hint}")
-        return "in doubt: another order preserves energy much better"
-    rival = next(iter(fit.other_layouts), None)
-    if rival and not fit.pooled < MUCH_BETTER * fit.other_layouts[rival]:
-        return f"consistent with the data, but {rival} fits about as well"
-    return "confirmed by the data"
+            f"{misfits[better]:.1%} with {better}. Read the model with that."
+        ]
+    if faults := _energy_faults(model):
+        return "in doubt: another order preserves energy much better", faults
+    if model.coefficients is None:
+        return f"unverified: there are no coefficients. Give {option('coefficients_file')}", []
+    if model.times is None:
+        return f"unverified: the coefficients have no times. Give {option('time_step')}", []
+    if fit is None:
+        return "unverified: the coefficients give no time derivative", []
+    if fit.faults:
+        return "unverified: no order fits the data", fit.faults
+    if not (fit.pooled <= _GOOD_FIT or fit.resolved[_LEADING].all()):
+        return "unverified: the snapshots are too far apart", []
+    if not fit.pooled < _MUCH_BETTER * best:
+        return f"consistent with the data, but {next(iter(misfits))} fits about as well", []
+    return "confirmed by the data", []
 
 
-def _energy_hint(model: FlowModel) -> str:
-    """A small defect proves nothing about the order, but a large one can point to a better one."""
-    defect = scales.energy_defect(model)
+def _energy_faults(model: FlowModel) -> list[str]:
+    """Name the orders of Q that preserve energy much better. A small defect proves nothing."""
     reading = reading_of(model)
-    if defect <= DEFECT_WARNING or reading.get("mass"):
-        return ""
-    others = other_quadratics(model.system.quadratic, reading.get("layout", {}))
+    layout = reading.get("layout")
+    if (
+        not layout
+        or reading.get("mass")
+        or (defect := scales.energy_defect(model)) <= DEFECT_WARNING
+    ):
+        return []
+    others = other_quadratics(model.system.quadratic, layout)
     better = [(name, value) for name, q in others if (value := energy_defect(q)) < defect / 10]
-    if not better:
-        return ""
     listed = " or ".join(f"{value:.2g} with {name}" for name, value in better)
-    return f" The energy defect, {defect:.2g} as read, would be {listed}."
+    fault = f"Q's energy defect, {defect:.2g} as read, would be {listed}. Read the model with that."
+    return [fault] if better else []
 
 
-def reading_of(model: FlowModel) -> dict[str, Any]:
-    reading = model.metadata.get(READING)
-    return reading if isinstance(reading, dict) else {"layout": _USUAL_LAYOUT}
-
-
-def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
-    """Each other way to read the stored Q, with its option. Swapping j and k changes nothing."""
-    if "packing" in layout:
-        packed = pack_quadratic(quadratic, layout["packing"])
-        for packing in distinct_packings(len(packed)):
-            if packing != layout["packing"]:
-                yield option("packing", packing), unpack_quadratic(packed, packing)
-    elif order := layout.get("quadratic_order"):
-        stored = quadratic.transpose(["ijk".index(label) for label in order])
-        for other in ("ijk", "jik", "jki"):
-            if other.index("i") != order.index("i"):
-                yield option("quadratic_order", other), to_standard_order(stored, other)
-
-
-def measure_fit(model: FlowModel, all_modes: bool) -> Fit | None:
-    """None if the model's data gives no time derivative."""
-    if model.coefficients is None or model.times is None or len(model.times) < STENCIL:
+def measure_fit(model: FlowModel, all_modes: bool = False) -> Fit | None:
+    """Compare the right-hand side with the data's time derivative, if the data gives one."""
+    if model.coefficients is None or model.times is None:
         return None
+    rows = slice(None) if all_modes else _LEADING
     try:
         states, rates = time_derivative(model.coefficients, model.times)
     except (np.linalg.LinAlgError, LyapdistError):  # times too uneven, or records too short
         return None
-    stride = -(-len(states) // MAX_SNAPSHOTS)
-    rows = slice(None) if all_modes else _LEADING
+    stride = -(-len(states) // _MAX_SNAPSHOTS)
     states = np.ascontiguousarray(states[::stride])
     rates = rates[::stride, rows]
     scale = np.linalg.norm(rates[:, _LEADING])
@@ -277,9 +241,7 @@ def measure_fit(model: FlowModel, all_modes: bool) -> Fit | None:
     linear = states @ system.linear[rows].T
     quadratic = _quadratic_rates(system.quadratic[rows], states)
     predicted = system.constant[rows] + linear + quadratic
-    sizes = np.linalg.norm(rates, axis=0)
-    by_mode = np.linalg.norm(predicted - rates, axis=0) / sizes
-    correlation = np.sum(predicted * rates, axis=0) / (sizes * np.linalg.norm(predicted, axis=0))
+    by_mode = np.linalg.norm(predicted - rates, axis=0) / np.linalg.norm(rates, axis=0)
 
     linears, quadratics = _other_rates(model, states)
     linears[""] = linear[:, _LEADING]
@@ -294,15 +256,85 @@ def measure_fit(model: FlowModel, all_modes: bool) -> Fit | None:
     }
     pooled = misfits.pop("")
     others = dict(sorted(misfits.items(), key=lambda misfit: misfit[1]))
-    resolved = _resolved(model.coefficients[:, rows], model.times, predicted)
-    return Fit(pooled, by_mode, correlation, others, resolved)
+    resolved = _resolved(model.coefficients[:, rows], model.times, predicted, rates)
+    judged = np.flatnonzero(resolved[_LEADING])
+    variances = states[:, _LEADING].var(axis=0)
+    # Where the main modes are too fast for the snapshots, the others may only look slow.
+    can_tell = variances[judged].sum() > variances.sum() / 2
+    faults = _misfit_faults(predicted[:, judged], rates[:, judged], judged) if can_tell else []
+    return Fit(pooled, by_mode, others, resolved, faults)
 
 
-def _resolved(coefficients: Array, times: Array, predicted: Array) -> NDArray[np.bool_]:
-    """The model's rates count too, since a fast mode can look slow and reversed in the data."""
-    jumps = np.sqrt(np.mean(np.diff(coefficients, axis=0) ** 2, axis=0))
-    turns = np.median(np.diff(times)) * predicted.std(axis=0)
-    return np.maximum(jumps, turns) <= _LARGEST_TURN * coefficients.std(axis=0)
+def _resolved(
+    coefficients: Array, times: Array, predicted: Array, rates: Array
+) -> NDArray[np.bool_]:
+    """Tell which modes' time derivative the snapshots give: (mode,).
+
+    The model's rates count too, since a fast mode can look slow and reversed in the data. They do
+    not if they are the data's but for a factor that no such aliasing would give.
+    """
+    sizes = coefficients.std(axis=0)
+    jumps, bends = (np.diff(coefficients, order, axis=0).std(axis=0) for order in (1, 2))
+    is_smooth = (jumps <= _LARGEST_TURN * sizes) & (bends <= _LARGEST_TURN * jumps + 1e-9 * sizes)
+    turns = np.median(np.diff(times)) * predicted.std(axis=0) / sizes
+    factor, unexplained = _best_multiple(predicted[:, _LEADING], rates[:, _LEADING])
+    may_alias = factor < 0 or (factor < 50 and turns[0] > 1.5 * np.pi)
+    is_other_unit = unexplained < _GOOD_FIT and not may_alias
+    return np.asarray(is_smooth & ((turns <= _LARGEST_TURN) | is_other_unit))
+
+
+def _best_multiple(predicted: Array, rates: Array) -> tuple[float, float]:
+    """Return the factor to divide `predicted` by for the best fit, and the misfit that is left."""
+    factor = np.vdot(predicted, predicted) / np.vdot(predicted, rates)
+    return float(factor), float(np.linalg.norm(predicted / factor - rates) / np.linalg.norm(rates))
+
+
+def _misfit_faults(predicted: Array, rates: Array, modes: NDArray[np.intp]) -> list[str]:
+    """Say what the misfit of these resolved `modes` proves wrong. Both rates are (time, mode)."""
+    sizes, own = np.linalg.norm(rates, axis=0), np.linalg.norm(predicted, axis=0)
+    misfit = np.linalg.norm(predicted - rates) / np.linalg.norm(sizes)
+    misses = f"The right-hand side misses the coefficients' time derivative by {misfit:.0%}"
+    factor, unexplained = _best_multiple(predicted, rates)
+    if factor > 0 and misfit > 0.3 and unexplained < min(misfit / 3, _GOOD_FIT):
+        return [
+            f"{misses}, and would miss it by {unexplained:.0%} if the times were divided by "
+            f"{factor:.3g}. Give the times in the equations' unit."
+        ]
+    is_opposed = (np.sum(predicted * rates, axis=0) < -0.7 * sizes * own) & (own > sizes / 2)
+    if (is_opposed := is_opposed & (own < 2 * sizes)).any():
+        noun = "modes" if is_opposed.sum() > 1 else "mode"
+        listed = ", ".join(map(str, modes[is_opposed] + 1))
+        return [
+            "The right-hand side runs against the coefficients' time derivative in "
+            f"{noun} {listed}. Give the modes the same signs in the model and in the data."
+        ]
+    if not misfit > _NO_FIT:
+        return []
+    return [
+        f"{misses}, so the equations do not describe the data. Check the signs and the unit of "
+        f"time, or keep more modes. {WAY_OUT}"
+    ]
+
+
+def reading_of(model: FlowModel) -> dict[str, Any]:
+    """Return how the model was read. One that lyapdist built has no other index order."""
+    usual = {} if "recipe" in model.metadata else {"layout": _USUAL_LAYOUT}
+    reading = model.metadata.get(READING)
+    return reading if isinstance(reading, dict) else usual
+
+
+def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
+    """Yield each other way to read the stored Q, with its option. Swapping j and k is none."""
+    if "packing" in layout:
+        packed = pack_quadratic(quadratic, layout["packing"])
+        for packing in distinct_packings(len(packed)):
+            if packing != layout["packing"]:
+                yield option("packing", packing), unpack_quadratic(packed, packing)
+    elif order := layout.get("quadratic_order"):
+        stored = quadratic.transpose(["ijk".index(label) for label in order])
+        for other in ("ijk", "jik", "jki"):
+            if other.index("i") != order.index("i"):
+                yield option("quadratic_order", other), to_standard_order(stored, other)
 
 
 def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -329,18 +361,18 @@ def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dic
 
 
 def _quadratic_rates(planes: Array, states: Array) -> Array:
-    """(rows, N, N), (time, N) -> (time, rows)."""
+    """Evaluate some rows of Q: (rows, N, N), (time, N) -> (time, rows)."""
     planes = np.ascontiguousarray(planes)
     return np.stack([np.einsum("tj,tj->t", states @ plane, states) for plane in planes], axis=1)
 
 
 def distinct_packings(size: int) -> list[str]:
-    """With two modes, the upper and the lower triangle are listed in the same order."""
+    """List the packings that differ. With two modes, both triangles come in the same order."""
     return [packing for packing in PACKINGS if size > 2 or packing.startswith("lower")]
 
 
 def to_standard_order(stored: Array, order: str) -> Array:
-    """`order` labels the stored axes, as in "jki". The result's axes are i, j(, k)."""
+    """Transpose to the axes i, j(, k), from those that `order` labels, as in "jki"."""
     return stored.transpose([order.index(label) for label in sorted(order)])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from lyapdist.validation import Options, Positive, Text, within
 
@@ -18,21 +18,27 @@ _EXAMPLES = {
 class SourceOptions(Options):
     """How to read velocity snapshots. Names left at None are looked for."""
 
-    viscosity: Positive | None = None
+    viscosity: Positive | None = Field(
+        None, description="Kinematic, in the units of the snapshots."
+    )
 
-    velocity: str | tuple[str, ...] | None = None
-    pressure: Text | None = None
-    region: Text | None = None
+    velocity: str | tuple[str, ...] | None = Field(
+        None, description="The velocity's variables, as in u,v."
+    )
+    pressure: Text | None = Field(None, description="The pressure's variable, or none.")
+    region: Text | None = Field(None, description="The region of an OpenFOAM case.")
     valid: tuple[tuple[str, tuple[_Finite, ...]], ...] | None = None
-    axes: tuple[str, ...] | None = None
-    time: str | None = None
-    dimensions: tuple[str, ...] | None = None
-    spacing: Positive | None = None
+    axes: tuple[str, ...] | None = Field(None, description="The coordinates, as in x,y.")
+    time: str | None = Field(None, description="The time's variable.")
+    dimensions: tuple[str, ...] | None = Field(None, description="A plain array's, as in time,y,x.")
+    spacing: Positive | None = Field(None, description="The time between snapshots.")
     periodic: tuple[tuple[str, Positive], ...] = ()
 
-    start: _Finite | None = None
-    stop: _Finite | None = None
-    stride: Annotated[int, within(1, MAX_RECORD, whole=True)] | None = None
+    start: _Finite | None = Field(None, description="The first time to use.")
+    stop: _Finite | None = Field(None, description="The last time to use.")
+    stride: Annotated[int, within(1, MAX_RECORD, whole=True)] | None = Field(
+        None, description="Use only one in this many snapshots."
+    )
     box: tuple[tuple[str, tuple[_Finite, _Finite]], ...] | None = None
 
     @property

@@ -40,6 +40,10 @@ class SnapshotSource:
         For the user: what was taken as the velocity, the times and so on, and from where.
     name_of : callable
         The file of a snapshot, or "" if all share one.
+    warnings : tuple of str
+        What was left out of the files.
+    faults : tuple of str
+        What the files prove wrong with a model of them, such as physics that the projection lacks.
     further_parts : dict
         The shape of the `BOUNDARY` values (component, face) and of the `PRESSURE`, if it has them.
     imposed : dict
@@ -61,6 +65,7 @@ class SnapshotSource:
     imposed: dict[str, slice] = field(default_factory=dict)
     is_measured: bool = False
     viscosity: float | None = None
+    faults: tuple[str, ...] = ()
 
 
 @contextmanager

@@ -75,7 +75,7 @@ def labelled_units(labels: Sequence[str]) -> dict[str, str]:
 class Units:
     """Those of the velocity, from the attributes of its `components`.
 
-    `warnings` has the other units that could not be converted.
+    `faults` has the other units that could not be converted.
     """
 
     def __init__(self, components: Mapping[str, Mapping[Any, object]]) -> None:
@@ -89,7 +89,7 @@ class Units:
         self._metres, self._seconds = sizes.pop() if sizes else (None, None)
         self._speed = stated[0] if stated else ""
         self._conversions: list[str] = []
-        self.warnings: list[str] = []
+        self.faults: list[str] = []
 
     def length_factor(self, axis: str, attributes: Mapping[Any, object]) -> float:
         unit = unit_of(attributes)
@@ -108,9 +108,9 @@ class Units:
 
     def check_spacing(self) -> None:
         if self._speed.endswith("/frame"):
-            self.warnings.append(
-                f"The velocity is in {self._speed}, so spacing was taken to count frames, and the "
-                "viscosity to be in such units. If spacing is in seconds, calibrate the vectors."
+            self.faults.append(
+                f"The velocity is in {self._speed}, so spacing must count frames. Set it to 1, with "
+                "the viscosity in such units, or calibrate the vectors."
             )
 
     def described(self) -> str:
@@ -128,7 +128,7 @@ class Units:
         if _NO_MEASURE.match(unit):
             raise LyapdistError(f"{stated}, which do not go with the velocity's unit. {fix}")
         if unit:
-            self.warnings.append(f"{stated}, which was taken to agree with the velocity's unit.")
+            self.faults.append(f"{stated}, which may not suit the velocity's unit. {fix}")
 
 
 def _size(unit: str, sizes: dict[str, float]) -> float | None:

@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
@@ -32,6 +33,7 @@ _FIX = "Save or copy it again (in Octave, with `save -v7`)."
 # Kinds of element.
 _MATRIX = 14
 _COMPRESSED = 15
+_LARGEST_VARIABLE = 2**32 - 2**22  # bytes, with room for its header and for compression
 _READ_AT_ONCE = 2**20  # values. Only reading an array shows whether it is complex.
 _LARGEST_SPARSE_FIELD = 2**24  # a struct may hold the full-order operators too
 
@@ -156,7 +158,14 @@ def _variables(name: str, value: Any) -> list[FileVariable]:
 
 
 def write_matlab(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    """Vectors become columns, as in the paper's appendix."""
+    """Write a file of version 7. Vectors become columns, as in the paper's appendix."""
     from scipy.io import savemat
+
+    for name, values in arrays.items():
+        if (size := np.asarray(values).nbytes) > _LARGEST_VARIABLE:
+            raise LyapdistError(
+                f"{name} takes {size / 2**30:.1f} GiB, and a variable of a .mat file holds under "
+                "4 GiB. Write an .nc or .npz file."
+            )
 
     savemat(file, dict(arrays), oned_as="column", do_compression=True, long_field_names=True)

@@ -1,12 +1,11 @@
 """Zarr groups, in formats 2 and 3.
 
-Zarr reads a lost chunk as its fill value: an error if that is NaN, else a warning, but for vectors.
+Zarr does not write a chunk that holds only the fill value, so an absent one may be that or lost.
 """
 
 import base64
 import json
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -14,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistWarning
 from lyapdist.formats.containers.conventions import decode_netcdf
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
@@ -31,15 +29,16 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
-def zarr_variables(folder: Path) -> list[FileVariable]:
+def zarr_variables(folder: Path, faults: list[str]) -> list[FileVariable]:
+    """List the arrays of a group. Reading one that lacks chunks adds to `faults`."""
     import zarr
 
     with reporting_damage():
         root = zarr.open_group(folder, mode="r", use_consolidated=False)
-        return [*_walk(folder, ""), *attribute_variables(root.attrs.asdict())]
+        return [*_walk(folder, "", faults), *attribute_variables(root.attrs.asdict())]
 
 
-def _walk(group: Path, prefix: str) -> Iterator[FileVariable]:
+def _walk(group: Path, prefix: str, faults: list[str]) -> Iterator[FileVariable]:
     """Arrays are opened one by one, so that an unrelated one that Zarr rejects does no harm."""
     for folder in sorted(group.iterdir()):
         if not is_zarr(folder):
@@ -47,12 +46,12 @@ def _walk(group: Path, prefix: str) -> Iterator[FileVariable]:
         files = [folder / name for name in ("zarr.json", ".zarray") if (folder / name).is_file()]
         metadata = json.loads(files[0].read_bytes()) if files else {}
         if "shape" in metadata:
-            yield _array(prefix + folder.name, folder, metadata)
+            yield _array(prefix + folder.name, folder, metadata, faults)
         elif prefix.count("/") < MAX_DEPTH:
-            yield from _walk(folder, f"{prefix}{folder.name}/")
+            yield from _walk(folder, f"{prefix}{folder.name}/", faults)
 
 
-def _array(name: str, folder: Path, metadata: dict[str, Any]) -> FileVariable:
+def _array(name: str, folder: Path, metadata: dict[str, Any], faults: list[str]) -> FileVariable:
     import zarr
 
     codecs = [metadata.get(key) for key in ("filters", "compressor", "codecs")]
@@ -69,15 +68,13 @@ def _array(name: str, folder: Path, metadata: dict[str, Any]) -> FileVariable:
     def load() -> Any:
         check_size(f"A chunk of {name}", math.prod(array.shards or array.chunks))
         values = decode_netcdf(array[...], attributes | _xarray_fill(metadata, attributes))
-        if array.ndim > 1 and np.isfinite(values).all():
-            absent = array.nchunks - array.nchunks_initialized
-            if absent > 0:
-                warnings.warn(
-                    f"{absent} of the {array.nchunks} chunks of {folder} are absent and read as "
-                    f"{array.fill_value or 0}. If that is not their value, copy the store again.",
-                    LyapdistWarning,
-                    stacklevel=1,
-                )
+        may_be_zeros = array.ndim < 2 and array.nchunks == 1  # as C often is
+        if not may_be_zeros and (absent := array.nchunks - array.nchunks_initialized) > 0:
+            faults.append(
+                f"{absent} of the {array.nchunks} chunks of {name} are absent and would read as "
+                f"{array.fill_value or 0}. Copy the store again, or if that is their value, write "
+                "it with write_empty_chunks."
+            )
         return values
 
     dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()

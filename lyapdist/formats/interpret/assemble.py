@@ -153,8 +153,8 @@ def _report_missing_constant(draft: Draft, finder: lookup.Finder) -> None:
         if _CONSTANT_LIKE.fullmatch(variable.short_name) and _is(variable, (draft.system.n_modes,))
     ]
     if spare:
-        draft.reading.doubt(
-            f"C was taken as zero, though {' or '.join(spare)} could be it. Set the option "
+        raise LyapdistError(
+            f"No variable is named C, but {' or '.join(spare)} could be it. Set the option "
             f'{option("constant_name")} to its name, or to "none".'
         )
 
@@ -172,8 +172,8 @@ def _add_mass(draft: Draft, finder: lookup.Finder) -> None:
         stored = found.read()
         mass = draft.mass = stored.reshape(size, size) if found.size > size else np.diagflat(stored)
         if finder.is_guess(lookup.MASS, found) and not is_positive_definite(mass):
-            draft.reading.doubt(
-                f"{found} was taken as the mass matrix, though it is not symmetric and positive "
+            raise LyapdistError(
+                f"{found} may be the mass matrix, though it is not symmetric and positive "
                 f'definite. Set the option {option("mass_name")} to "{found.name}" or to "none".'
             )
 
@@ -193,10 +193,7 @@ def _add_eigenvalues(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         values = np.diag(values) if values.ndim == 2 and is_diagonal(values) else values
         if values.ndim == 2 or not values.min() > -1e-6 * values.max():
             finder.reject(lookup.EIGENVALUES, found, "is not a list of positive POD eigenvalues")
-            return
-        draft.data["pod_eigenvalues"] = select_eigenvalues(
-            values, found.name, size, options, draft.reading
-        )
+        draft.data["pod_eigenvalues"] = select_eigenvalues(values, found.name, size, options)
 
 
 def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
@@ -249,15 +246,12 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         times = found.read().ravel()
         if without_overlaps(times) is None:
             finder.reject(lookup.TIMES, found, "does not increase, as times must")
-        else:
-            draft.data["t"] = times
-            unit = _NOT_SECONDS.match(found.units)
-            if unit and not options.times_name:
-                draft.reading.doubt(
-                    f"{found.name} counts {unit[0]}, so the equations were taken to use that unit "
-                    f"of time. Confirm that with {option('times_name', found.name)}, or set "
-                    f"{option('time_step')}."
-                )
+        if (unit := _NOT_SECONDS.match(found.units)) and not options.times_name:
+            raise LyapdistError(
+                f"{found.name} counts {unit[0]}, which may not be the equations' unit of time. If "
+                f"it is, set {option('times_name', found.name)}. If not, set {option('time_step')}."
+            )
+        draft.data["t"] = times
 
 
 def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
@@ -278,7 +272,6 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
             modes = found.read()
         except LyapdistError as error:
             finder.reject(lookup.MODES, found, f"is unusable: {str(error).partition('. ')[0]}")
-            return
         draft.data["spatial_modes"] = modes if len(modes) == size else np.moveaxis(modes, -1, 0)
         shape = draft.data["spatial_modes"].shape[1:]
         for variable in finder.unused:

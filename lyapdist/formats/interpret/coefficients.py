@@ -9,7 +9,6 @@ from lyapdist.formats.interpret import lookup
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.interpret.series import (
     TIME_NAME,
-    has_index_column,
     is_time_label,
     split_coefficients,
 )
@@ -45,25 +44,17 @@ def read_coefficient_table(path: Path, options: ReadOptions) -> Draft:
     """A row for each snapshot, with a column for the time and one for each mode."""
     table = read_table(path, options.decimal)
     order = options.coefficients_order or "time_mode"
-    has_times = options.time_column
-    if has_times is None:
-        has_times = any(map(is_time_label, table.header))
-        if not has_times:
-            raise LyapdistError(
-                "A table is read as coefficients alone, and no column of this one has the header "
-                f'"time". If the first is the time, set {option("time_column")}. If none is, set '
-                f"{option('time_column', False)} and {option('time_step')}."
-            )
-    if order == "time_mode":
-        size = table.values.shape[1] - has_times - has_index_column(table)
-    else:
-        size = len(table.values) - has_times
-    if size < 1:
-        raise LyapdistError("The table has only times. Add a column for each mode.")
+    if options.time_column is None and not any(map(is_time_label, table.header)):
+        raise LyapdistError(
+            "A table is read as coefficients alone, and no column of this one has the header "
+            f'"time". If the first is the time, set {option("time_column")}. If none is, set '
+            f"{option('time_column', False)} and {option('time_step')}."
+        )
     reading = Reading("text table", {"coefficients": path.name})
-    draft = Draft(reading, _noted(size, options, reading))
-    size = draft.system.n_modes
-    draft.data["a"], times = split_coefficients(table, path.name, size, options, reading, order)
+    values, times = split_coefficients(table, path.name, None, options, reading, order)
+    if not values.size:
+        raise LyapdistError("The table has only times. Add a column for each mode.")
+    draft = Draft(reading, _noted(values.shape[1], options, reading), data={"a": values})
     if times is not None:
         draft.data["t"] = times
     return draft

@@ -1,15 +1,14 @@
 """A model as a reader found it, and the steps that are the same for every format."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, refuse, warn
 from lyapdist.formats.options import ReadOptions
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.audit import READING
+from lyapdist.galerkin.audit import READING, check_model
 from lyapdist.galerkin.model import FIELD_ARRAYS, FlowModel
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
 from lyapdist.spelling import option
@@ -23,19 +22,16 @@ _LARGEST_CONDITION = 1e12
 class Reading:
     """How a file was read: what `inspect` shows, and what the audit needs to suggest options.
 
-    `layout` holds the values in effect of linear_order, quadratic_order and packing.
+    `layout` holds the values in effect of linear_order, quadratic_order and packing. `faults` are
+    what is known to be missing from the model, which only `insist` lets pass.
     """
 
     format: str
     variables: dict[str, str] = field(default_factory=dict)
     layout: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
     mass: list[list[float]] | None = None
-
-    def doubt(self, message: str) -> None:
-        """Record a choice that may be wrong, and tell the user now."""
-        self.notes.append(message)
-        warnings.warn(message, LyapdistWarning, stacklevel=2)
 
 
 @dataclass
@@ -67,13 +63,18 @@ def finish(draft: Draft, options: ReadOptions) -> FlowModel:
                 "The mass matrix is singular. Drop the dependent modes, or set "
                 f"{option('mass_name', 'none')} if the variable is something else."
             )
-        change = _orthonormalize if options.orthonormalize else _divide_by_mass
-        model = change(model, mass, draft.reading)
+        if options.orthonormalize:
+            model = _orthonormalize(model, mass, draft.reading)
+        else:
+            model = _divide_by_mass(model, mass, draft.reading, options)
+    refuse(draft.reading.faults, bool(options.insist))
     metadata = dict(draft.metadata or {})
+    if draft.reading.faults:
+        metadata["faults"] = draft.reading.faults
     if draft.metadata is None or mass is not None or options != ReadOptions():
         metadata[READING] = vars(draft.reading)
     object.__setattr__(model, "metadata", metadata)  # not yet shared; saves a copy of every array
-    return model
+    return check_model(model, insist=True) if options.insist else model
 
 
 def _drop_overlaps(draft: Draft) -> None:
@@ -82,7 +83,7 @@ def _drop_overlaps(draft: Draft) -> None:
     if times is None or is_ours or (kept := without_overlaps(times)) is None:
         return
     if len(kept) < len(times):
-        draft.reading.doubt(overlap_note(times, kept))
+        warn("restart", overlap_note(times, kept))
     for key in draft.data.keys() & {"a", "t", "tke"}:
         draft.data[key] = draft.data[key][kept]
 
@@ -109,7 +110,9 @@ def _check_magnitude(name: str, values: Any) -> None:
         )
 
 
-def _divide_by_mass(model: FlowModel, mass: Array, reading: Reading) -> FlowModel:
+def _divide_by_mass(
+    model: FlowModel, mass: Array, reading: Reading, options: ReadOptions
+) -> FlowModel:
     given = model.system
     size = model.n_modes
 
@@ -122,11 +125,13 @@ def _divide_by_mass(model: FlowModel, mass: Array, reading: Reading) -> FlowMode
     reading.notes.append("The equations were multiplied by the inverse of the mass matrix.")
     if not np.allclose(mass, mass[0, 0] * np.eye(size), rtol=0, atol=1e-6 * abs(mass[0, 0])):
         reading.mass = mass.tolist()
-        if system.energy_defect > max(DEFECT_WARNING, 2 * given.energy_defect):
-            reading.doubt(
+        is_spoilt = system.energy_defect > max(DEFECT_WARNING, 2 * given.energy_defect)
+        if is_spoilt and options.orthonormalize is None:
+            raise LyapdistError(
                 "The modes are not orthonormal, so Q preserves aᵀMa (defect "
                 f"{given.energy_defect:.2g}) but not |a|² (defect {system.energy_defect:.2g}), "
-                f"which the stabilizers need. Set the option {option('orthonormalize')}."
+                f"which the stabilizers need. Set the option {option('orthonormalize')}, or "
+                f"keep your own state with {option('orthonormalize', False)}."
             )
     return solved
 

@@ -78,18 +78,15 @@ def _find_packing(packed: Array, name: str, reading: Reading) -> str:
     defects = {packing: energy_defect(unpack_quadratic(packed, packing)) for packing in packings}
     best, second = sorted(defects, key=defects.__getitem__)[:2]
     if not (defects[best] < _PRESERVING and defects[second] > _MARGIN * defects[best] + 1e-6):
-        reading.doubt(
-            f"{name} is packed, and its energy defect does not tell how. It was read in opinf's "
-            "order (a₁², a₂a₁, a₂², a₃a₁, …). Confirm that with "
-            f"{option('packing', 'lower')}, or choose from {', '.join(PACKINGS[1:])}."
+        if not packed.any():
+            return "lower"
+        raise LyapdistError(
+            f"{name} is packed, and its energy defect does not tell how. For opinf's order (a₁², "
+            f"a₂a₁, a₂², a₃a₁, …), set {option('packing', 'lower')}. The others are "
+            f"{', '.join(PACKINGS[1:])}."
         )
-        return "lower"
-    message = (
+    reading.notes.append(
         f"{name} was read with {option('packing', best)}, which preserves energy (defect "
         f"{defects[best]:.2g}; {defects[second]:.2g} for the next best)."
     )
-    if best == "lower":
-        reading.notes.append(message)
-    else:
-        reading.doubt(f"{message} Set that option to confirm it.")
     return best

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.formats.containers.variables import REAL, FileVariable
@@ -94,15 +95,9 @@ class Finder:
         """Whether only a common name, which may mean something else, ties `variable` to `part`."""
         return not getattr(self._options, part.option) and variable.short_name not in part.names
 
-    def reject(self, part: Part, variable: FileVariable, problem: str) -> None:
-        """The values do not suit the part: an error, or a warning if the name was a guess."""
-        if not self.is_guess(part, variable):
-            raise LyapdistError(f"{variable} {problem}. Correct it{self._escape(part)}.")
-        del self._reading.variables[part.label]
-        self._reading.doubt(
-            f"{variable} {problem}, so it was passed over. Confirm that with "
-            f"{option(part.option, 'none')}."
-        )
+    def reject(self, part: Part, variable: FileVariable, problem: str) -> NoReturn:
+        """Refuse a variable whose values do not suit the part."""
+        raise LyapdistError(f"{variable} {problem}. Correct it{self._escape(part)}.")
 
     def set_aside(self, is_extra: Callable[[FileVariable], bool]) -> None:
         self.unused = [variable for variable in self.unused if not is_extra(variable)]

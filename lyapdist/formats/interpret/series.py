@@ -21,6 +21,7 @@ TIME_NAME = re.compile(r"(t|time|times)\b|time_", re.IGNORECASE)
 _INDEX_NAME = re.compile(
     r"(|#|i|k|n|no\.?|mode|(time[_ ]?)?(index|idx|step)|snapshot|unnamed: 0)$", re.IGNORECASE
 )
+_NUMBERED = re.compile(r"(\D*)(\d{1,6})\W?")
 _EIGENVALUE_NAME = re.compile("eig(?!ht)|lambda|λ", re.IGNORECASE)
 
 
@@ -32,7 +33,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     if name := options.eigenvalues_file:
         table = _without_mode_numbers(read_array(name, options.decimal))
         values = _one_series(table, name, _EIGENVALUE_NAME.search)
-        data["pod_eigenvalues"] = select_eigenvalues(values, name, size, options, reading)
+        data["pod_eigenvalues"] = select_eigenvalues(values, name, size, options)
         data.pop("covariance", None)
         reading.variables["eigenvalues"] = Path(name).name
     if name := options.coefficients_file:
@@ -135,10 +136,8 @@ def _chosen_modes(available: int, name: str, size: int, modes: tuple[int, ...]) 
     )
 
 
-def select_eigenvalues(
-    values: Array, name: str, size: int, options: ReadOptions, reading: Reading
-) -> Array:
-    """(any,) -> (size,)."""
+def select_eigenvalues(values: Array, name: str, size: int, options: ReadOptions) -> Array:
+    """Take the model's eigenvalues from a spectrum: (any,) -> (size,)."""
     if len(values) < size:
         raise LyapdistError(
             f"{name} has {len(values)} eigenvalues, but the model has {size} modes. "
@@ -153,45 +152,41 @@ def select_eigenvalues(
         return values[_chosen_modes(len(values), name, size, options.data_modes)]
     if len(values) == size:
         return values
-    reading.doubt(
-        f"{name} has {len(values)} eigenvalues, and the first {size} were taken. Confirm that "
-        f"with {option('data_modes', f'1-{size}')}, or list the model's modes there."
+    raise LyapdistError(
+        f"{name} has {len(values)} eigenvalues for {size} modes. Say which are the model's, as in "
+        f"{option('data_modes', f'1-{size}')}."
     )
-    return values[:size]
 
 
 def split_coefficients(
     table: NumberTable,
     name: str,
-    size: int,
+    size: int | None,
     options: ReadOptions,
     reading: Reading,
     order: str | None = None,
 ) -> tuple[Array, Array | None]:
-    """Coefficients (time, size) and, if the table has them, times. `order` is the file's own."""
-    may_hide_times = order is None and not table.header and options.time_column is None
-    order = options.coefficients_order or order or _orientation(table, name, size, options, reading)
-    if has_index_column(table) and (order == "mode_time" or len(table.header) > size):
-        table = NumberTable(table.values[:, 1:], table.header[1:])
+    """Split a table into coefficients (time, size) and any times. `order` is the file's own.
+
+    Without a `size`, every series is a mode but for the time and those that only count.
+    """
+    order = options.coefficients_order or order or _orientation(table, name, size or 1, options)
     if order == "mode_time":
-        table = NumberTable(table.values.T)
-    table, times = _split_off_times(table, name, size, options, reading)
-    values = _in_mode_order(table, name, reading)
-    if may_hide_times and times is None and _begins_with_a_ramp(values):
-        raise LyapdistError(
-            f"The first series in {name} rises evenly, like a time, which would leave too few for "
-            f"{size} modes. Add the missing one, or set {option('time_column', False)} "
-            "if it is a coefficient."
+        header = table.header
+        is_indexed = len(header) > 1 and _INDEX_NAME.match(header[0])
+        table = NumberTable(
+            table.values[:, 1 if is_indexed and _is_count(table.values[:, 0]) else 0 :].T
         )
+    table, times = _split_off_times(table, name, size or 0, options, reading)
+    table = _without_counters(table, name, size, options, reading)
+    values = _in_mode_order(table, name, reading)
+    size = size or len(options.data_modes or values.T)
     if options.data_modes:
         values = values[:, _chosen_modes(values.shape[1], name, size, options.data_modes)]
     if values.shape[1] != size:
-        fix = (
-            f"Say which are the model's with the option {option('data_modes')}, such as "
-            f'"1-{size}".'
-            if values.shape[1] > size
-            else "Give one for each mode."
-        )
+        fix = "Give one for each mode."
+        if values.shape[1] > size:
+            fix = f"Say which are the model's, as in {option('data_modes', f'1-{size}')}."
         if times is None and values.shape[1] == size + 1 and (np.diff(values[:, 0]) >= 0).all():
             fix = (
                 "The first never falls. If it is a time with too few digits, set "
@@ -204,14 +199,57 @@ def split_coefficients(
     return values, times
 
 
-def has_index_column(table: NumberTable) -> bool:
-    header = table.header
-    return len(header) > 1 and bool(_INDEX_NAME.match(header[0])) and _is_count(table.values[:, 0])
+def _only_counts(series: Array) -> bool:
+    """Tell a series that numbers rows, steps or runs, or that rises evenly as a clock does."""
+    steps = np.diff(series)
+    if len(steps) < 4:
+        return not (series % 1).any() and bool((steps == 1).all())
+    if (series % 1).any():
+        return bool(np.ptp(steps) < 1e-3 * steps.mean())
+    return bool((steps >= 0).all() or np.mean(steps == np.median(steps)) > 0.8)
+
+
+def _without_counters(
+    table: NumberTable, name: str, size: int | None, options: ReadOptions, reading: Reading
+) -> NumberTable:
+    """Leave out the columns that are no modes, or refuse them if that leaves too few."""
+    labels = table.header or ("",) * table.values.shape[1]
+    stems = [match and match[1] for match in map(_NUMBERED.fullmatch, labels)]
+    is_named = [stem is not None and stems.count(stem) > 1 for stem in stems]
+    # A mode may stand still, if its header or the number of modes says that it is one.
+    may_rest = [named or len(labels) == size for named in is_named]
+    counters = [
+        index
+        for index, series in enumerate(table.values.T)
+        if (_only_counts(series) if np.ptp(series) else len(series) > 4 and not may_rest[index])
+    ]
+    if len(counters) == len(labels):
+        return table
+
+    def column(index: int) -> str:
+        return f"column {labels[index]!r}" if labels[index] else f"series {index + 1}"
+
+    if size and counters and len(labels) - len(counters) < size:
+        if options.time_column is False or len(table.values) < 5:
+            return table
+        raise LyapdistError(
+            f"In {name}, the {column(counters[0])} only counts or rises evenly, like a time, which "
+            f"leaves too few for {size} modes. Add the missing one, or set "
+            f"{option('time_column', False)} if it is a coefficient."
+        )
+    strays = [i for i, named in enumerate(is_named) if not named and i not in counters]
+    if not size and any(is_named) and strays and not options.data_modes:
+        raise LyapdistError(
+            f"In {name}, the {column(strays[0])} is not numbered as the others are, and may be no "
+            f"mode. List the modes with {option('data_modes')}, not counting the time."
+        )
+    reading.notes += [f"The {column(index)} only counts, and is no mode." for index in counters]
+    return table.without(counters)
 
 
 def _in_mode_order(table: NumberTable, name: str, reading: Reading) -> Array:
     """Headers such as a1, a10, a2 say which mode each column is."""
-    labels = [re.fullmatch(r"(\D*)(\d{1,6})\W?", label) for label in table.header]
+    labels = [_NUMBERED.fullmatch(label) for label in table.header]
     if len({label and label[1] for label in labels}) != 1 or None in labels:
         return table.values
     numbers = [int(label[2]) for label in labels if label]
@@ -225,25 +263,23 @@ def _mostly_rises(series: Array) -> bool:
     return len(series) > 2 and bool(np.mean(series[1:] > series[:-1]) > 0.9)
 
 
-def _begins_with_a_ramp(values: Array) -> bool:
-    if len(values) < 5 or values.shape[1] < 2:
-        return False
-    steps = np.diff(values[:, :2], axis=0)
-    is_ramp = np.ptp(steps, axis=0) < 1e-3 * steps.mean(axis=0)
-    return bool(is_ramp[0] and not is_ramp[1])
-
-
 def _split_off_times(
     table: NumberTable, name: str, size: int, options: ReadOptions, reading: Reading
 ) -> tuple[NumberTable, Array | None]:
+    """Take out the time: the column so headed, or else a first one that is spare and rises."""
     values = table.values
-    header = table.header
-    named = [index for index, label in enumerate(table.header) if is_time_label(label)]
-    inferred = not named and options.time_column is None
-    has_spare_rising_series = values.shape[1] > size and _mostly_rises(values[:, 0])
-    if options.time_column is False or (inferred and not has_spare_rising_series):
+    columns = [index for index, label in enumerate(table.header) if is_time_label(label)]
+    is_inferred = not columns and options.time_column is None
+    if is_inferred:
+        spare = range(min(2, values.shape[1] - size))
+        is_index = [bool(_INDEX_NAME.match(label)) for label in table.header] or [False] * 2
+        rising = [i for i in spare if _mostly_rises(values[:, i]) and not is_index[i]]
+        rising = [i for i in rising if not i or _only_counts(values[:, 0])]
+        columns = sorted(rising, key=lambda i: not (values[:, i] % 1).any())
+    if options.time_column is False or (is_inferred and not columns):
         return table, None
-    column = named[0] if named else 0
+    has_index = len(table.header) > 1 and _INDEX_NAME.match(table.header[0])
+    column = columns[0] if columns else int(bool(has_index and _only_counts(values[:, 0])))
     times = values[:, column]
     if not (options.time_step or options.times_file):
         falls = np.flatnonzero(times[1:] <= times[:-1]) + 1
@@ -253,21 +289,18 @@ def _split_off_times(
                 f"{times[falls[0] - 1]:g} at snapshot {falls[0] + 1}. Sort the snapshots and drop "
                 f"repeats, or set the option {option('time_step')}."
             )
-        message = f"The first series in {Path(name).name} increases, so it was read as the time."
-        if inferred and _is_count(times):
-            reading.doubt(
-                f"{message} If it only counts the snapshots, set the option {option('time_step')}."
+        if is_inferred and not (times % 1).any():
+            raise LyapdistError(
+                f"Series {column + 1} in {name} rises in whole numbers. If it only counts, set "
+                f"{option('time_step')}. If it is the time, set {option('time_column', True)}."
             )
-        elif inferred:
-            reading.notes.append(message)
-    return NumberTable(
-        np.delete(values, column, axis=1), header[:column] + header[column + 1 :]
-    ), times
+        if is_inferred:
+            reading.notes.append(f"Series {column + 1} in {Path(name).name} was read as the time.")
+    return table.without([column]), times
 
 
-def _orientation(
-    table: NumberTable, name: str, size: int, options: ReadOptions, reading: Reading
-) -> str:
+def _orientation(table: NumberTable, name: str, size: int, options: ReadOptions) -> str:
+    """Tell whether the rows or the columns are the snapshots."""
     values = table.values
     rows, columns = values.shape
     is_numbered = bool(table.header) and all(map(str.isdigit, table.header[1:]))
@@ -286,14 +319,9 @@ def _orientation(
     by_column = fits(values.T)
     if by_row != by_column:
         return "time_mode" if by_row else "mode_time"
-    if not by_row and rows != columns:
-        order = "time_mode" if rows > columns else "mode_time"
-        if options.data_modes and min(rows, columns) >= max(options.data_modes):
-            reading.doubt(
-                f"{name} is {rows:,} × {columns:,}, and its longer axis was taken as the time. "
-                f"Confirm that with {option('coefficients_order', order)}."
-            )
-        return order
+    may_be_either = options.data_modes and min(rows, columns) >= max(options.data_modes)
+    if not by_row and rows != columns and not may_be_either:
+        return "time_mode" if rows > columns else "mode_time"
     raise LyapdistError(
         f"{name} is {rows} × {columns}, so either axis could be the time. Set the option "
         f'{option("coefficients_order")} to "time_mode" if each row is a snapshot, or else to '

@@ -3,14 +3,13 @@
 import math
 import re
 import unicodedata
-import warnings
 from array import array
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables.dialect import Dialect, detect_dialect, to_float
 from lyapdist.galerkin.arrays import Array
 from lyapdist.text import read_text
@@ -39,6 +38,10 @@ class NumberTable:
     header: tuple[str, ...] = ()
     preamble: tuple[str, ...] = ()
     words: dict[str, list[str]] = field(default_factory=dict)
+
+    def without(self, columns: list[int]) -> "NumberTable":
+        header = tuple(label for index, label in enumerate(self.header) if index not in columns)
+        return NumberTable(np.delete(self.values, columns, axis=1), header) if columns else self
 
 
 def read_table(path: Path, decimal: str | None = None, allow_missing: bool = False) -> NumberTable:
@@ -160,11 +163,9 @@ def _numbers_the_columns(path: Path, dialect: Dialect, lines: list[Line]) -> boo
         if (bends[0] <= largest / 2).all():  # the rows below carry on smoothly from it
             return False
         if (steps[0] <= 3 * largest).all():
-            warnings.warn(
-                f"{path}, line {lines[0][0]} was taken as a header that numbers the columns. If "
-                "it is data, write its first number with a decimal, or put a header above it.",
-                LyapdistWarning,
-                stacklevel=1,
+            raise LyapdistError(
+                f"{path}, line {lines[0][0]} may be data, or a header that numbers the columns. "
+                "Put a header with names above it if it is data, and in its place if not."
             )
     return True
 

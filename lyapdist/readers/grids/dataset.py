@@ -96,9 +96,10 @@ def grid_source(
         copy,
         {"times": timeline.note, **layout.assumptions},
         name_of,
-        (*timeline.warnings, *layout.warnings),
+        timeline.warnings,
         {} if layout.pressure is None else {PRESSURE: (1, *layout.space.shape[1:])},
         is_measured=layout.is_piv,
+        faults=layout.faults,
     )
 
 

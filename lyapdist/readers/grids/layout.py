@@ -49,7 +49,7 @@ class Layout:
     is_piv: bool
     clock: str
     assumptions: dict[str, str]
-    warnings: tuple[str, ...]
+    faults: tuple[str, ...]
 
     @property
     def count(self) -> int:
@@ -136,7 +136,7 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
         is_piv or bool(marks),
         repr(clock.name) if clock is not None and clock.name else "the attribute of the time",
         assumptions,
-        tuple(units.warnings),
+        tuple(units.faults),
     )
 
 

@@ -26,11 +26,14 @@ _FILES = {
     "phaseProperties": _PHASES,
     "thermophysicalProperties": _DENSITY,
 }
+_WAY_OUT = (
+    "A model of its POD coefficients alone, from model_from_coefficients, needs no equations."
+)
 _OFF = ("no", "off", "false")
 
 
 def unprojected(case: Path, region: str) -> list[str]:
-    """A warning for each such thing."""
+    """List what the case has and the projection lacks, as faults."""
     constant = case / "constant" / region
     system = case / "system" / region
     control = read_dictionary(case / "system" / "controlDict")
@@ -42,14 +45,16 @@ def unprojected(case: Path, region: str) -> list[str]:
     terms: dict[str, list[str]] = {}
     for term, where in (*_of_solver(solver), *_of_files(constant, system), *_of_fluid(constant)):
         terms.setdefault(term, []).append(where)
-    return [
-        *_steady(system, solver),
+    lacking = [
         *_turbulence(constant),
         *(
             f"The case has {term} ({', '.join(places)}), which the projection leaves out."
             for term, places in terms.items()
         ),
     ]
+    if lacking:
+        lacking[-1] += f" {_WAY_OUT}"
+    return [*_steady(system, solver), *lacking]
 
 
 def _steady(system: Path, solver: str) -> Iterator[str]:
@@ -60,7 +65,7 @@ def _steady(system: Path, solver: str) -> Iterator[str]:
         cause = f"ddtSchemes {steady[0]}" if steady else solver
         yield (
             f"The case is solved for a steady state ({cause}), so its folders count iterations and "
-            "not times. A model of them says nothing of the flow's dynamics: use a transient run."
+            "not times. A model of them says nothing of the dynamics: simulate it in time."
         )
 
 

@@ -63,16 +63,13 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     valued = [name for name, kind in patches.items() if not _NO_BOUNDARY.match(kind)]
     first_file = next(filter(None, first_run.files(first_time, velocity)))
     kinds = patches | conditions(first_file, valued)
-    if cyclic := sorted(name for name, kind in patches.items() if kind in _CYCLIC):
+    if any(kind in _CYCLIC for kind in patches.values()):
         # They are found by elimination, since processors may have made them their own.
         others = [name for name, kind in patches.items() if name in valued or kind == "empty"]
         blocks = stages[first_run].read(first_time, [velocity], others)
         periods = _periods(blocks) | dict(options.periodic)
         if not periods:
-            warnings.append(
-                f"The cyclic patches {cyclic} are not opposite sides in x, y or z, so they were "
-                "taken as open boundaries."
-            )
+            assumptions["cyclic patches"] = "open boundaries, since they are not opposite sides"
         options = options.model_copy(update={"periodic": tuple(periods.items())})
 
     def read(index: int) -> pv.MultiBlock:
@@ -92,7 +89,8 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     return replace(
         source,
         assumptions=source.assumptions | assumptions,
-        warnings=(*source.warnings, *warnings, *unprojected(case, region)),
+        warnings=(*source.warnings, *warnings),
+        faults=tuple(unprojected(case, region)),
         viscosity=viscosity,
     )
 

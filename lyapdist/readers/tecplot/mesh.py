@@ -78,5 +78,5 @@ def tecplot_mesh_source(
     return replace(
         source,
         assumptions=source.assumptions | {"units": units.described()},
-        warnings=(*source.warnings, *units.warnings),
+        faults=tuple(units.faults),
     )

@@ -13,7 +13,7 @@ from lyapdist.building.recipes import Recipe, parse_recipe
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
-from lyapdist.formats.options import PATH_OPTIONS, parse_options
+from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
 from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
 from lyapdist.toml_input import Section
 from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
@@ -154,7 +154,7 @@ def _source(written: Any, table: Section) -> Source:
             entry["snapshots"] = _existing("snapshots", entry["snapshots"], table)
         return Source(written, recipe=parse_recipe(entry))
     location = checked("path", entry.pop("path"), Text).strip()
-    parse_options(entry)
+    ReadOptions.parse(entry)
     for key in entry.keys() & set(PATH_OPTIONS):
         entry[key] = str(_existing(key, entry[key], table))
     if location.lower().startswith(PREFIX):
