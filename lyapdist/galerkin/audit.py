@@ -111,7 +111,8 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
 
     - Another index order fits within 50% and with under 0.7 of the misfit, or has under a tenth of
       the energy defect.
-    - The misfit is over 90%, or is mostly that of another unit of time.
+    - The misfit is mostly that of another unit of time.
+    - The misfit is over 90%, or over 300% if `tke` shows that the modes drop over 5% of the energy.
     - A mode runs against its derivative, as it does with a wrong sign.
     - The eigenvalues are singular values, or a multiple of the coefficients' mean squares.
 
@@ -260,8 +261,9 @@ def measure_fit(model: FlowModel, all_modes: bool = False) -> Fit | None:
     judged = np.flatnonzero(resolved[_LEADING])
     variances = states[:, _LEADING].var(axis=0)
     # Where the main modes are too fast for the snapshots, the others may only look slow.
-    can_tell = variances[judged].sum() > variances.sum() / 2
-    faults = _misfit_faults(predicted[:, judged], rates[:, judged], judged) if can_tell else []
+    faults = []
+    if variances[judged].sum() > variances.sum() / 2:
+        faults = _misfit_faults(predicted[:, judged], rates[:, judged], judged, _dropped(model))
     return Fit(pooled, by_mode, others, resolved, faults)
 
 
@@ -271,15 +273,16 @@ def _resolved(
     """Tell which modes' time derivative the snapshots give: (mode,).
 
     The model's rates count too, since a fast mode can look slow and reversed in the data. They do
-    not if they are the data's but for a factor that no such aliasing would give.
+    not where only another unit of time, and no such aliasing, can explain them.
     """
     sizes = coefficients.std(axis=0)
     jumps, bends = (np.diff(coefficients, order, axis=0).std(axis=0) for order in (1, 2))
     is_smooth = (jumps <= _LARGEST_TURN * sizes) & (bends <= _LARGEST_TURN * jumps + 1e-9 * sizes)
     turns = np.median(np.diff(times)) * predicted.std(axis=0) / sizes
     factor, unexplained = _best_multiple(predicted[:, _LEADING], rates[:, _LEADING])
-    may_alias = factor < 0 or (factor < 50 and turns[0] > 1.5 * np.pi)
-    is_other_unit = unexplained < _GOOD_FIT and not may_alias
+    is_in_step = factor > 0 and unexplained < _GOOD_FIT and turns[0] < 1.5 * np.pi
+    is_far_off = np.linalg.norm(predicted) > 50 * np.linalg.norm(rates)
+    is_other_unit = is_in_step or (is_far_off and is_smooth[_LEADING].all())
     return np.asarray(is_smooth & ((turns <= _LARGEST_TURN) | is_other_unit))
 
 
@@ -289,26 +292,38 @@ def _best_multiple(predicted: Array, rates: Array) -> tuple[float, float]:
     return float(factor), float(np.linalg.norm(predicted / factor - rates) / np.linalg.norm(rates))
 
 
-def _misfit_faults(predicted: Array, rates: Array, modes: NDArray[np.intp]) -> list[str]:
+def _dropped(model: FlowModel) -> float:
+    """Return the share of the flow's TKE that the modes are known to leave out."""
+    if model.tke is None or model.coefficients is None:
+        return 0.0
+    return float(1 - np.sum(model.coefficients**2) / (2 * model.tke.sum()))
+
+
+def _misfit_faults(
+    predicted: Array, rates: Array, modes: NDArray[np.intp], dropped: float
+) -> list[str]:
     """Say what the misfit of these resolved `modes` proves wrong. Both rates are (time, mode)."""
     sizes, own = np.linalg.norm(rates, axis=0), np.linalg.norm(predicted, axis=0)
     misfit = np.linalg.norm(predicted - rates) / np.linalg.norm(sizes)
     misses = f"The right-hand side misses the coefficients' time derivative by {misfit:.0%}"
     factor, unexplained = _best_multiple(predicted, rates)
-    if factor > 0 and misfit > 0.3 and unexplained < min(misfit / 3, _GOOD_FIT):
+    if factor > 0 and misfit > 0.3 and unexplained < min(0.6 * misfit, _GOOD_FIT):
         return [
             f"{misses}, and would miss it by {unexplained:.0%} if the times were divided by "
             f"{factor:.3g}. Give the times in the equations' unit."
         ]
     is_opposed = (np.sum(predicted * rates, axis=0) < -0.7 * sizes * own) & (own > sizes / 2)
-    if (is_opposed := is_opposed & (own < 2 * sizes)).any():
+    is_opposed &= own < 2 * sizes
+    if is_opposed.any() and len(rates) >= 20:
         noun = "modes" if is_opposed.sum() > 1 else "mode"
         listed = ", ".join(map(str, modes[is_opposed] + 1))
         return [
             "The right-hand side runs against the coefficients' time derivative in "
             f"{noun} {listed}. Give the modes the same signs in the model and in the data."
         ]
-    if not misfit > _NO_FIT:
+    # Short bases of Kolmogorov and Couette flow miss by up to 250%, with exact equations.
+    is_explained = dropped > 0.05 and misfit < 3 and not -20 < factor < 0
+    if is_explained or not misfit > _NO_FIT:
         return []
     return [
         f"{misses}, so the equations do not describe the data. Check the signs and the unit of "

@@ -128,7 +128,7 @@ class Units:
         if _NO_MEASURE.match(unit):
             raise LyapdistError(f"{stated}, which do not go with the velocity's unit. {fix}")
         if unit:
-            self.faults.append(f"{stated}, which may not suit the velocity's unit. {fix}")
+            self.faults.append(f"{stated}, which may not suit the velocity. {fix}")
 
 
 def _size(unit: str, sizes: dict[str, float]) -> float | None:
