@@ -109,7 +109,7 @@ class Units:
     def check_spacing(self) -> None:
         if self._speed.endswith("/frame"):
             self.faults.append(
-                f"The velocity is in {self._speed}, so spacing must count frames. Set it to 1, with "
+                f"The velocity is in {self._speed}, so spacing counts frames. Set it to 1, with "
                 "the viscosity in such units, or calibrate the vectors."
             )
 

@@ -7,9 +7,9 @@ from formats import samples as s
 from formats.samples import STATE, C, L, N
 from scipy.integrate import solve_ivp
 
-from lyapdist import FlowModel, GalerkinSystem, load_model
+from lyapdist import FlowModel, GalerkinSystem, LyapdistError, load_model
 from lyapdist.formats.bundled import bundled_names
-from lyapdist.galerkin.audit import audit_model
+from lyapdist.galerkin.audit import audit_model, check_model
 
 Q = s.PRESERVING_Q
 MASS = np.eye(N) + 0.2 * L @ L.T
@@ -38,7 +38,8 @@ def test_a_sound_model(model):
 
 @pytest.mark.parametrize("name", bundled_names())
 def test_the_bundled_models_are_sound(name):
-    assert audit_model(load_model(f"bundled:{name}")).warnings == []
+    model = load_model(f"bundled:{name}")
+    assert not audit_model(model).warnings and not model.metadata["warnings"]
 
 
 @pytest.mark.parametrize(
@@ -56,15 +57,15 @@ def test_the_bundled_models_are_sound(name):
 )
 def test_the_suggested_options_repair_a_wrong_order(arrays, options, data, tmp_path):
     path = s.npz(tmp_path, **{"C": C, "L": L, "Q": Q} | data | arrays)
-    (finding,) = audit_model(load_model(path, **options)).warnings
+    (finding,) = audit_model(load_model(path, **options)).faults
     suggested = dict(re.findall(r'(\w+)="(\w+)"', finding))
     s.assert_same_equations(load_model(path, **options | suggested), s.rhs(quadratic=Q), 1e-10)
 
 
 @pytest.mark.parametrize("missing", [{"coefficients": None}, {"times": None}])
 def test_without_a_derivative_the_order_is_unverified(missing, model):
-    (finding,) = audit_model(replace(model, **missing)).warnings
-    assert "unverified" in finding
+    audit = audit_model(replace(model, **missing))
+    assert audit.index_order.startswith("unverified") and not audit.warnings
 
 
 def test_an_order_that_the_data_cannot_tell_is_not_confirmed():
@@ -81,9 +82,46 @@ def test_the_energy_defect_can_point_to_an_order():
     assert 'quadratic_order="jik"' in audit_model(FlowModel(misread)).warnings[0]
 
 
-def test_wrong_units_of_time(model):
-    findings = audit_model(replace(model, times=model.times / 10)).warnings
-    assert any("by 90%" in finding for finding in findings)
+@pytest.mark.parametrize("factor", [1e-3, 0.1, 0.5, 2, 60, 1000])
+def test_wrong_units_of_time(factor, model):
+    (fault,) = audit_model(replace(model, times=model.times * factor)).faults
+    assert float(re.search(r"divided by (\S+)\. ", fault)[1]) == pytest.approx(factor, rel=0.01)
+
+
+def test_a_wrong_model_is_refused_until_its_user_insists(model):
+    assert check_model(model) is model
+    wrong = replace(model, system=GalerkinSystem(C, L.T, Q))
+    with pytest.raises(LyapdistError, match=r'linear_order="ji".*insist'):
+        check_model(wrong)
+    marked = check_model(wrong, insist=True)
+    assert marked.faults == audit_model(wrong).faults
+    assert check_model(marked) is marked
+
+
+def leading(flow, n, **changes):
+    parts = {"coefficients": flow.coefficients[:, :n], "times": flow.times, "tke": flow.tke}
+    return FlowModel(flow.system.truncate(n), **parts | changes)
+
+
+def test_a_misfit_that_the_dropped_modes_explain_is_no_fault():
+    short = leading(load_model("bundled:kolmogorov_re40"), 9)
+    audit = audit_model(short)
+    assert audit.fit.pooled > 1 and not audit.warnings
+    assert "model_from_coefficients" in audit_model(replace(short, tke=None)).faults[0]
+
+
+def test_coarse_or_noisy_snapshots_prove_nothing():
+    flow = leading(load_model("bundled:cavity_re30000"), 20)
+    for stride in range(2, 60):
+        coarse = FlowModel(flow.system, None, flow.coefficients[::stride], flow.times[::stride])
+        assert not audit_model(coarse).faults, stride
+    times = np.linspace(0, 20, 2000)
+    noise = np.random.default_rng(0).normal(scale=0.05, size=(2000, 2))
+    turning = GalerkinSystem(np.zeros(2), [[0, -1], [1, 0]], np.zeros((2, 2, 2)))
+    audit = audit_model(
+        FlowModel(turning, None, np.c_[np.cos(times), np.sin(times)] + noise, times)
+    )
+    assert audit.fit.pooled > 0.9 and not audit.faults
 
 
 def test_eigenvalues_against_the_coefficients(model):
@@ -96,7 +134,7 @@ def test_eigenvalues_against_the_coefficients(model):
     assert "eigenvalues" not in findings(squares)
     assert "9 times as large" in findings(9 * squares)
     assert "singular values" in findings([8, 4, 2, 1])
-    assert "not sorted" in findings(squares[::-1])
+    assert audit_model(FlowModel(model.system, squares[::-1])).eigenvalues_sorted is False
 
 
 def test_the_largest_n_counts_the_rarer_sign_and_the_zeros():
@@ -124,13 +162,13 @@ def two_oscillators(fast, flipped=1):
 @pytest.mark.parametrize("fast", [2.5, 4, 5.8])  # the last looks slow and reversed
 def test_coarse_sampling_is_not_blamed_on_signs_or_the_order(fast):
     audit = audit_model(two_oscillators(fast))
-    (finding,) = audit.warnings
-    assert "too far apart to resolve modes 3, 4" in finding
+    assert not audit.warnings
+    assert audit.fit.resolved.tolist() == [True, True, False, False]
     assert audit.index_order == "unverified: the snapshots are too far apart"
 
 
 def test_a_wrong_sign_is_found_where_the_sampling_can_tell():
-    assert "modes 1, 2. Check that" in audit_model(two_oscillators(4, flipped=-1)).warnings[-1]
+    assert "modes 1, 2. Give" in audit_model(two_oscillators(4, flipped=-1)).warnings[-1]
 
 
 def test_an_order_that_also_fits_badly_is_not_recommended():

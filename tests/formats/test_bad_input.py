@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from lyapdist import LyapdistError, LyapdistWarning, load_model
+from lyapdist.formats.containers.matlab import write_matlab
 from lyapdist.galerkin.audit import audit_model
 
 GOOD = {"C": C, "L": L, "Q": Q}
@@ -121,8 +122,9 @@ def test_a_zarr_store_that_lost_a_chunk(tmp_path):
     group.create_array("L", data=L)
     group.create_array("Q", data=Q, chunks=(1, N, N))
     (tmp_path / "m.zarr/Q/c/2/0/0").unlink()
-    with pytest.warns(LyapdistWarning, match="1 of the 4 chunks"):
+    with pytest.raises(LyapdistError, match="1 of the 4 chunks"):
         load_model(tmp_path / "m.zarr")
+    assert "1 of the 4 chunks" in load_model(tmp_path / "m.zarr", insist=True).faults[0]
 
 
 class LeavesAMark:
@@ -253,3 +255,8 @@ def test_arbitrary_text(text, option, more, tmp_path_factory):
     (folder / "data.csv").write_text(text, encoding="utf-8")
     path = s.npz(folder, **GOOD, a=s.COEFFICIENTS)
     ends_in_a_model_or_our_error(path, **{option: folder / "data.csv"}, **more)
+
+
+def test_a_variable_too_large_for_matlab_is_refused():
+    with pytest.raises(LyapdistError, match=r"spatial_modes takes 4\.0 GiB.*\.nc"):
+        write_matlab(io.BytesIO(), {"spatial_modes": np.broadcast_to(0.0, 2**29)})

@@ -11,7 +11,7 @@ import xarray as xr
 from formats import samples as s
 from formats.samples import C, L, N, Q, assert_same_equations
 
-from lyapdist import LyapdistError, LyapdistWarning, load_model
+from lyapdist import LyapdistError, load_model
 
 MASS = np.eye(N) + 0.2 * L @ L.T
 
@@ -78,7 +78,7 @@ def test_float32_and_a_missing_constant(tmp_path):
 
 def test_a_possible_constant_is_not_dropped_silently(tmp_path):
     path = s.npz(tmp_path, b=C, L=L, Q=Q)
-    with pytest.warns(LyapdistWarning, match="constant_name"):
+    with pytest.raises(LyapdistError, match="constant_name"):
         load_model(path)
     assert_same_equations(load_model(path, constant_name="B"))
     assert_same_equations(load_model(path, constant_name="none"), s.rhs(constant=0))
@@ -121,19 +121,17 @@ def test_two_candidates_ask_for_the_option(extra, option, tmp_path):
 @pytest.mark.parametrize("packing", ["lower", "upper", "lower_half", "upper_half"])
 def test_energy_preservation_decides_the_packing(packing, tmp_path):
     path = s.npz(tmp_path, C=C, L=L, Q=s.packed(s.PRESERVING_Q, packing))
-    if packing == "lower":
-        model = load_model(path)
-    else:
-        with pytest.warns(LyapdistWarning, match=f'packing="{packing}"'):
-            model = load_model(path)
+    model = load_model(path)
     assert_same_equations(model, s.rhs(quadratic=s.PRESERVING_Q))
     stated = load_model(s.npz(tmp_path, C=C, L=L, Q=s.packed(Q, packing).T), packing=packing)
     assert_same_equations(stated)
 
 
 def test_an_undecidable_packing_is_not_guessed_silently(tmp_path):
-    with pytest.warns(LyapdistWarning, match="packing"):
-        assert_same_equations(load_model(s.npz(tmp_path, C=C, L=L, Q=s.packed(Q, "lower"))))
+    path = s.npz(tmp_path, C=C, L=L, Q=s.packed(Q, "lower"))
+    with pytest.raises(LyapdistError, match='packing="lower"'):
+        load_model(path)
+    assert_same_equations(load_model(path, packing="lower"))
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy", "zarr"])
@@ -186,8 +184,9 @@ def test_orthonormalizing_keeps_the_physics(tmp_path):
         a=s.COEFFICIENTS @ np.linalg.inv(factor).T,
         phi=(factor.T @ modes).T,
     )
-    with pytest.warns(LyapdistWarning, match="orthonormalize"):
+    with pytest.raises(LyapdistError, match="orthonormalize"):
         load_model(path)
+    assert load_model(path, orthonormalize=False).system.energy_defect > 0.01
     model = load_model(path, orthonormalize=True)
     assert_same_equations(model, s.rhs(quadratic=s.PRESERVING_Q), rtol=1e-10)
     np.testing.assert_allclose(model.coefficients, s.COEFFICIENTS)
@@ -203,9 +202,9 @@ def test_orthonormalizing_keeps_the_physics(tmp_path):
         ({"a": s.COEFFICIENTS, "T": -s.TIMES}, "times_name"),
     ],
 )
-def test_a_common_name_with_unsuitable_values_warns(extra, option, tmp_path):
+def test_a_common_name_with_unsuitable_values_is_refused(extra, option, tmp_path):
     path = s.npz(tmp_path, C=C, L=L, Q=Q, **extra)
-    with pytest.warns(LyapdistWarning, match=option):
+    with pytest.raises(LyapdistError, match=option):
         load_model(path)
     assert_same_equations(load_model(path, **{option: "none"}))
 
@@ -239,7 +238,7 @@ def test_xarrays_fill_value_in_zarr_is_a_missing_value(zarr_format, tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy", "zarr"])
-def test_times_that_xarray_stored_as_milliseconds_raise_a_doubt(engine, tmp_path):
+def test_times_that_xarray_stored_as_milliseconds_are_refused(engine, tmp_path):
     parts = {"L": (("i", "j"), L), "Q": (("i", "j", "k"), Q), "a": (("time", "i"), s.COEFFICIENTS)}
     dataset = xr.Dataset(parts, {"time": (1000 * s.TIMES).astype("m8[ms]")})
     path = tmp_path / "model"
@@ -247,7 +246,7 @@ def test_times_that_xarray_stored_as_milliseconds_raise_a_doubt(engine, tmp_path
         dataset.to_zarr(path, consolidated=False)
     else:
         dataset.to_netcdf(path, engine=engine)
-    with pytest.warns(LyapdistWarning, match="milliseconds"):
+    with pytest.raises(LyapdistError, match="milliseconds"):
         load_model(path)
     assert load_model(path, times_name="time").times[1] == 250
     assert np.array_equal(load_model(path, time_step=0.25).times, s.TIMES)

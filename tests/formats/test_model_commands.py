@@ -1,5 +1,6 @@
 import warnings
 
+import click
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -30,13 +31,14 @@ def cavity(tmp_path_factory):
 
 @pytest.mark.parametrize("command", [inspect, stabilize])
 def test_every_reader_option_has_a_flag(command):
-    assert set(ReadOptions.model_fields) <= {parameter.name for parameter in command.params}
+    flags = {parameter.name for parameter in command.get_params(click.Context(command))}
+    assert set(ReadOptions.model_fields) - {"insist"} <= flags
 
 
 def test_inspect_leads_to_the_right_order(cavity):
     assert "unverified" in run("inspect", cavity)
     data = ("--coefficients-file", cavity.with_name("a.dat"))
-    assert "probably wrong: use --linear-order ji" in run("inspect", cavity, *data)
+    assert "wrong: use --linear-order ji" in run("inspect", cavity, *data)
     output = run("inspect", cavity, *data, "--linear-order", "ji")
     assert "modes 21–30" in output
     assert f"Basis N needed {required_basis(load_model(cavity), 2)[2]} for n = 2" in output
@@ -53,7 +55,7 @@ def test_messages_spell_options_as_flags(tmp_path):
     output = run("inspect", path, exit_code=2)
     assert "option --quadratic-name" in output
     assert str(path) in output
-    assert "reynolds is 'high'" in run("inspect", path, "--reynolds", "high", exit_code=2)
+    assert "reynolds is -1" in run("inspect", path, "--reynolds", "-1", exit_code=2)
 
 
 def test_stabilize_exports_and_says_what_is_missing(cavity, tmp_path):
@@ -61,7 +63,6 @@ def test_stabilize_exports_and_says_what_is_missing(cavity, tmp_path):
     output = run(*command, "--stabilizer", "Newton")
     assert "Status converged" in output
     assert "neither POD eigenvalues nor coefficients" in output
-    assert "unverified" in output
     assert load_model(tmp_path / "out.nc").metadata["n_basis"] == 30
     assert "not certified" in run(*command, "--option", "max_iterations=1")
 

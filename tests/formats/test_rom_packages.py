@@ -94,3 +94,10 @@ def test_opinf_polynomial_operators(tmp_path):
     s.assert_same_equations(load_model(s.opinf(tmp_path, operators), continuous=True))
     with pytest.raises(LyapdistError, match="order 3"):
         load_model(s.opinf(tmp_path, [("PolynomialOperator", np.ones((N, 20)))]), continuous=True)
+
+
+def test_nekrom_with_a_forcing_is_refused(tmp_path):
+    folder = s.nekrom(tmp_path, **OPS, rf=np.ones(4))
+    with pytest.raises(LyapdistError, match=r"forcing.*model_from_coefficients.*insist"):
+        load_model(folder, viscosity=1)
+    assert "forcing" in load_model(folder, viscosity=1, insist=True).faults[0]

@@ -123,8 +123,8 @@ def test_data_with_more_modes_than_the_model(load):
         load("coefficients", wide)
     model = load("coefficients", wide, data_modes="1-3,6")
     assert np.array_equal(model.coefficients[:, 3], 2 * COEFFICIENTS[:, 1])
-    with pytest.warns(LyapdistWarning, match="first 4"):
-        assert load("eigenvalues", "9 8 7 6 5 4").pod_eigenvalues.tolist() == [9, 8, 7, 6]
+    with pytest.raises(LyapdistError, match='data_modes="1-4"'):
+        load("eigenvalues", "9 8 7 6 5 4")
     chosen = load("eigenvalues", "9 8 7 6 5 4", data_modes=[1, 2, 3, 6])
     assert chosen.pod_eigenvalues.tolist() == [9, 8, 7, 4]
 
@@ -195,8 +195,8 @@ def test_a_first_row_that_counts_is_data_if_the_rest_follows_on(load):
     model = load("coefficients", rows(smooth, ",", "{:g}"))
     np.testing.assert_allclose(model.coefficients, smooth[:, 1:], rtol=1e-5)
     rough = "0,1,2,3,4\n" + rows(TIMED * [1, 3, 3, 3, 3] + [0.25, 0, 0, 0, 0], ",")
-    with pytest.warns(LyapdistWarning, match="taken as a header"):
-        assert len(load("coefficients", rough).times) == 9
+    with pytest.raises(LyapdistError, match="may be data, or a header"):
+        load("coefficients", rough)
     assert len(load("coefficients", "t,a,b,c,d\n" + rough).times) == 10
 
 
@@ -212,10 +212,52 @@ def test_a_restart_replaces_what_it_overlaps(shift, load):
 def test_a_time_with_too_few_digits_is_not_offered_as_a_mode(tmp_path):
     size = len(s.C)
     values = np.random.default_rng(0).normal(size=(30, size))
-    np.savetxt(table := tmp_path / "a.csv", np.c_[100 + np.arange(30) // 3, values], delimiter=",")
+    np.savetxt(
+        table := tmp_path / "a.csv", np.c_[100 + np.arange(30) // 3 / 10, values], delimiter=","
+    )
     path = s.npz(tmp_path, C=s.C, L=s.L, Q=s.Q)
     options = {"coefficients_file": table, "coefficients_order": "time_mode"}
     with pytest.raises(LyapdistError, match=f"2-{size + 1}"):
         load_model(path, **options)
     model = load_model(path, **options, data_modes=f"2-{size + 1}", time_step=1 / 3)
     np.testing.assert_array_equal(model.coefficients, values)
+
+
+COUNTERS = {
+    "step": 1000 + 50 * np.arange(9),
+    "run": 1 + np.arange(9) // 5,
+    "iteration": np.arange(9) % 100 + 7,
+    "Re": np.full(9, 160.5),
+    "phase": 0.3 * np.arange(9),
+}
+
+
+@pytest.mark.parametrize("place", [0, 1, 5])
+@pytest.mark.parametrize("name", COUNTERS)
+def test_a_column_that_only_counts_is_never_a_mode(name, place, load, tmp_path):
+    table = FRAME.copy()
+    table.insert(place, name, COUNTERS[name])
+    for model in load("coefficients", table.to_csv()), load_model(tmp_path / "data.csv"):
+        assert np.array_equal(np.c_[model.times, model.coefficients], TIMED)
+    with pytest.raises(LyapdistError, match=f"column '{name}'"):
+        load(
+            "coefficients",
+            table.drop(columns="a4").assign(**{name: np.arange(9)}).to_csv(index=False),
+        )
+
+
+def test_a_counter_without_a_header_is_not_taken_for_the_time(load):
+    counted = rows(np.c_[COUNTERS["step"], COEFFICIENTS], " ")
+    with pytest.raises(LyapdistError, match="only counts, set time_step"):
+        load("coefficients", counted)
+    assert np.array_equal(load("coefficients", counted, time_step=0.25).times, TIMES)
+    assert load("coefficients", counted, time_column=True).times[1] == 1050
+    model = load("coefficients", rows(np.c_[COUNTERS["step"], TIMED], " "))
+    assert np.array_equal(np.c_[model.times, model.coefficients], TIMED)
+
+
+def test_a_signal_beside_numbered_modes_is_not_taken_for_one(tmp_path):
+    FRAME.assign(lift=COEFFICIENTS[::-1, 0]).to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(LyapdistError, match=r"column 'lift'.*data_modes"):
+        load_model(path)
+    assert np.array_equal(load_model(path, data_modes="1-4").coefficients, COEFFICIENTS)

@@ -172,11 +172,7 @@ def split_coefficients(
     """
     order = options.coefficients_order or order or _orientation(table, name, size or 1, options)
     if order == "mode_time":
-        header = table.header
-        is_indexed = len(header) > 1 and _INDEX_NAME.match(header[0])
-        table = NumberTable(
-            table.values[:, 1 if is_indexed and _is_count(table.values[:, 0]) else 0 :].T
-        )
+        table = NumberTable(table.values[:, int(_has_index(table)) :].T)
     table, times = _split_off_times(table, name, size or 0, options, reading)
     table = _without_counters(table, name, size, options, reading)
     values = _in_mode_order(table, name, reading)
@@ -197,6 +193,12 @@ def split_coefficients(
             f"{'' if times is None else ' beside the time'}, but the model has {size} modes. {fix}"
         )
     return values, times
+
+
+def _has_index(table: NumberTable) -> bool:
+    """Tell whether the first column is headed as an index is, and holds whole numbers."""
+    is_headed = len(table.header) > 1 and _INDEX_NAME.match(table.header[0])
+    return bool(is_headed) and not (table.values[:, 0] % 1).any()
 
 
 def _only_counts(series: Array) -> bool:
@@ -269,17 +271,16 @@ def _split_off_times(
     """Take out the time: the column so headed, or else a first one that is spare and rises."""
     values = table.values
     columns = [index for index, label in enumerate(table.header) if is_time_label(label)]
+    has_index = _has_index(table)
     is_inferred = not columns and options.time_column is None
     if is_inferred:
         spare = range(min(2, values.shape[1] - size))
-        is_index = [bool(_INDEX_NAME.match(label)) for label in table.header] or [False] * 2
-        rising = [i for i in spare if _mostly_rises(values[:, i]) and not is_index[i]]
+        rising = [i for i in spare if _mostly_rises(values[:, i]) and (i or not has_index)]
         rising = [i for i in rising if not i or _only_counts(values[:, 0])]
         columns = sorted(rising, key=lambda i: not (values[:, i] % 1).any())
     if options.time_column is False or (is_inferred and not columns):
         return table, None
-    has_index = len(table.header) > 1 and _INDEX_NAME.match(table.header[0])
-    column = columns[0] if columns else int(bool(has_index and _only_counts(values[:, 0])))
+    column = columns[0] if columns else int(has_index)
     times = values[:, column]
     if not (options.time_step or options.times_file):
         falls = np.flatnonzero(times[1:] <= times[:-1]) + 1
