@@ -7,7 +7,7 @@ holder is and is never used twice. Each step is one call that NFS and Lustre do 
   absent or empty, so `held` never has two tokens.
 - Beat: rename our token to a new name. That fails once the token is gone.
 - Release: unlink our token.
-- Evict: unlink the token of a holder that has died, or has missed several beats.
+- Evict: unlink the token of a holder that has missed several beats.
 
 Each step names one token. However late it comes, it cannot touch a later holder, nor one that has
 beaten since. So what a process reads decides only what it tries, and a stale view does no harm.
@@ -17,7 +17,6 @@ We also take the kernel's lock. Where that works, a holder that is only suspende
 
 import errno
 import fcntl
-import json
 import os
 import secrets
 import shutil
@@ -34,8 +33,9 @@ import psutil
 
 from lyapdist.errors import LyapdistError
 
-HEARTBEAT_SECONDS = 2.0
-MISSED_BEATS = 5
+HEARTBEAT_SECONDS = 1.0
+MISSED_BEATS = 10
+_MISSED_BEATS_HERE = 3  # by a holder of our host name, whose process is not to be found
 TOKENS_SUFFIX = ".tokens"
 
 
@@ -65,9 +65,7 @@ class Holder(NamedTuple):
 
 def read_holder(path: Path) -> Holder | None:
     """Who last took the lock at `path`, unless they have released it."""
-    for token in _tokens(path):
-        return _owner(token)
-    return _earlier_release(path)
+    return next(map(_owner, _tokens(path)), None)
 
 
 class Lock:
@@ -91,7 +89,7 @@ class Lock:
         try:
             while not (self._take_flock() and self._evict_the_dead() and self._take()):
                 self._on_taken(str(read_holder(self._path) or "another process"))
-                time.sleep(HEARTBEAT_SECONDS / 10)
+                time.sleep(HEARTBEAT_SECONDS / 5)
         except BaseException:
             os.close(self._descriptor)
             raise
@@ -109,7 +107,7 @@ class Lock:
 
     def check(self) -> None:
         """Raise if another machine took over, as it may while this process is suspended."""
-        if not self._beat() or _earlier_release(self._path):
+        if not self._beat():
             raise LyapdistError(
                 f"Another process took over {self._path} while this one was stalled. "
                 "Wait for it to end, then run the same command again."
@@ -128,18 +126,19 @@ class Lock:
             if not self._is_dead(_owner(token)):
                 return False
             token.unlink(missing_ok=True)
-        if holder := _earlier_release(self._path):
-            if not self._is_dead(holder):
-                return False
-            os.ftruncate(self._descriptor, 0)
         return True
 
     def _is_dead(self, holder: Holder | None) -> bool:
-        """Another machine's holder is watched, since its clock may differ from ours."""
+        """Watch a holder's beats. Its clock may differ from ours, and so may its machine, even if
+        the host name is the same. So a process id can show that it lives, but not that it died.
+        """
+        beats = MISSED_BEATS
         if holder and holder.is_here:
-            return not holder.seems_alive()
-        for _ in range(10 * MISSED_BEATS):
-            time.sleep(HEARTBEAT_SECONDS / 10)
+            if holder.seems_alive():
+                return False
+            beats = min(beats, _MISSED_BEATS_HERE)
+        for _ in range(5 * beats):
+            time.sleep(HEARTBEAT_SECONDS / 5)
             if read_holder(self._path) != holder:
                 return False
         return True
@@ -195,12 +194,4 @@ def _owner(token: Path) -> Holder | None:
         host, pid, started, beat, _ = token.name.split(",")
         return Holder(unquote(host), int(pid), float(started), float(beat))
     except ValueError:
-        return None
-
-
-def _earlier_release(path: Path) -> Holder | None:
-    """Up to version 0.2, a holder had no token, and wrote its name into the lock file."""
-    try:
-        return Holder(**json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError):
         return None

@@ -17,12 +17,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lyapdist.building.recipes import Recipe, SnapshotOptions, SnapshotRecipe, parse_recipe
-from lyapdist.building.scratch import remove_abandoned, scratch_folder
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.recipe import FlowRecipe, estimate_seconds, schedule_for
 from lyapdist.lock import Lock
 from lyapdist.projection.stages import Progress, silent
 from lyapdist.readers.locate import files_behind, further_files
+from lyapdist.scratch import remove_abandoned, scratch_folder
 
 if TYPE_CHECKING:
     import xarray as xr

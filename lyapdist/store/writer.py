@@ -2,6 +2,7 @@
 
 Chunks are synced and renamed into place first. Renaming the consolidated metadata then commits
 them. A chunk that is rewritten keeps its committed rows, so earlier commits stay readable.
+Chunks that were never committed lie outside their array, until a later commit replaces them.
 """
 
 import json
@@ -70,10 +71,9 @@ class StoreWriter:
         self._threads = ThreadPoolExecutor(_SYNC_THREADS)
         try:
             with self._reporting_disk_errors():
-                self._remove(list(path.rglob(f"*{PARTIAL_SUFFIX}")))  # before the commit is read
+                self._remove_staged()  # before the commit is read
                 if not is_unwritten(path):
                     self.commit = read_commit(path, use_backup)
-                    self._remove(self._uncommitted_chunks())
         except BaseException:
             self.close()
             raise
@@ -123,8 +123,12 @@ class StoreWriter:
         arrays = {name: one for name, one in self.commit.arrays.items() if name not in dropped}
         self.commit = replace(self.commit, arrays=arrays)
         self.declare({}, {"coordinates": " ".join(sorted(coordinates))})
-        for name in dropped:
-            shutil.rmtree(self.path / name, ignore_errors=True)
+        with self._reporting_disk_errors():
+            bin_folder = _staged_name(self.path / "dropped")
+            bin_folder.mkdir()
+            present = [name for name in dropped if (self.path / name).exists()]
+            self._put_in_place([(self.path / name, bin_folder / name) for name in present])
+            self._remove_staged()
 
     def add_models(
         self, models: Iterable[FlowModel], attributes: Mapping[str, Any], damaged: Collection[str]
@@ -253,17 +257,14 @@ class StoreWriter:
             self._lock.check()
             raise
 
-    def _remove(self, paths: list[Path]) -> None:
-        for path in paths:
+    def _remove_staged(self) -> None:
+        """Remove what writers have staged. No name is used twice, so none can be a successor's."""
+        for path in list(self.path.rglob(f"*.{'[0-9a-f]' * 8}{PARTIAL_SUFFIX}")):
             self._lock.check()
-            path.unlink(missing_ok=True)
-
-    def _uncommitted_chunks(self) -> list[Path]:
-        chunks: list[Path] = []
-        for array in self.commit.variables.values():
-            committed = {array.path(index) for index in array.indices()}
-            chunks += set(array.folder.glob("[0-9]*")) - committed
-        return chunks
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
 
     @contextmanager
     def _reporting_disk_errors(self) -> Iterator[None]:
@@ -276,10 +277,14 @@ class StoreWriter:
             ) from error
 
 
+def _staged_name(path: Path) -> Path:
+    return path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+
+
 def _stage(file: ChunkFile, durable: bool = True) -> tuple[Path, Path]:
     """Write the file under a name that no other writer uses. Returns that, and its own path."""
     path, contents = file
-    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    partial = _staged_name(path)
     with partial.open("wb") as stream:
         stream.write(contents)
         if durable:

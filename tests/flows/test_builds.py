@@ -1,5 +1,4 @@
 import fcntl
-import json
 import os
 import socket
 import threading
@@ -114,8 +113,8 @@ def test_nodes_that_share_no_flock_build_once(tmp_path, monkeypatch):
 
 def test_a_build_that_lost_its_lock_caches_nothing(tmp_path):
     def take_over(stage, done):
-        (held,) = tmp_path.glob("work/*.lock")
-        held.write_text(json.dumps(lock.Holder("elsewhere", 1, 0.0, 0.0)._asdict()))
+        for token in tmp_path.glob("work/*.lock.tokens/held/*"):
+            token.unlink(missing_ok=True)
 
     with pytest.raises(ld.LyapdistError, match="took over"):
         build_cached(parse_recipe(TINY), tmp_path, take_over)

@@ -1,6 +1,5 @@
 import fcntl
 import itertools
-import json
 import os
 import random
 import socket
@@ -62,16 +61,14 @@ def test_machines_that_share_no_flock_still_take_turns(tmp_path, monkeypatch):
         assert all(pool.map(build, "abcd"))
 
 
-def test_a_silent_holder_of_an_earlier_release_is_taken_over_and_may_take_over(tmp_path):
-    path = tmp_path / "lock"
-    elsewhere = json.dumps({"host": "node7", "pid": 1, "started": 0, "beat": time.time()})
-    path.write_text(elsewhere)
-    with Lock(path, refuse) as held:
-        held.check()
-        path.write_text(elsewhere)
-        with pytest.raises(ld.LyapdistError, match="took over"):
-            held.check()
-    assert read_holder(path).host == "node7"
+def test_a_beating_holder_of_our_host_name_is_not_evicted(tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.3)
+    monkeypatch.setattr(lock.Holder, "seems_alive", lambda _: False)  # as in another container
+    with Lock(tmp_path / "lock", refuse) as first:
+        with pytest.raises(TimeoutError), Lock(tmp_path / "lock", refuse):
+            pass
+        first.check()
 
 
 def held_by(path, stack):
@@ -90,6 +87,8 @@ def holds(taken):
 @pytest.mark.parametrize("rival", ["stays", "leaves and a third stays"])
 def test_a_rival_between_any_two_steps_never_gets_in_too(tmp_path, monkeypatch, before, rival):
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.001)
+    monkeypatch.setattr(lock.Lock, "_keep_beating", lambda self: None)
     for step in itertools.count():
         path, rivals = tmp_path / f"lock{step}", []
         if before != "never taken":
@@ -159,7 +158,7 @@ CONTENDER = """
 import fcntl, os, pathlib, socket, sys, time
 from lyapdist import lock
 folder, host = pathlib.Path(sys.argv[1]), sys.argv[2]
-fcntl.flock, socket.gethostname, lock.HEARTBEAT_SECONDS = lambda *_: None, lambda: host, 0.1
+fcntl.flock, socket.gethostname, lock.HEARTBEAT_SECONDS = lambda *_: None, lambda: host, 0.05
 log = os.open(folder / "log", os.O_WRONLY | os.O_APPEND)
 while True:
     with lock.Lock(folder / "lock", lambda holder: None) as taken:
