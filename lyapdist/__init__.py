@@ -1,19 +1,21 @@
 """Distributed parameter studies of Lyapunov-stable Galerkin models."""
 
-import sys
-from importlib import import_module
+from typing import Any
 
 import lazy_loader
+import wrapt
 
 # The names in __init__.pyi load on first use, so that commands start without NumPy or Dask.
-_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-def __getattr__(name: str) -> object:
-    if name == "run_study":
-        import_module("lyapdist.analysis")  # gives its result the .lyapdist accessor
-    return _load(name)
+def _accessor(results: Any) -> Any:
+    """Analyses of a study's results. See `lyapdist.analysis.Results`."""
+    from lyapdist.analysis.accessor import Results
+
+    return Results(results)
 
 
-if "xarray" in sys.modules:
-    import_module("lyapdist.analysis")
+@wrapt.when_imported("xarray")
+def _add_accessor(xarray: Any) -> None:
+    xarray.register_dataset_accessor("lyapdist")(_accessor)

@@ -17,7 +17,7 @@ from .fields.writers import export_fields as export_fields
 from .formats import load_model as load_model
 from .formats import save_model as save_model
 from .formats.export import export_model as export_model
-from .formats.reduced_file import load_reduced as load_reduced
+from .formats.export import load_reduced as load_reduced
 from .galerkin.audit import Audit as Audit
 from .galerkin.audit import audit_model as audit_model
 from .galerkin.inertia import BasisBound as BasisBound
@@ -25,7 +25,8 @@ from .galerkin.inertia import basis_bounds as basis_bounds
 from .galerkin.inertia import required_basis as required_basis
 from .galerkin.mesh import Mesh as Mesh
 from .galerkin.model import FlowModel as FlowModel
-from .galerkin.model import model_from_coefficients as model_from_coefficients
+from .galerkin.recordings import model_from_coefficients as model_from_coefficients
+from .galerkin.recordings import with_signals as with_signals
 from .galerkin.reduced import ReducedModel as ReducedModel
 from .galerkin.system import GalerkinSystem as GalerkinSystem
 from .galerkin.trapping import TrappingRegion as TrappingRegion

@@ -47,9 +47,10 @@ def check_output(path: str | Path, kind: Kind, overwrite: bool = False) -> Path:
         raise LyapdistError(f"The path is a {type(path).__name__}. Give the name of a file.")
     path = Path(os.path.expanduser(path))
     if path.suffix.lower() not in kind.suffixes:
+        *others, last = kind.suffixes[:3]
         raise LyapdistError(
             f"The suffix of {path} names no format for {kind.name}. Give a name that ends in "
-            f"{' or '.join(kind.suffixes)}."
+            f"{', '.join(others)}{' or ' if others else ''}{last}."
         )
     if not os.path.exists(path):
         return path

@@ -63,15 +63,13 @@ def commands(name, command):
 
 
 def interface():
-    import xarray as xr
-
     found = dict(commands("lyapdist", main))
     for name in ld.__all__:
         found |= describe(f"ld.{name}", getattr(ld, name))
     for path in DOCUMENTED:
         module, _, name = path.rpartition(".")
         found |= describe(path, getattr(import_module(module), name))
-    found |= describe("ds.lyapdist", xr.Dataset.lyapdist)
+    found |= describe("ds.lyapdist", import_module("lyapdist.analysis").Results)
     found |= describe("ds.lyapdist.plot", import_module("lyapdist.analysis.plots").Plots)
     for stabilizer in map(get_stabilizer, stabilizer_names()):
         found |= {f"stabilizer {stabilizer.name} {key}": [] for key in ("", *stabilizer.options)}

@@ -1,4 +1,4 @@
-"""Analysis of results, on plain xarray. Importing this registers `Dataset.lyapdist`."""
+"""Analysis of results, on plain xarray."""
 
 import os
 from collections.abc import Iterable, Mapping

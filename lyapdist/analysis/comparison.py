@@ -1,6 +1,5 @@
 """Paired comparisons: of stabilizers with each other, and of two values of an axis."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from lyapdist.analysis.table import (
     NULL_MODELS,
     SOLVE,
     START,
+    Names,
     case_table,
     choose,
     choose_each,
@@ -64,7 +64,7 @@ _CHANGE_NAMES = {
 }
 
 
-def numeric_scores(table: pd.DataFrame, scores: str | Sequence[str]) -> list[str]:
+def numeric_scores(table: pd.DataFrame, scores: Names) -> list[str]:
     numbers = [name for name, kind in table.dtypes.items() if kind.kind in "biuf"]
     return choose_each("score", scores, [name for name in numbers if name[0] != "_"])
 
@@ -108,10 +108,31 @@ def _mean_difference(gap: pd.DataFrame, groups: pd.DataFrame) -> dict[str, float
 
 def compare(
     table: pd.DataFrame,
-    rivals: str | Sequence[str] | None,
-    scores: str | Sequence[str],
-    higher_is_better: str | Sequence[str] = (),
+    rivals: Names | None = None,
+    scores: Names = ("tke_error", "covariance_error", "spectrum_error"),
+    *,
+    higher_is_better: Names = (),
 ) -> xr.Dataset:
+    """Compare each stabilizer with its rivals, on the same dataset, n, N and start.
+
+    Parameters
+    ----------
+    rivals
+        Stabilizers, or "noise_floor". By default the floor and the study's null models.
+    scores
+        Any numbers along `case`, also ones that you assigned. A name that ends in `_error` is
+        compared without its sign, and the floor of `x` is the variable `x_floor`.
+    higher_is_better
+        Your own scores in which the higher value wins. ξ and the forecast times are known.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (stabilizer, rival, score): the `difference`, the medians `error` and
+        `rival_error`, the shares `wins`, `clear_wins` and `clear_losses`, and the `pairs`.
+        The shares are of the `contests`, which include the `breakdowns`: a run that blew up
+        loses. `lower_bounds` counts the pairs in which a score is only a lower bound.
+    """
     if rivals is None:
         rivals = [
             *table.loc[table["_method"].isin(NULL_MODELS), "stabilizer"].unique(),
@@ -185,12 +206,43 @@ def _contest(
 def compare_along(
     results: xr.Dataset,
     axis: str,
-    values: tuple[Any, Any],
-    scores: str | Sequence[str],
-    by: str | Sequence[str],
-    over: str | Sequence[str],
-    max_center_ratio: float | None,
+    first: float | str | xr.DataArray,
+    second: float | str | xr.DataArray,
+    scores: Names = ("xi", "covariance_error", "spectrum_error", "forecast_time"),
+    *,
+    by: Names = "stabilizer",
+    over: Names = FAMILY,
+    max_center_ratio: float | None = None,
 ) -> xr.Dataset:
+    """Measure what changes between two values of an axis, with all else the same.
+
+    `compare_along("basis_ratio", 2, 10)` says what N = 10n buys over N = 2n.
+
+    Parameters
+    ----------
+    axis
+        "n_basis", "basis_ratio", any other axis or swept option, "reynolds", or "store".
+    first, second
+        The two values. For "n_basis" either may be an array of N over dataset, stabilizer and
+        n_modes, such as `minimum_basis` gives.
+    scores
+        Any numbers along `case`. A name that ends in `_error` is compared without its sign.
+    by
+        The variables that become dimensions. "flow" groups the datasets of one flow.
+    over
+        Pairs that agree in these variables form a group, which counts as one point. With
+        "dataset", the interval covers the scatter between datasets.
+    max_center_ratio
+        If given, a solution whose `center_ratio` is larger has no score.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (*by, score). `difference` is second minus first: the mean over the `groups` of
+        their median. `first` and `second` are medians over the `pairs`, and `rises` is the
+        share of pairs that go up. `only_first` and `only_second` count the pairs that were
+        left out because one side has no score. `lower_bounds` is as for `compare`.
+    """
     plain = plain_table(results)
     axis = column_of(plain, axis)
     axes = [*CELL, *START, "basis_ratio", "reynolds", "store", *swept_options(results, plain)]
@@ -209,20 +261,20 @@ def compare_along(
     if axis == "n_modes" and (stated := with_stated_ratios(results, table)) is not None:
         table = stated
         shared[shared.index("n_basis")] = "basis_ratio"
-    first, second = (_side(table, axis, value) for value in values)
+    before, after = (_side(table, axis, value) for value in (first, second))
     if axis == "stabilizer":
-        first, second = distinct(first), distinct(second)
-        choose("stabilizer label", None, second["stabilizer"])  # or their options would be pooled
-        pairs = _pair_stabilizers(first, second)
+        before, after = distinct(before), distinct(after)
+        choose("stabilizer label", None, after["stabilizer"])  # or their options would be pooled
+        pairs = _pair_stabilizers(before, after)
     else:
-        pairs = _pair(first, second, shared)
+        pairs = _pair(before, after, shared)
     if pairs.empty:
         raise LyapdistError(
             f"No two cases differ in {axis} alone, at these values. Choose values that were run "
             "with the same other axes."
         )
     by, over = (choose_each("variable", names, table.columns) for names in (by, over))
-    return changes(first, second, pairs, numeric_scores(table, scores), by, over)
+    return changes(before, after, pairs, numeric_scores(table, scores), by, over)
 
 
 def _side(table: pd.DataFrame, axis: str, value: Any) -> pd.DataFrame:

@@ -1,14 +1,17 @@
 """How often solves converge, and how well the inertia margin foretells it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.intervals import binomial_interval, interval_names
-from lyapdist.analysis.table import CELL, choose_each, distinct, to_dataset
+from lyapdist.analysis.origins import flow_model
+from lyapdist.analysis.table import CELL, Names, choose_each, distinct, plain_table, to_dataset
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin import inertia
+from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.store.sufficiency import Sufficiency
 
 
@@ -27,8 +30,22 @@ def _shares(outcomes: pd.Series, groups: list[pd.Series], name: str) -> pd.DataF
 
 
 def convergence(
-    table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
+    table: pd.DataFrame, by: Names = tuple(CELL), max_center_ratio: float | None = None
 ) -> xr.Dataset:
+    """Count how many of the distinct starts converge.
+
+    Parameters
+    ----------
+    by
+        The variables that become dimensions. The others are pooled.
+    max_center_ratio
+        If given, a solution counts only if its `center_ratio` is at most this.
+
+    Returns
+    -------
+    xarray.Dataset
+        `converged`, `starts`, and their `share` with its Clopper–Pearson interval.
+    """
     names = choose_each("variable", by, table.columns)
     starts = distinct(table[table["status"] != "baseline"], names)
     shares = _shares(is_solution(starts, max_center_ratio), [starts[n] for n in names], "share")
@@ -40,8 +57,22 @@ def convergence(
 
 
 def inertia_skill(
-    table: pd.DataFrame, by: str | Sequence[str], max_center_ratio: float | None
+    table: pd.DataFrame, by: Names = "stabilizer", max_center_ratio: float | None = FAR_CENTER
 ) -> xr.Dataset:
+    """Count how often `inertia_margin` ≥ 0 tells rightly whether an (n, N) has a solution.
+
+    Parameters
+    ----------
+    by
+        The variables that become dimensions. The others are pooled.
+    max_center_ratio
+        The largest `center_ratio` that counts as a solution, or None for any.
+
+    Returns
+    -------
+    xarray.Dataset
+        `accuracy`, `hits`, `correct_rejections`, `false_alarms` and `misses`.
+    """
     names = choose_each("variable", by, table.columns)
     needed = {*CELL, *names, "_converged", "center_ratio", "inertia_margin"}
     rows = table.loc[table["_rotates"], table.columns.intersection(list(needed))]
@@ -70,6 +101,28 @@ def inertia_skill(
             "misses": "(n, N) with margin < 0 but a solution",
         },
     )
+
+
+def required_basis(results: xr.Dataset, shift: float = 0.0) -> xr.DataArray:
+    """Predict the N that each dataset needs, as `lyapdist.required_basis` does for a model.
+
+    Parameters
+    ----------
+    shift
+        With 0.3, the lower bound for every method. With 0, the count at the mean.
+
+    Returns
+    -------
+    (dataset, n_modes) DataArray
+        The smallest N with n growing and n decaying directions, or NaN if the model has none.
+    """
+    required = {}
+    for dataset, sizes in plain_table(results).groupby("dataset")["n_modes"].unique().items():
+        model = flow_model(results, dataset)
+        required[dataset] = dict.fromkeys(sizes)
+        if model.has_equations:
+            required[dataset] = inertia.required_basis(model, sizes, shift)
+    return predicted_basis(required)
 
 
 def predicted_basis(required: Mapping[str, Mapping[int, int | None]]) -> xr.DataArray:

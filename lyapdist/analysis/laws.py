@@ -1,6 +1,5 @@
 """How the smallest N grows with n and with the Reynolds number."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.intervals import bootstrap_fit, bootstrap_mean, interval_names
-from lyapdist.analysis.table import to_dataset
-from lyapdist.analysis.thresholds import threshold_table
+from lyapdist.analysis.origins import flow_of
+from lyapdist.analysis.table import case_table, to_dataset
+from lyapdist.analysis.thresholds import minimum_basis, threshold_table
 from lyapdist.galerkin.arrays import Array
 
 LAWS = {"ratio": "N = c·n", "offset": "N = n + c", "power": "N = a·n^b"}
@@ -37,7 +37,25 @@ def _middle_and_slack(least: Any, most: Any) -> tuple[Any, Any]:
     return (most + least) / 2, (most - least) / 2
 
 
-def fit_laws(minimum: xr.DataArray, pool: bool) -> xr.Dataset:
+def fit_laws(
+    results: xr.Dataset, minimum: xr.DataArray | None = None, pool: bool = False
+) -> xr.Dataset:
+    """Fit N = c·n, N = n + c and N = a·n^b to the measured thresholds.
+
+    Parameters
+    ----------
+    minimum
+        A result of `minimum_basis`. By default that of "exists".
+    pool
+        Fit all datasets together.
+
+    Returns
+    -------
+    xarray.Dataset
+        `ratio`, `offset`, `prefactor`, `exponent`, each law's error, the `best_law`, and the
+        counts `measured` and `unmeasured`, over (dataset, stabilizer) or (stabilizer,).
+    """
+    minimum = minimum_basis(results) if minimum is None else minimum
     by = ["stabilizer"] if pool else ["dataset", "stabilizer"]
     fits = []
     for key, points in _points(minimum).groupby(by):
@@ -83,9 +101,22 @@ def _left_out_misses(n: Array, sizes: Array, design: Array, left_out: int) -> Ar
     return np.array([ratio, offset, power]) - np.log(sizes[left_out])
 
 
-def reynolds_trend(
-    minimum: xr.DataArray, flows: Mapping[str, str], reynolds: Mapping[str, float]
-) -> xr.Dataset:
+def reynolds_trend(results: xr.Dataset, minimum: xr.DataArray | None = None) -> xr.Dataset:
+    """Fit how the smallest N grows with the Reynolds number, at fixed n.
+
+    Parameters
+    ----------
+    minimum
+        A result of `minimum_basis`. By default that of "exists".
+
+    Returns
+    -------
+    xarray.Dataset
+        The `exponent` g in N ∝ Re^g, over (flow, stabilizer).
+    """
+    minimum = minimum_basis(results) if minimum is None else minimum
+    reynolds = case_table(results).groupby("dataset")["reynolds"].first().to_dict()
+    flows = {name: flow_of(results, name) for name in reynolds}
     points = _points(minimum)
     points = points.assign(
         flow=points["dataset"].map(flows), reynolds=points["dataset"].map(reynolds).astype(float)

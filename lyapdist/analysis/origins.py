@@ -25,7 +25,19 @@ def flow_of(results: xr.Dataset, dataset: str) -> str:
 
 
 def flow_model(results: xr.Dataset, dataset: str, store: str | Path | None = None) -> FlowModel:
-    """The model that a dataset's rows were made from; the largest, if they differ in size."""
+    """Read the model that a dataset's rows were made from: the largest, if they differ in size.
+
+    Parameters
+    ----------
+    dataset
+        The dataset's name.
+    store
+        Where the store is now, if it has moved since it was opened.
+
+    Returns
+    -------
+    FlowModel
+    """
     hashes = [record(results, "datasets").get(dataset, {}).get("sha256")]
     if "dataset" in results.variables:
         is_own = results.variables["dataset"] == dataset

@@ -2,8 +2,10 @@
 
 import re
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.comparison import HIGHER_IS_BETTER, numeric_scores
-from lyapdist.analysis.origins import record
+from lyapdist.analysis.origins import flow_model, record
 from lyapdist.analysis.readings import BREAKDOWNS, companions, readings
+from lyapdist.analysis.rows import model_of_row
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, plain_table
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.store.identity import SCORING_OPTIONS
 from lyapdist.store.schema import MODEL_TERMS, SOLVED, stored_settings
 
@@ -24,6 +28,7 @@ ERRORS = (
 )
 _ALSO_SHOWN = ("forecast_horizon", "forecast_skill")  # they have no floor to judge them by
 NO_CASE = -1
+_UNPROVED = ("pod", "eddy_viscosity", "dissipative")  # nothing bounds their models
 # Each variable with its long name, and its value where no model is recommended.
 _OF_DATASET: dict[str, tuple[str, Any]] = {
     "case": ("the case whose model to use", NO_CASE),
@@ -49,7 +54,7 @@ _OF_SCORE: dict[str, tuple[str, Any]] = {
 def used_columns(scores: Iterable[str] = ERRORS) -> list[str]:
     """What `recommend` reads of a case table, beside its axes."""
     shown = [*scores, *_ALSO_SHOWN]
-    about = ["simulation_status", *SCORING_OPTIONS, "store", "store_case"]
+    about = ["simulation_status", "center_ratio", *SCORING_OPTIONS, "store", "store_case"]
     return [*shown, *companions(shown), *about]
 
 
@@ -92,7 +97,31 @@ class _Choice:
     beats_null: bool = False
 
 
-def recommend(results: xr.Dataset, scores: str | Sequence[str] | None) -> xr.Dataset:
+def recommend(
+    results: xr.Dataset, scores: str | Sequence[str] | None = None, *, insist: bool = False
+) -> xr.Dataset:
+    """Choose a model for each dataset: the smallest that noise cannot tell from the best.
+
+    The best has the lowest mean error. Noise cannot tell another from it if none of that one's
+    errors is higher by more than the noise floor. `select` rows first to narrow the choice.
+
+    Parameters
+    ----------
+    scores
+        The errors to judge by. By default those of the TKE's mean and fluctuation, the covariance,
+        the spectrum and the third moments. The noise floor of `x` is `x_floor`.
+    insist
+        Also choose among models that are not provably bounded, lie far from the flow's mean, or
+        split a pair of modes.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over dataset: the `case`, or -1 if there is none, with its `stabilizer`, `n_modes` and
+        `n_basis`; the `reason`; the `command` that exports it; whether it is `held_out` and
+        `beats_null`; the `null_model` and `null_case`. Over (dataset, score): its `value`, the
+        noise `floor` and the `null_value`.
+    """
     every = plain_table(results)
     if scores is not None:
         scores = numeric_scores(every, scores)
@@ -102,7 +131,7 @@ def recommend(results: xr.Dataset, scores: str | Sequence[str] | None) -> xr.Dat
                 '"covariance_error".'
             )
     table = case_table(results, used=used_columns(scores or ERRORS))
-    return recommend_from(results, table, list(every["dataset"].unique()), scores)
+    return recommend_from(results, table, list(every["dataset"].unique()), scores, insist)
 
 
 def recommend_from(
@@ -110,8 +139,9 @@ def recommend_from(
     table: pd.DataFrame,
     datasets: Sequence[str],
     scores: Sequence[str] | None = None,
+    insist: bool = False,
 ) -> xr.Dataset:
-    """`table` is the case table of `results`, with at least the `used_columns`."""
+    """Do what `recommend` does. `table` is the case table of `results`, with its `used_columns`."""
     solves = distinct(table)
     if "simulation_status" not in solves:
         solves = solves.assign(simulation_status="completed")
@@ -130,8 +160,12 @@ def recommend_from(
     for dataset in datasets:
         own = places.get(dataset, np.array([], int))
         own = own[has_run.to_numpy()[own]]
-        choice = _choose(solves.iloc[own].assign(_is_frail=is_frail[own]), scores)
-        found.append(_described(results, dataset, choice, shown))
+        rows = solves.iloc[own].assign(_is_frail=is_frail[own])
+        if insist or rows.empty:
+            choice = _choose(rows, scores)
+        else:
+            choice = _choose_sound(rows, scores, partial(_is_sound, results))
+        found.append(_described(results, dataset, choice, shown, insist))
     variables = {}
     for dimensions, names in [(("dataset",), _OF_DATASET), (("dataset", "score"), _OF_SCORE)]:
         shape = (len(datasets), len(shown))[: len(dimensions)]
@@ -144,8 +178,35 @@ def recommend_from(
     return xr.Dataset(variables, coordinates)
 
 
+def _choose_sound(
+    rows: pd.DataFrame, scores: Sequence[str] | None, is_sound: Callable[[pd.Series], bool]
+) -> _Choice:
+    """Choose as `_choose` does, among the models that are not known to be bad."""
+    is_far = rows.get("center_ratio", pd.Series(0.0, rows.index)) > FAR_CENTER
+    rows = rows[~is_far & ~rows["_method"].isin(_UNPROVED)]
+    while not rows.empty:
+        choice = _choose(rows, scores)
+        if choice.model.empty or is_sound(row := choice.model.iloc[0]):
+            return choice
+        rows = rows[(rows["stabilizer"] != row["stabilizer"]) | (rows["n_modes"] != row["n_modes"])]
+    reason = (
+        "Every model that ran lies far from the flow's mean, has no proof that it is bounded, or "
+        "splits a pair of modes. Add langevin to the study, or raise N."
+    )
+    return _Choice([reason])
+
+
+def _is_sound(results: xr.Dataset, row: pd.Series) -> bool:
+    """Rebuild a row's model and check it, where the store still has it."""
+    with suppress(LyapdistError):
+        stored = results.isel(case=row["_row"]) if "case" in results.dims else results
+        reduced = model_of_row(stored, flow_model(stored, row["dataset"]))
+        return reduced.is_certified and not reduced.faults
+    return True
+
+
 def _choose(rows: pd.DataFrame, scores: Sequence[str] | None) -> _Choice:
-    """`rows` are the distinct solves of one dataset whose runs were completed."""
+    """Choose among `rows`, the distinct solves of one dataset whose runs were completed."""
     if rows.empty:
         return _Choice(["No model was both solved and run to its end."])
     rows, cautions = _eligible(rows)
@@ -244,7 +305,7 @@ def _name(row: pd.Series) -> str:
 
 
 def _described(
-    results: xr.Dataset, dataset: str, choice: _Choice, shown: Sequence[str]
+    results: xr.Dataset, dataset: str, choice: _Choice, shown: Sequence[str], insist: bool
 ) -> dict[str, Any]:
     """One dataset's values of the variables."""
     reasons = list(choice.reasons)
@@ -264,13 +325,15 @@ def _described(
 
     store = record(results, "stores").get(row.get("store"), results.attrs)
     found["held_out"] = "settings" in store and stored_settings(store)[0].held_out
+    if faults := record(results, "datasets").get(dataset, {}).get("faults"):
+        reasons.append(f"Its flow model failed a check. {' '.join(faults)}")
     if not found["held_out"]:
         reasons.append("Its scores are not held out: for that, set held_out under [simulation].")
     if "settings" in store and not set(MODEL_TERMS) <= set(stored_settings(store)[1]):
         reasons.append("The store does not keep it: keep [output] arrays to export a model.")
     else:
-        file = re.sub(r"\W+", "_", dataset) + ".npz"
         case = str(int(row.get("store_case", row["case"])))
+        file = re.sub(r"\W+", "_", f"{dataset}_{row['_method']}_case{case}") + ".npz"
         words = ["lyapdist", "export", store.get("store", "STORE"), case, "--out", file]
-        found["command"] = shlex.join(words)
+        found["command"] = shlex.join(words + ["--insist"] * insist)
     return found | {"reason": " ".join(reasons)}

@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from lyapdist.analysis.origins import record
+from lyapdist.analysis.origins import flow_model, record
 from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
+from lyapdist.methods import get_stabilizer, stabilizer_names
+from lyapdist.methods.faults import solve_faults
 from lyapdist.simulation.calibration import calibrated
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
@@ -49,7 +52,31 @@ def value(row: xr.Dataset, name: str) -> Any:
     return np.asarray(row[name].values).item()
 
 
-def reduced_model(row: xr.Dataset, model: FlowModel) -> ReducedModel:
+def reduced_model(
+    results: xr.Dataset, case: int | xr.DataArray | None = None, store: str | Path | None = None
+) -> ReducedModel:
+    """Rebuild the model of a case, with its flow, as `stabilize` gave it.
+
+    Parameters
+    ----------
+    case
+        The case's number, such as `recommend` gives. It may be left out if there is one row.
+    store
+        Where the store is now, if it has moved since it was opened.
+
+    Returns
+    -------
+    ReducedModel
+    """
+    if isinstance(case, xr.DataArray):
+        if case.size != 1:
+            raise LyapdistError(f"There are {case.size} cases. Select one, as with .sel().")
+        case = int(case.item())
+    row = select_row(results, case)
+    return model_of_row(row, flow_model(row, value(row, "dataset"), store))
+
+
+def model_of_row(row: xr.Dataset, model: FlowModel) -> ReducedModel:
     require_arrays(row, *MODEL_TERMS)
     status = value(row, "status")
     if status in FAULTS or not isinstance(status, str):
@@ -60,6 +87,15 @@ def reduced_model(row: xr.Dataset, model: FlowModel) -> ReducedModel:
     corner = {dim: slice(lengths.get(str(dim), n)) for dim in stored.dims}
     terms = {str(name): term.values for name, term in stored.isel(corner).data_vars.items()}
     reduced = rebuild_reduced_model(model, terms, bool(value(row, "has_quadratic")))
+    name = value(row, "stabilizer")
+    tuned = [value(row, str(key)) for key in row.data_vars if str(key).startswith("tuned_")]
+    reduced = replace(
+        reduced,
+        faults=solve_faults(model, name, n, status, value(row, "center_ratio")),
+        is_fitted=get_stabilizer(name).tuned
+        if name in stabilizer_names()
+        else bool(np.isfinite(tuned).any()),
+    )
     return calibrated(model, reduced)  # the rows of earlier releases have no calibration
 
 

@@ -1,6 +1,6 @@
 """Choosing rows by the values of their axes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,20 +28,33 @@ _EXTENTS = {
 }
 
 
-def select(
-    results: xr.Dataset, where: xr.DataArray | None, wanted: Mapping[str, Any]
-) -> xr.Dataset:
+def select(results: xr.Dataset, where: xr.DataArray | None = None, /, **values: Any) -> xr.Dataset:
+    """Choose rows by their values, as in `select(stabilizer="paper", n_modes=[4, 6])`.
+
+    Parameters
+    ----------
+    where : (case,) DataArray of bool, optional
+        A further condition, such as `ds.xi > 0.9`.
+    **values
+        For any variable along `case`: one value, a list, or a slice with both ends included.
+        A `basis_ratio` selects the N that it stands for in a spec, rounding included.
+
+    Returns
+    -------
+    xarray.Dataset
+        The rows, still along `case`. Their arrays are trimmed to the largest that they need.
+    """
     results = along_case(results)
     table = plain_table(results)
     kept = np.ones(len(table), bool)
     if where is not None:
         kept &= truth_of_rows(results, where)[table["_row"]]
-    for name, values in wanted.items():
-        if name == "stabilizer" and " (" in str(values):  # labels, as the analyses give them
+    for name, wanted in values.items():
+        if name == "stabilizer" and " (" in str(wanted):  # labels, as the analyses give them
             labelled = case_table(results, used=())
-            kept &= np.isin(table["_row"], labelled["_row"][matches(labelled, name, values)])
+            kept &= np.isin(table["_row"], labelled["_row"][matches(labelled, name, wanted)])
         else:
-            kept &= matches(table, column_of(table, name), values)
+            kept &= matches(table, column_of(table, name), wanted)
     used = {
         dimension: slice(int(table.loc[kept, name].to_numpy().max(initial=0)) + offset)
         for dimension, (name, offset) in _EXTENTS.items()

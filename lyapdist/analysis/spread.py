@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.rows import require_arrays
-from lyapdist.analysis.table import CELL, distinct, to_dataset
+from lyapdist.analysis.table import CELL, along_case, case_table, distinct, to_dataset
 from lyapdist.galerkin.arrays import Array
 
 MAX_STARTS = 32
@@ -18,7 +18,16 @@ _NAMES = {
 }
 
 
-def solution_spread(results: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
+def solution_spread(results: xr.Dataset) -> xr.Dataset:
+    """Measure how far apart the solutions from different starts lie, from at most 32 starts.
+
+    Returns
+    -------
+    xarray.Dataset
+        Principal angles in degrees, over (dataset, stabilizer, n_modes, n_basis).
+    """
+    table = case_table(results)
+    results = along_case(results)
     require_arrays(results, "transform")
     starts = distinct(table[table["_converged"] & table["_rotates"]])
     starts = starts.groupby(CELL).head(MAX_STARTS)

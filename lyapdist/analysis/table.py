@@ -20,6 +20,8 @@ from lyapdist.store.schema import FAULTS, option_column
 if TYPE_CHECKING:
     from lyapdist.methods import Stabilizer
 
+Names = str | Sequence[str]
+
 CURVE = ["dataset", "stabilizer", "n_modes"]
 CELL = [*CURVE, "n_basis"]
 START = ["perturbation", "seed"]
@@ -55,6 +57,17 @@ def plain_table(results: xr.Dataset) -> pd.DataFrame:
     for name in ("n_modes", "n_basis", "seed"):  # `where` may have made them floats
         table[name] = table[name].astype(int)
     return table
+
+
+def single_values(results: xr.Dataset) -> pd.DataFrame:
+    """Give the single values to pandas.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a case, without the arrays.
+    """
+    return plain_table(results).drop(columns="_row").set_index("case").copy()
 
 
 def swept_options(results: xr.Dataset, table: pd.DataFrame) -> list[str]:
@@ -157,6 +170,17 @@ def distinct(table: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
     return table[~repeats] if repeats.any() else table
 
 
+def distinct_rows(results: xr.Dataset) -> xr.Dataset:
+    """Drop the rows that only repeat another's answer, such as a null model at each N.
+
+    Returns
+    -------
+    xarray.Dataset
+        One row for each solve, along `case`.
+    """
+    return along_case(results).isel(case=sorted(distinct(case_table(results))["_row"]))
+
+
 def choose(what: str, wanted: Any, present: Iterable[Any]) -> Any:
     """`wanted` if it is present, or the only choice if it is None."""
     choices = list(dict.fromkeys(present))
@@ -170,7 +194,7 @@ def choose(what: str, wanted: Any, present: Iterable[Any]) -> Any:
     return wanted
 
 
-def choose_each(what: str, wanted: str | Sequence[str], present: Collection[str]) -> list[str]:
+def choose_each(what: str, wanted: Names, present: Collection[str]) -> list[str]:
     """`choose` for one name or for several."""
     return [choose(what, one, present) for one in ([wanted] if isinstance(wanted, str) else wanted)]
 

@@ -9,7 +9,16 @@ import xarray as xr
 
 from lyapdist.analysis.existence import is_solution
 from lyapdist.analysis.readings import BREAKDOWNS
-from lyapdist.analysis.table import CELL, CURVE, choose, distinct, to_dataset
+from lyapdist.analysis.selection import truth_of_rows
+from lyapdist.analysis.table import (
+    CELL,
+    CURVE,
+    along_case,
+    case_table,
+    choose,
+    distinct,
+    to_dataset,
+)
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.sufficiency import RISING_WINDOW, Sufficiency
@@ -29,6 +38,49 @@ _NAMES = {
 
 
 def minimum_basis(
+    results: xr.Dataset,
+    criterion: str | xr.DataArray = "exists",
+    *,
+    max_center_ratio: float | None = None,
+    level: float | None = None,
+    share_of_best: float | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
+    share_of_starts: float | None = None,
+) -> xr.DataArray:
+    """Find the smallest N that suffices, for each dataset, stabilizer and n.
+
+    Parameters
+    ----------
+    criterion : str, or (case,) DataArray of bool
+        What a start must do. "exists": converge near the flow's mean. "xi": converge with a
+        high ξ. "statistics": converge with small errors. Or any condition of your own, such as
+        `ds.forecast_time > 2`, which is taken as it is.
+    max_center_ratio
+        The largest `center_ratio` that counts: 0.3 for "exists", and else no bound.
+    level, share_of_best
+        For "xi": the ξ to reach (0.9), or a share of the best ξ at that n.
+    tolerance
+        For "statistics": one limit for the errors of TKE, covariance and spectrum, or a limit
+        for each variable that you name.
+    share_of_starts
+        The share of the starts that must pass: half for "statistics", and else any one.
+
+    Returns
+    -------
+    (dataset, stabilizer, n_modes) DataArray
+        N, or NaN unless the coordinate `outcome` is "measured". The other outcomes are
+        "not_reached", "at_smallest", "still_rising", "no_data" and "not_applicable". The
+        coordinates `last_insufficient` and `first_sufficient` bracket the threshold.
+    """
+    table = case_table(results)
+    if not isinstance(criterion, str):
+        truth = truth_of_rows(along_case(results), criterion)[table["_row"]]
+        criterion = pd.Series(truth, table.index, name=getattr(criterion, "name", None))
+    arguments = (max_center_ratio, level, share_of_best, tolerance, share_of_starts)
+    return thresholds_in(table, criterion, *arguments)
+
+
+def thresholds_in(
     table: pd.DataFrame,
     criterion: str | pd.Series,
     max_center_ratio: float | None = None,
@@ -37,7 +89,7 @@ def minimum_basis(
     tolerance: float | Mapping[str, float] | None = None,
     share_of_starts: float | None = None,
 ) -> xr.DataArray:
-    """`criterion` is one of CRITERIA, or whether each row of `table` passes."""
+    """Find the thresholds in a case table. `criterion` is a name, or whether each row passes."""
     own = criterion if isinstance(criterion, pd.Series) else None
     criterion = choose("criterion", lower_case(criterion), CRITERIA) if own is None else "own"
     if tolerance is not None and criterion != "statistics":

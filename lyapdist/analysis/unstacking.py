@@ -16,7 +16,15 @@ from lyapdist.store.schema import FAULTS
 MAX_GRID_POINTS = 20_000_000
 
 
-def as_grid(results: xr.Dataset) -> xr.Dataset:
+def grid(results: xr.Dataset) -> xr.Dataset:
+    """Rearrange the results with the study's axes as dimensions.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over dataset, stabilizer, n_modes, N, perturbation, seed and each swept option. N is
+        `basis_ratio` if the spec stated ratios, and else `n_basis`. Gaps are NaN, "" or false.
+    """
     results = along_case(results)
     table = plain_table(results)
     if table.empty:
@@ -54,11 +62,11 @@ def as_grid(results: xr.Dataset) -> xr.Dataset:
         for name, variable in results.variables.items()
         if name not in axes
     }
-    grid = xr.Dataset(variables, coordinates, results.attrs)
+    found = xr.Dataset(variables, coordinates, results.attrs)
     if "reynolds" in table:
         reynolds = table.groupby("dataset")["reynolds"].first()[factors["dataset"][1]].to_numpy()
-        grid = grid.assign_coords(reynolds=("dataset", reynolds, results["reynolds"].attrs))
-    return grid.set_coords([name for name in results.coords if name in grid.variables])
+        found = found.assign_coords(reynolds=("dataset", reynolds, results["reynolds"].attrs))
+    return found.set_coords([name for name in results.coords if name in found.variables])
 
 
 def _spread(variable: xr.Variable, rows: Any, axes: list[str]) -> xr.Variable:

@@ -7,7 +7,6 @@ a Langevin model with every β_i > 0. An average of Q that preserve energy prese
 """
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -26,7 +25,7 @@ from lyapdist.blending.terms import (
     terms_of,
     turned,
 )
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
@@ -44,7 +43,12 @@ _CONSTANT_ENERGY = 0.1  # its standard deviation, over its mean
 
 
 def interpolate(
-    models: Iterable[FlowModel], reynolds: float, n_modes: int, **options: Any
+    models: Iterable[FlowModel | ReducedModel],
+    reynolds: float,
+    n_modes: int,
+    *,
+    insist: bool = False,
+    **options: Any,
 ) -> tuple[FlowModel, ReducedModel]:
     """Predict the flow at a Reynolds number between those of your simulations.
 
@@ -59,6 +63,10 @@ def interpolate(
     reynolds : float
         Within the range of the flows.
     n_modes : int
+    insist : bool
+        Go on though a fit failed, the flows differ by their speed, their modes overlap by less
+        than 0.5, or a short run of the blend misses their covariance by over 60%. The reduced
+        model then states those `faults`.
     **options
         Those of `langevin`, but for `rotate`, and `allow_energy_defect`.
 
@@ -72,7 +80,9 @@ def interpolate(
     """
     family = Family(models, n_modes, options)
     reynolds = checked("reynolds", reynolds, Positive)
-    return blend(family, *neighbours(family.flows, reynolds), reynolds)
+    model, reduced = blend(family, *neighbours(family.flows, reynolds), reynolds)
+    refuse(reduced.faults, insist)
+    return model, reduced
 
 
 def neighbours(flows: list[Flow], reynolds: float) -> tuple[Flow, Flow]:
@@ -102,16 +112,18 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
         "overlap": overlap,
         "overlaps": np.linalg.svd(overlaps, compute_uv=False).tolist(),
     }
-    if weight in (0, 1):
-        flow = high if weight else low
-        return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, flow.fit(), about)
+    used = [flow for flow, share in ((low, 1 - weight), (high, weight)) if share]
+    faults = [f"At Re {one.reynolds:g}: {fault}" for one in used for fault in one.fit().faults]
+    if len(used) == 1:
+        (flow,) = used
+        reduced = replace(flow.fit(), faults=tuple(faults))
+        return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, reduced, about)
+    faults += family.speed_faults(low, high)
     if overlap < LEAST_OVERLAP:
-        warnings.warn(
+        faults.append(
             f"The modes at Re {low.reynolds:g} and {high.reynolds:g} overlap by only "
             f"{overlap:.2f}, and a blend needs about {LEAST_OVERLAP:g}. The flow may change its "
-            "kind between them. Add a simulation there, or check the blend with cross_validate.",
-            LyapdistWarning,
-            stacklevel=4,
+            "kind between them. Add a simulation there, or check the blend with cross_validate."
         )
 
     terms = averaged(_terms(low), turned(_terms(high), facing), weight)
@@ -130,7 +142,7 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
     modes = np.tensordot(orthonormalising, modes, (0, 0))
     mean = (1 - weight) * low.mean + weight * high.mean
     reduced = _with_energy(turned(terms, axes), moments, max(time_scale(low), time_scale(high)))
-    reduced = replace(reduced, calibration=_calibration(shares))
+    reduced = replace(reduced, calibration=_calibration(shares), faults=(*faults, *reduced.faults))
     return _pair(family, reynolds, mean, modes, moments, reduced, about)
 
 
@@ -172,14 +184,13 @@ def _with_energy(terms: Terms, moments: Array, radian: float) -> ReducedModel:
     ratio = np.clip(ratio, 1 / _MOST_SCALING, _MOST_SCALING)
     changes = (states - states.mean(axis=1, keepdims=True)).reshape(-1, len(moments))
     covariance = ratio * changes.T @ changes / len(changes)
+    faults = []
     if (miss := np.linalg.norm(covariance - moments) / np.linalg.norm(moments)) > _MOST_MISS:
-        warnings.warn(
+        faults.append(
             f"A run of the blend misses the covariance of its neighbours by {miss:.0%}, so it has "
-            "settled on another kind of motion. Try another n_modes, or add a simulation nearby.",
-            LyapdistWarning,
-            stacklevel=5,
+            "settled on another kind of motion. Try another n_modes, or add a simulation nearby."
         )
-    return model_of(amplified(terms, math.sqrt(ratio)))
+    return replace(model_of(amplified(terms, math.sqrt(ratio))), faults=tuple(faults))
 
 
 def _calibration(shares: Iterable[tuple[Flow, float, Array]]) -> dict[str, Array]:
@@ -208,6 +219,8 @@ def _pair(
 ) -> tuple[FlowModel, ReducedModel]:
     first = family.flows[0].model
     grid = {"grid": first.metadata["grid"]} if first.grid else {}
+    sources = [flow.model for flow in family.flows if flow.reynolds in about["neighbours"]]
+    faults = [fault for source in sources for fault in source.faults]
     has_components = bool(first.grid or first.mesh or first.spatial_weights is not None)
     model = FlowModel(
         reduced.system,
@@ -217,6 +230,6 @@ def _pair(
         mean_flow=mean,
         mesh=first.mesh,
         spatial_weights=family.weights.reshape(mean.shape)[0] if has_components else None,
-        metadata={**grid, "interpolation": about},
+        metadata={**grid, "interpolation": about, **({"faults": faults} if faults else {})},
     )
-    return model, replace(reduced, origin=origin_of(model.system, reduced.transform))
+    return model, replace(reduced, flow=model, origin=origin_of(model.system, reduced.transform))

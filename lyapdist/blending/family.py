@@ -1,25 +1,29 @@
 """Flows on one grid at several Reynolds numbers, each with its own Langevin model."""
 
-import warnings
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.fields.inner_product import gram, weights_of
 from lyapdist.fields.states import matching_cells
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.methods import StabilizationResult, get_stabilizer, stabilize
 from lyapdist.validation import whole_number
 
 # A built-in flow's modes are sampled on a grid, where they are only nearly orthonormal.
 _ORTHONORMAL = 0.2
 _SAME_GRID = 1e-6  # of an axis' length
+# Flows differ by their speed if that explains this share of a change that is at least so large.
+_SPEED_SHARE = 0.75
+_LEAST_CHANGE = 0.03
 
 _fits: WeakKeyDictionary[FlowModel, dict[object, StabilizationResult]] = WeakKeyDictionary()
 
@@ -51,19 +55,11 @@ class Flow:
         known = _fits.setdefault(self.model, {})
         key = (n, *sorted(self.options.items()))
         if key not in known:
-            with warnings.catch_warnings():  # its build has said so, and an outflow has a defect
-                warnings.filterwarnings("ignore", "Q preserves energy only roughly")
-                try:
-                    known[key] = stabilize(self.model, n, n, "langevin", **self.options)
-                except LyapdistError as error:
-                    raise LyapdistError(f"The flow at Re {self.reynolds:g}: {error}") from None
-        if known[key].status != "converged":
-            warnings.warn(
-                f"The fit at Re {self.reynolds:g} ended as {known[key].status}, so the blend is "
-                f"bounded but may be poor. {known[key].message}",
-                LyapdistWarning,
-                stacklevel=4,
-            )
+            try:
+                fit = stabilize(self.model, n, n, "langevin", insist=True, **self.options)
+            except LyapdistError as error:
+                raise LyapdistError(f"The flow at Re {self.reynolds:g}: {error}") from None
+            known[key] = replace(fit, flow=None)  # or the flow would keep itself alive
         return known[key]
 
 
@@ -71,7 +67,7 @@ class Family:
     """The `flows`, by rising Reynolds number, and the `weights` of their one inner product."""
 
     def __init__(
-        self, models: Iterable[FlowModel], n_modes: int, options: Mapping[str, Any]
+        self, models: Iterable[FlowModel | ReducedModel], n_modes: int, options: Mapping[str, Any]
     ) -> None:
         ordered = _by_reynolds(models)
         n = whole_number("n_modes", n_modes, 1, min(model.n_modes for model in ordered))
@@ -91,12 +87,32 @@ class Family:
     def gram(self, first: Array, second: Array) -> Array:
         return gram(first, second, self.weights)
 
+    def speed_faults(self, low: Flow, high: Flow) -> list[str]:
+        """The fault of two flows whose Reynolds numbers differ by their speed, as in a tunnel."""
+        slow, fast = (
+            self.gram(flow.mean[None], flow.mean[None]).item() + flow.moments.trace()
+            for flow in (low, high)
+        )
+        viscosities = [flow.model.metadata.get("viscosity") for flow in (low, high)]
+        scale = high.reynolds / low.reynolds  # of the speed, if the fluid and the size are the same
+        if all(viscosities):
+            scale *= viscosities[1] / viscosities[0]
+        ratio = math.sqrt(fast / slow)
+        if abs(scale - 1) < _LEAST_CHANGE or math.log(ratio, scale) < _SPEED_SHARE:
+            return []
+        return [
+            f"The flow at Re {high.reynolds:g} has {ratio:.3g} times the speed of that at Re "
+            f"{low.reynolds:g}, and a blend needs flows that differ in their viscosity alone. Make "
+            "each dimensionless with its own speed U: build it from u / U, t · U and viscosity / U."
+        ]
 
-def _by_reynolds(models: Iterable[FlowModel]) -> list[FlowModel]:
+
+def _by_reynolds(models: Iterable[FlowModel | ReducedModel]) -> list[FlowModel]:
     given = list(models) if isinstance(models, Iterable) else []
-    if len(given) < 2 or not all(isinstance(model, FlowModel) for model in given):
+    if len(given) < 2:
         raise LyapdistError("Give a list of two or more flows, from build_model or load_model.")
-    for number, model in enumerate(given, start=1):
+    flows = [as_flow_model(model) for model in given]
+    for number, model in enumerate(flows, start=1):
         if not (model.reynolds or 0) > 0:
             raise LyapdistError(
                 f"Flow {number} has no Reynolds number. Build or load it with the option reynolds."
@@ -111,7 +127,7 @@ def _by_reynolds(models: Iterable[FlowModel]) -> list[FlowModel]:
                 f"The flow at Re {model.reynolds:g} has no coefficients with times to fit to. Give "
                 "the flow's own model, not an export."
             )
-    ordered = sorted(given, key=lambda model: model.reynolds or 0)
+    ordered = sorted(flows, key=lambda model: model.reynolds or 0)
     for low, high in pairwise(ordered):
         if low.reynolds == high.reynolds:
             raise LyapdistError(
@@ -156,3 +172,53 @@ def common_order(model: FlowModel, first: FlowModel) -> np.ndarray | slice | Non
         if np.abs(points - wanted).max() > _SAME_GRID * np.ptp(wanted):
             return None
     return slice(None)
+
+
+def can_blend(model: FlowModel) -> bool:
+    needed = (model.spatial_modes, model.mean_flow, model.coefficients, model.times)
+    return bool(model.reynolds) and all(part is not None for part in needed)
+
+
+def families(datasets: Iterable[tuple[str, FlowModel]]) -> list[dict[str, FlowModel]]:
+    """Group a study's datasets by grid or mesh. Each group has two or more Reynolds numbers."""
+    found: list[dict[str, FlowModel]] = []
+    for name, model in datasets:
+        if not can_blend(model):
+            continue
+        for family in found:
+            models = list(family.values())
+            if common_order(model, models[0]) is not None:
+                if all(other.fingerprint != model.fingerprint for other in models):
+                    family[name] = model
+                break
+        else:
+            found.append({name: model})
+    return [one for one in found if len({model.reynolds for model in one.values()}) > 1]
+
+
+def without_replicates(family: Mapping[str, FlowModel]) -> list[FlowModel]:
+    """A group's models, unless it has two at one Reynolds number, of which neither is the flow."""
+    for reynolds in sorted({model.reynolds or 0 for model in family.values()}):
+        if len(names := [name for name, one in family.items() if one.reynolds == reynolds]) > 1:
+            raise LyapdistError(
+                f"The datasets {', '.join(names)} are all at Re {reynolds:g}. Choose one, with "
+                "--dataset or select, or build one model from them with snapshots = [...]."
+            )
+    return list(family.values())
+
+
+def only_family(datasets: Iterable[tuple[str, FlowModel]]) -> list[FlowModel]:
+    """The models of a study's one group of datasets that can be blended."""
+    found = families(datasets)
+    if not found:
+        raise LyapdistError(
+            "No two datasets have spatial modes on one grid or mesh, and different Reynolds "
+            "numbers. Give them spatial_modes = true and reynolds in the spec."
+        )
+    if len(found) > 1:
+        groups = "; ".join(", ".join(family) for family in found)
+        raise LyapdistError(
+            f"The datasets lie on {len(found)} grids or meshes ({groups}). Choose those of one, "
+            "with --dataset or select."
+        )
+    return without_replicates(found[0])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lyapdist.cli.common import overwrite_option
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
@@ -107,12 +108,14 @@ def list_models(cache: Path | None) -> None:
 )
 @click.option("--mode-snapshots", type=int, help="Snapshots: how many of them the modes come from.")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Save a copy here.")
+@overwrite_option
 @click.option("--dry-run", is_flag=True, help="Only say what would be built, and its cost.")
 @_CACHE
 def build(
     source: str,
     reynolds: tuple[float, ...],
     out: Path | None,
+    overwrite: bool,
     dry_run: bool,
     cache: Path | None,
     **settings: Any,
@@ -127,9 +130,9 @@ def build(
     """
     from lyapdist.building import cache as builds
     from lyapdist.building.recipes import parse_recipe
+    from lyapdist.files import check_output
     from lyapdist.formats import load_model, save_model
-    from lyapdist.formats.model_file import output_path
-    from lyapdist.readers.locate import files_behind
+    from lyapdist.formats.model_file import MODEL_FILE
 
     cache = cache or builds.default_cache_dir()
     table = _recipe_table(source, settings)
@@ -137,15 +140,8 @@ def build(
     recipes = recipes or [parse_recipe(table)]
     if out is not None and len(recipes) > 1:
         raise LyapdistError("--out takes one model. Give one --reynolds, or leave --out out.")
-    target = None if out is None else output_path(out).resolve()
-    if (
-        target
-        and "snapshots" in table
-        and target in files_behind(Path(source).expanduser().resolve())
-    ):
-        raise LyapdistError(
-            f"--out would overwrite the snapshots in {source}. Choose another name."
-        )
+    if out is not None:
+        check_output(out, MODEL_FILE, overwrite)
     for recipe in recipes:
         given = {key: value for key, value in recipe.as_table().items() if value != []}
         if "snapshots" in given and "modes" not in table:
@@ -165,7 +161,7 @@ def build(
         _print_checks(model)
         click.echo(f"Model: {path}")
         if out is not None:
-            save_model(model, out)
+            save_model(model, out, overwrite=overwrite)
             click.echo(f"Saved: {out}")
 
 

@@ -43,7 +43,7 @@ def forecast(
     the state's n coefficients.
     """
     from lyapdist.files import replacing
-    from lyapdist.formats.reduced_file import load_reduced
+    from lyapdist.formats.export import load_reduced
     from lyapdist.simulation import prediction
 
     out = out.expanduser()

@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import PATH, echo_rows, echo_table
-from lyapdist.cli.stabilize import check_destination, parse_setting
-from lyapdist.errors import LyapdistError
+from lyapdist.cli.common import PATH, echo_rows, echo_table, insist_option, overwrite_option
+from lyapdist.cli.stabilize import parse_setting
+from lyapdist.errors import LyapdistError, suggest
+from lyapdist.files import Kind, check_output, has_mark, writing
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from lyapdist.galerkin.model import FlowModel
+
+_MARK = "lyapdist interpolate"
+_PICTURE = Kind("a picture", (".png", ".pdf", ".svg"), has_mark(_MARK))
 
 
 @click.command()
@@ -27,19 +31,25 @@ if TYPE_CHECKING:
     metavar="KEY=VALUE",
     help="An option of langevin. Repeat it for more.",
 )
+@click.option("--dataset", "names", multiple=True, help="Of a store, one to use. Repeat it.")
 @click.option("--allow-energy-defect", is_flag=True, help="Go on though Q changes the energy.")
 @click.option("--validate", is_flag=True, help="Also predict each inner flow from the others.")
 @click.option("--plot", type=PATH, metavar="FILE.png", help="Draw TKE and frequency against Re.")
 @click.option("--out", metavar="FILE", help="Export the blend to a .mat, .npz or .nc file.")
+@overwrite_option
+@insist_option
 def interpolate(
     sources: tuple[str, ...],
     reynolds: float,
     n_modes: int,
     settings: tuple[str, ...],
+    names: tuple[str, ...],
     allow_energy_defect: bool,
     validate: bool,
     plot: Path | None,
     out: str | None,
+    overwrite: bool,
+    insist: bool,
 ) -> None:
     """Predict the flow at a Reynolds number between those of your simulations.
 
@@ -47,16 +57,16 @@ def interpolate(
     """
     from lyapdist.blending import blend, validation
     from lyapdist.formats.export import export_model
+    from lyapdist.formats.model_file import EXPORT
 
     options: dict[str, Any] = dict(map(parse_setting, settings))
     options["allow_energy_defect"] = allow_energy_defect
-    for source in sources:
-        if out is not None:
-            check_destination(out, source)
-    if plot is not None and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise LyapdistError(f"--plot is {plot}. Give a name that ends in .png, .pdf or .svg.")
-    models = _models(sources)
-    model, reduced = blend.interpolate(models, reynolds, n_modes, **options)
+    if out is not None:
+        check_output(out, EXPORT, overwrite)
+    if plot is not None:
+        check_output(plot, _PICTURE, overwrite)
+    models = _models(sources, names)
+    model, reduced = blend.interpolate(models, reynolds, n_modes, insist=insist, **options)
     about = model.metadata["interpolation"]
     shares = zip(about["weights"], about["neighbours"], strict=True)
     echo_rows(
@@ -69,17 +79,17 @@ def interpolate(
     )
     if out is not None:
         attributes = {"stabilizer": "langevin", "n_modes": n_modes, "interpolation": about}
-        export_model(reduced, out, model, attributes)
+        export_model(reduced, out, attributes=attributes, overwrite=overwrite, insist=insist)
         echo_rows([("Exported", out)])
     if plot is not None:
-        _save_plot(models, n_modes, options, plot.expanduser())
+        _save_plot(models, n_modes, options, plot, overwrite)
         echo_rows([("Picture", str(plot))])
     if validate:
         _echo_errors(validation.cross_validate(models, n_modes, **options))
 
 
-def _models(sources: tuple[str, ...]) -> list["FlowModel"]:
-    from lyapdist.blending.grouping import only_family
+def _models(sources: tuple[str, ...], names: tuple[str, ...]) -> list["FlowModel"]:
+    from lyapdist.blending.family import only_family
     from lyapdist.formats import load_model
     from lyapdist.store.commit import COMMIT_FILE, read_commit
 
@@ -87,18 +97,23 @@ def _models(sources: tuple[str, ...]) -> list["FlowModel"]:
     if len(sources) > 1 or not (store / COMMIT_FILE).exists():
         return [load_model(source) for source in sources]
     commit = read_commit(store)
-    return only_family((name, commit.read_model(name)) for name in commit.datasets)
+    for name in set(names) - commit.datasets.keys():
+        raise LyapdistError(f"There is no dataset {name!r}. {suggest(name, commit.datasets)}")
+    return only_family((name, commit.read_model(name)) for name in names or commit.datasets)
 
 
-def _save_plot(models: list["FlowModel"], n: int, options: dict[str, Any], path: Path) -> None:
+def _save_plot(
+    models: list["FlowModel"], n: int, options: dict[str, Any], path: Path, overwrite: bool
+) -> None:
     from matplotlib.figure import Figure
 
     from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
-    from lyapdist.files import replacing
 
     figure = plot_reynolds(models, n, Figure(FIGURE_SIZE), **options)
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=140)
+    with writing(path, _PICTURE, overwrite) as scratch:
+        figure.savefig(
+            scratch, format=path.suffix[1:].lower(), dpi=140, metadata={"Creator": _MARK}
+        )
 
 
 def _echo_errors(errors: "xr.Dataset") -> None:

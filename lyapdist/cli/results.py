@@ -5,34 +5,30 @@ from pathlib import Path
 
 import click
 
-from lyapdist.cli.common import PATH, store_argument
+from lyapdist.cli.common import PATH, insist_option, overwrite_option, store_argument
 
 
-def _output(store: Path, out: Path | None, *suffixes: str) -> Path:
-    """`out`, or else a file beside the store. A wrong suffix may be a slip that loses a file."""
-    from lyapdist.errors import LyapdistError
-
-    path = out.expanduser() if out else store.resolve().with_suffix(suffixes[0])
-    if path.suffix.lower() not in suffixes:
-        raise LyapdistError(f"--out is {path}. Give a file name that ends in {suffixes[0]}.")
-    return path
+def _beside(store: Path, suffix: str) -> Path:
+    return store.resolve().with_suffix(suffix)
 
 
 @click.command()
 @store_argument
 @click.option("--out", type=PATH, metavar="FILE.html", help="By default beside the store.")
-def report(store: Path, out: Path | None) -> None:
+@overwrite_option
+def report(store: Path, out: Path | None, overwrite: bool) -> None:
     """Write a store's results as one HTML page.
 
     The page needs no network and runs no script, so you can mail it. The study may still be
     running.
     """
-    from lyapdist.analysis.report import write_report
+    from lyapdist.analysis.report import REPORT, write_report
     from lyapdist.analysis.report.findings import UNUSED
+    from lyapdist.files import check_output
     from lyapdist.store.reader import open_store
 
-    path = _output(store, out, ".html", ".htm")
-    answer, *cautions = write_report(open_store(store, without=UNUSED), path)
+    path = check_output(out or _beside(store, ".html"), REPORT, overwrite)
+    answer, *cautions = write_report(open_store(store, without=UNUSED), path, overwrite)
     if cautions:
         count = "warning" if len(cautions) == 1 else f"{len(cautions)} warnings"
         answer += f" Read the {count} at the top of the report before you rely on this."
@@ -42,7 +38,8 @@ def report(store: Path, out: Path | None) -> None:
 @click.command()
 @store_argument
 @click.option("--out", type=PATH, metavar="FILE.csv", help="By default beside the store.")
-def table(store: Path, out: Path | None) -> None:
+@overwrite_option
+def table(store: Path, out: Path | None, overwrite: bool) -> None:
     """Write a store's single values as CSV, one line a case.
 
     The file is UTF-8 with a byte-order mark, which Excel needs. Text that a spreadsheet would take
@@ -50,9 +47,9 @@ def table(store: Path, out: Path | None) -> None:
     """
     from lyapdist.analysis import open_results
 
-    path = _output(store, out, ".csv")
+    path = out or _beside(store, ".csv")
     results = open_results(store)
-    results.lyapdist.to_csv(path)
+    results.lyapdist.to_csv(path, overwrite=overwrite)
     click.echo(f"Wrote {results.sizes['case']:,} cases to {path}.")
 
 
@@ -60,15 +57,18 @@ def table(store: Path, out: Path | None) -> None:
 @store_argument
 @click.argument("case", type=int)
 @click.option("--out", type=PATH, required=True, metavar="FILE", help="Ends in .mat, .npz or .nc.")
-def export(store: Path, case: int, out: Path) -> None:
-    """Write one case's reduced model to a file."""
+@overwrite_option
+@insist_option
+def export(store: Path, case: int, out: Path, overwrite: bool, insist: bool) -> None:
+    """Write one case's reduced model to a file, with all that it needs to run and forecast.
+
+    A solve that failed, lies far from the flow's mean or splits a pair of modes is refused.
+    """
     from lyapdist.analysis import open_results, rows
     from lyapdist.formats.export import export_model
-    from lyapdist.store.schema import SOLVED
 
     results = open_results(store)
     row = rows.select_row(results, case)
-    model = results.lyapdist.flow_model(rows.value(row, "dataset"))
     names = (
         "case",
         "dataset",
@@ -81,7 +81,6 @@ def export(store: Path, case: int, out: Path) -> None:
         "residual",
     )
     about = {name: rows.value(row, name) for name in names}
-    export_model(rows.reduced_model(row, model), out, model, about)
-    if about["status"] not in SOLVED:
-        click.echo(f"Warning: its status is {about['status']}, so it has no certificate.", err=True)
+    reduced = rows.reduced_model(results, case)
+    export_model(reduced, out, attributes=about, overwrite=overwrite, insist=insist)
     click.echo(f"Wrote case {case} ({about['dataset']}, {about['stabilizer']}) to {out}.")

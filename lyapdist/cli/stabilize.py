@@ -1,7 +1,6 @@
 """`lyapdist stabilize`: one solve on one model."""
 
 import math
-import os
 import tomllib
 import warnings
 from collections.abc import Iterable
@@ -11,7 +10,8 @@ import click
 
 from lyapdist.cli.common import Row, echo_rows, insist_option, overwrite_option
 from lyapdist.cli.reader_flags import load_with_flags, reader_flags
-from lyapdist.errors import LyapdistError, LyapdistWarning, refuse
+from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.files import check_output
 
 if TYPE_CHECKING:
     from lyapdist.galerkin.model import FlowModel
@@ -71,13 +71,14 @@ def stabilize(
     """
     from lyapdist import methods
     from lyapdist.formats.export import export_model
+    from lyapdist.formats.model_file import EXPORT
     from lyapdist.galerkin.audit import audit_model
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
     options: dict[str, Any] = method.resolve(dict(map(parse_setting, settings)))
     if out is not None:
-        check_destination(out, source)
+        check_output(out, EXPORT, overwrite)
     model, doubts = load_with_flags(source, flags)
     for finding in doubts + audit_model(model).warnings:
         warnings.warn(finding, LyapdistWarning, stacklevel=1)
@@ -107,14 +108,12 @@ def stabilize(
 
         echo_rows(_scores(statistics.simulate(model, result, run), result.is_fitted))
     if out is not None:
-        refuse(result.faults, insist)
         case = {"model": source, "n_modes": n_modes, "n_basis": n_basis}
         start = {"perturbation": perturbation, "seed": seed}
-        figures = ("stabilizer", "status", "xi", "energy_ratio", "residual", "center_ratio")
-        outcome = {name: getattr(result, name) for name in figures}
         given = {name: value for name, value in flags.items() if value is not None}
-        attributes = case | start | outcome | options | result.parameters
-        export_model(result, out, model, attributes | {"reader_options": given})
+        attributes = case | start | options | result.parameters
+        attributes["reader_options"] = given
+        export_model(result, out, attributes=attributes, overwrite=overwrite, insist=insist)
         echo_rows([("Exported", out)])
 
 
@@ -141,15 +140,6 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         raise LyapdistError(
             f"--option {setting} needs a number, true or false, as in max_iterations=200."
         ) from None
-
-
-def check_destination(out: str, source: str) -> None:
-    from lyapdist.formats.loading import locate
-    from lyapdist.formats.model_file import output_path
-
-    paths = output_path(out), locate(source)
-    if all(map(os.path.exists, paths)) and os.path.samefile(*paths):
-        raise LyapdistError(f"--out {out} would overwrite the model itself. Choose another path.")
 
 
 def _outcome(result: "StabilizationResult") -> Iterable[Row]:

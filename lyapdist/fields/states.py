@@ -1,87 +1,113 @@
-"""From velocity fields to a model's states."""
+"""From velocity fields to a model's states: `project`."""
 
-import warnings
+import os
+import tempfile
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
-from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, refuse, warn
 from lyapdist.fields.inner_product import gram, weights_of
-from lyapdist.fields.velocity import mean_and_modes, positions, rotation
-from lyapdist.galerkin.arrays import Array
+from lyapdist.fields.velocity import mean_and_modes, positions
+from lyapdist.galerkin.arrays import Array, real_array
 from lyapdist.galerkin.mesh import Mesh
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.readers.source import open_source
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel, with_flow
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.readers import names
+from lyapdist.readers.grids.dataset import dataset_source
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import VELOCITY, SnapshotSource, open_source
+from lyapdist.times import unrounded
 
-_SAME_PLACE = 1e-5  # of the domain's size
+_SAME_PLACE = 0.02  # of the distance to the next point
+_SINGLE_PRECISION = 1e-6  # of the largest coordinate
 _ORTHONORMAL = 1e-3
+_MOST_MISSING = 0.2  # of a field's values
 # A field is foreign if the modes miss this many times the energy that they miss of the data,
 # and this share of the energy that they hold.
 _FOREIGN_FACTOR = 10.0
 _FOREIGN_SHARE = 0.1
-_INTERPOLATE = "Interpolate it to the coordinates of ld.reconstruct(model, [0]) first."
+_INTERPOLATE = "Interpolate it to the coordinates that ld.reconstruct gives first."
 
 
-def project(model: FlowModel, velocity: ArrayLike, reduced: ReducedModel | None = None) -> Array:
-    """Give the coefficients of velocity fields: the inverse of `reconstruct`.
+def project(
+    model: FlowModel | ReducedModel,
+    velocity: ArrayLike | xr.Dataset | str | Path,
+    reduced: ReducedModel | None = None,
+    *,
+    insist: bool = False,
+) -> Array:
+    """Give the states of velocity fields: the inverse of `reconstruct`.
 
-    They are the best fit in the inner product that the modes were built with.
+    They are the best fit in the inner product that the modes were built with. Up to a fifth of a
+    field may be masked or NaN, and the fit then uses the rest.
 
     Parameters
     ----------
-    model : FlowModel
-        One that was built with `spatial_modes=True`.
-    velocity : (..., component, x, y[, z]) or (..., component, cell) array or DataArray
-        Shaped as `reconstruct` returns it. A plain array has rising axes, or the cells in the
-        solver's own order. A DataArray's dimensions and points may come in any order.
+    model : ReducedModel or FlowModel
+        The model whose states to give. Its flow was built with `spatial_modes=True`.
+    velocity : array, DataArray, Dataset or path
+        Whatever the model was built from, or what `reconstruct` returns. A plain array is
+        (..., component, x, y[, z]) with rising axes, or (..., component, cell) with the cells in
+        the solver's own order. A DataArray's dimensions and points may come in any order.
     reduced : ReducedModel, optional
-        Give the state of this model, in its rotated modes.
+        With a flow model as `model`: the reduced model whose states to give.
+    insist : bool
+        Go on though the modes miss far more of the velocity than of their own data.
 
     Returns
     -------
-    (..., N) ndarray, or (..., n) with `reduced`
+    (..., n) ndarray, or (..., N) for a flow model
     """
-    mean, modes = mean_and_modes(model, None)
-    transform = np.eye(len(modes)) if reduced is None else rotation(model, reduced)
-    is_placed = False
-    if isinstance(velocity, xr.DataArray) and set(mean.dims) <= set(velocity.dims):
-        is_placed = set(mean.coords) <= set(velocity.coords)
-        velocity = _aligned(velocity, mean)
-    values = _checked(velocity, mean)
-    leading = values.shape[: -mean.ndim]
-    fields = values.reshape(-1, *mean.shape)
-    weights = weights_of(model)
+    flow, transform = _basis(model, reduced)
+    mean, modes = mean_and_modes(flow)
+    values = _values(flow, velocity, mean)
+    weights = weights_of(flow)
     overlaps = gram(modes, modes, weights)
-    _check_weights(model, overlaps)
-
-    def fit(ordered: Array) -> tuple[Array, float]:
-        """The coefficients (field, N), and the mean square of what they miss, in their units."""
-        changes = _fluctuations(ordered, mean.to_numpy(), modes)
-        products = gram(modes, changes, weights).T
-        states = np.asarray(np.linalg.lstsq(overlaps, products.T)[0].T, np.float64)
-        total = np.einsum("fp,fp,p->", changes, changes, weights)
-        missed = (total - np.vdot(states, products)) / overlaps.diagonal().mean()
-        return states, float(missed) / len(states)
-
-    states, missed = fit(fields)
-    if not is_placed and (order := _solver_order(model)) is not None:
-        states, missed = min((states, missed), fit(fields[..., order]), key=lambda one: one[1])
-    _warn_if_foreign(model, states, missed)
-    return (states[:, : len(transform)] @ transform).reshape(*leading, -1)
+    changes = (values - mean.to_numpy()).reshape(-1, mean.size)
+    is_missing = _missing(changes, modes)
+    changes[~np.isfinite(changes)] = 0.0
+    products = gram(changes, modes, weights)
+    states = np.asarray(np.linalg.lstsq(overlaps, products.T)[0].T, np.float64)
+    for row in np.flatnonzero(is_missing.any(axis=1)):
+        seen = gram(modes, modes, weights * ~is_missing[row])
+        states[row] = np.linalg.lstsq(seen, products[row])[0]
+    total = np.einsum("fp,fp,p->", changes, changes, weights)
+    missed = (total - np.vdot(states, products)) / overlaps.diagonal().mean() / len(states)
+    refuse(_foreign(flow, states, missed), insist)
+    _check_weights(flow, overlaps)
+    return (states[:, : len(transform)] @ transform).reshape(*values.shape[: -mean.ndim], -1)
 
 
-def _checked(velocity: ArrayLike, mean: xr.DataArray) -> Array:
-    try:
-        values = np.asarray(velocity, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise LyapdistError(
-            f"The velocity is a {type(velocity).__name__}. Give one array of numbers, with the "
-            "components along an axis, as reconstruct does."
-        ) from None
+def _basis(model: object, reduced: ReducedModel | None) -> tuple[FlowModel, Array]:
+    """The flow whose modes are fitted, and the transform from those to the states."""
+    if reduced is None and not isinstance(model, ReducedModel):
+        flow = as_flow_model(model)
+    else:
+        reduced = with_flow(model, reduced)
+        if reduced.flow is not None and reduced.flow.spatial_modes is not None:
+            return reduced.flow, reduced.transform  # more modes fit better, if not orthogonal
+        flow = reduced.data
+    return flow, np.eye(flow.n_modes)
+
+
+def _values(flow: FlowModel, velocity: Any, mean: xr.DataArray) -> Array:
+    """Any form of the velocity, as an array whose last axes are those of `mean`."""
+    if isinstance(velocity, xr.Dataset) and flow.mesh and "velocity" in velocity:
+        velocity = velocity["velocity"]
+    if isinstance(velocity, xr.Dataset | str | os.PathLike):
+        velocity = _read(flow, velocity)
+    if isinstance(velocity, xr.DataArray):
+        velocity = _aligned(velocity, mean)
+    values = real_array("The velocity", velocity)
+    if values.shape[-mean.ndim :] != mean.shape and values.shape[-1:] == (mean.size,):
+        values = values.reshape(*values.shape[:-1], *mean.shape)  # one component after another
     if values.shape[-mean.ndim :] != mean.shape or not values.size:
         layout = ", ".join(f"{name}: {length}" for name, length in mean.sizes.items())
         raise LyapdistError(
@@ -92,52 +118,105 @@ def _checked(velocity: ArrayLike, mean: xr.DataArray) -> Array:
     return values
 
 
+def _read(flow: FlowModel, snapshots: xr.Dataset | str | os.PathLike[str]) -> xr.DataArray:
+    """Read snapshots with the options of the flow's build. One alone has no dimension of time."""
+    recipe = flow.metadata.get("recipe", {})
+    keys = SourceOptions.model_fields.keys() - {"start", "stop", "stride"}
+    settings = {key: recipe[key] for key in keys & recipe.keys() if "flow" not in recipe}
+    options = SourceOptions.parse(settings | {"spacing": 1.0, "pressure": "none"})
+    if not isinstance(snapshots, xr.Dataset):
+        with open_source(Path(snapshots), options) as source:
+            fields = _fields(source)
+        return fields[0] if len(fields) == 1 else fields
+    time = names.time_name([*snapshots.dims, *snapshots.coords], options) or "time"
+    if time in snapshots.dims or (time in snapshots.coords and snapshots[time].ndim):
+        return _fields(dataset_source(snapshots, options))
+    return _fields(dataset_source(snapshots.expand_dims(time), options))[0]
+
+
+def _fields(source: SnapshotSource) -> xr.DataArray:
+    count = len(source.times)
+    with tempfile.TemporaryDirectory() as folder:
+        matrix = DiskMatrix(
+            Path(folder, VELOCITY), count, source.space.shape, source.dtype
+        ).create()
+        source.copy(np.arange(count), {VELOCITY: matrix}, lambda share: None)
+        values = matrix.read(slice(0, matrix.columns)).reshape(count, *matrix.shape)
+    geometry = source.space.geometry() or {}
+    if not isinstance(geometry, Mesh):
+        coordinates = {"component": list(geometry), **geometry}
+        return xr.DataArray(values, coordinates, ("time", *coordinates))
+    along = "point" if geometry.data_on_points else "cell"
+    places = zip(geometry.axes, positions(geometry).T, strict=True)
+    return xr.DataArray(
+        values, {axis: (along, one) for axis, one in places}, ("time", "component", along)
+    )
+
+
 def _aligned(velocity: xr.DataArray, mean: xr.DataArray) -> xr.DataArray:
-    """`velocity` with the dimensions of `mean` last, and its points in their order."""
+    """Put the dimensions of `mean` last, and the components and points in its order."""
+    velocity = _with_names_of(mean, velocity)
+    if not set(mean.dims[1:]) & set(velocity.dims):
+        return velocity  # no name says anything, so it is a plain array
+    if lacking := [str(name) for name in mean.dims if name not in velocity.dims]:
+        raise LyapdistError(
+            f"The velocity has the dimensions {velocity.dims}, and lacks {' and '.join(lacking)}. "
+            "Name its dimensions as reconstruct does."
+        )
     for dimension in mean.dims:
-        names = [name for name, one in mean.coords.items() if one.dims == (dimension,)]
-        if not names or not set(names) <= set(velocity.coords):
+        labels = [name for name, one in mean.coords.items() if one.dims == (dimension,)]
+        if not labels or not set(labels) <= set(velocity.coords):
             continue
         if dimension == "component":
-            if set(mean.component.values) <= set(velocity.component.values):
-                velocity = velocity.sel(component=mean.component)
-            continue
-        given, wanted = (np.column_stack([one[name] for name in names]) for one in (velocity, mean))
-        if (order := _places(given, wanted)) is None:
+            order: Any = names.component_order(velocity.component.values, mean.component.values)
+        else:
+            given, wanted = (_points(one, labels) for one in (velocity, mean))
+            order = _places(given, wanted)
+        if order is None or max(order, default=0) >= velocity.sizes[dimension]:
             raise LyapdistError(
-                f"The velocity is on another grid or mesh: its {' and '.join(map(str, names))} "
-                f"lack some of the model's points. {_INTERPOLATE}"
+                f"The velocity is on another grid or mesh: its {' and '.join(map(str, labels))} "
+                f"lack some of the model's. {_INTERPOLATE}"
             )
         velocity = velocity.isel({dimension: order})
     return velocity.transpose(..., *mean.dims)
+
+
+def _with_names_of(mean: xr.DataArray, velocity: xr.DataArray) -> xr.DataArray:
+    """Rename axes that differ in letter case, and a dimension whose labels are components."""
+    renamed = {}
+    for name in map(str, {*mean.dims, *mean.coords}):
+        if (own := names.find([name], [*velocity.dims, *velocity.coords])) not in (name, None):
+            renamed[own] = name
+    velocity = velocity.rename(renamed)
+    if "component" in mean.dims and "component" not in velocity.dims:
+        others = [name for name in velocity.dims if name not in mean.dims]
+        worded = [name for name in others if velocity[name].dtype.kind in "OSUT"]
+        fitting = [name for name in others if velocity.sizes[name] == len(mean) and name != "time"]
+        if len(found := worded or fitting) == 1:
+            return velocity.rename({found[0]: "component"})
+    return velocity
+
+
+def _points(field: xr.DataArray, axes: list[Hashable]) -> Array:
+    """The positions (point, axis) along one dimension."""
+    columns = [real_array(f"The coordinate {axis}", field[axis].values) for axis in axes]
+    return np.column_stack(columns).astype(np.float64)
 
 
 def _places(given: Array, wanted: Array) -> NDArray[np.intp] | None:
     """Where each of the `wanted` points (point, axis) is among the `given`, if all are there."""
     if np.array_equal(given, wanted):
         return np.arange(len(given))
-    if not np.isfinite(given).all():
+    if not len(given) or not np.isfinite(given).all():
         return None
+    spacing = KDTree(wanted).query(wanted, k=2)[0][:, 1]
+    slack = np.maximum(_SAME_PLACE * spacing, _SINGLE_PRECISION * np.abs(wanted).max())
     distances, order = KDTree(given).query(wanted)
-    return order if distances.max() <= _SAME_PLACE * np.ptp(wanted, axis=0).max() else None
-
-
-def _solver_order(model: FlowModel) -> NDArray[np.intp] | None:
-    """Up to version 0.2 a model kept no weights, and a 2-D mesh's cells in an order of its own.
-
-    While its snapshots are still there, this says where each of those cells is in them.
-    """
-    recipe = model.metadata.get("recipe", {})
-    if model.mesh is None or model.spatial_weights is not None or "snapshots" not in recipe:
-        return None
-    try:
-        parsed = parse_recipe(recipe)
-        assert isinstance(parsed, SnapshotRecipe)
-        with open_source(parsed.snapshots, parsed) as source:
-            mesh = source.space.geometry()
-    except LyapdistError:
-        return None
-    return matching_cells(mesh, model.mesh) if isinstance(mesh, Mesh) else None
+    if (distances > slack).any() and given.shape[1] == 1:  # an axis may have few digits
+        rising = np.argsort(given[:, 0])
+        distances, order = KDTree(unrounded(given[rising, 0])[:, None]).query(wanted)
+        order = rising[order]
+    return order if (distances <= slack).all() else None
 
 
 def matching_cells(given: Mesh, wanted: Mesh) -> NDArray[np.intp] | None:
@@ -149,44 +228,51 @@ def matching_cells(given: Mesh, wanted: Mesh) -> NDArray[np.intp] | None:
     return _places(positions(given), positions(wanted))
 
 
-def _fluctuations(fields: Array, mean: Array, modes: Array) -> Array:
-    """(field, value). A body's inside, where no mode moves, may be NaN."""
-    changes = (fields - mean).reshape(len(fields), -1)
-    if not np.isfinite(changes).all():
-        changes[:, ~modes.any(axis=0).ravel()] = 0.0
-    if missing := np.count_nonzero(~np.isfinite(changes)):
+def _missing(changes: Array, modes: Array) -> NDArray[np.bool_]:
+    """Find the values (field, value) that a fit lacks. Inside a body no mode needs any."""
+    is_missing = ~np.isfinite(changes)
+    if not is_missing.any():
+        return is_missing
+    moves = modes.any(axis=0).ravel()
+    is_missing &= moves
+    share = is_missing.sum(axis=1).max() / moves.sum()
+    if share > _MOST_MISSING:
         raise LyapdistError(
-            f"The velocity has {missing:,} values that are NaN or infinite. Fill them in, for "
-            "example from their neighbours or from model.mean_flow."
+            f"{share:.0%} of a velocity field is masked, NaN or infinite, and the limit is "
+            f"{_MOST_MISSING:.0%}. Leave that field out, or fill it in from its neighbours."
         )
-    return changes
+    if share:
+        text = f"Up to {share:.2%} of a velocity field is masked or NaN, so the fit uses the rest."
+        warn("missing velocity", text, stacklevel=3)
+    return is_missing
 
 
-def _check_weights(model: FlowModel, overlaps: Array) -> None:
-    has_geometry = model.spatial_weights is not None or model.mesh or model.grid
+def _check_weights(flow: FlowModel, overlaps: Array) -> None:
+    has_geometry = flow.spatial_weights is not None or flow.mesh or flow.grid
     error = np.abs(overlaps / overlaps.diagonal().mean() - np.eye(len(overlaps))).max()
     if not has_geometry and error > _ORTHONORMAL:
-        warnings.warn(
+        warn(
+            "unknown weights",
             "The model does not say in which inner product its modes are orthonormal, so the "
             "coefficients are a plain least-squares fit. Build it again, or add spatial_weights.",
-            LyapdistWarning,
             stacklevel=3,
         )
 
 
-def _warn_if_foreign(model: FlowModel, states: Array, missed: float) -> None:
-    """Fields in other units, or with cells or components in another order, fit no mode."""
-    if model.tke is None or model.coefficients is None:
-        usual = held = float(np.mean(np.sum(states**2, axis=1)))
-        usual /= _FOREIGN_FACTOR
-    else:
-        held = float(np.mean(np.sum(model.coefficients**2, axis=1)))
-        usual = 2 * float(model.tke.mean()) - held
-    if held and missed > max(_FOREIGN_FACTOR * usual, _FOREIGN_SHARE * held):
-        warnings.warn(
-            f"The modes miss much of this velocity: {np.sqrt(missed / held):.2g} times the rms "
-            "amplitude. Check its units, and the order of its components and cells. A DataArray "
-            "with coordinates is put in order for you.",
-            LyapdistWarning,
-            stacklevel=3,
-        )
+def _foreign(flow: FlowModel, states: Array, missed: float) -> list[str]:
+    """The fault of fields in other units, or with cells or components in another order.
+
+    `missed` is the mean square of what the modes miss of them.
+    """
+    data = states if flow.coefficients is None else flow.coefficients
+    held = float(np.mean(np.sum(data**2, axis=1)))
+    if flow.coefficients is None and flow.second_moments is not None:
+        held = float(flow.second_moments.trace())
+    usual = held if flow.tke is None else 2 * float(flow.tke.mean()) - held
+    if not held or missed <= max(_FOREIGN_FACTOR * usual, _FOREIGN_SHARE * held):
+        return []
+    return [
+        f"The modes miss much of this velocity: {np.sqrt(missed / held):.2g} times the rms "
+        "amplitude. Check its units, and the order of its components and cells. A DataArray with "
+        "coordinates, or the path of the snapshots, is put in order for you."
+    ]

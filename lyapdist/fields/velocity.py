@@ -1,4 +1,4 @@
-"""From a model's coefficients back to velocity fields."""
+"""From a model's states to velocity fields: `reconstruct`, and the geometry that they lie on."""
 
 from typing import TYPE_CHECKING
 
@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, exceeds
-from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.arrays import Array, in_named_order, user_array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.reduced import ReducedModel, check_belongs, check_reduced
+from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, with_flow
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.simulation.integration import Trajectories
 
@@ -18,10 +18,11 @@ if TYPE_CHECKING:
     import pyvista as pv
 
 _MAX_BYTES = 2**32
+_STATES = ("member", "time", "mode")
 
 
 def reconstruct(
-    model: FlowModel,
+    model: FlowModel | ReducedModel,
     coefficients: ArrayLike | Trajectories,
     reduced: ReducedModel | None = None,
     times: ArrayLike | None = None,
@@ -30,13 +31,13 @@ def reconstruct(
 
     Parameters
     ----------
-    model : FlowModel
-        One that was built with `spatial_modes=True`.
-    coefficients : (mode,) or (time, mode) array, or Trajectories
-        Those of the model's first modes. The result of `integrate` gives its times too, and
-        a dimension `member` if it has several.
+    model : ReducedModel or FlowModel
+        The model in whose modes the coefficients are. Its flow was built with `spatial_modes=True`.
+    coefficients : (mode,), (time, mode) or (member, time, mode) array, or Trajectories
+        Of a flow model, its first few modes will do. The result of `integrate` knows its own model
+        and times, and gives a dimension `member` if it has several.
     reduced : ReducedModel, optional
-        A result of `stabilize`, if the coefficients are those of its rotated modes.
+        With a flow model as `model`: the reduced model in whose modes the coefficients are.
     times : (time,) array, optional
         The result's time coordinate.
 
@@ -44,10 +45,10 @@ def reconstruct(
     -------
     xarray.DataArray
         (time, component, x, y[, z]) on a grid. On a mesh it is (time, component, cell) or
-        (time, component, point), with the positions as coordinates.
+        (time, component, point), with the positions as coordinates. It may take up to 4 GiB.
     """
-    mean, modes = mean_and_modes(model, reduced)
-    states = labelled(model, coefficients, times, len(modes), reduced is not None)
+    flow, states = flow_and_states(model, coefficients, reduced, times)
+    mean, modes = mean_and_modes(flow)
     size = 8 * mean.size * states.size // states.shape[-1]
     if size > _MAX_BYTES:
         taken, limit = exceeds(size / 2**30, _MAX_BYTES / 2**30, 3)
@@ -62,27 +63,97 @@ def reconstruct(
     return xr.DataArray(values, coordinates, (*leading.dims, *mean.dims), "velocity")
 
 
-def field_modes(model: FlowModel, reduced: ReducedModel | None = None) -> Array:
-    """The model's spatial modes, or those of `reduced`: (mode, component, ...)."""
-    modes = as_flow_model(model).spatial_modes
-    if modes is None:
+def flow_and_states(
+    model: FlowModel | ReducedModel,
+    coefficients: ArrayLike | Trajectories,
+    reduced: ReducedModel | None,
+    times: ArrayLike | None,
+) -> tuple[FlowModel, xr.DataArray]:
+    """Find the flow in the modes of some coefficients (..., mode), and label those."""
+    mark = None
+    if isinstance(coefficients, Trajectories):
+        if (own := coefficients.model) is not None:
+            mark = own.modes_mark
+            if mark and reduced is None and not isinstance(model, ReducedModel):
+                reduced = own
+        times = coefficients.times if times is None else times
+        coefficients = _whole_states(coefficients)
+    elif isinstance(coefficients, xr.DataArray) and "mode" in coefficients.coords:
+        mark = coefficients["mode"].attrs.get(MODES_MARK)
+    if reduced is not None or isinstance(model, ReducedModel):
+        reduced = with_flow(model, reduced)
+    if mark is not None and mark != (reduced.modes_mark if reduced else ""):
+        raise LyapdistError(
+            "These states are in the modes of another model. Give the reduced model that they came "
+            "from."
+        )
+    flow = reduced.data if reduced else as_flow_model(model)
+    if coefficients is flow.coefficients and times is None:
+        times = flow.times
+    states = _labelled(coefficients, times)
+    if not (flow.n_modes if reduced else 1) <= states.shape[-1] <= flow.n_modes:
+        raise LyapdistError(
+            f"The coefficients have the shape {states.shape}, but there are {flow.n_modes} modes. "
+            "Give the modes as the last axis."
+        )
+    return flow, states
+
+
+def _whole_states(run: Trajectories) -> Array:
+    if np.isnan(run.states).any():
+        raise LyapdistError(
+            f"The run stopped at t = {run.end_times.min():g} ({run.status}). Give the states and "
+            "the times before that."
+        )
+    return run.states[0] if len(run.states) == 1 else run.states
+
+
+def _labelled(coefficients: ArrayLike, times: ArrayLike | None) -> xr.DataArray:
+    values = user_array("coefficients", coefficients, _STATES, least_rank=1)
+    if isinstance(coefficients, xr.DataArray):
+        states = in_named_order("coefficients", coefficients, _STATES).copy(data=values)
+    else:
+        states = xr.DataArray(values, dims=_STATES[-values.ndim :])
+    if times is None or values.ndim == 1:
+        return states
+    clock = user_array("times", times, ("time",))
+    if len(clock) != values.shape[-2]:
+        raise LyapdistError(
+            f"There are {len(clock):,} times for {values.shape[-2]:,} states. Give one for each."
+        )
+    return states.assign_coords({states.dims[-2]: clock})
+
+
+def field_modes(flow: FlowModel) -> Array:
+    """The flow's spatial modes, (mode, component, ...), or an error that says how to get them."""
+    if flow.spatial_modes is None:
         raise LyapdistError(
             "The model has no spatial modes, so it has no velocity fields. Build it with "
             "spatial_modes = true (on the command line, --spatial-modes)."
         )
-    if reduced is None:
-        return modes
-    transform = rotation(model, reduced)
-    return np.tensordot(transform, modes[: len(transform)], (0, 0))
+    return flow.spatial_modes
 
 
-def rotation(model: FlowModel, reduced: ReducedModel) -> Array:
-    """X (N, n), or the identity if `model` was read from the export of `reduced`."""
-    check_reduced(reduced)
-    if model.coefficients is None and np.array_equal(model.system.linear, reduced.system.linear):
-        return np.eye(model.n_modes)
-    check_belongs(model, reduced)
-    return reduced.transform
+def mean_and_modes(flow: FlowModel) -> tuple[xr.DataArray, Array]:
+    """The mean flow with its dimensions and coordinates, and the spatial modes."""
+    modes = field_modes(flow)
+    if flow.mean_flow is None:
+        raise LyapdistError(
+            "The model has spatial modes but no mean flow. Build it again, or add the mean flow "
+            "to its file as mean_flow, in the shape of one mode and without NaN."
+        )
+    coordinates: dict[str, object] = {}
+    if mesh := flow.mesh:
+        dimensions = ["component", "point" if mesh.data_on_points else "cell"]
+        coordinates["component"] = list(mesh.axes)
+        for axis, places in zip(mesh.axes, positions(mesh).T, strict=True):
+            coordinates[axis] = dimensions[1], places
+    elif grid := flow.grid:
+        dimensions = ["component", *grid]
+        coordinates = {"component": list(grid), **grid} if len(grid) == modes.shape[1] else {**grid}
+    else:
+        dimensions = [f"space_{axis}" for axis in range(flow.mean_flow.ndim)]
+    return xr.DataArray(flow.mean_flow, coordinates, dimensions), modes
 
 
 def as_pyvista(mesh: Mesh) -> "pv.UnstructuredGrid":
@@ -96,61 +167,3 @@ def positions(mesh: Mesh) -> Array:
     """Where a field's values lie: (value, axis)."""
     points = mesh.points if mesh.data_on_points else as_pyvista(mesh).cell_centers().points
     return np.array(points[:, ["xyz".index(axis) for axis in mesh.axes]])
-
-
-def mean_and_modes(model: FlowModel, reduced: ReducedModel | None) -> tuple[xr.DataArray, Array]:
-    modes = field_modes(model, reduced)
-    if model.mean_flow is None:
-        raise LyapdistError(
-            "The model has spatial modes but no mean flow. Build it again, or add the mean flow "
-            "to its file as mean_flow, in the shape of one mode and without NaN."
-        )
-    coordinates: dict[str, object] = {}
-    if mesh := model.mesh:
-        dimensions = ["component", "point" if mesh.data_on_points else "cell"]
-        coordinates["component"] = list(mesh.axes)
-        for axis, places in zip(mesh.axes, positions(mesh).T, strict=True):
-            coordinates[axis] = dimensions[1], places
-    elif grid := model.grid:
-        dimensions = ["component", *grid]
-        coordinates = {"component": list(grid), **grid} if len(grid) == modes.shape[1] else {**grid}
-    else:
-        dimensions = [f"space_{axis}" for axis in range(model.mean_flow.ndim)]
-    return xr.DataArray(model.mean_flow, coordinates, dimensions), modes
-
-
-def labelled(
-    model: FlowModel,
-    coefficients: ArrayLike | Trajectories,
-    times: ArrayLike | None,
-    size: int,
-    is_rotated: bool,
-) -> xr.DataArray:
-    """The coefficients (..., mode), with names for their dimensions and any times."""
-    if isinstance(coefficients, Trajectories):
-        if np.isnan(coefficients.states).any():
-            raise LyapdistError(
-                f"The run stopped at t = {coefficients.end_times.min():g} ({coefficients.status})."
-                " Give the states and the times before that."
-            )
-        runs = coefficients.states
-        times = coefficients.times if times is None else times
-        coefficients = runs[0] if len(runs) == 1 else runs
-    elif coefficients is model.coefficients and times is None:
-        times = model.times
-    rank = min(max(1, np.ndim(coefficients)), 3)
-    values = frozen_array("coefficients", coefficients, (None,) * rank)
-    if not (size if is_rotated else 1) <= values.shape[-1] <= size:
-        raise LyapdistError(
-            f"The coefficients have the shape {values.shape}, but there are {size} modes. Give "
-            "the modes as the last axis."
-        )
-    if isinstance(coefficients, xr.DataArray):
-        states = coefficients.copy(data=values)
-    else:
-        states = xr.DataArray(values, dims=("member", "time", "mode")[-rank:])
-    if times is None or rank == 1:
-        return states
-    return states.assign_coords(
-        {states.dims[-2]: frozen_array("times", times, values.shape[-2:-1])}
-    )

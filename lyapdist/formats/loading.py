@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from lyapdist.formats.interpret.series import add_separate_files
 from lyapdist.formats.nekrom import find_ops, read_nekrom
 from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.system import SystemWithoutClosure
 from lyapdist.spelling import option
 from lyapdist.text import read_bytes
 
@@ -72,13 +74,11 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
         raise LyapdistError(DISCRETE)
     with reading(source) as path:
         draft = read_draft(path, settings)
-        if "damping" in draft.reduced_terms:
-            raise LyapdistError(
-                "It is a reduced model with damping and noise, and its C, L and Q alone need not "
-                "be stable. Read it with load_reduced."
-            )
         add_separate_files(draft, settings)
-        return finish(draft, settings)
+        model = finish(draft, settings)
+    if "damping" in draft.reduced_terms:  # its modes serve, but nothing may run it without that
+        return replace(model, system=SystemWithoutClosure(*model.system.to_arrays().values()))
+    return model
 
 
 @contextmanager

@@ -1,4 +1,11 @@
-"""Checked, read-only float64 arrays."""
+"""The one door for users' arrays, and the forms in which Q is stored.
+
+Every public function reads its arrays with `user_array` or `frozen_array`. Named dimensions go by
+their names, a masked value is missing, and what is no array of real numbers is refused.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -7,17 +14,76 @@ from lyapdist.errors import LyapdistError
 
 Array = NDArray[np.float64]
 
+# What users call the dimensions that the functions document.
+_DIMENSIONS = {
+    **dict.fromkeys(("time", "times", "t", "sample", "samples", "snapshot", "snapshots"), "time"),
+    **dict.fromkeys(("mode", "modes", "coefficient"), "mode"),
+    **dict.fromkeys(("member", "members", "ensemble"), "member"),
+}
 
-def frozen_array(name: str, values: ArrayLike, shape: tuple[int | None, ...]) -> Array:
-    """A read-only C-ordered copy of real, finite `values`. None in `shape` allows any length."""
+
+def user_array(
+    name: str,
+    values: ArrayLike,
+    dimensions: Sequence[str],
+    least_rank: int | None = None,
+    may_miss: bool = False,
+) -> Array:
+    """Read an array whose axes are `dimensions`, such as ("member", "time", "mode").
+
+    With `least_rank`, the first of them may be absent. With `may_miss`, missing values are NaN.
+    """
+    if hasattr(values, "dims") and not isinstance(values, Mapping):
+        values = in_named_order(name, values, dimensions)
+    columns = [str(label).lower() for label in getattr(values, "columns", ())]
+    if len(columns) > 1 and "time" in map(_DIMENSIONS.get, columns):
+        raise LyapdistError(f"{name} has a column of times. Drop it, or make it the index.")
+    array = real_array(name, values)
+    least = len(dimensions) if least_rank is None else least_rank
+    if not least <= array.ndim <= len(dimensions):
+        forms = (", ".join(dimensions[first:]) for first in range(len(dimensions) - least + 1))
+        raise LyapdistError(
+            f"{name} has shape {array.shape}, but must have shape ({') or ('.join(forms)})."
+        )
+    return frozen_array(name, array, array.shape, may_miss)
+
+
+def in_named_order(name: str, values: Any, dimensions: Sequence[str]) -> Any:
+    """Transpose a DataArray so that the dimensions which it names stand as in `dimensions`."""
+    wanted = [_DIMENSIONS.get(one, one) for one in dimensions][-values.ndim :]
+    meanings = {_DIMENSIONS.get(str(one).lower(), one): one for one in values.dims}
+    if "mode" in wanted and meanings.keys() <= {"time", "member"}:
+        raise LyapdistError(f"{name} has the dimensions {values.dims}, and none for the modes.")
+    others = (one for one in values.dims if one not in map(meanings.get, wanted))
+    if values.ndim <= len(dimensions):
+        values = values.transpose(*(meanings.get(one) or next(others) for one in wanted))
+    modes = meanings.get("mode")
+    is_numbered = modes in values.coords and values[modes].dtype.kind in "iuf"
+    return values.sortby(modes) if is_numbered else values
+
+
+def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """Read real numbers of any shape, without a copy where it can. Masked values become NaN."""
+    if isinstance(values, Mapping):
+        raise LyapdistError(f"{name} is a {type(values).__name__}. Give one array of numbers.")
     try:
-        array = np.asarray(values)
-    except ValueError as error:
+        array = values if type(values) is np.ndarray else np.ma.asanyarray(values)
+    except (ValueError, TypeError) as error:
         raise LyapdistError(f"{name} is ragged. Give an array of numbers.") from error
     if array.dtype.kind == "c":
         raise LyapdistError(f"{name} is complex. Write the model in a real basis.")
     if array.dtype.kind not in "fiub":
         raise LyapdistError(f"{name} holds {array.dtype} values. Give an array of numbers.")
+    if np.ma.is_masked(array):
+        return np.ma.filled(array.astype(np.float64), np.nan)
+    return np.asarray(array)
+
+
+def frozen_array(
+    name: str, values: ArrayLike, shape: tuple[int | None, ...], may_miss: bool = False
+) -> Array:
+    """Copy real, finite `values` to a read-only array. None in `shape` allows any length."""
+    array = real_array(name, values)
     if array.ndim != len(shape) or any(
         wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
     ):
@@ -25,10 +91,11 @@ def frozen_array(name: str, values: ArrayLike, shape: tuple[int | None, ...]) ->
         raise LyapdistError(f"{name} has shape {array.shape}, but must have shape ({wanted}).")
     is_frozen = array.flags.owndata and not array.flags.writeable  # so it need not be copied
     array = np.array(array, dtype=np.float64, order="C", copy=None if is_frozen else True)
-    if not np.isfinite(array).all():
-        place = [int(index) for index in np.argwhere(~np.isfinite(array))[0]]
+    if (is_bad := np.isinf(array) if may_miss else ~np.isfinite(array)).any():
+        place = [int(index) for index in np.argwhere(is_bad)[0]]
         raise LyapdistError(
-            f"{name} holds NaN or infinity, first at index {place}. Give finite values."
+            f"{name} holds NaN or infinity, or a masked value, first at index {place}. Give finite "
+            "values."
         )
     array.flags.writeable = False
     return array

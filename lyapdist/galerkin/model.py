@@ -2,16 +2,16 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.arrays import Array, frozen_array, user_array
 from lyapdist.galerkin.mesh import MESH_ARRAYS, Mesh
 from lyapdist.galerkin.symmetry import pair_starts
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
@@ -30,6 +30,8 @@ _OPTIONAL_PARTS = {
     "mean_flow": "mean_flow",
     "spatial_weights": "spatial_weights",
 }
+SIGNAL_PREFIX = "signal_"
+_SIGNAL_NAME = re.compile(r"[A-Za-z]\w{0,39}", re.ASCII)  # as MATLAB takes it, with any prefix
 # What only pictures of the flow need. No result depends on these, and so no fingerprint does.
 FIELD_ARRAYS = ("spatial_modes", "mean_flow", "spatial_weights", *MESH_ARRAYS)
 
@@ -71,6 +73,8 @@ class FlowModel:
     spatial_weights : (...) array
         The weights of the inner product of one component of `spatial_modes`. Without them,
         `project` takes those of the grid or mesh.
+    signals : mapping of (time,) or (time, k) arrays
+        What else was recorded at the `times`, such as forces or probes. See `with_signals`.
     """
 
     system: GalerkinSystem
@@ -86,6 +90,7 @@ class FlowModel:
     mesh: Mesh | None = None
     shift_angles: Array | None = None
     spatial_weights: Array | None = None
+    signals: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.system, GalerkinSystem):
@@ -94,6 +99,9 @@ class FlowModel:
             )
         size = self.n_modes
         self._freeze("pod_eigenvalues", (size,))
+        if self.coefficients is not None:
+            states = user_array("coefficients", self.coefficients, ("time", "mode"))
+            object.__setattr__(self, "coefficients", states)
         self._freeze("coefficients", (None, size))
         samples = None if self.coefficients is None else len(self.coefficients)
         self._freeze("times", (samples,))
@@ -114,7 +122,12 @@ class FlowModel:
         if self.reynolds is not None:
             object.__setattr__(self, "reynolds", float(frozen_array("reynolds", self.reynolds, ())))
         if self.times is not None and (np.diff(self.times) <= 0).any():
-            raise LyapdistError("The times must increase. Sort the snapshots and drop repeats.")
+            raise LyapdistError(
+                "The times must increase. If they are those of several runs, give the runs as "
+                "lists to model_from_coefficients. Otherwise sort the snapshots, and drop repeats."
+            )
+        signals = {name: _signal(name, values, samples) for name, values in self.signals.items()}
+        object.__setattr__(self, "signals", signals)
         eigenvalues = self.pod_eigenvalues
         if eigenvalues is not None and not eigenvalues.min() > -1e-6 * eigenvalues.max():
             raise LyapdistError(
@@ -132,6 +145,7 @@ class FlowModel:
 
     def __repr__(self) -> str:
         parts = [name for name in _OPTIONAL_PARTS.values() if getattr(self, name) is not None]
+        parts += self.signals
         return f"FlowModel(n_modes={self.n_modes}, with: {', '.join(parts) or 'system only'})"
 
     @property
@@ -162,6 +176,26 @@ class FlowModel:
     def without_fields(self) -> "FlowModel":
         """The model without its spatial modes, mean flow and mesh. Its fingerprint is the same."""
         return self if self.spatial_modes is None else replace(self, spatial_modes=None)
+
+    def leading_data(self, size: int) -> "FlowModel":
+        """The data in the first `size` modes and any pair that they split, without equations."""
+        angles = self.shift_angles
+        if angles is not None and size - 1 in pair_starts(angles):
+            size = min(size + 1, self.n_modes)
+
+        def cut(part: Array | None, *axes: slice) -> Array | None:
+            return None if part is None else part[axes]
+
+        keep = slice(size)
+        return replace(
+            self,
+            system=UnknownSystem.of_size(size),
+            pod_eigenvalues=cut(self.pod_eigenvalues, keep),
+            coefficients=cut(self.coefficients, slice(None), keep),
+            covariance=cut(self.covariance, keep, keep),
+            shift_angles=cut(angles, keep),
+            spatial_modes=None,
+        )
 
     @cached_property
     def second_moments(self) -> Array | None:
@@ -201,6 +235,7 @@ class FlowModel:
         for key, name in _OPTIONAL_PARTS.items():
             if getattr(self, name) is not None:
                 arrays[key] = np.asarray(getattr(self, name))
+        arrays |= {SIGNAL_PREFIX + name: values for name, values in self.signals.items()}
         return arrays | (self.mesh.to_arrays() if self.mesh else {})
 
     @classmethod
@@ -212,42 +247,22 @@ class FlowModel:
         if "L" in arrays:
             system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
         else:
-            system = UnknownSystem.of_size(arrays["a"].shape[1])
+            sizes = [
+                arrays[key].shape[-1]
+                for key in ("a", "covariance", "pod_eigenvalues")
+                if key in arrays
+            ]
+            if not sizes:
+                raise LyapdistError("It has neither equations nor data. Save the model again.")
+            check_mode_count(sizes[0])
+            system = UnknownSystem.of_size(sizes[0])
+        parts["signals"] = {
+            key.removeprefix(SIGNAL_PREFIX): values
+            for key, values in arrays.items()
+            if key.startswith(SIGNAL_PREFIX)
+        }
         mesh = Mesh.from_arrays(arrays) if arrays.keys() >= set(MESH_ARRAYS) else None
         return cls(system, metadata=dict(metadata or {}), mesh=mesh, **parts)
-
-
-def model_from_coefficients(
-    coefficients: ArrayLike, times: ArrayLike, *, reynolds: float | None = None
-) -> FlowModel:
-    """Make a model of a flow from its modes' coefficients alone, without C, L or Q.
-
-    It serves the fitted stabilizers `langevin` and `langevin_null`. With `fit_q=True`, `langevin`
-    also fits a Q that preserves energy.
-
-    Parameters
-    ----------
-    coefficients : (time, mode) array_like
-        Those of orthonormal modes, the most energetic first.
-    times : (time,) array_like
-        Rising. They may be uneven, or have pauses.
-    reynolds : float, optional
-        A label for results.
-
-    Returns
-    -------
-    FlowModel
-    """
-    clock = frozen_array("times", times, (None,))
-    states = frozen_array("coefficients", coefficients, (None, None))
-    if len(states) != len(clock) or not states.size:
-        raise LyapdistError(
-            f"The coefficients have the shape {states.shape}, and there are {len(clock):,} times. "
-            "Give a row for each time, and a column for each mode."
-        )
-    check_mode_count(states.shape[1])
-    system = UnknownSystem.of_size(states.shape[1])
-    return FlowModel(system, coefficients=states, times=clock, reynolds=reynolds)
 
 
 def check_mode_count(count: int) -> None:
@@ -258,16 +273,47 @@ def check_mode_count(count: int) -> None:
         )
 
 
+@runtime_checkable
+class MadeFromFlow(Protocol):
+    """A reduced model, which will do wherever a function takes a flow model."""
+
+    @property
+    def flow(self) -> FlowModel | None: ...
+
+
 def as_flow_model(model: object) -> FlowModel:
-    """A bare system is a model without data."""
+    """The flow model that an argument stands for. A bare system is one without data."""
+    if isinstance(model, FlowModel):
+        return model
     if isinstance(model, GalerkinSystem):
         return FlowModel(model)
-    if not isinstance(model, FlowModel):
+    if not isinstance(model, MadeFromFlow):
         raise LyapdistError(
             f"The model is a {type(model).__name__}. Give a GalerkinSystem or a FlowModel, "
             "which load_model reads from a file."
         )
-    return model
+    if model.flow is None:
+        raise LyapdistError(
+            "This reduced model keeps none of its flow's data. Give the flow model too."
+        )
+    return model.flow
+
+
+def _signal(name: str, values: Any, samples: int | None) -> Array:
+    if not isinstance(name, str) or not _SIGNAL_NAME.fullmatch(name):
+        raise LyapdistError(
+            f"A signal is called {name!r}. Name it with a letter, and then up to 39 letters, "
+            "digits or underscores."
+        )
+    if samples is None:
+        raise LyapdistError(f"The signal {name} needs the flow's coefficients. Add those first.")
+    signal = user_array(f"The signal {name}", values, ("time", "channel"), least_rank=1)
+    if len(signal) != samples or not signal.size:
+        raise LyapdistError(
+            f"The signal {name} has shape {signal.shape}, and the flow has {samples:,} times. Give "
+            "a row for each of flow.times."
+        )
+    return signal
 
 
 def _is_covariance(matrix: Array) -> bool:

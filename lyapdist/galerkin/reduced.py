@@ -1,8 +1,10 @@
 """A reduced model: n modes rotated inside the span of N, and the terms that make it up."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +13,16 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.closure import stochastic_bounds
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.scales import data_radius
-from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure
+from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure, UnknownSystem
 from lyapdist.kernels.threads import one_blas_thread
 
 # Two copies of one model differ by less, even through a text file of six digits.
 _SAME_MODEL = 1e-5
 _COMPARED_MODES = 8
+MODES_MARK = "basis"  # the attribute of a `mode` coordinate that holds `ReducedModel.modes_mark`
+_GEOMETRY_KEYS = ("grid", "masked_share", "faults", "recipe")  # of a flow's metadata
 
 
 class Term(NamedTuple):
@@ -59,6 +63,8 @@ CLOSURE_TERMS = tuple(
 class ReducedModel:
     """A model of n modes, made from the first N modes of a flow.
 
+    It knows that flow, so it will do wherever a function takes a flow model.
+
     Attributes
     ----------
     transform : (N, n) ndarray
@@ -93,6 +99,7 @@ class ReducedModel:
     is_fitted: bool = field(default=False, kw_only=True, repr=False)
     quadratic_as_given: bool = field(default=False, kw_only=True, repr=False)
     origin: tuple[Array, ...] | None = field(default=None, kw_only=True, repr=False)
+    exported_flow: FlowModel | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("system", "centered_system") if self.closure else ():
@@ -109,6 +116,48 @@ class ReducedModel:
     def noise(self) -> Array | None:
         """σ (n, n) of the term σ dW, if the model has one."""
         return self.closure.get("noise")
+
+    @cached_property
+    def data(self) -> FlowModel:
+        """The flow in this model's own n modes, as a FlowModel without equations.
+
+        Its `coefficients` (time, n) are the states that `integrate` and `forecast` start from.
+        """
+        blank = FlowModel(UnknownSystem.of_size(len(self.center)))
+        own = replace(self.exported_flow or blank, system=blank.system)
+        flow = self.flow
+        if flow is None:
+            return replace(own, metadata=_geometry(own))
+        transform = self.transform
+        size = len(transform)
+        if flow.spatial_modes is not None:
+            own = replace(
+                blank,
+                spatial_modes=np.tensordot(transform, flow.spatial_modes[:size], (0, 0)),
+                mean_flow=flow.mean_flow,
+                mesh=flow.mesh,
+                spatial_weights=flow.spatial_weights,
+                metadata=flow.metadata,
+            )
+        states = flow.coefficients
+        moments = flow.second_moments
+        return replace(
+            own,
+            coefficients=None if states is None else states[:, :size] @ transform,
+            times=flow.times,
+            tke=flow.tke,
+            signals=flow.signals,
+            reynolds=flow.reynolds,
+            covariance=None if moments is None else transform.T @ moments[:size, :size] @ transform,
+            metadata=_geometry(own) | ({"faults": flow.faults} if flow.faults else {}),
+        )
+
+    @cached_property
+    def modes_mark(self) -> str:
+        """A short hash of the transform, which is empty if the modes are the flow's own first n."""
+        if np.array_equal(self.transform, np.eye(*self.transform.shape)):
+            return ""
+        return hashlib.sha256(np.ascontiguousarray(self.transform).tobytes()).hexdigest()[:12]
 
     def certificate(self) -> dict[str, float]:
         """The figures that stability rests on, in the model's own units.
@@ -164,6 +213,32 @@ class ReducedModel:
         }
 
 
+def _geometry(flow: FlowModel) -> dict[str, Any]:
+    """The metadata that reading and drawing fields needs, without the path of any snapshots."""
+    kept = {key: flow.metadata[key] for key in _GEOMETRY_KEYS if key in flow.metadata}
+    if "recipe" in kept:
+        kept["recipe"] = {key: one for key, one in kept["recipe"].items() if key != "snapshots"}
+    return kept
+
+
+def with_flow(model: object, reduced: object = None) -> ReducedModel:
+    """Resolve the arguments `(reduced)` or `(flow, reduced)` to one model that knows its flow.
+
+    In the second form, the flow takes the place of the one that `reduced` knew.
+    """
+    if reduced is None:
+        model, reduced = None, model
+    check_reduced(reduced)
+    assert isinstance(reduced, ReducedModel)
+    if model is None or model is reduced or (flow := as_flow_model(model)) is reduced.flow:
+        return reduced
+    is_its_export = "certificate" in flow.metadata and flow.n_modes == len(reduced.center)
+    if is_its_export and np.array_equal(flow.system.linear, reduced.system.linear):
+        return replace(reduced, exported_flow=flow)
+    check_belongs(flow, reduced)
+    return replace(reduced, flow=flow)
+
+
 def assemble(
     transform: Array, center: Array, centered: GalerkinSystem, closure: Mapping[str, Array]
 ) -> ReducedModel:
@@ -210,7 +285,7 @@ def check_belongs(model: FlowModel, reduced: ReducedModel) -> None:
         raise LyapdistError(
             f"The reduced model uses {size} modes, and the model has {model.n_modes}. {fix}"
         )
-    if reduced.origin is None:
+    if reduced.origin is None or model is reduced.flow:
         return
     radius = data_radius(model) or 1.0
     was, now = (
@@ -220,7 +295,7 @@ def check_belongs(model: FlowModel, reduced: ReducedModel) -> None:
             origin_of(model.system, reduced.transform),
         )
     )
-    if np.linalg.norm(was - now) > _SAME_MODEL * np.linalg.norm(was):
+    if was.shape != now.shape or np.linalg.norm(was - now) > _SAME_MODEL * np.linalg.norm(was):
         raise LyapdistError(
             "The reduced model was made from another model: their equations differ, so their "
             f"modes are not the same. {fix}"

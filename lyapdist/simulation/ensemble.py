@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.reduced import ReducedModel, check_belongs
+from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
@@ -132,8 +132,8 @@ class Ensemble:
 
 @one_blas_thread()
 def run_ensemble(
-    model: FlowModel | GalerkinSystem,
-    reduced: ReducedModel,
+    model: FlowModel | GalerkinSystem | ReducedModel,
+    reduced: ReducedModel | None = None,
     settings: SimulationSettings | None = None,
 ) -> Ensemble:
     """Run a reduced model as `simulate` does, and return the whole trajectories.
@@ -154,8 +154,8 @@ def run_ensemble(
     from lyapdist.kernels.lanes import read_only
     from lyapdist.kernels.moments import shift
 
-    model = as_flow_model(model)
-    check_belongs(model, reduced)
+    reduced = with_flow(model, reduced)
+    model = as_flow_model(reduced)
     settings = settings_or_defaults("settings", settings)
     if settings.held_out is None:
         has_halves = model.coefficients is not None and len(model.coefficients) >= 2 * MIN_SNAPSHOTS

@@ -1,7 +1,7 @@
 """Integrating an ensemble of a quadratic system with an adaptive Taylor series."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.system import GalerkinSystem
 
 # Without a stated limit, a member has blown up once it is this many times its natural size.
@@ -42,6 +43,8 @@ class Trajectories:
         NaN after a member has stopped.
     outcomes, end_times, steps : (member,)
         How each member ended, when, and after how many steps.
+    model : ReducedModel or None
+        The model in whose modes the states are. None for a bare system.
     """
 
     times: Array
@@ -49,6 +52,7 @@ class Trajectories:
     outcomes: tuple[RunStatus, ...]
     end_times: Array
     steps: NDArray[np.int64]
+    model: ReducedModel | None = field(default=None, repr=False)
 
     @property
     def status(self) -> RunStatus:

@@ -108,6 +108,7 @@ def integrate(
     if reduced.center.any():
         run.states[:] += reduced.center
         run.states[:, 0] = starts
+    run = replace(run, model=reduced if reduced is system else None)
     return run
 
 

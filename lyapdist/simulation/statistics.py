@@ -46,8 +46,8 @@ class LongTimeStatistics:
 
 @one_blas_thread()
 def simulate(
-    model: FlowModel | GalerkinSystem,
-    reduced: ReducedModel,
+    model: FlowModel | GalerkinSystem | ReducedModel,
+    reduced: ReducedModel | None = None,
     settings: SimulationSettings | None = None,
     scores: Iterable[str | Score] = (),
 ) -> LongTimeStatistics:

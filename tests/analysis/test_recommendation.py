@@ -65,15 +65,15 @@ def test_a_small_model_must_be_within_the_noise_in_every_error():
 
 def test_a_model_that_blew_up_on_another_dataset_is_passed_over():
     def ending(rows):
-        has_blown_up = (rows.dataset == "wild") & (rows.stabilizer == "dissipative")
+        has_blown_up = (rows.dataset == "wild") & (rows.stabilizer == "mine")
         return np.where(has_blown_up, "blew_up", "completed")
 
-    errors = {"dissipative": [0.1] * 3, "newton": [0.5] * 3}
+    errors = {"mine": [0.1] * 3, "newton": [0.5] * 3}
     results = scored(errors, ("calm", "wild"), simulation_status=ending)
     choices = results.lyapdist.recommend()
     assert list(choices.stabilizer) == ["newton", "newton"]
-    assert "dissipative broke down" in choices.reason.sel(dataset="calm").item()
-    alone = results.lyapdist.select(stabilizer="dissipative").lyapdist.recommend()
+    assert "mine broke down" in choices.reason.sel(dataset="calm").item()
+    alone = results.lyapdist.select(stabilizer="mine").lyapdist.recommend()
     assert "Take care" in alone.reason.sel(dataset="calm").item()
     assert alone.case.sel(dataset="wild") == -1
 
@@ -87,6 +87,15 @@ def test_failed_solves_and_relaxed_runs_are_not_chosen():
     assert results.lyapdist.recommend().n_modes == 6
 
 
+def test_a_model_that_is_known_to_be_bad_is_not_chosen():
+    errors = {"pod": [0.1] * 3, "newton": [0.1] * 3, "max_xi": [0.5] * 3}
+    results = scored(errors, center_ratio=lambda rows: 0.31 * (rows.stabilizer == "newton"))
+    assert results.lyapdist.recommend().stabilizer == "max_xi"
+    bad = results.lyapdist.select(stabilizer=["pod", "newton"]).lyapdist
+    assert bad.recommend().command == "" and "far from" in bad.recommend().reason.item()
+    assert bad.recommend(insist=True).command.item().endswith("--insist")
+
+
 def test_the_command_exports_the_model_from_its_own_store(stores, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     results = ld.open_results({"a": stores["larger"], "b c": stores["larger"]})
@@ -95,6 +104,6 @@ def test_the_command_exports_the_model_from_its_own_store(stores, tmp_path, monk
     _, *arguments = shlex.split(choice.command.item())
     assert cli(*arguments).exit_code == 0
     model = results.lyapdist.reduced_model(choice.case)
-    np.testing.assert_array_equal(np.load("b_c_flow.npz")["X"], model.transform)
+    np.testing.assert_array_equal(np.load(arguments[-1])["X"], model.transform)
     unkept = ld.open_results(stores["other"]).lyapdist.recommend()
     assert unkept.command.item() == ""

@@ -122,7 +122,7 @@ def test_the_intervals_cover_the_truth_about_95_times_in_100(name, truth, law):
 def test_a_plain_array_of_thresholds_can_be_fitted_and_pooled():
     n = np.arange(2, 8)
     coordinates = {"dataset": ["a", "b"], "stabilizer": ["s"], "n_modes": n}
-    fit = fit_laws(xr.DataArray([[2.0 * n], [8.0 * n]], coordinates), pool=True)
+    fit = fit_laws(None, xr.DataArray([[2.0 * n], [8.0 * n]], coordinates), pool=True)
     assert fit.ratio.item() == pytest.approx(4)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import lyapdist as ld
 from lyapdist.blending import terms
-from lyapdist.blending.family import Flow
+from lyapdist.blending.family import Flow, only_family
 
 pytestmark = pytest.mark.filterwarnings("error::lyapdist.LyapdistWarning")
 LOW, MIDDLE, HIGH = wave(80), wave(110), wave(160)
@@ -75,8 +75,8 @@ def test_every_blend_is_certified_and_comes_back_from_100_times_the_energy(optio
     draws = np.random.default_rng(len(str(options)))
     flows = [chaotic("cavity_re20000", 1, draws), chaotic("cavity_re30000", 2, draws)]
     for reynolds in draws.uniform(1, 2, 8):
-        with warnings.catch_warnings(action="ignore"):  # such modes make poor blends
-            model, reduced = ld.interpolate(flows, reynolds, 4, tuning_runs=8, **options)
+        # Such modes make poor blends.
+        model, reduced = ld.interpolate(flows, reynolds, 4, insist=True, tuning_runs=8, **options)
         assert reduced.is_certified
         usual = model.covariance.trace()
         starts = draws.normal(size=(8, 4))
@@ -105,8 +105,7 @@ def test_a_blend_is_exported_loaded_and_forecast(suffix, tmp_path):
     ld.export_model(reduced, path := tmp_path / f"blend{suffix}", model)
     loaded = ld.load_reduced(path)
     snapshot = ld.reconstruct(MIDDLE, MIDDLE.coefficients[0])
-    with pytest.warns(ld.LyapdistWarning, match="load_reduced"):
-        start = ld.project(ld.load_model(path), snapshot, loaded)
+    start = ld.project(loaded, snapshot)
     forecasts = [ld.forecast(one, start, TIMES[:10], members=8) for one in (reduced, loaded)]
     assert_allclose(*forecasts)
     later = ld.project(MIDDLE, ld.reconstruct(model, forecasts[0].mean("member")[-1], reduced))
@@ -126,9 +125,28 @@ def test_the_pictures_need_no_data():
         assert_allclose(line.get_ydata(), exact, rtol=0.02)
 
 
-def test_modes_that_hardly_overlap_are_warned_of():
-    with pytest.warns(ld.LyapdistWarning, match="overlap by only 0.[0-2]"):
-        assert ld.interpolate([LOW, wave(160, shortening=1.2)], 110, 4)[1].is_certified
+def test_modes_that_hardly_overlap_are_refused():
+    flows = [LOW, wave(160, shortening=1.2)]
+    with pytest.raises(ld.LyapdistError, match=r"overlap by only 0.[0-2]"):
+        ld.interpolate(flows, 110, 4)
+    _, reduced = ld.interpolate(flows, 110, 4, insist=True)
+    assert reduced.is_certified and "overlap" in reduced.faults[0]
+
+
+@pytest.mark.parametrize("known", [{}, {"viscosity": 0.01}])
+def test_flows_that_differ_by_their_speed_are_refused(known):
+    slow = replace(LOW, metadata=LOW.metadata | known)
+    fast = replace(
+        slow,
+        system=replace(LOW.system, linear=2 * LOW.system.linear),
+        pod_eigenvalues=4 * LOW.pod_eigenvalues,
+        coefficients=2 * LOW.coefficients,
+        times=TIMES / 2,
+        mean_flow=2 * LOW.mean_flow,
+        reynolds=160,
+    )
+    with pytest.raises(ld.LyapdistError, match="2 times the speed"):
+        ld.interpolate([slow, fast], 110, 4)
 
 
 def test_a_weak_mode_that_a_fit_lets_grow_does_not_take_over_the_blend(monkeypatch):
@@ -148,9 +166,9 @@ def test_a_weak_mode_that_a_fit_lets_grow_does_not_take_over_the_blend(monkeypat
     assert states.var(axis=0) == pytest.approx(MIDDLE.pod_eigenvalues, rel=0.3)
 
 
-def test_waves_that_travel_in_opposite_directions_are_warned_of():
+def test_waves_that_travel_in_opposite_directions_are_refused():
     backwards = replace(HIGH, coefficients=HIGH.coefficients * [1, -1, 1, -1])
-    with pytest.warns(ld.LyapdistWarning, match="another kind of motion"):
+    with pytest.raises(ld.LyapdistError, match="another kind of motion"):
         ld.interpolate([LOW, backwards], 1 / (0.561 / 80 + 0.439 / 160), 4)
 
 
@@ -184,3 +202,10 @@ def test_leaving_a_flow_out_shows_the_blend_ahead_of_its_nearest_neighbour():
 def test_refusals(flows, reynolds, cause):
     with warnings.catch_warnings(action="ignore"), pytest.raises(ld.LyapdistError, match=cause):
         ld.interpolate(flows, reynolds, 4)
+
+
+def test_replicates_in_a_study_are_named_and_copies_count_once():
+    other = replace(LOW, coefficients=1.1 * LOW.coefficients)
+    assert only_family([("a", LOW), ("copy", wave(80)), ("b", HIGH)]) == [LOW, HIGH]
+    with pytest.raises(ld.LyapdistError, match="a, c are all at Re 80"):
+        only_family([("a", LOW), ("b", HIGH), ("c", other)])

@@ -154,3 +154,20 @@ def test_fields_on_a_mesh(kind, on_points, tmp_path):
     ld.export_fields(model, model.coefficients, tmp_path / "run.nc")
     with xr.open_dataset(tmp_path / "run.nc") as file:
         xr.testing.assert_allclose(file.velocity, ld.reconstruct(model, model.coefficients))
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".nc"])
+def test_a_run_knows_its_model_and_an_export_its_flow(model, reduced, suffix, tmp_path):
+    start = model.coefficients[0] @ reduced.transform
+    run = ld.integrate(reduced, start, model.times[:5])
+    expected = ld.reconstruct(model, run.states[0] @ reduced.transform.T, times=run.times)
+    ld.export_model(reduced, tmp_path / f"m{suffix}", model)
+    loaded = ld.load_reduced(tmp_path / f"m{suffix}")
+    for one in (model, loaded):
+        xr.testing.assert_allclose(ld.reconstruct(one, run), expected, atol=1e-12)
+    named = xr.DataArray(run.states[0], {"time": run.times}, ("time", "mode")).T
+    xr.testing.assert_allclose(ld.reconstruct(loaded, named), expected, atol=1e-12)
+    assert len(drawn(ld.plot_modes(loaded, figure=Figure()))) == 2
+    np.testing.assert_allclose(*drawn(ld.plot_vorticity(loaded, time=0, figure=Figure())))
+    with pytest.raises(ld.LyapdistError, match="another model"):
+        ld.reconstruct(ld.stabilize(model, 4, 4, "pod"), run)

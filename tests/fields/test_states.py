@@ -62,9 +62,30 @@ def test_the_rotated_state_also_from_an_export_alone(tmp_path, suffix):
     expected = model.coefficients[:, :3] @ rotation
     assert_allclose(ld.project(model, fields, reduced), expected, atol=1e-9)
     ld.export_model(reduced, path := tmp_path / f"m{suffix}", model)
-    with warnings.catch_warnings(action="ignore"):  # two modes miss most of the random fields
-        found = ld.project(ld.load_model(path), fields, ld.load_reduced(path))
-    assert_allclose(found, expected, atol=1e-9)
+    loaded = ld.load_reduced(path)
+    assert_allclose(ld.project(ld.load_model(path), fields, loaded), expected, atol=1e-9)
+    assert_allclose(ld.project(loaded, fields), expected, atol=1e-9)
+    assert_allclose(loaded.data.coefficients, expected, atol=1e-12)
+
+
+def test_what_the_model_was_built_from_is_projected(tmp_path):
+    model, fields = on_a_grid("cut")
+    dataset = xr.Dataset({"u": fields[:, 0], "v": fields[:, 1]})
+    dataset.to_netcdf(tmp_path / "flow.nc")
+    for given in (dataset, tmp_path / "flow.nc", dataset[["v", "u"]].to_dataarray()):
+        assert_allclose(ld.project(model, given), model.coefficients, atol=1e-9)
+    assert_allclose(ld.project(model, dataset.isel(time=7)), model.coefficients[7], atol=1e-9)
+    rounded = fields.assign_coords(x=fields.x.round(2))
+    assert_allclose(ld.project(model, rounded), model.coefficients, atol=1e-9)
+
+
+def test_a_masked_value_is_missing_and_never_data():
+    model, _ = on_a_grid()
+    fields = ld.reconstruct(model, model.coefficients).values
+    fields[3, :, 5:7] = -999
+    with pytest.warns(ld.LyapdistWarning, match="uses the rest"):
+        found = ld.project(model, np.ma.masked_equal(fields, -999))
+    assert_allclose(found, model.coefficients, atol=1e-9)
 
 
 def test_a_built_in_flow_is_inverted_on_its_plotting_grid():
@@ -84,8 +105,11 @@ def test_what_cannot_be_projected():
         ((model.without_fields(), fields), "spatial_modes = true"),
         ((model, fields.assign_coords(x=fields.x + 0.01)), "another grid.*Interpolate"),
         ((model, fields.values[..., 1:]), r"\(component: 2, x: 14, y: 9\).*Interpolate"),
-        ((model, fields.where(fields.x > 0)), "NaN"),
-        ((model, fields.to_dataset(name="u")), "one array"),
+        ((model, fields.where(fields.x > 0.3)), "NaN"),
+        ((model, {"u": fields}), "one array"),
+        ((model, fields.isel(y=0)), "lacks y"),
+        ((model, fields.assign_coords(x=list("abcdefghijklmn"))), "coordinate x holds"),
+        ((model, 1000 * fields), "Check its units"),
         ((model, fields, model), "result of stabilize"),
     ]:
         with pytest.raises(ld.LyapdistError, match=cause):
@@ -97,7 +121,8 @@ def test_a_snapshot_matrix_keeps_its_users_weights():
     values = draws.normal(size=(12, 2, 30))
     operators = {"weights": draws.uniform(0.1, 5, 30), "gradient": [np.eye(30)] * 2}
     model = quietly(ld.model_from_matrix, values, np.arange(12.0), **operators)
-    assert_allclose(ld.project(model, values), model.coefficients, atol=1e-9)
+    for given in (values, values.reshape(12, -1)):
+        assert_allclose(ld.project(model, given), model.coefficients, atol=1e-9)
 
 
 @pytest.fixture
@@ -120,11 +145,11 @@ def test_a_plain_array_has_the_cells_in_the_solvers_order(layer):
     assert_allclose(ld.project(model, values), model.coefficients, atol=1e-9)
 
 
-def test_a_model_of_version_0_2_has_its_cells_in_an_order_of_its_own(layer):
+def test_a_model_of_version_0_2_has_its_cells_in_an_order_of_its_own(layer, tmp_path):
     model, values = layer
     order = np.random.default_rng(1).permutation(values.shape[-1])
     mesh = replace(model.mesh, cells=model.mesh.cells.reshape(len(order), -1)[order].ravel())
     fields = {"spatial_modes": model.spatial_modes, "mean_flow": model.mean_flow}
     fields = {name: field[..., order] for name, field in fields.items()}
     old = replace(model, mesh=mesh, spatial_weights=None, **fields)
-    assert_allclose(ld.project(old, values), model.coefficients, atol=1e-9)
+    assert_allclose(ld.project(old, tmp_path), model.coefficients, atol=1e-9)

@@ -64,7 +64,7 @@ def test_stabilize_exports_and_says_what_is_missing(cavity, tmp_path):
     assert "Status converged" in output
     assert "neither POD eigenvalues nor coefficients" in output
     assert load_model(tmp_path / "out.nc").metadata["n_basis"] == 30
-    assert "not certified" in run(*command, "--option", "max_iterations=1")
+    assert "The solve failed" in run(*command, "--option", "max_iterations=1", exit_code=2)
 
 
 @pytest.mark.parametrize(

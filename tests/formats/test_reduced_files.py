@@ -18,12 +18,13 @@ TIMES = np.linspace(0, 20, 9)
 def assert_loads_back(reduced, folder):
     start = bundled().coefficients[0, : len(reduced.transform)] @ reduced.transform
     for suffix in (".npz", ".mat", ".nc"):
-        ld.export_model(reduced, folder / f"model{suffix}", bundled())
+        ld.export_model(reduced, folder / f"model{suffix}", insist=True)
         loaded = ld.load_reduced(folder / f"model{suffix}")
         runs = [ld.integrate(one, start, TIMES, seed=5).states for one in (loaded, reduced)]
         assert_array_equal(*runs)
         assert loaded.certificate() == reduced.certificate()
         assert loaded.is_certified == reduced.is_certified
+        assert (loaded.faults, loaded.is_fitted) == (reduced.faults, reduced.is_fitted)
         assert loaded.exported_terms().keys() == reduced.exported_terms().keys()
         for name, term in reduced.exported_terms().items():
             assert_array_equal(loaded.exported_terms()[name], term, strict=True)
@@ -111,8 +112,10 @@ def test_a_damaged_export_is_named(tmp_path, change, cause):
 def test_a_loaded_model_knows_its_flow(tmp_path):
     ld.export_model(langevin(), tmp_path / "m.nc")
     loaded, short = ld.load_reduced(tmp_path / "m.nc"), ld.SimulationSettings(duration=5)
+    expected = ld.simulate(langevin(), settings=short).scores
+    assert ld.simulate(loaded, settings=short).scores == pytest.approx(expected, nan_ok=True)
     assert ld.simulate(bundled(), loaded, short).status == "completed"
     with pytest.raises(ld.LyapdistError, match="another model"):
         ld.simulate(bundled("cavity_re20000"), loaded, short)
-    with pytest.warns(ld.LyapdistWarning, match="load_reduced"):
-        ld.load_model(tmp_path / "m.nc")
+    with pytest.raises(ld.LyapdistError, match="load_reduced"):
+        ld.integrate(ld.load_model(tmp_path / "m.nc").system, np.ones(4), TIMES)

@@ -12,7 +12,6 @@ from lyapdist import (
     FlowModel,
     GalerkinSystem,
     LyapdistError,
-    LyapdistWarning,
     load_model,
     save_model,
     stabilize,
@@ -50,7 +49,7 @@ def test_bare_numpy_reads_the_file_and_a_newer_version_is_refused(tmp_path):
     assert np.array_equal(arrays["Q"], s.Q)
     assert np.array_equal(arrays["a"], s.COEFFICIENTS)
     with pytest.raises(LyapdistError, match="Upgrade"):
-        load_model(s.npz(tmp_path, **arrays | {"lyapdist_format": 2}))
+        load_model(s.npz(tmp_path, **arrays | {"lyapdist_format": 3}))
 
 
 def test_a_compact_file(tmp_path):
@@ -138,5 +137,5 @@ def test_a_closure_is_exported_whole(suffix, stabilized, tmp_path):
     export_model(replace(stabilized[1], closure=closure), tmp_path / f"closed{suffix}")
     file = read_independently(tmp_path / f"closed{suffix}")
     assert all(np.array_equal(file[name], closure[name]) for name in closure)
-    with pytest.warns(LyapdistWarning, match="damping, noise and memory are not read"):
-        load_model(tmp_path / f"closed{suffix}")
+    with pytest.raises(LyapdistError, match="without its damping"):
+        save_model(load_model(tmp_path / f"closed{suffix}"), tmp_path / "bare.npz")

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
 from lyapdist.fields.inner_product import space_of_mesh
-from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct, rotation
-from lyapdist.galerkin.arrays import Array, frozen_array
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel, check_reduced
+from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct
+from lyapdist.galerkin.arrays import Array, user_array
+from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers.meshes import has_pyvista
 from lyapdist.readers.names import by_axis
@@ -44,7 +44,7 @@ def can_plot_fields(model: FlowModel) -> bool:
 
 
 def plot_modes(
-    model: FlowModel,
+    model: FlowModel | ReducedModel,
     reduced: ReducedModel | None = None,
     modes: Iterable[int] | int = (1, 2),
     figure: Figure | None = None,
@@ -54,10 +54,11 @@ def plot_modes(
 
     Parameters
     ----------
-    model : FlowModel
-        One that was built with `spatial_modes=True`.
+    model : ReducedModel or FlowModel
+        Its flow was built with `spatial_modes=True`. A flow model has only the POD modes, and an
+        export only the rotated ones.
     reduced : ReducedModel, optional
-        A result of `stabilize`. Without it, only the model's own modes are drawn.
+        With a flow model as `model`: the reduced model to draw beside it.
     modes : int or iterable of int
         Counted from 1. Each gets a row, with a colour scale of its own.
     figure : matplotlib.figure.Figure, optional
@@ -69,29 +70,35 @@ def plot_modes(
     -------
     matplotlib.figure.Figure
     """
-    own = field_modes(model)
-    rotated = field_modes(model, reduced)
-    name = "POD mode" if model.covariance is None else "Mode"
+    if reduced is not None or isinstance(model, ReducedModel):
+        reduced = with_flow(model, reduced)
+    flow = _fullest(reduced) if reduced else as_flow_model(model)
+    own = field_modes(flow)
+    name = "POD mode" if flow.covariance is None else "Mode"
     rows = []
     for number in modes if isinstance(modes, Iterable) else [modes]:
-        index = whole_number("A mode's number", number, 1, len(rotated)) - 1
+        size = len(reduced.center) if reduced else len(own)
+        index = whole_number("A mode's number", number, 1, size) - 1
         rows.append({f"{name} {number}": own[index]})
-        if reduced is not None:  # a mode's sign is free
-            overlap = rotation(model, reduced)[index, index]
-            label = f"Rotated mode {number}"
-            if overlap < 0:
-                label += ", negated"
-            rows[-1][f"{label} (overlap {abs(overlap):.2f})"] = (
-                np.copysign(1, overlap) * rotated[index]
-            )
+        if reduced is not None and flow is reduced.flow:
+            overlap = reduced.transform[index, index]
+            label = f"Rotated mode {number}{', negated' if overlap < 0 else ''}"
+            rotated = np.copysign(1, overlap) * field_modes(reduced.data)[index]  # the sign is free
+            rows[-1][f"{label} (overlap {abs(overlap):.2f})"] = rotated
     if not rows:
         raise LyapdistError("There are no modes to draw. Give their numbers, as in modes=[1, 2].")
-    return _draw(_Slice(model, plane), rows, figure)
+    return _draw(_Slice(flow, plane), rows, figure)
+
+
+def _fullest(reduced: ReducedModel) -> FlowModel:
+    """The flow in all its modes, or in the model's own if only those have fields."""
+    flow = reduced.flow
+    return flow if flow is not None and flow.spatial_modes is not None else reduced.data
 
 
 def plot_vorticity(
-    model: FlowModel,
-    reduced: ReducedModel,
+    model: FlowModel | ReducedModel,
+    reduced: ReducedModel | None = None,
     state: ArrayLike | None = None,
     time: float | None = None,
     figure: Figure | None = None,
@@ -99,16 +106,16 @@ def plot_vorticity(
 ) -> Figure:
     """Draw a reduced model's vorticity beside that of the data, on one colour scale.
 
-    The data is shown as all N modes hold it. A chaotic flow's model parts from the data after its
-    forecast time, and from then on only the kind of flow can be compared.
+    The data is shown as all N modes hold it, or for an export its own n. A chaotic flow's model
+    soon parts from the data, and from then on only the kind of flow can be compared.
 
     Parameters
     ----------
-    model : FlowModel
-        One that was built with `spatial_modes=True`. Without data, as for a blend, only the reduced
+    model : ReducedModel or FlowModel
+        Its flow was built with `spatial_modes=True`. Without data, as for a blend, only the reduced
         model is drawn, by default after it has settled.
-    reduced : ReducedModel
-        A result of `stabilize`.
+    reduced : ReducedModel, optional
+        With a flow model as `model`: the reduced model to draw.
     state : (n,) array, optional
         The state to draw. By default the model runs from the first snapshot until `time`.
     time : float, optional
@@ -122,34 +129,28 @@ def plot_vorticity(
     -------
     matplotlib.figure.Figure
     """
-    check_reduced(reduced)
-    size = len(field_modes(model, reduced))
-    data = model.coefficients
-    times = model.times
-    if data is None or times is None:
-        if time is not None and state is None:
-            raise LyapdistError("The model has no data to start from. Give a state, not a time.")
+    reduced = with_flow(model, reduced)
+    flow = _fullest(reduced)
+    label = f"Model of {len(field_modes(reduced.data))} modes"
+    panels = {}
+    times = flow.times
+    if flow.coefficients is not None and times is not None:
+        slack = 1e-6 * np.ptp(times)
+        wanted = times[-1] if time is None else time
+        wanted = real_number("time", wanted, times[0] - slack, times[-1] + slack)
+        index = int(np.abs(times - wanted).argmin())
+        panels[f"Data at t = {times[index]:g}"] = reconstruct(flow, flow.coefficients[index])
         if state is None:
-            state = run_ensemble(model, reduced, _settling(reduced)).settled.states[0, -1]
-        field = reconstruct(model, frozen_array("state", state, (size,)), reduced).to_numpy()
-        return _draw(_Slice(model, plane), [{f"Model of {size} modes": field}], figure)
-    slack = 1e-6 * np.ptp(times)
-    wanted = (
-        times[-1]
-        if time is None
-        else real_number("time", time, times[0] - slack, times[-1] + slack)
-    )
-    index = int(np.abs(times - wanted).argmin())
-    label = f"Model of {size} modes"
-    if state is None:
-        start = data[0, : len(reduced.transform)] @ reduced.transform
-        state = _run(reduced, start, times[: index + 1])
-        label += f", run from t = {times[0]:g}"
-    panels = {
-        f"Data at t = {times[index]:g}": reconstruct(model, data[index]),
-        label: reconstruct(model, frozen_array("state", state, (size,)), reduced),
-    }
-    return _draw(_Slice(model, plane), [{k: v.to_numpy() for k, v in panels.items()}], figure)
+            assert reduced.data.coefficients is not None
+            state = _run(reduced, reduced.data.coefficients[0], times[: index + 1])
+            label += f", run from t = {times[0]:g}"
+    elif state is None:
+        if time is not None:
+            raise LyapdistError("The model has no data to start from. Give a state, not a time.")
+        state = run_ensemble(reduced, None, _settling(reduced)).settled.states[0, -1]
+    panels[label] = reconstruct(reduced, user_array("state", state, ("mode",)))
+    row = {title: field.to_numpy() for title, field in panels.items()}
+    return _draw(_Slice(flow, plane), [row], figure)
 
 
 def _settling(reduced: ReducedModel) -> SimulationSettings:

@@ -1,6 +1,5 @@
 """What blends predict between the simulated Reynolds numbers."""
 
-import warnings
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
@@ -9,10 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lyapdist.analysis.plots.style import stabilizer_colour
-from lyapdist.blending.blend import LEAST_OVERLAP, blend
+from lyapdist.blending.blend import blend
 from lyapdist.blending.family import Family, Flow
 from lyapdist.blending.runs import data_sample, interval_of, main_frequency, settled_states
-from lyapdist.errors import LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.simulation.samples import Sample, kinetic_energy
 
@@ -25,7 +23,7 @@ def plot_reynolds(
 ) -> Figure:
     """Draw the blends' mean TKE and main frequency against Re, with the simulated flows marked.
 
-    Both are measured in the n modes. The line is dotted where the modes overlap too little.
+    Both are measured in the n modes. The line is dotted where `interpolate` would refuse.
 
     Parameters
     ----------
@@ -56,9 +54,9 @@ def draw(family: Family, figure: Figure) -> Figure:
     colour = stabilizer_colour("langevin")
     for low, high in pairwise(flows):
         between = np.linspace(low.reynolds, high.reynolds, max(_POINTS // (len(flows) - 1), 3))
-        *curves, overlaps = np.transpose([_predicted(family, low, high, one) for one in between])
-        is_sound = overlaps[0] >= LEAST_OVERLAP
-        label = "blend" if is_sound else "blend of modes that overlap too little"
+        *curves, soundness = np.transpose([_predicted(family, low, high, one) for one in between])
+        is_sound = soundness.all()
+        label = "blend" if is_sound else "blend that is refused"
         for ax, values in zip(panels, curves, strict=True):
             ax.plot(between, values, "-" if is_sound else ":", color=colour, label=label)
     simulated = np.transpose([_measured(data_sample(flow, np.s_[:])) for flow in flows])
@@ -73,15 +71,13 @@ def draw(family: Family, figure: Figure) -> Figure:
 
 
 def _predicted(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[float, ...]:
-    """The mean TKE, the main frequency and the overlap."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The modes at Re", LyapdistWarning)  # the line shows it
-        model, reduced = blend(family, low, high, reynolds)
+    """The mean TKE, the main frequency, and whether the blend has no fault."""
+    model, reduced = blend(family, low, high, reynolds)
     interval = min(interval_of(low), interval_of(high))
     states = settled_states(model, reduced, interval)
     states = states - states.mean(axis=(0, 1))
     sample = Sample(states, kinetic_energy(states), interval, is_even=True)
-    return *_measured(sample), model.metadata["interpolation"]["overlap"]
+    return *_measured(sample), not reduced.faults
 
 
 def _measured(sample: Sample) -> tuple[float, float]:

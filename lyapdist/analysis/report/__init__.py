@@ -10,11 +10,13 @@ from lyapdist._version import __version__
 from lyapdist.analysis.origins import record
 from lyapdist.analysis.report import blends, choices, failures, figures, tables, verdict
 from lyapdist.analysis.report.findings import Findings
-from lyapdist.files import replacing
+from lyapdist.files import Kind, has_mark, writing
 from lyapdist.store.schema import SOLVED
 
+REPORT = Kind("a report", (".html", ".htm"), has_mark(": lyapdist report</title>"))
 
-def write_report(results: xr.Dataset, path: Path) -> list[str]:
+
+def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> list[str]:
     """Write the report. Returns its answer, followed by its warnings."""
     findings = Findings(results)
     answer = verdict.answer(findings)
@@ -58,6 +60,6 @@ def write_report(results: xr.Dataset, path: Path) -> list[str]:
             opening=figures.opening(findings),
             galleries=figures.by_dataset(findings),
         )
-    with replacing(path) as scratch:
+    with writing(path, REPORT, overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")
     return [answer, *(f"{subject}: {warning}" for subject, warning in cautions)]

@@ -1,8 +1,8 @@
 """The report's section on Reynolds numbers that nobody simulated."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -12,10 +12,10 @@ from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, draw
 from lyapdist.analysis.report.figures import Gallery
 from lyapdist.analysis.report.findings import Findings
 from lyapdist.analysis.report.text import Cell, TextTable, listed, number
-from lyapdist.blending.family import Family
-from lyapdist.blending.grouping import families
+from lyapdist.blending.blend import blend
+from lyapdist.blending.family import Family, families, without_replicates
 from lyapdist.blending.validation import ERRORS, PREDICTIONS, validate
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 
 MOST_FLOWS = 8  # each costs a fit
@@ -37,11 +37,7 @@ class Blends:
 
 
 def blends(findings: Findings) -> Iterator[Blends]:
-    at_reynolds: dict[tuple[str, float], str] = {}
-    for name, facts in findings.datasets.items():
-        if facts.blends_at is not None:
-            at_reynolds.setdefault((origins.flow_of(findings.results, name), facts.blends_at), name)
-    names = list(at_reynolds.values())
+    names = [name for name, facts in findings.datasets.items() if facts.can_blend]
     if len(names) < 2:
         return
     models = ((name, origins.flow_model(findings.results, name)) for name in names[:MOST_FLOWS])
@@ -65,20 +61,19 @@ def _size(findings: Findings, family: dict[str, FlowModel]) -> int:
 
 def _blends(models: dict[str, FlowModel], n: int) -> Blends:
     shown = Blends(f"{listed(models)}, with n = {n}")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", LyapdistWarning)
-        try:
-            family = Family(models.values(), n, {"allow_energy_defect": True})
-            figure = draw(family, Figure(FIGURE_SIZE))
-            shown.gallery.add_figure("The mean TKE and the main frequency against Re", figure)
-            if len(models) > 2:
-                shown.scores = _scores(validate(family))
-            else:
-                shown.notes.append("Nothing checks this blend. Add a third flow between the two.")
-        except LyapdistError as error:
-            shown.notes.append(f"They cannot be blended. {error}")
-    found = (str(one.message) for one in caught if one.category is LyapdistWarning)
-    shown.notes.extend(dict.fromkeys(found))
+    try:
+        family = Family(without_replicates(models), n, {})
+        figure = draw(family, Figure(FIGURE_SIZE))
+        shown.gallery.add_figure("The mean TKE and the main frequency against Re", figure)
+        for low, high in pairwise(family.flows):
+            shown.notes += blend(family, low, high, (low.reynolds + high.reynolds) / 2)[1].faults
+        if len(models) > 2:
+            shown.scores = _scores(validate(family))
+        else:
+            shown.notes.append("Nothing checks this blend. Add a third flow between the two.")
+    except LyapdistError as error:
+        shown.notes.append(f"They cannot be blended. {error}")
+    shown.notes = list(dict.fromkeys(shown.notes))
     return shown
 
 

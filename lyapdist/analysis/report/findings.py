@@ -12,7 +12,7 @@ from lyapdist.analysis import comparison, existence, origins, recommendation, th
 from lyapdist.analysis.readings import bound_mark, companions
 from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
-from lyapdist.blending.grouping import can_blend
+from lyapdist.blending.family import can_blend
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
@@ -46,15 +46,15 @@ UNUSED = (
 class DatasetFacts:
     """What a dataset's model says of itself.
 
-    `required` is its predicted N and `least` the lower bound, by n. `blends_at` is its Reynolds
-    number, if it has all that a blend needs.
+    `required` is its predicted N and `least` the lower bound, by n. `can_blend` says whether
+    it has all that a blend needs.
     """
 
     warnings: list[str] = field(default_factory=list)
     required: Mapping[int, int | None] = field(default_factory=dict)
     lacks_coefficients: bool = False
     least: Mapping[int, BasisBound] = field(default_factory=dict)
-    blends_at: float | None = None
+    can_blend: bool = False
 
 
 class Findings:
@@ -95,7 +95,7 @@ class Findings:
         # The inertia predicts the N of models that conserve V, and of no others.
         self.foretold = [name for name, one in about.items() if one is None or one.conservative]
         self.minima = {
-            criterion: thresholds.minimum_basis(table, criterion).sel(stabilizer=self.rotating)
+            criterion: thresholds.thresholds_in(table, criterion).sel(stabilizer=self.rotating)
             for criterion in thresholds.CRITERIA
             if criterion != "statistics" or set(thresholds.TOLERANCES) <= set(table)
         }
@@ -146,7 +146,7 @@ def _facts(
         required=required,
         lacks_coefficients=model.coefficients is None,
         least=quick_bounds(model, n_values) if with_bounds and required else {},
-        blends_at=model.reynolds if can_blend(model) else None,
+        can_blend=can_blend(model),
     )
 
 

@@ -88,7 +88,7 @@ def fits(findings: Findings) -> TextTable:
             with_interval(fit, "exponent", ".2f") if fit["exponent_low"] > 0 else "–",
             f"{fit['measured']:.0f} of {fit['measured'] + fit['unmeasured']:.0f}",
         ]
-        for fit in entries(laws.fit_laws(minimum, pool=False))
+        for fit in entries(laws.fit_laws(findings.results, minimum))
         if fit["measured"] >= max(FEWEST_FITTED, 2 * fit["unmeasured"])
     ]
     return TextTable(

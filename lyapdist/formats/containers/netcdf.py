@@ -67,6 +67,14 @@ def _units(attributes: Mapping[str, Any]) -> str:
     return units.decode(errors="replace") if isinstance(units, bytes) else ""
 
 
+def _dimensions(name: str, rank: int) -> tuple[str, ...]:
+    part = name.removeprefix("flow_")  # an export's data, which is in the flow's own modes
+    if part.startswith("signal_"):
+        return ("time", f"{part}_channel")[:rank]
+    dims = _DIMENSIONS.get(part, (name,))
+    return tuple(f"flow_{dim}" if part != name and dim in "ij" else dim for dim in dims)
+
+
 def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
     """Arrays become variables; single numbers and text become global attributes."""
     import h5netcdf
@@ -78,7 +86,7 @@ def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
             if np.ndim(values) == 0:
                 target.attrs[name] = values if isinstance(values, str) else np.asarray(values)[()]
                 continue
-            dims = _DIMENSIONS.get(name, (name,))
+            dims = _dimensions(name, values.ndim)
             if name in ("spatial_modes", "mean_flow", "spatial_weights"):
                 first = 1 if name == "spatial_weights" else 0  # they lack the components
                 unnamed = range(first, first + values.ndim - len(dims) - len(grid))

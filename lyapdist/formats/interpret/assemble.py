@@ -1,18 +1,14 @@
 """From the variables of a MATLAB, NumPy, NetCDF, HDF5 or Zarr file to a model."""
 
-import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.variables import (
-    TEXT,
     FileVariable,
-    reporting_damage,
 )
 from lyapdist.formats.interpret import lookup
 from lyapdist.formats.interpret.coefficients import unknown_system
@@ -24,17 +20,15 @@ from lyapdist.formats.interpret.series import (
     select_eigenvalues,
     split_coefficients,
 )
-from lyapdist.formats.model_file import FORMAT_VERSION, METADATA_KEY, VERSION_KEY
+from lyapdist.formats.model_file import VERSION_KEY, read_own
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables.table import NumberTable
 from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import check_mode_count
-from lyapdist.galerkin.reduced import CALIBRATION_TERMS, CLOSURE_TERMS
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 from lyapdist.spelling import option
 from lyapdist.times import without_overlaps
 
-_REDUCED_TERMS = ("X", "h", "f_h", "A", *CLOSURE_TERMS, *CALIBRATION_TERMS)
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
 # xarray stores dates and durations as whole numbers of whichever unit suits them.
 _NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", re.IGNORECASE)
@@ -50,23 +44,19 @@ def _is(variable: FileVariable, *shapes: tuple[int, ...]) -> bool:
 
 
 def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadOptions) -> Draft:
-    metadata = _own_metadata(variables)
+    if any(variable.name == VERSION_KEY for variable in variables):
+        return read_own(variables, format_name, options)
     reading = Reading(format_name)
-    if metadata is not None and any(variable.name == "Q_packed" for variable in variables):
-        reading.layout["packing"] = "lower"
     options = _with_opinf_names(variables, options)
-    finder = lookup.Finder(variables, options, reading, exact=metadata is not None)
+    finder = lookup.Finder(variables, options, reading)
     system = unknown_system(variables, options, reading) or _find_system(finder, options, reading)
-    draft = Draft(reading, system, metadata=metadata)
+    draft = Draft(reading, system)
     size = draft.system.n_modes
 
     _add_mass(draft, finder)
     square = f"{size} × {size}"
     if found := finder.find(lookup.COVARIANCE, lambda v: _is(v, (size, size)), square):
         draft.data["covariance"] = found.read().reshape(size, size)
-    for variable in variables:
-        if metadata is not None and variable.name == "shift_angles":
-            draft.data["shift_angles"] = variable.read().reshape(size, -1)
     if found := finder.find(lookup.REYNOLDS, lambda v: v.size == 1, "one number"):
         draft.data["reynolds"] = found.read().item()
     if not options.eigenvalues_file:
@@ -76,28 +66,10 @@ def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadO
     _add_time_series(draft, finder, options)
     _add_spatial_modes(draft, finder)
 
-    if metadata is not None:
-        draft.reduced_terms = {v.name: v.read() for v in variables if v.name in _REDUCED_TERMS}
     lacks_constant = "constant" not in reading.variables and options.constant_name is None
     if lacks_constant and not isinstance(system, UnknownSystem):
         _report_missing_constant(draft, finder)
     return draft
-
-
-def _own_metadata(variables: Sequence[FileVariable]) -> dict[str, Any] | None:
-    """The metadata of a file that lyapdist wrote, and None for any other file."""
-    by_name = {variable.name: variable for variable in variables}
-    if VERSION_KEY not in by_name:
-        return None
-    with reporting_damage():
-        version = by_name[VERSION_KEY].read().item()
-        if version > FORMAT_VERSION:
-            raise LyapdistError(
-                f"The file has model format {version:g}, and this lyapdist reads up to "
-                f"{FORMAT_VERSION}. Upgrade lyapdist."
-            )
-        stored = by_name.get(METADATA_KEY)
-        return dict(json.loads(stored.read_text())) if stored and stored.kind == TEXT else {}
 
 
 def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -> ReadOptions:
@@ -119,11 +91,10 @@ def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -
 def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) -> GalerkinSystem:
     # A scalar L is more likely a length than a model of one mode.
     has_matrix = any(len(_extents(v.shape)) > 1 and v.size for v in finder.unused)
-    one_mode = not has_matrix or finder.exact
 
     def is_square(variable: FileVariable) -> bool:
         extents = _extents(variable.shape)
-        return (len(extents) == 2 and extents[0] == extents[1] > 0) or (one_mode and not extents)
+        return (len(extents) == 2 and extents[0] == extents[1] > 0) or not (has_matrix or extents)
 
     linear = finder.require(lookup.LINEAR, is_square, "N × N")
     size = max(linear.shape, default=1)
@@ -208,7 +179,7 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
         is_operator = variable.shape == (size, size) and variable.short_name == "A"
         return size in variable.shape and not is_operator
 
-    if not finder.exact and size > 1:  # a vector `a` is one state, such as an initial condition
+    if size > 1:  # a vector `a` is one state, such as an initial condition
         finder.set_aside(lambda v: v.short_name.lower() == "a" and len(_extents(v.shape)) < 2)
     found = finder.find(lookup.COEFFICIENTS, fits, f"time × {size} or {size} × time")
     if found is None or not found.size:
@@ -218,7 +189,7 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
     if is_time.count(True) == 1:
         order = "time_mode" if is_time[0] else "mode_time"
     elif found.name == "a" and found.shape[1] == size:
-        documented = finder.exact or not draft.reading.format.startswith("MATLAB")
+        documented = not draft.reading.format.startswith("MATLAB")
         order = "time_mode" if documented else None
     draft.data["a"], times = split_coefficients(
         NumberTable(found.read()), found.name, size, options, draft.reading, order
@@ -233,13 +204,13 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
 
     def fits(variable: FileVariable) -> bool:
         if samples is None:
-            return len(_extents(variable.shape)) == 1 or (finder.exact and variable.size == 1)
+            return len(_extents(variable.shape)) == 1
         return _is(variable, (samples,))
 
     needed = "a vector" if samples is None else f"a vector of {samples}, one for each snapshot"
     if found := finder.find(lookup.TKE, fits, needed):
         draft.data["tke"] = found.read().ravel()
-    is_useful = samples or options.coefficients_file or "tke" in draft.data or finder.exact
+    is_useful = samples or options.coefficients_file or "tke" in draft.data
     if not is_useful or options.time_step or options.times_file:
         return
     if found := finder.find(lookup.TIMES, fits, needed):

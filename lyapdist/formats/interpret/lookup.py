@@ -43,13 +43,12 @@ _LISTED = 12
 
 
 class Finder:
-    """Looks parts up by name and shape. With `exact`, the names that we write come first."""
+    """Looks parts up by name and shape."""
 
     def __init__(
-        self, variables: Sequence[FileVariable], options: ReadOptions, reading: Reading, exact: bool
+        self, variables: Sequence[FileVariable], options: ReadOptions, reading: Reading
     ) -> None:
         self.unused = list(variables)
-        self.exact = exact
         self._options = options
         self._reading = reading
         self._group: str | None = None
@@ -125,8 +124,6 @@ class Finder:
     def _by_convention(
         self, part: Part, fits: Callable[[FileVariable], bool]
     ) -> FileVariable | None:
-        if self.exact and (ours := [v for v in self.unused if v.name in part.names]):
-            return ours[0]
         known = [name.lower() for name in part.names + part.common]
         named = [v for v in self.unused if v.short_name.lower() in known and v.size]
         # The other parts belong beside L, in its struct or group, or else at the top.
