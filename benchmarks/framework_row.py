@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import lyapdist as ld
-from lyapdist.clusters import choose_cluster
+from lyapdist.clusters import Placement
 from lyapdist.store.identity import Case
 from lyapdist.study.case import Task, run_task
 from lyapdist.study.progress import Reporter
@@ -41,7 +41,7 @@ def case_seconds():
 def driver_seconds(cases):
     with tempfile.TemporaryDirectory() as folder:
         study, started = study_of(cases), time.process_time()
-        fill_store(study, Path(folder, "study.zarr"), choose_cluster(workers=2), Reporter(False))
+        fill_store(study, Path(folder, "study.zarr"), Placement(workers=2), Reporter(False))
         return time.process_time() - started
 
 

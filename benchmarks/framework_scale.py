@@ -23,12 +23,12 @@ stabilizer = ["newton", "max_xi"]
 
 
 def run(study, store, workers):
-    from lyapdist.clusters import choose_cluster
+    from lyapdist.clusters import Placement
     from lyapdist.study.progress import Reporter
     from lyapdist.study.run import fill_store
 
     started = time.process_time()
-    fill_store(study, Path(store), choose_cluster(workers=workers), Reporter(False))
+    fill_store(study, Path(store), Placement(workers=workers), Reporter(False))
     return {"driver": time.process_time() - started}
 
 

@@ -21,14 +21,13 @@ import psutil
 from distributed import Client, as_completed
 
 import lyapdist as ld
-from lyapdist.clusters import choose_cluster
-from lyapdist.clusters.own import NO_DASHBOARD, WORKER_ENVIRONMENT
+from lyapdist.clusters import Placement, child_environment
+from lyapdist.clusters.cluster import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.store.identity import Case
 from lyapdist.study.case import Task, run_task
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
 from lyapdist.study.worker import tasks
-from lyapdist.study.worker.process import child_environment
 
 WORKERS, CASES_A_SLOT, PLAIN_CASES_A_SLOT, CASE_SECONDS = 4, 60, 20, 1.0
 
@@ -117,7 +116,7 @@ def cluster(folder, slots):
 
 def through_lyapdist(client, folder, cases):
     store = folder / f"{cases}.zarr"
-    fill_store(study_of(cases), store, choose_cluster(client), Reporter(False))
+    fill_store(study_of(cases), store, Placement(client=client), Reporter(False))
     return lambda: ld.open_results(store).seed.values[ld.open_results(store).xi.notnull()]
 
 

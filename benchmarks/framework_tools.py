@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import lyapdist as ld
-from lyapdist.study.worker.process import ONE_THREAD
+from lyapdist.clusters import ONE_THREAD
 
 _ADOPT_ORPHANS = 36  # Linux's PR_SET_CHILD_SUBREAPER
 TINY_SPEC = """

@@ -1,5 +1,6 @@
 """Reading TOML that people wrote, with errors that name the place."""
 
+import math
 import os
 import re
 import tomllib
@@ -18,11 +19,11 @@ import tomli_w
 from pydantic import BeforeValidator, ValidationInfo
 
 from lyapdist.errors import LyapdistError, LyapdistWarning, suggest
-from lyapdist.study.spec.axes import MAX_AXIS_VALUES
 from lyapdist.text import read_text
 from lyapdist.validation import BadValues, Options, Text, checked, table_of
 
 MAX_TOML_BYTES = 2**22
+MAX_AXIS_VALUES = 1_000_000
 _SYNTAX_HINTS = [
     ("[“”‘’]", 'Replace the curly quotes with straight ones (").'),
     (
@@ -40,11 +41,23 @@ _SYNTAX_HINTS = [
 _HEADER = re.compile(r"\s*\[\[?\s*([^\],]+?)\s*\]\]?\s*(#|$)")
 
 
+class Rounded(float):
+    """A value of a geometric range, which is rounded where a whole number is wanted."""
+
+
+def as_whole(value: Any) -> Any:
+    """Turn 10.0 and 1e3 into whole numbers, and leave anything else unchanged."""
+    if isinstance(value, Rounded):
+        return math.floor(value + 0.5)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _resolved(written: Any, info: ValidationInfo) -> Path:
     assert info.context is not None
     return info.context["section"].resolve(checked(str(info.field_name), written, Text))
 
 
+AS_WHOLE = BeforeValidator(as_whole)
 # A path that is relative to the file in which it is written.
 WrittenPath = Annotated[Path, BeforeValidator(_resolved)]
 T = TypeVar("T", bound=Options)

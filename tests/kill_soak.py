@@ -29,6 +29,7 @@ from study_helpers import (
 from study_plugins import SLOW, pause
 
 import lyapdist as ld
+from lyapdist.clusters.tls import read_security
 
 FAULTS = [
     "kill driver",
@@ -183,8 +184,11 @@ def _cause(fault, driver, store, draw, orphans, frozen):
 def _pause(worker):
     """Through the scheduler of the driver that this soak started."""
     command = worker.cmdline()
-    address = next(part for part in command if part.startswith("tcp://127.0.0.1:"))
-    with Client(address, timeout=10, set_as_default=False) as client:
+    address = next(part for part in command if part.startswith("tls://127.0.0.1:"))
+    key = Path(command[command.index("--tls-key") + 1])
+    with Client(
+        address, security=read_security(key, key, key), timeout=10, set_as_default=False
+    ) as client:
         known = client.scheduler_info(n_workers=-1)["workers"]
         name = command[command.index("--name") + 1]
         chosen = [place for place, one in known.items() if one["name"] == name][0]  # noqa: RUF015

@@ -21,10 +21,6 @@ overwrite_option = click.option(
 insist_option = click.option(
     "--insist", is_flag=True, help="Go on with a model that a check has found wrong."
 )
-workers_option = click.option("--workers", type=int, help="Local workers. By default one a core.")
-cluster_option = click.option(
-    "--cluster", type=PATH, metavar="FILE", help="A profile for Slurm, PBS, SGE or LSF."
-)
 
 
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:

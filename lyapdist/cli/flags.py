@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
@@ -48,7 +49,7 @@ def _flag(name: str, annotation: Any, description: str) -> click.Option:
         return option(metavar="LIST", callback=_split if str in kinds else None)
     if float in kinds or int in kinds:
         return option(type=float if float in kinds else int)
-    return option(metavar="FILE" if name.endswith("_file") else "NAME")
+    return option(metavar="FILE" if Path in kinds or name.endswith("_file") else "NAME")
 
 
 def _kinds(annotation: Any) -> Iterator[Any]:

@@ -1,32 +1,31 @@
 """`lyapdist plan`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from lyapdist.cli.common import PATH, cluster_option, echo_table, out_store_option, workers_option
+from lyapdist.cli.common import PATH, echo_table, out_store_option
+from lyapdist.cli.flags import WithFields
 
 
-@click.command()
+@click.command(cls=WithFields, tables=["lyapdist.clusters:Cores"])
 @click.argument("spec", metavar="STUDY.toml", type=PATH)
 @out_store_option
-@workers_option
-@cluster_option
-def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None) -> None:
+def plan(spec: Path, out: Path | None, **where: Any) -> None:
     """Check a study, and estimate its time and size.
 
     The estimate comes from a few seconds of sample cases. Nothing is stored or submitted.
     """
-    from lyapdist.clusters import local_worker_count
-    from lyapdist.clusters.job_script import job_script
-    from lyapdist.clusters.profile import load_profile
+    from lyapdist.clusters import Placement
     from lyapdist.study.plan import plan_study
     from lyapdist.study.progress import duration_text
+    from lyapdist.study.run import log_folder
     from lyapdist.study.spec.expansion import Count
     from lyapdist.study.spec.loading import load_study
 
-    profile = load_profile(cluster) if cluster else None
-    workers = profile.jobs * profile.cores if profile else local_worker_count(workers)
+    placement = Placement.parse(where)
+    workers = placement.slots
     study = load_study(spec, out)
     found = plan_study(study, out)
     count = Count(found.cases, found.solves, 0, found.too_small, found.too_large, found.searches)
@@ -78,8 +77,11 @@ def plan(spec: Path, out: Path | None, workers: int | None, cluster: Path | None
             f"Both are lower bounds: {len(found.failures)} of the sample cases gave no result. "
             f"The first said: {found.failures[0]}"
         )
-    if profile:
-        click.echo(f"\nEach of the {profile.jobs} jobs runs:\n\n{job_script(profile, found.store)}")
+    if profile := placement.profile:
+        from lyapdist.clusters.batch import job_script
+
+        script = job_script(profile, log_folder(found.store))
+        click.echo(f"\nEach of the {profile.jobs} jobs runs:\n\n{script}")
 
 
 def _echo_required(title: str, required: dict[str, dict[int, int | None]]) -> None:

@@ -1,94 +1,143 @@
-"""Where a study runs: local workers, batch jobs, or a cluster that is already up."""
+"""Where studies and builds run: local workers, batch jobs, or a cluster that is already up."""
 
-from collections.abc import Callable
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from dask.system import cpu_count
+from pydantic import Field
 
+from lyapdist.clusters.signals import deferred_stop, exit_on_termination
 from lyapdist.errors import LyapdistError
-from lyapdist.study.progress import Reporter
-from lyapdist.validation import whole_number
+from lyapdist.validation import Options, within
 
-if TYPE_CHECKING:  # distributed takes a second to import, and a run may need no worker
-    from lyapdist.clusters.base import Cluster
+if TYPE_CHECKING:  # distributed takes a second to import, and a study may need no worker
+    from distributed import Security
+
+    from lyapdist.clusters.cluster import Cluster
+    from lyapdist.clusters.profile import Profile
 
 MAX_LOCAL_WORKERS = 1024
+# Results must not depend on the machine's thread count, so an exported value is overridden.
+ONE_THREAD = {
+    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
+} | {"VECLIB_MAXIMUM_THREADS": "1"}
 
-# Takes the store's path and the reporter. Nothing starts until it is called.
-ClusterFactory = Callable[[Path, Reporter], "Cluster"]
-
-
-def choose_cluster(
-    client: Any = None,
-    workers: int | None = None,
-    profile: str | Path | None = None,
-    scheduler: str | None = None,
-    tls: dict[str, Any] | None = None,
-    dashboard: bool = False,
-) -> ClusterFactory:
-    """Check the choice now, and return what starts the cluster later."""
-    start = _choose(client, workers, profile, scheduler, tls, dashboard)
-    if not dashboard:
-        return start
-    if client is None and scheduler is None and find_spec("bokeh") is None:
-        raise LyapdistError("The dashboard needs bokeh: pip install 'lyapdist[dashboard]'.")
-
-    def start_and_tell(store: Path, reporter: Reporter) -> "Cluster":
-        cluster = start(store, reporter)
-        reporter.alert(f"Dask's dashboard: {cluster.dashboard_link}")
-        return cluster
-
-    return start_and_tell
+Alert = Callable[[str], None]  # shows the user a line
 
 
-def _choose(
-    client: Any,
-    workers: int | None,
-    profile: str | Path | None,
-    scheduler: str | None,
-    tls: dict[str, Any] | None,
-    dashboard: bool,
-) -> ClusterFactory:
-    choices = {"client": client, "workers": workers, "cluster": profile, "scheduler": scheduler}
-    chosen = [name for name, value in choices.items() if value is not None]
-    if len(chosen) > 1:
-        raise LyapdistError(f"Both {chosen[0]} and {chosen[1]} say where to run. Give one of them.")
-    if tls and scheduler is None:
-        raise LyapdistError("The --tls options go with --scheduler. A profile has a [tls] table.")
-    if client is not None:
-        from distributed import Client
+def child_environment() -> dict[str, str]:
+    """Give a new process one thread, and this one's import path, where users' code may live."""
+    import_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
+    environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": import_path}
+    # Dask's nanny sets this, which costs every large temporary array its page faults anew.
+    environment.pop("MALLOC_TRIM_THRESHOLD_", None)
+    return environment
 
-        from lyapdist.clusters.base import Cluster
 
-        if not isinstance(client, Client) or client.asynchronous or client.status != "running":
-            raise LyapdistError("client must be a running, synchronous distributed.Client.")
-        return lambda store, reporter: Cluster(client)
-    if scheduler is not None:
-        from lyapdist.clusters.connection import connect, security_from
+class Cores(Options):
+    """The cores to start workers on. By default, all those of this machine."""
 
-        security = security_from(tls) if tls else None
-        return lambda store, reporter: connect(scheduler, security)
-    if profile is not None:
-        from lyapdist.clusters.batch import BatchJobs, require_submit_command
+    workers: Annotated[int, within(1, MAX_LOCAL_WORKERS, whole=True)] | None = Field(
+        None, description="Local workers. By default one a core."
+    )
+    cluster: Path | None = Field(None, description="A profile for Slurm, PBS, SGE or LSF.")
+
+
+class Placement(Cores):
+    """A choice of where to run, made with `Placement.parse`. It starts nothing until `start`."""
+
+    scheduler: str | None = Field(None, description="A running Dask scheduler, or its file.")
+    tls_ca_file: Path | None = Field(None, description="With --scheduler: the CA's certificate.")
+    tls_cert: Path | None = Field(None, description="With --scheduler: this client's certificate.")
+    tls_key: Path | None = Field(None, description="With --scheduler: this client's key.")
+    dashboard: bool | None = Field(None, description="Serve Dask's dashboard, on loopback.")
+    client: Any = None
+
+    def model_post_init(self, _context: Any) -> None:
+        choices = ("client", "workers", "cluster", "scheduler")
+        chosen = [name for name in choices if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise LyapdistError(f"Both {chosen[0]} and {chosen[1]} say where to run. Give one.")
+        _ = self.profile, self.security  # which check their files
+        if self.client is not None:
+            from distributed import Client
+
+            is_client = isinstance(self.client, Client)
+            if not is_client or self.client.asynchronous or self.client.status != "running":
+                raise LyapdistError("client must be a running, synchronous distributed.Client.")
+        elif self.dashboard and self.scheduler is None and find_spec("bokeh") is None:
+            raise LyapdistError("The dashboard needs bokeh: pip install 'lyapdist[dashboard]'.")
+
+    @cached_property
+    def profile(self) -> "Profile | None":
+        if self.cluster is None:
+            return None
         from lyapdist.clusters.profile import load_profile
 
-        loaded = load_profile(profile)
-        require_submit_command(loaded)
-        return lambda store, reporter: BatchJobs(loaded, store, reporter, dashboard)
-    count = local_worker_count(workers)
-    return lambda store, reporter: _local_worker(count, dashboard)
+        return load_profile(self.cluster)
 
+    @property
+    def slots(self) -> int:
+        """The number of cores in the profile's jobs, or else of those to use on this machine."""
+        from dask.system import cpu_count
 
-def _local_worker(slots: int, dashboard: bool) -> "Cluster":
-    from lyapdist.clusters.local import LocalWorker
+        if self.profile:
+            return self.profile.jobs * self.profile.cores
+        return self.workers or cpu_count()
 
-    return LocalWorker(slots, dashboard)
+    @cached_property
+    def security(self) -> "Security | None":
+        if not (self.tls_ca_file or self.tls_cert or self.tls_key):
+            return None
+        if self.scheduler is None:
+            raise LyapdistError(
+                "The --tls options go with --scheduler. A profile has a [tls] table."
+            )
+        from lyapdist.clusters.tls import read_security
 
+        return read_security(self.tls_ca_file, self.tls_cert, self.tls_key)
 
-def local_worker_count(workers: int | None) -> int:
-    """`workers`, checked, or else one a core."""
-    return whole_number(
-        "workers", cpu_count() if workers is None else workers, 1, MAX_LOCAL_WORKERS
-    )
+    def require_commands(self) -> None:
+        """Refuse a profile whose jobs this machine cannot submit."""
+        if self.profile:
+            self.profile.require_submit_command()
+
+    @contextmanager
+    def start(self, logs: Path, alert: Alert) -> Iterator["Cluster"]:
+        """Start or join the cluster, and at the end stop whatever was started.
+
+        Batch jobs write into the folder `logs`, unless their profile names another.
+        """
+        from distributed.utils import silence_logging_cmgr
+
+        from lyapdist.clusters import batch, cluster, local
+
+        stack = ExitStack()
+        dashboard = bool(self.dashboard)
+        try:
+            with deferred_stop():  # Dask hangs at exit if it is interrupted as it starts or closes
+                if self.client is None:  # it would log a traceback for each lost connection
+                    stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
+                if self.client is not None:
+                    started = cluster.Cluster(self.client)
+                elif self.scheduler is not None:
+                    client = cluster.connect(self.scheduler, self.security)
+                    stack.callback(client.close)
+                    started = cluster.Cluster(client)
+                elif self.profile:
+                    started = batch.BatchCluster(stack, self.profile, logs, alert, dashboard)
+                else:
+                    started = local.LocalCluster(stack, self.slots, dashboard)
+            if self.dashboard:
+                alert(f"Dask's dashboard: {started.dashboard_link}")
+            with exit_on_termination():
+                yield started
+        finally:
+            with deferred_stop():
+                stack.close()

@@ -16,8 +16,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lyapdist.clusters import commands
+from lyapdist.clusters.cluster import log_tail
 from lyapdist.clusters.commands import CommandError, Listed, Queue
-from lyapdist.clusters.own import log_tail
 from lyapdist.clusters.queues import QueueSystem
 from lyapdist.errors import LyapdistError
 
@@ -128,7 +128,7 @@ class JobPool:
         try:
             while not self._closing.is_set():
                 self._note_workers()
-                if time.monotonic() >= self._last_query + self._pause and self._has_doubts():
+                if time.monotonic() >= self._last_query + self._pause and self._needs_query():
                     self._query()
                 if len(self._live) < self._size and time.monotonic() >= self._next_submission:
                     self._submit()
@@ -157,8 +157,8 @@ class JobPool:
             self._drop(lost & self._live.keys())
             self._pause = min(self._pause, self._pace.first_query)
 
-    def _has_doubts(self) -> bool:
-        """Jobs at work need no query, but one goes out now and then to look for strays."""
+    def _needs_query(self) -> bool:
+        """Tell whether a job is absent or to be cancelled, or it is time to look for strays."""
         overdue = time.monotonic() > self._last_query + 5 * self._pace.longest_pause
         return bool(self._absent or self._to_cancel or (self._dropped and overdue))
 
@@ -196,7 +196,7 @@ class JobPool:
                 self._to_cancel.add(name)
 
     def _cancel_dropped(self, listing: list[Listed] | None) -> None:
-        """`listing` is None if the queue cannot be read. What is in doubt stays in `_to_cancel`."""
+        """Cancel the dropped jobs. `listing` is None if the queue cannot be read."""
         listed = [one for one in listing or () if one.name in self._dropped]
         unlisted = self._to_cancel - {one.name for one in listed}
         self._to_cancel = set() if self._queue.cancel(listed) else {one.name for one in listed}

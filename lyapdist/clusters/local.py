@@ -1,56 +1,56 @@
-"""One worker on this machine, on loopback, with a slot for each case that runs at once.
+"""One worker on this machine, on loopback, with a thread for each slot.
 
-It is a plain `dask worker` process. Unlike those of a LocalCluster, it needs no
+It is a plain `dask worker` process. Unlike those of Dask's LocalCluster, it needs no
 `if __name__ == "__main__"` in the user's script, and it is replaced however often it dies.
 """
 
-import contextlib
 import itertools
 import os
 import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from lyapdist.clusters.base import Census
-from lyapdist.clusters.own import (
+from lyapdist.clusters import child_environment
+from lyapdist.clusters.cluster import (
     LOOPBACK,
-    NO_DASHBOARD,
     WORKER_ENVIRONMENT,
     OwnCluster,
+    Workers,
     log_tail,
+    worker_arguments,
 )
+from lyapdist.clusters.tls import new_security
 from lyapdist.errors import LyapdistError
-from lyapdist.study.worker.process import child_environment
+from lyapdist.scratch import scratch_folder
 
 _MAX_FAILED_STARTS = 3
 
 
-class LocalWorker(OwnCluster):
-    def __init__(self, slots: int, dashboard: bool = False) -> None:
-        super().__init__(dashboard, host=LOOPBACK)
+class LocalCluster(OwnCluster):
+    def __init__(self, stack: ExitStack, slots: int, dashboard: bool) -> None:
+        self._scratch = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
+        self._security = new_security(self._scratch)
+        super().__init__(stack, self._security, dashboard, host=LOOPBACK)
         self._slots = slots
-        scratch = tempfile.TemporaryDirectory(prefix="lyapdist-", ignore_cleanup_errors=True)
-        self._scratch = Path(self._cleanup.enter_context(scratch))
         self._log = self._scratch / "worker.log"
         self._numbers = itertools.count()
         self._failed_starts = 0
         self._start()
-        self._cleanup.callback(self._kill)
+        stack.callback(self._kill)
 
-    def census(self) -> Census:
+    def workers(self) -> Workers:
         if self._name in self.worker_names().values():
             self._failed_starts = 0
         if (code := self._process.poll()) is not None:
-            if code > 0:  # a kill is not a failure to start
-                self._failed_starts += 1
+            self._failed_starts += code > 0  # a kill is not a failure to start
             if self._failed_starts >= _MAX_FAILED_STARTS:
-                raise LyapdistError(
-                    f"The local worker cannot start. It said:\n{log_tail(self._log)}"
-                )
+                said = log_tail(self._log)
+                raise LyapdistError(f"The local worker cannot start. It said:\n{said}")
             self._start()
-        return super().census()
+        return super().workers()
 
     def replace(self, address: str) -> bool:
         if self.worker_names().get(address) == self._name:
@@ -62,10 +62,10 @@ class LocalWorker(OwnCluster):
 
     def _start(self) -> None:
         self._name = f"local-{next(self._numbers)}"
-        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", self.address]
-        command += ["--name", self._name, "--host", LOOPBACK, "--nthreads", str(self._slots)]
-        command += ["--no-nanny", "--memory-limit", "0", "--death-timeout", "15"]
-        command += ["--local-directory", str(self._scratch), *NO_DASHBOARD]
+        command = [sys.executable, "-P"]
+        command += worker_arguments(self.address, self._name, self._slots, self._security)
+        command += ["--host", LOOPBACK, "--no-nanny", "--memory-limit", "0"]
+        command += ["--death-timeout", "15", "--local-directory", str(self._scratch)]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 command,
@@ -77,8 +77,8 @@ class LocalWorker(OwnCluster):
             )
 
     def _kill(self) -> None:
-        """With the processes of its slots."""
+        """End the worker, with the processes of its slots."""
         if self._process.returncode is None:  # or else its id may be another's by now
-            with contextlib.suppress(ProcessLookupError, PermissionError):
+            with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.wait()

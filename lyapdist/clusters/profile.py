@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +12,10 @@ from dask.utils import parse_bytes
 from distributed import Security
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from lyapdist.clusters.connection import security_from
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
+from lyapdist.clusters.tls import read_security
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.study.spec.axes import AS_WHOLE
-from lyapdist.toml_input import WrittenPath, read_toml
+from lyapdist.toml_input import AS_WHOLE, WrittenPath, read_toml
 from lyapdist.validation import ONE_OR_MORE, Table, Text, lower_case, within
 
 MAX_JOBS = 2000
@@ -32,7 +32,7 @@ def _scheduler(value: str) -> str:
 
 
 def _word(value: str) -> str:
-    """Text that goes into a directive, where no quoting works for every scheduler."""
+    """Check text that goes into a directive, where no quoting works for every scheduler."""
     if not re.fullmatch(r"\w[\w.,:@/+-]*", value, re.ASCII):
         raise LyapdistError(
             f"{value!r} is not a plain name. Use letters, digits and _ . , : @ / + -"
@@ -47,7 +47,7 @@ def _memory(value: Any) -> int:
 
 
 def _walltime(value: Any) -> int:
-    """Schedulers disagree on what "2:00" and "120" mean, so those are refused."""
+    """Read a walltime as seconds. "2:00" and "120" are refused: schedulers disagree on them."""
     text = str(value).strip().lower()
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
         parts = zip(clock.groups(0), (86400, 3600, 60, 1), strict=True)
@@ -94,13 +94,25 @@ class Profile(Table):
     port: Annotated[int, within(0, 65535, whole=True), AS_WHOLE] = 0
     security: Security | None = Field(None, alias="tls")
 
+    def log_folder(self, default: Path) -> Path:
+        return (self.log_directory or default).absolute()
+
+    def require_submit_command(self) -> None:
+        command = QUEUE_SYSTEMS[self.scheduler].submit[0]
+        if shutil.which(command) is None:
+            raise LyapdistError(
+                f"The profile is for {self.scheduler}, but {command} is not on the PATH. Run this "
+                "on the cluster's login node, or leave out --cluster to use this machine."
+            )
+
 
 def load_profile(path: str | Path) -> Profile:
     root = read_toml(path)
     if "tls" in root.values:
-        files = root.table("tls").parse(_Tls).given()
+        files = root.table("tls").parse(_Tls)
         with root.blaming("tls"):
-            root = replace(root, values=root.values | {"tls": security_from(files)})
+            security = read_security(files.ca_file, files.cert, files.key)
+        root = replace(root, values=root.values | {"tls": security})
     profile = root.parse(Profile, dict.fromkeys(("datasets", "grid"), "in the study's spec"))
     if profile.interface and profile.host:
         raise root.error("host", "interface is given too. Keep one of the two.")

@@ -3,10 +3,12 @@
 import gc
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lyapdist.clusters import Placement
+from lyapdist.clusters.signals import deferred_stop
 from lyapdist.errors import LyapdistWarning
 from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.schema import MODEL_TERMS
@@ -14,7 +16,6 @@ from lyapdist.store.summary import failure_notes
 from lyapdist.store.writer import StoreWriter, is_unwritten
 from lyapdist.study.agenda import Agenda
 from lyapdist.study.datasets import check_datasets
-from lyapdist.study.dispatch.signals import StopRequest
 from lyapdist.study.progress import Reporter
 from lyapdist.study.recording import manifest
 from lyapdist.study.recording.ledger import Ledger
@@ -29,11 +30,13 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
-    from lyapdist.clusters import ClusterFactory
-
 
 def store_path(study: Study, out: str | Path | None) -> Path:
     return store_beside(study.path, out)
+
+
+def log_folder(store: Path) -> Path:
+    return store.absolute().with_suffix(".logs")
 
 
 def existing_commit(path: Path, use_backup: bool = False) -> Commit | None:
@@ -79,15 +82,12 @@ def run_study(
     xarray.Dataset
         Every row of the store, as `open_results` gives them.
     """
-    from lyapdist.clusters import choose_cluster
     from lyapdist.store.reader import open_store
 
     study = load_study(study, out)
     path = store_path(study, out)
-    start_cluster = choose_cluster(
-        client=client, workers=workers, profile=cluster, dashboard=dashboard
-    )
-    fill_store(study, path, start_cluster, Reporter(progress), retry_failed, repair)
+    where = {"client": client, "workers": workers, "cluster": cluster, "dashboard": dashboard}
+    fill_store(study, path, Placement.parse(where), Reporter(progress), retry_failed, repair)
     for note in failure_notes(read_commit(path)):
         warnings.warn(note, LyapdistWarning, stacklevel=2)
     return open_store(path)
@@ -96,12 +96,13 @@ def run_study(
 def fill_store(
     study: Study,
     path: Path,
-    start_cluster: "ClusterFactory",
+    placement: Placement,
     reporter: Reporter,
     retry_failed: bool = False,
     repair: bool = False,
 ) -> None:
     """Everything is checked before the store is touched, and before a cluster starts."""
+    placement.require_commands()
     earlier = existing_commit(path, use_backup=repair)
     donors = open_donors(study, path)
     commits = [one for one in (earlier, *(donor.commit for donor in donors)) if one]
@@ -115,7 +116,7 @@ def fill_store(
         stabilizers = manifest.stabilizers(study, writer.commit)
         scores = study.setup.score_versions
         ledger = Ledger(writer.commit, stabilizers, scores, donors, retry_failed)
-        with StopRequest() as stop:
+        with deferred_stop() as stop:
             recorder = Recorder(writer, ledger, study, lambda: stop.requested)
             agenda = Agenda(study, ledger, recorder)
             agenda.admit_refills(retry_failed)
@@ -130,7 +131,7 @@ def fill_store(
 
                 planned = writer.commit.n_cases + agenda.tally.to_compute - ledger.rows_to_redo
                 writer.declare({}, {"planned_cases": planned})
-                with reporter, closing(start_cluster(path, reporter)) as cluster:
+                with reporter, placement.start(log_folder(path), reporter.alert) as cluster:
                     Runner(agenda, cluster, reporter).run(stop)
             if not stop.requested:
                 writer.declare({}, {"is_complete": 1, "planned_cases": writer.commit.n_cases})

@@ -11,8 +11,8 @@ from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
 from lyapdist.clusters import commands
+from lyapdist.clusters.batch import job_script
 from lyapdist.clusters.job_pool import JobPool, Pace
-from lyapdist.clusters.job_script import job_script
 from lyapdist.clusters.profile import load_profile
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
 

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster, Security
 from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
-from lyapdist.clusters.job_script import job_script
+from lyapdist.clusters.batch import job_script
 from lyapdist.clusters.profile import load_profile
 from lyapdist.study.dispatch import runner
 
@@ -77,7 +77,7 @@ def test_paths_stay_text_when_the_script_runs(tmp_path):
     (folder / "python").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
     (folder / "python").chmod(0o755)
     text = f"{BASE}python = '{folder}/python'\nlocal_directory = '$SCRATCH/{folder.name}'"
-    script = job_script(load_profile(profile(tmp_path, text)), folder / "s.zarr")
+    script = job_script(load_profile(profile(tmp_path, text)), folder / "s.logs")
     environment = {**os.environ, "SCRATCH": "/my scratch"}
     subprocess.run(["bash"], input=script, text=True, check=True, cwd=tmp_path, env=environment)
     assert f"/my scratch/{folder.name}" in (folder / "s.logs" / "JOB.log").read_text().splitlines()

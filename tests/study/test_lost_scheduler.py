@@ -1,14 +1,10 @@
-"""A borrowed scheduler that is killed, and our own workers when they are replaced."""
+"""A borrowed scheduler that is killed."""
 
-import os
-import signal
 import subprocess
 import sys
 
 import pytest
 from study_helpers import committed, plugin_environment, start, wait_until, write_spec
-
-from lyapdist.clusters.local import LocalWorker
 
 GRID = """n_modes = 2
 n_basis = 8
@@ -43,15 +39,3 @@ def test_a_killed_scheduler_gives_one_message_and_keeps_the_finished_cases(tmp_p
     text = log.read_text()
     assert text.count("scheduler went away") == 1, text
     assert "Traceback" not in text and "distributed." not in text, text
-
-
-def test_a_frozen_local_worker_is_replaced():
-    cluster = LocalWorker(1)
-    try:
-        (first,) = wait_until(cluster.census)
-        os.kill(cluster.client.run(os.getpid)[first], signal.SIGSTOP)
-        assert cluster.replace(first)
-        wait_until(lambda: cluster.census().keys() - {first})
-        assert first not in cluster.census()
-    finally:
-        cluster.close()

@@ -13,6 +13,7 @@ from study_helpers import assert_same_cases, cli, small_model, write_spec
 from study_plugins import counting
 
 import lyapdist as ld
+from lyapdist.clusters import Placement
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.store.commit import read_commit
 from lyapdist.store.schema import SCHEMA_VERSION
@@ -135,14 +136,13 @@ def test_changed_data_or_settings_are_refused_by_name(copy):
 
 
 def test_what_has_no_cases_yet_may_still_change(tmp_path, client):
-    def fail(*_):
-        raise ld.LyapdistError("no cluster")
-
     both = 'small = "small.npz"\nother = "other.npz"'
     ld.save_model(small_model(8), tmp_path / "other.npz")
     study = ld.load_study(write_spec(tmp_path, "n_modes = 2\nn_basis = 12", datasets=both))
-    with pytest.raises(ld.LyapdistError, match="no cluster"):
-        fill_store(study, tmp_path / "study.zarr", fail, Reporter(False))
+    with pytest.raises(ld.LyapdistError, match="not a scheduler file"):
+        fill_store(
+            study, tmp_path / "study.zarr", Placement(scheduler=str(study.path)), Reporter(False)
+        )
     spec = write_spec(tmp_path, "n_modes = 2\nn_basis = 12", "[output]\narrays = false", both)
     assert set(ld.run_study(spec, client=client).dims) == {"case"}
     ld.save_model(small_model(12), tmp_path / "other.npz")

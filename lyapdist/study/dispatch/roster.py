@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 
-from lyapdist.clusters.base import Cluster
+from lyapdist.clusters.cluster import Cluster
 from lyapdist.study.progress import Reporter, duration_text
 
 # Workers send a heartbeat every half second, or every few seconds on a large cluster.
@@ -37,7 +37,7 @@ class Roster:
         self._updated = time.monotonic()
 
     def update(self) -> None:
-        states = self._cluster.census()
+        states = self._cluster.workers()
         elapsed = min(time.monotonic() - self._updated, _LONGEST_STEP_SECONDS)
         self._updated = time.monotonic()
         self.gone = self._pulses.keys() - states.keys()

@@ -11,7 +11,8 @@ from typing import Any
 from distributed import KilledWorker
 
 from lyapdist._version import __version__
-from lyapdist.clusters.base import Cluster
+from lyapdist.clusters.cluster import Cluster, lost_scheduler
+from lyapdist.clusters.signals import Stop
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.failed_scores import failures_in
@@ -22,7 +23,6 @@ from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
 from lyapdist.study.dispatch.rescue import Rescue
 from lyapdist.study.dispatch.roster import Roster
 from lyapdist.study.dispatch.shelf import Shelf
-from lyapdist.study.dispatch.signals import StopRequest
 from lyapdist.study.dispatch.window import Build, Window, Work
 from lyapdist.study.progress import Reporter, duration_text
 from lyapdist.study.worker import tasks
@@ -60,7 +60,7 @@ class Runner:
         self._alert_after = _FIRST_ALERT_SECONDS
         self._last_able = time.monotonic()
 
-    def run(self, stop: StopRequest) -> None:
+    def run(self, stop: Stop) -> None:
         """Work until all is done or `stop` is requested. What has finished is always committed."""
         try:
             limit = self._agenda.study.setup.time_limit
@@ -77,7 +77,7 @@ class Runner:
         except Exception as error:  # distributed raises several kinds, and plain Exception too
             if isinstance(error, LyapdistError) or self._client.status == "running":
                 raise
-            raise self._cluster.lost_scheduler() from error
+            raise lost_scheduler() from error
         finally:
             try:
                 self._record(patience=0)
@@ -140,7 +140,7 @@ class Runner:
                 self._batcher.shorten(sent.work, kept)
         for sent, result in self._window.results():
             if isinstance(result, CancelledError):
-                raise self._cluster.lost_scheduler()
+                raise lost_scheduler()
             if isinstance(result, KilledWorker):
                 self._rescue.note_deaths(sent.work, 1 + result.allowed_failures)
                 continue

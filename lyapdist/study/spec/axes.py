@@ -1,6 +1,5 @@
 """One axis of a grid: a value, a range, or a list of both."""
 
-import math
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
@@ -8,21 +7,10 @@ from typing import Annotated, Any, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from lyapdist.errors import LyapdistError
+from lyapdist.toml_input import MAX_AXIS_VALUES, Rounded
 from lyapdist.validation import Positive, table_of, within
 
-MAX_AXIS_VALUES = 1_000_000
 _RANGE_KEYS = ({"from", "to"}, {"from", "to", "step"}, {"from", "to", "factor"})
-
-
-class Rung(float):
-    """A value of a logarithmic range, which an axis of whole numbers rounds."""
-
-
-def as_whole(value: Any) -> Any:
-    """10.0 as 10, and a rung as the nearest whole number; anything else unchanged."""
-    if isinstance(value, Rung):
-        return math.floor(value + 0.5)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 @dataclass(frozen=True)
@@ -39,7 +27,7 @@ class Range:
         # Decimal arithmetic gives 0.3, as the user would type it, and not 0.30000000000000004.
         steps = range(self.length - 1)
         if self.multiplies:
-            return [*(Rung(self.first * self.step**i) for i in steps), Rung(self.last)]
+            return [*(Rounded(self.first * self.step**i) for i in steps), Rounded(self.last)]
         return [*(float(self.first + i * self.step) for i in steps), float(self.last)]
 
 
@@ -130,5 +118,3 @@ T = TypeVar("T")
 Axis = Annotated[
     tuple[T, ...], Field(fail_fast=True), BeforeValidator(_listed), AfterValidator(_distinct)
 ]
-# For a whole number in a file, where 10.0 and 1e3 count as such.
-AS_WHOLE = BeforeValidator(as_whole)

@@ -14,9 +14,9 @@ from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
 from lyapdist.simulation.settings import Alpha, EnergyScale, SimulationSettings
 from lyapdist.store.identity import SCORING_OPTIONS, Values
 from lyapdist.store.schema import PAPER_RATIO, basis_size
-from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
+from lyapdist.study.spec.axes import Axis, fewest_values
 from lyapdist.study.spec.sources import DatasetNames
-from lyapdist.toml_input import Section
+from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Table, Text, Truth, positive_up_to, table_of, within
 
 _MOST_PROBES = 30  # of one search

@@ -17,7 +17,7 @@ from lyapdist.store.identity import SCORING_OPTIONS
 from lyapdist.store.schema import ARRAYS, is_reserved
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
-from lyapdist.study.spec.axes import as_whole, range_values
+from lyapdist.study.spec.axes import range_values
 from lyapdist.study.spec.grid import (
     GRID_KEYS,
     Grid,
@@ -28,7 +28,7 @@ from lyapdist.study.spec.grid import (
 )
 from lyapdist.study.spec.sources import DatasetNames, Source, parse_sources
 from lyapdist.study.spec.stores import Stores, store_beside
-from lyapdist.toml_input import Section, from_mapping, read_toml
+from lyapdist.toml_input import Section, as_whole, from_mapping, read_toml
 from lyapdist.validation import (
     ONE_OR_MORE,
     Options,

@@ -14,8 +14,8 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
-from lyapdist.study.spec.axes import AS_WHOLE, Axis, fewest_values
-from lyapdist.toml_input import Section
+from lyapdist.study.spec.axes import Axis, fewest_values
+from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
 
 MAX_DATASETS = 1000

@@ -1,7 +1,6 @@
 """A child process, seen from the worker: starting it, waiting for it, and ending it."""
 
 import contextlib
-import os
 import select
 import signal
 import subprocess
@@ -16,13 +15,10 @@ from typing import Any
 import psutil
 
 from lyapdist._version import __version__
+from lyapdist.clusters import child_environment
 from lyapdist.errors import LyapdistError
 from lyapdist.study.worker.parcel import Parcel
 
-# Results must not depend on the machine's thread count, so an exported value is overridden.
-ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA")
-} | {"VECLIB_MAXIMUM_THREADS": "1"}
 CHILD_DIED = (EOFError, OSError)
 _MODELS_KEPT = 2
 _WAIT_SECONDS = 0.1
@@ -32,12 +28,6 @@ _FROZEN_SECONDS = 5.0
 
 class TimeIsUpError(Exception):
     """The child has not answered in the time that it had."""
-
-
-def child_environment() -> dict[str, str]:
-    """One thread, and this process's import path, where users' stabilizers may live."""
-    import_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
-    return {**os.environ, **ONE_THREAD, "PYTHONPATH": import_path}
 
 
 class Child:

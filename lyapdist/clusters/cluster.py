@@ -1,0 +1,154 @@
+"""A Dask cluster that someone else keeps up, and one whose scheduler runs inside the driver."""
+
+import json
+import logging
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, Scheduler, Security, SpecCluster
+
+from lyapdist.errors import LyapdistError
+
+LOOPBACK = "127.0.0.1"
+# Without an address, even a disabled dashboard listens on every interface.
+NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+_CONNECT_SECONDS = 10
+# Dask's self-observation takes a tenth of a core, and its logs grow with the number of tasks.
+# Its web pages ask for no key, so none is served unless the user wants the dashboard.
+_DASK_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.low-level-log-length": 100,
+    "distributed.admin.log-length": 100,
+    "distributed.worker.http.routes": [],
+}
+WORKER_ENVIRONMENT = {
+    "DASK_" + key.upper().replace(".", "__").replace("-", "_"): str(value)
+    for key, value in _DASK_SETTINGS.items()
+}
+
+Workers = dict[str, dict[str, Any]]  # what the scheduler knows of each worker, by address
+
+
+class Cluster:
+    """A cluster that someone else keeps up. Subclasses start and replace their own workers."""
+
+    is_borrowed = True
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
+
+    @property
+    def dashboard_link(self) -> str:
+        return self.client.dashboard_link
+
+    def workers(self) -> Workers:
+        """List the connected workers. Call it each second, since it also replaces dead ones."""
+        try:
+            return self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+        except Exception as error:  # distributed raises several kinds, and plain Exception too
+            raise lost_scheduler() from error
+
+    def replace(self, address: str) -> bool:
+        """End a worker by force, so that another takes its place. False if it is not ours."""
+        return False
+
+    def why_waiting(self) -> str:
+        """Say why there is no worker."""
+        address = getattr(self.client.scheduler, "address", "ADDRESS")  # None once it is lost
+        return f"the scheduler has none. Start some with `dask worker {address}`."
+
+
+class OwnCluster(Cluster):
+    """A scheduler inside the driver, with no workers yet. Closing the `stack` ends it."""
+
+    is_borrowed = False
+
+    def __init__(
+        self, stack: ExitStack, security: Security, dashboard: bool, **address: Any
+    ) -> None:
+        options = {"dashboard": dashboard, "dashboard_address": f"{LOOPBACK}:0", "port": 0}
+        # The driver splits a batch whose worker died, which Dask would run again whole.
+        options |= {"allowed_failures": 0, "security": security, "protocol": "tls", **address}
+        pages = {} if dashboard else {"distributed.scheduler.http.routes": list[str]()}
+        stack.enter_context(dask.config.set(_DASK_SETTINGS | pages))
+        try:
+            self._dask = SpecCluster(
+                scheduler={"cls": Scheduler, "options": options},
+                security=security,
+                silence_logs=logging.CRITICAL,
+            )
+        except (OSError, RuntimeError, ValueError) as error:
+            raise LyapdistError(
+                f"The Dask scheduler cannot listen there: {error}. Check the profile's "
+                "interface, host and port."
+            ) from error
+        stack.enter_context(self._dask)
+        super().__init__(Client(self._dask, set_as_default=False, security=security))
+        stack.callback(self.client.close)
+        self.address: str = self._dask.scheduler_address
+
+    @property
+    def dashboard_link(self) -> str:
+        return f"http://{LOOPBACK}:{self._dask.scheduler.http_server.port}/status"
+
+    def worker_names(self) -> dict[str, str]:
+        """Give the name of each connected worker, by address. Any thread may ask."""
+        # The scheduler's thread may change its sorted dict meanwhile; this copy is atomic.
+        workers = list(dict.values(self._dask.scheduler.workers))
+        return {worker.address: str(worker.name) for worker in workers}
+
+
+def worker_arguments(address: str, name: str, slots: int, security: Security | None) -> list[str]:
+    """List Python's arguments for a worker. Without `security`, KEY stands for a key's file."""
+    files = security.get_tls_config_for_role("worker") if security else {}
+    words = ["-m", "distributed.cli.dask_worker", address, "--name", name]
+    for part in ("ca_file", "cert", "key"):
+        if path := files.get(part, "KEY"):
+            words += [f"--tls-{part.replace('_', '-')}", path]
+    return [*words, *NO_DASHBOARD, "--nthreads", str(slots)]
+
+
+def connect(address: str, security: Security | None) -> Client:
+    """Join the scheduler at an address, or in a scheduler file. Dask's configuration applies."""
+    if os.path.isfile(address):
+        try:
+            address = str(json.loads(Path(address).read_bytes())["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise LyapdistError(
+                f"{address} is not a scheduler file. Give the one that `dask scheduler "
+                "--scheduler-file` wrote, or an address."
+            ) from error
+    # A client that fails to start must still be closed, or it holds up the interpreter's exit.
+    client = Client.__new__(Client)
+    try:
+        Client.__init__(
+            client, address, security=security, timeout=_CONNECT_SECONDS, set_as_default=False
+        )
+    except Exception as error:
+        with suppress(Exception):
+            client.close()
+        raise LyapdistError(
+            f"Cannot connect to the scheduler at {address}: {error}. Check the address, and for "
+            "tls:// give --tls-ca-file, --tls-cert and --tls-key."
+        ) from error
+    return client
+
+
+def lost_scheduler() -> LyapdistError:
+    return LyapdistError(
+        "The Dask scheduler went away, or cancelled the work. What has finished is kept; run the "
+        "same command again to resume."
+    )
+
+
+def log_tail(path: Path) -> str:
+    """Read the last lines of a worker's log, for an error message."""
+    try:
+        return "\n".join(path.read_text(errors="replace").splitlines()[-8:])
+    except OSError:
+        return ""
