@@ -59,7 +59,7 @@ def build(case: Path) -> tuple[float, float, float]:
 
     from lyapdist import build_model
     from lyapdist.building import from_snapshots  # noqa: F401
-    from lyapdist.readers.openfoam import source  # noqa: F401
+    from lyapdist.readers.openfoam import fields  # noqa: F401
 
     start, imports = time.process_time(), peak_gigabytes()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):

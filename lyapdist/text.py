@@ -1,4 +1,4 @@
-"""The one place that decodes users' text files."""
+"""Reading users' files. This is the one place that turns bytes into text."""
 
 import os
 import re
@@ -14,6 +14,7 @@ MAX_TEXT_BYTES = 2**28
 _ENCODINGS = ["utf-8", "utf-8-sig", "cp1252"]
 _ENCODINGS += [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
 _NOT_TEXT = re.compile("[\x00-\x08\x0e-\x1f\ufffd]")
+_WHOLE_PART = re.compile(r"^(?:.*,(?=[-+]?\d+\.))?[-+]?\d*")
 _LFS_POINTER = b"version https://git-lfs."
 
 
@@ -43,9 +44,27 @@ def read_bytes(path: Path, count: int) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data))["encoding"]
-    return data.decode(encoding or "ascii", "replace").lstrip("\ufeff")
+def decode(value: object) -> str:
+    """Turn bytes into text, in Unicode or Windows-1252. Any other value is written as it is."""
+    if not isinstance(value, bytes):
+        return str(value)
+    found = chardet.detect(value, include_encodings=_ENCODINGS, max_bytes=len(value))
+    return value.decode(found["encoding"] or "ascii", "replace")  # None stands for binary data
+
+
+def check_last_number(path: Path, tail: str) -> None:
+    """Refuse a file whose `tail` stops inside a number, where all before it have more digits."""
+    rows = [line.replace(";", " ").replace(", ", " ").split() for line in tail.split("\n")[1:]]
+    if not rows or not rows[-1] or tail[-1].isspace():
+        return
+    words = [row[-1] for row in rows if row] if len(rows) > 20 else rows[-1]
+    *others, last = (re.sub(r"\d", "0", _WHOLE_PART.sub("", word)) for word in words[-100:])
+    forms = {form.replace("-", "+") for form in others}
+    if len(others) >= 20 and len(forms) == 1 and len(last) < len(forms.pop()):
+        raise LyapdistError(
+            f"{path} is truncated inside its last number, {words[-1][-30:]}. Write it again, or "
+            "if it is whole, end its last line."
+        )
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:

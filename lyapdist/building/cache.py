@@ -21,7 +21,7 @@ from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.flows.recipe import FlowRecipe, estimate_seconds, schedule_for
 from lyapdist.lock import Lock
 from lyapdist.projection.stages import Progress, silent
-from lyapdist.readers.locate import files_behind, further_files
+from lyapdist.readers.listing import files_behind, further_files
 from lyapdist.scratch import remove_abandoned, scratch_folder
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def build_name(recipe: Recipe) -> str:
         settings = recipe.as_table()
     else:
         name = "snapshots"
-        source = _identity(recipe, files_behind, (recipe.velocity_names or ["U"])[0])
+        source = _identity(recipe, files_behind)
         settings = recipe.as_table() | {"snapshots": None}
     key = _digest([PROJECTION_VERSION, source, settings])
     return f"{name}-{recipe.basis}{recipe.modes}-{key}.npz"
@@ -68,7 +68,7 @@ def cached_model_path(recipe: Recipe, cache_dir: Path) -> Path:
     name = build_name(recipe)
     if isinstance(recipe, SnapshotRecipe):
         modes = recipe.modes if recipe.has_modes else ""
-        further = _identity(recipe, further_files, recipe.pressure or "p")
+        further = _identity(recipe, further_files)
         key = _digest([FIELDS_VERSION, SNAPSHOTS_VERSION, name, further])
         name = f"snapshots-{recipe.basis}{modes}-{key}.npz"
     elif recipe.spatial_modes:
@@ -287,11 +287,11 @@ def _digest(values: Any) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _identity(recipe: SnapshotRecipe, listed: Callable[[Path, str], list[Path]], field: str) -> str:
+def _identity(recipe: SnapshotRecipe, listed: Callable[[Path, Any], list[Path]]) -> str:
     """Changes when any of the `listed` files is moved or written. Reads no data."""
     source = recipe.snapshots.expanduser()
     try:
-        files = listed(source.resolve(), field)
+        files = listed(source.resolve(), recipe)
         stamps = [(str(file), file.stat()) for file in files]
     except OSError as error:
         raise LyapdistError(

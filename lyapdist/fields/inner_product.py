@@ -10,7 +10,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
-from lyapdist.readers.names import by_axis
+from lyapdist.readers.roles import by_axis
 
 if TYPE_CHECKING:
     from lyapdist.projection.spaces.mesh import MeshSpace

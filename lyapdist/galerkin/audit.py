@@ -178,6 +178,9 @@ def _check_eigenvalues(model: FlowModel) -> tuple[float | None, list[str], list[
 
 def _judge_order(model: FlowModel, fit: Fit | None) -> tuple[str, list[str]]:
     """Return the verdict on the index order, and the faults of the equations."""
+    built = model.metadata.get("rhs_misfit")
+    if fit and isinstance(built, float) and abs(fit.pooled - built) < 0.1 * built:
+        return "as lyapdist projected it", []  # and checked it, against the whole snapshots
     misfits = fit.other_layouts if fit else {}
     best = min(misfits.values(), default=np.inf)
     if fit and best < min(_MUCH_BETTER * fit.pooled - 1e-6, _GOOD_FIT):
@@ -332,10 +335,9 @@ def _misfit_faults(
 
 
 def reading_of(model: FlowModel) -> dict[str, Any]:
-    """Return how the model was read. One that lyapdist built has no other index order."""
-    usual = {} if "recipe" in model.metadata else {"layout": _USUAL_LAYOUT}
+    """Return the record of how the model was read."""
     reading = model.metadata.get(READING)
-    return reading if isinstance(reading, dict) else usual
+    return reading if isinstance(reading, dict) else {"layout": _USUAL_LAYOUT}
 
 
 def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:

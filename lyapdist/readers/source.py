@@ -3,17 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.space import Indices, Space
-from lyapdist.readers import formats, locate
-from lyapdist.readers.meshes import need_pyvista
+from lyapdist.readers.listing import list_source
 from lyapdist.readers.options import MAX_RECORD, SourceOptions
 from lyapdist.times import frame_counts, in_order, overlap_note, repaired_records
 
@@ -71,21 +70,9 @@ class SnapshotSource:
 @contextmanager
 def open_source(path: Path, options: SourceOptions) -> Iterator[SnapshotSource]:
     """Open the snapshots of a file, a folder or a pattern, to be read until the block ends."""
-    path = path.expanduser()
-    if case := locate.openfoam_case(path):
-        files = [case]
-        kind = formats.OPENFOAM
-    else:
-        files = locate.snapshot_files(path)
-        kind = formats.format_of(files[0])
-        if options.region:
-            raise LyapdistError(f"{path} is not an OpenFOAM case. Leave out region.")
-    if kind.needs_pyvista:
-        need_pyvista(f"Reading {kind.name}")
-    module, _, function = kind.reader.rpartition(".")
-    reader = getattr(import_module(f"{__package__}.{module}"), function)
+    kind, files = list_source(path.expanduser(), options)
     with ExitStack() as stack:
-        source = reader(files, options, stack)
+        source = kind.open(files, options, stack)
         yield replace(source, assumptions={"format": kind.name} | source.assumptions)
 
 
@@ -117,11 +104,12 @@ class Timeline:
     note: str
 
 
-def choose_times(stamps: Array, options: SourceOptions, origin: str) -> Timeline:
-    """Order the `stamps` (times, or with `spacing` frame numbers), and take the wanted ones.
+def choose_times(given: ArrayLike, options: SourceOptions, origin: str) -> Timeline:
+    """Order the `given` stamps (times, or with `spacing` frame numbers), and take the wanted ones.
 
     `origin` says what in the files gave them.
     """
+    stamps = np.asarray(given, float)
     if len(stamps) > MAX_RECORD * (options.stride or 1):
         raise LyapdistError(
             f"There are {len(stamps):,} snapshots, over the limit of {MAX_RECORD:,}. Set stride."

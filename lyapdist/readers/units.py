@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.readers import names
+from lyapdist.readers import roles
+from lyapdist.text import decode
 
 _PREFIXES = {
     ("", ""): 1.0,
@@ -48,10 +49,8 @@ def seconds(unit: str) -> float | None:
 
 
 def unit_of(attributes: Mapping[Any, object]) -> str:
-    key = names.find(["units", "unit"], attributes)
-    unit = attributes[key] if key else ""
-    text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    return text.replace("\u207b\u00b9", "-1").strip(" []()")
+    key = roles.find(["units", "unit"], attributes)
+    return decode(attributes[key] if key else "").replace("\u207b\u00b9", "-1").strip(" []()")
 
 
 def labelled_units(labels: Sequence[str]) -> dict[str, str]:

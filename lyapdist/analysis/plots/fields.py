@@ -20,7 +20,7 @@ from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers.meshes import has_pyvista
-from lyapdist.readers.names import by_axis
+from lyapdist.readers.roles import by_axis
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.running import integrate
 from lyapdist.simulation.settings import SimulationSettings

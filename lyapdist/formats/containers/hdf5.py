@@ -18,6 +18,7 @@ from lyapdist.formats.containers.variables import (
     kind_of,
     reporting_damage,
 )
+from lyapdist.text import decode
 
 
 @contextmanager
@@ -63,8 +64,7 @@ def walk(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def text_attribute(node: Any, name: str) -> str:
-    value = node.attrs.get(name, "")
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return decode(node.attrs.get(name, ""))
 
 
 def check_chunks(dataset: h5py.Dataset) -> None:

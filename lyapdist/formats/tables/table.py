@@ -12,7 +12,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables.dialect import Dialect, detect_dialect, to_float
 from lyapdist.galerkin.arrays import Array
-from lyapdist.text import read_text
+from lyapdist.text import check_last_number, read_text
 
 _LOOKALIKES = str.maketrans("−–", "--", "\u200b\ufeff")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # but not a spreadsheet's #REF!
@@ -130,6 +130,7 @@ def _read_regular(lines: list[Line], dialect: Dialect, allow_missing: bool) -> A
 def _read_lines(path: Path) -> tuple[list[Line], list[Line]]:
     """The numbered lines that have content, and the comments."""
     text = read_text(path)
+    check_last_number(path, text[-(2**14) :])
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
     lines = []
@@ -234,6 +235,7 @@ def _bad_cell(path: Path, number: int, cell: str) -> LyapdistError:
 def read_numbers(path: Path, max_bytes: int) -> Array:
     """Every number in a long file that a program wrote, in order, whatever the line lengths."""
     text = read_text(path, max_bytes)
+    check_last_number(path, text[-(2**14) :])
     blocks = []
     start = 0
     while start < len(text):

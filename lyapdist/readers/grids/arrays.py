@@ -18,11 +18,12 @@ from lyapdist.formats.containers.conventions import ATTRIBUTES, decode_netcdf
 from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.npz import open_npz
 from lyapdist.formats.containers.variables import REAL, reporting_damage
-from lyapdist.readers import names
+from lyapdist.readers import roles
 from lyapdist.readers.grids.layout import find_layout
-from lyapdist.readers.grids.marks import find_marks
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.roles import find_marks
 from lyapdist.readers.units import unit_of
+from lyapdist.text import read_bytes
 
 _COMPONENT = "component"
 
@@ -32,6 +33,10 @@ def has_named_dimensions(path: Path) -> bool:
     with hdf5.open_hdf5(path) as file, reporting_damage():
         top = (node for name, node in hdf5.walk(file) if "/" not in name)
         return any("DIMENSION_LIST" in node.attrs for node in top)
+
+
+def is_npz(path: Path) -> bool:
+    return read_bytes(path, 64).startswith(b"PK")
 
 
 def has_axes(path: Path) -> bool:
@@ -59,7 +64,7 @@ class _Unread:
 def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
     """The velocity, the axes and the times in a file. HDF5 and MATLAB 7.3 are read lazily."""
     if not h5py.is_hdf5(path):
-        with (open_npz if path.suffix.lower() == ".npz" else open_matlab)(path) as variables:
+        with (open_npz if is_npz(path) else open_matlab)(path) as variables:
             unread = {one.name: _Unread(one) for one in variables if one.kind == REAL}
             yield _name_dimensions(unread, options)
         return
@@ -75,7 +80,7 @@ def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
                     lazy = _decoded(lazy, node)
                     arrays[name] = lazy.T if "MATLAB_class" in node.attrs else lazy
                     units[name] = units[name.rpartition("/")[2]] = unit_of(node.attrs)
-            if (time := names.time_name(file.attrs, options)) in list(file.attrs):
+            if (time := roles.time_name(file.attrs, options)) in list(file.attrs):
                 arrays.setdefault(str(time), np.asarray(file.attrs[time]))
         with dask.config.set(scheduler="synchronous"):
             dataset = _name_dimensions(arrays, options)
@@ -124,7 +129,7 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Da
         if name not in dataset.variables
         and [size for size in array.shape if size > 1] == list(sizes.values())
     ]
-    for name in (names.pressure_name(fitting, options), *find_marks(fitting, False, options)):
+    for name in (roles.pressure_name(fitting, options), *find_marks(fitting, False, options)):
         if name is not None:
             dataset[name] = list(sizes), _squeezed(arrays[name])
     return dataset
@@ -132,23 +137,21 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Da
 
 def _velocity_dataset(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Dataset:
     """Of the orders that the lengths allow, the one that was given or that has no divergence."""
-    found = options.axes or [name for axis in "xyz" if (name := names.find([axis], arrays))]
+    found = options.axes or list(roles.axis_names(arrays, options).values())
     ranks = {name: sum(size > 1 for size in one.shape) for name, one in arrays.items()}
     if not options.axes and len(found) == 3 and ranks[found[2]] > max(1, ranks[found[0]]):
         found = found[:2]  # Z is a field, such as the vorticity
     # A single number called T is more likely a period or a temperature than the time.
     series = [name for name, rank in ranks.items() if rank == 1 or (not rank and name != "T")]
-    time = names.time_name(series, options)
+    time = roles.time_name(series, options)
     for wanted in (*found, options.time):
         if wanted is not None and wanted not in arrays:
             raise LyapdistError(f"It has no {wanted!r}. {suggest(wanted, arrays)}")
     coordinates = {name: np.asarray(arrays[name]).squeeze() for name in found}
     coordinates = {name: values for name, values in coordinates.items() if np.ptp(values) != 0}
     if len(coordinates) < 2:
-        raise LyapdistError(
-            f'It needs two or three axes, among {list(arrays)}. Name them, as in axes = ["x", "y"].'
-        )
-    chosen = names.velocity_names(list(coordinates), list(arrays), options)
+        raise roles.no_axes(arrays)
+    chosen = roles.velocity_names(list(coordinates), list(arrays), options)
     velocity = {name: _squeezed(arrays[name]) for name in chosen}
     stamps = np.asarray(arrays[time]).ravel() if time else None
     shapes = {values.shape for values in velocity.values()}

@@ -18,8 +18,8 @@ from lyapdist.formats.containers.hdf5 import try_hdf5
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers.grids.layout import Layout, find_layout, in_seconds
-from lyapdist.readers.grids.marks import Mark
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.roles import Mark
 from lyapdist.readers.source import PRESSURE, VELOCITY, Copy, SnapshotSource, Timeline, choose_times
 from lyapdist.readers.units import seconds, unit_of
 from lyapdist.text import read_bytes

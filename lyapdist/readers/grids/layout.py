@@ -12,7 +12,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import FILL_SIZE
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.projection.spaces.space import Indices
-from lyapdist.readers import names
+from lyapdist.readers import roles
 from lyapdist.readers.grids.coordinates import (
     distinct,
     members,
@@ -20,8 +20,8 @@ from lyapdist.readers.grids.coordinates import (
     scattered_to_grid,
     sorted_axis,
 )
-from lyapdist.readers.grids.marks import Mark, find_marks
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.roles import Mark, find_marks
 from lyapdist.readers.units import Units
 
 IS_PIV = "lyapdist_is_piv"  # the attribute of a Dataset that a PIV program may have written
@@ -71,10 +71,10 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     dataset = decoded(dataset)
     axes = _axis_names(dataset, options)
     dataset, axes = _without_thickness(_on_a_grid(dataset, axes), axes, options)
-    periods = names.by_axis("periodic", options.periodic, axes)
-    box = names.by_axis("box", options.box or (), axes)
+    periods = roles.by_axis("periodic", options.periodic, axes)
+    box = roles.by_axis("box", options.box or (), axes)
     time, clock = _clock(dataset, options)
-    chosen = names.velocity_names(axes, list(map(str, dataset.data_vars)), options)
+    chosen = roles.velocity_names(axes, list(map(str, dataset.data_vars)), options)
     units = Units({name: dataset[name].attrs for name in chosen})
     dimensions = [time]
     indices = []
@@ -112,18 +112,15 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
         return _checked_component(dataset[name], dimensions, time in dataset.dims)
 
     fields = _fields_on(dataset, dimensions)
-    pressure = names.pressure_name([name for name in fields if name not in chosen], options)
+    pressure = roles.pressure_name([name for name in fields if name not in chosen], options)
     marks = find_marks(fields, is_piv, options)
     assumptions = {
-        "velocity": names.described(chosen, options.velocity),
+        "velocity": roles.described(chosen, options.velocity),
         "axes": _described_axes(space, options),
         "units": units.described(),
     }
     if pressure:
         assumptions["pressure"] = pressure
-    if marks:
-        rules = (f"{name} is {mark.good}" for name, mark in marks.items())
-        assumptions["valid vectors"] = " and ".join(rules)
     return Layout(
         components,
         dimensions,
@@ -135,7 +132,7 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
         [(further(name), mark) for name, mark in marks.items()],
         is_piv or bool(marks),
         repr(clock.name) if clock is not None and clock.name else "the attribute of the time",
-        assumptions,
+        assumptions | roles.described_marks(marks),
         tuple(units.faults),
     )
 
@@ -156,7 +153,7 @@ def _described_axes(space: GridSpace, options: SourceOptions) -> str:
     for name, points in space.points.items():
         period = f", period {space.periods[name]:g}" if name in space.periods else ""
         axes.append(f"{name} ({len(points):,} points from {points[0]:g} to {points[-1]:g}{period})")
-    return names.described(axes, options.axes)
+    return roles.described(axes, options.axes)
 
 
 def in_seconds(stamps: np.ndarray) -> Array:
@@ -171,17 +168,14 @@ def _axis_names(dataset: xr.Dataset, options: SourceOptions) -> list[str]:
     if options.axes is not None:
         axes = list(options.axes)
     else:
-        found = (names.find([axis], known) for axis in "xyz")
-        axes = [name for name in found if name and dataset[name].size > 1]
+        found = roles.axis_names(known, options).values()
+        axes = [name for name in found if dataset[name].size > 1]
         # A field called Z, such as the vorticity, is no third axis, and nor is one plane's z.
         if len(axes) == 3 and dataset[axes[2]].ndim > dataset[axes[0]].ndim:
             axes.pop()
         axes = [name for name in axes if name in dataset.dims or np.ptp(dataset[name].values) != 0]
     if len(axes) not in (2, 3):
-        raise LyapdistError(
-            f"The snapshots need two or three axes, but have {axes} among the dimensions "
-            f'{list(dataset.dims)}. Name them, as in axes = ["x", "y"].'
-        )
+        raise roles.no_axes(dict.fromkeys(known))
     for name in axes:
         if name in dataset.dims and name not in dataset.variables:
             raise LyapdistError(
@@ -227,7 +221,7 @@ def _without_thickness(
     if len(axes) == 3 and len(thin) == 1:
         across = dataset[thin[0]].dims[0]
         plane = [name for name in axes if name != thin[0]]
-        chosen = names.velocity_names(plane, list(map(str, dataset.data_vars)), options)
+        chosen = roles.velocity_names(plane, list(map(str, dataset.data_vars)), options)
         time = _clock(dataset, options)[0]
         middle = {time: dataset.sizes.get(time, 0) // 2}
         sample = dataset[chosen].isel(middle, missing_dims="ignore").to_dataarray().compute()
@@ -263,7 +257,10 @@ def _axis_values(coordinate: xr.DataArray) -> Array:
 def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.DataArray | None]:
     """The time's dimension, which a single snapshot need not have, and its values."""
     series = [name for name, variable in dataset.variables.items() if variable.ndim < 2]
-    name = names.time_name([*series, *dataset.dims], options)
+    stated = dataset.attrs.get(roles.time_name(dataset.attrs, options))
+    if stated is not None and "T" not in dataset.dims:
+        series = [name for name in series if name != "T"]  # a temperature or a period
+    name = roles.time_name([*series, *dataset.dims], options)
     if name in dataset.variables:
         time = dataset[name]
         if time.ndim > 1:
@@ -272,7 +269,6 @@ def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.Da
     if options.time and name not in dataset.dims:
         hint = suggest(options.time, map(str, [*dataset.variables, *dataset.dims]))
         raise LyapdistError(f"The snapshots have no coordinate {name!r}. {hint}")
-    stated = dataset.attrs.get(names.time_name(dataset.attrs, options))
     if name is None and isinstance(stated, int | float | np.number):
         return "time", xr.DataArray(float(stated))
     return name or "time", None
@@ -286,10 +282,10 @@ def _velocity(
         vector = dataset[chosen[0]]
         spare = [d for d in vector.dims if d not in dimensions and vector.sizes[d] in (count, 3)]
         if len(spare) == 1:
-            order = names.component_order(vector[spare[0]].to_numpy().tolist(), axes)
+            order = roles.component_order(vector[spare[0]].to_numpy().tolist(), axes)
             return [vector.isel({spare[0]: index}) for index in order]
     if len(chosen) == 3 and count == 2:
-        chosen = [chosen[index] for index in names.component_order(range(3), axes)]
+        chosen = [chosen[index] for index in roles.component_order(range(3), axes)]
     if len(set(chosen)) != count or len(chosen) != count:
         raise LyapdistError(
             f"{count} axes need {count} velocity components, but {chosen} were given or found. "

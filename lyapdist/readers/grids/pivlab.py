@@ -14,9 +14,10 @@ from lyapdist.formats.containers.hdf5 import open_hdf5, text_attribute, walk
 from lyapdist.formats.containers.matlab import list_matlab, open_matlab
 from lyapdist.formats.containers.matlab73 import matlab73_variables
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
-from lyapdist.readers import locate, names
+from lyapdist.readers import listing, roles
+from lyapdist.readers.grids.arrays import is_npz, open_arrays
+from lyapdist.readers.grids.files import Piece, files_source, series_source
 from lyapdist.readers.grids.layout import IS_PIV
-from lyapdist.readers.grids.series import Piece, series_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
 
@@ -24,18 +25,27 @@ _VELOCITIES = (("u_filtered", "v_filtered"), ("u_original", "v_original"), ("u",
 _MARKS = ("typevector_filtered", "typevector_filt", "typevector_original", "typevector")
 
 
-def has_frames(path: Path, options: SourceOptions) -> bool:
+def array_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
+    """Read MATLAB or NumPy files: PIVlab's exports, or else plain arrays."""
+    with listing.naming(files[0]):
+        is_pivlab = not is_npz(files[0]) and _has_frames(files[0], options)
+    if is_pivlab:
+        return _pivlab_source(files, options, stack)
+    return files_source(files, partial(open_arrays, options=options), options, stack)
+
+
+def _has_frames(path: Path, options: SourceOptions) -> bool:
     """Whether the velocity has PIVlab's names, or a cell for each frame."""
     if h5py.is_hdf5(path):
         with open_hdf5(path) as file, reporting_damage():
-            listing = [
+            listed = [
                 (name, getattr(node, "shape", ()), text_attribute(node, "MATLAB_class"))
                 for name, node in walk(file)
             ]
     else:
-        listing = list_matlab(path)
-    shapes = {name: shape for name, shape, _ in listing}
-    cells = [name for name, _, kind in listing if kind == "cell"]
+        listed = list_matlab(path)
+    shapes = {name: shape for name, shape, _ in listed}
+    cells = [name for name, _, kind in listed if kind == "cell"]
     if "resultslist" in shapes:
         raise LyapdistError(
             "It is a session of PIVlab, whose vectors are not calibrated. Export all frames from "
@@ -46,22 +56,22 @@ def has_frames(path: Path, options: SourceOptions) -> bool:
     return is_one_frame or any(name in cells for name in wanted)
 
 
-def pivlab_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
+def _pivlab_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
     if options.spacing is None:
         raise LyapdistError(f"{files[0]} has no times. Give the time between frames as spacing.")
     exports = _Exports(options, stack.enter_context(ExitStack()))
     pieces = []
-    numbers: list[int] = []
+    numbers: list[float] = []
     count = 0
     for file in files:
-        with locate.naming(file):
+        with listing.naming(file):
             frames = exports.frames(file, exports.velocity(file)[0])
         analysed = [index for index, frame in enumerate(frames) if frame.size]
         pieces += [Piece(file, partial(exports.frame, file, i), f"frame {i + 1}") for i in analysed]
         numbers += [count + index for index in analysed]
         count += len(frames)
     is_one_each = count == len(pieces) == len(files)
-    stamps = locate.frame_numbers(files) if is_one_each else np.array(numbers, float)
+    stamps = listing.frame_numbers(files) if is_one_each else numbers
     named = options.model_copy(update={"velocity": exports.velocity(files[0])})
     return series_source(pieces, named, choose_times(stamps, options, "the frames"))
 
@@ -106,7 +116,10 @@ class _Exports:
 
         velocity = self.velocity(file)
         length, speed = self._units()
-        axes = self._options.axes or [names.find([axis], self._variables) or axis for axis in "xy"]
+        axes = (
+            self._options.axes
+            or list(roles.axis_names(self._variables, self._options).values())[:2]
+        )
         columns = {name: (matrix(name), length) for name in axes}
         columns |= {name: (matrix(name), speed) for name in velocity}
         marks = next((values for name in _MARKS if (values := matrix(name)).size), None)

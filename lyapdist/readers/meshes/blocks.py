@@ -1,6 +1,7 @@
 """One time of a mesh in all its blocks: which are the inside, and which its boundary."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,8 @@ import pyvista as pv
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.readers import names
+from lyapdist.readers import roles
+from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.options import SourceOptions
 
 
@@ -24,13 +26,13 @@ def sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
     """Of blocks with the same cells, as XDMF has one for each field, one is left with all."""
     leaves = list(_leaves(data, ""))
     if not leaves:
-        raise LyapdistError("It has no cells. Save the mesh together with the velocity.")
+        raise NoFlow("It has no cells. Save the mesh together with the velocity.")
     dimension = max(leaf.GetMaxSpatialDimension() for _, leaf in leaves)
     volumes = [(name, leaf) for name, leaf in leaves if leaf.GetMaxSpatialDimension() == dimension]
     # Beside OpenFOAM's inner mesh there may be its zones, which have the same cells again.
     internal = [leaf for name, leaf in volumes if name.lower() in ("internal", "internalmesh")]
     candidates = _joined(internal or [leaf for _, leaf in volumes])
-    inside = [leaf for leaf in candidates if _has_velocity(leaf, options)]
+    inside = [leaf for leaf in candidates if has_velocity(leaf, options)]
     if not inside:
         velocity_of(candidates[0], options)  # says what is there instead
     patches: dict[str, pv.DataSet] = {}
@@ -41,17 +43,12 @@ def sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
 
 
 def velocity_of(dataset: pv.DataSet, options: SourceOptions, axes: Sequence[str] = ()) -> list[str]:
-    """By their names, or else the only vector, which finite-element programs name at will."""
+    """Name the arrays that hold the velocity."""
     data = {**dataset.point_data, **dataset.cell_data}
     extents = np.ptp(np.reshape(dataset.bounds, (3, 2)), axis=1)
     widest = sorted("xyz"[direction] for direction in np.argsort(extents)[1:])
-    try:
-        return names.velocity_names(axes or widest, list(data), options)
-    except LyapdistError:
-        vectors = [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
-        if len(vectors) != 1 or options.velocity:
-            raise
-        return vectors
+    vectors = [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
+    return roles.mesh_velocity(axes or widest, list(data), vectors, options)
 
 
 def gathered(blocks: Sequence[pv.DataSet], arrays: Sequence[str], on_points: bool) -> np.ndarray:
@@ -118,9 +115,8 @@ def _joined(blocks: list[pv.DataSet]) -> list[pv.DataSet]:
     return list(distinct.values())
 
 
-def _has_velocity(dataset: pv.DataSet, options: SourceOptions) -> bool:
-    try:
-        velocity_of(dataset, options)
-    except LyapdistError:
-        return False
-    return True
+def has_velocity(data: pv.DataObject, options: SourceOptions) -> bool:
+    for _, leaf in _leaves(data, ""):
+        with suppress(LyapdistError):
+            return bool(velocity_of(leaf, options))
+    return False

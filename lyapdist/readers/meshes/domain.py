@@ -6,10 +6,13 @@ import pyvista as pv
 from lyapdist.errors import LyapdistError
 from lyapdist.projection.spaces.cells import FLAT, Cells
 from lyapdist.readers.grids.coordinates import in_box
-from lyapdist.readers.names import by_axis
+from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.roles import by_axis
 
 _ORIGIN = "origin"
+# A brick's corners, with each of its six faces as the bottom.
+_TURNS = ("01234567", "47650321", "04513762", "32670154", "03741265", "15620473")
 
 
 def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions) -> Cells:
@@ -32,6 +35,7 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions
     if "vtkGhostType" in whole.cell_data:  # another partition's
         is_wanted &= whole.cell_data["vtkGhostType"] == 0
     grid = _only(grid, is_wanted).clean(average_point_data=False, produce_merge_map=False)
+    grid = _uncollapsed(grid)
 
     points = np.asarray(grid.points)
     low = points.min(axis=0)
@@ -39,7 +43,7 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions
     tolerance = FLAT * grid.length
     is_flat = (np.minimum(points - low, high - points) <= tolerance).all(axis=0)
     if is_flat.sum() > 1 or (max(dimensions.values()) < 3 and not is_flat.any()):
-        raise LyapdistError(
+        raise NoFlow(
             "Its cells are neither volumes nor areas in a plane of constant x, y or z. Save the "
             "inside of the domain, and turn a slanted plane."
         )
@@ -86,7 +90,50 @@ def _in_first_order(face: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
     order = np.argsort(face.cell_data[_ORIGIN], kind="stable")
     corners = np.split(np.array(face.cell_connectivity, np.int64), face.cell_offsets[1:-1].tolist())
     cells = np.concatenate([np.r_[len(corners[cell]), corners[cell]] for cell in order])
-    ordered = pv.UnstructuredGrid(cells, face.celltypes[order], face.points)
-    ordered.point_data[_ORIGIN] = face.point_data[_ORIGIN]
-    ordered.cell_data[_ORIGIN] = face.cell_data[_ORIGIN][order]
-    return ordered
+    return _with_cells(face, cells, face.celltypes[order], order)
+
+
+def _with_cells(
+    grid: pv.UnstructuredGrid, cells: np.ndarray, types: np.ndarray, order: np.ndarray | slice
+) -> pv.UnstructuredGrid:
+    """Make a grid of other cells on the same points. They stand for those in this `order`."""
+    other = pv.UnstructuredGrid(cells, types, grid.points)
+    other.point_data[_ORIGIN] = grid.point_data[_ORIGIN]
+    other.cell_data[_ORIGIN] = grid.cell_data[_ORIGIN][order]
+    return other
+
+
+def _uncollapsed(grid: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
+    """Give quadrilaterals and bricks that repeat a corner the type of what they really are."""
+    starts, corners = np.asarray(grid.cell_offsets), np.asarray(grid.cell_connectivity, np.int64)
+    collapsed: list[int] = []
+    for kind, size in ((pv.CellType.QUAD, 4), (pv.CellType.HEXAHEDRON, 8)):
+        cells = np.flatnonzero(grid.celltypes == kind)
+        own = np.sort(corners[starts[cells, None] + np.arange(size)])
+        collapsed += cells[(np.diff(own) == 0).any(axis=1)].tolist()
+    if not collapsed or (grid.celltypes == pv.CellType.POLYHEDRON).any():
+        return grid
+    types = np.array(grid.celltypes)
+    listed = [one.tolist() for one in np.split(corners, starts[1:-1])]
+    for cell in collapsed:
+        types[cell], listed[cell] = _true_shape(listed[cell]) or (types[cell], listed[cell])
+    joined = np.array([number for one in listed for number in (len(one), *one)])
+    return _with_cells(grid, joined, types, slice(None))
+
+
+def _true_shape(corners: list[int]) -> tuple[int, list[int]] | None:
+    """Return the type and the corners of a collapsed cell, if it has a plainer type."""
+    distinct = list(dict.fromkeys(corners))
+    if len(corners) == 4:
+        return (pv.CellType.TRIANGLE, distinct) if len(distinct) == 3 else None
+    if len(distinct) == 4:
+        return pv.CellType.TETRA, distinct
+    for turn in _TURNS:
+        turned = [corners[int(place)] for place in turn]
+        sizes = len(set(turned[:4])), len(set(turned[4:])), len(distinct)
+        if sizes == (4, 1, 5):
+            return pv.CellType.PYRAMID, turned[:5]
+        edges = list(dict.fromkeys(zip(turned[:4], turned[4:], strict=True)))
+        if sizes == (3, 3, 6) and len(edges) == 3:
+            return pv.CellType.WEDGE, [edge[end] for end in (0, 1) for edge in edges]
+    return None

@@ -4,8 +4,10 @@ VTK's reader is not used: it gives wrong values, without an error, for a file th
 whose elements come in another order, as after a restart on other processors.
 """
 
+import glob
 import itertools
 import re
+import struct
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,8 +19,8 @@ from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError
 from lyapdist.projection.spaces.space import Indices
-from lyapdist.readers import formats, listings
-from lyapdist.readers.meshes.series import mesh_source
+from lyapdist.readers import indexes, listing
+from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
 from lyapdist.text import read_bytes
@@ -26,7 +28,8 @@ from lyapdist.text import read_bytes
 _HEADER_BYTES = 132
 _BYTE_ORDER_MARK = 6.54321
 _HEADER = re.compile(
-    r"#std +([48]) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) +([-+.\dEe]+) +\d+ +\d+ +\d+ +([XUPTS\d ]+)"
+    rb"#std +([48]) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) +([-+]?\d*\.?\d+(?:[Ee][-+]?\d\d?)?)"
+    rb" +\d+ +\d+ +\d+ +([XUPTS\d ]+)"
 )
 
 
@@ -47,27 +50,27 @@ class _File:
 
 
 def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
-    """`files` is an index, or field files."""
+    """Read field files, or those that the index of each restart lists."""
     warnings = []
-    if files[0].suffix.lower() in formats.NEK5000.indexes:
-        if len(files) > 1:
-            raise LyapdistError(f"{files[0]} and {files[1]} each list a series. Name one.")
-        index = files[0]
-        files = listings.nek5000_files(index)
-        if unlisted := sorted(set(_siblings(files[0])) - set(files)):
+    if files[0].suffix.lower() == ".nek5000":
+        listing.check_restarts(files)
+        listed = [indexes.nek5000_files(index) for index in files]
+        files = [file for some in listed for file in some]
+        if unlisted := sorted({one for some in listed for one in _siblings(some[0])} - set(files)):
             warnings.append(
                 f"{len(unlisted):,} field files, from {unlisted[0].name} on, are left out, since "
-                f"{index.name} does not list them. To use all, name them with a pattern."
+                "the index does not list them. To use all, name them with a pattern."
             )
     dumps = _dumps(files)
     snapshots = [dump for dump in dumps if "U" in dump[0].fields]
     if not snapshots:
-        raise LyapdistError(f"{files[0]} holds no velocity. Name the files that do.")
+        raise listing.NoFlow(f"{files[0]} holds no velocity. Name the files that do.")
     with_mesh = next((dump for dump in dumps if "X" in dump[0].fields), None)
     with_mesh = with_mesh or _dumps(_siblings(files[0])[:1])[0]
     if "X" not in with_mesh[0].fields:
         raise LyapdistError(f"No file from {files[0]} on holds the mesh. Add the run's first.")
-    grid, origins = _cells(_field(with_mesh, "X"), with_mesh[0].shape)
+    with listing.naming(with_mesh[0].path):
+        grid, origins = _cells(_field(with_mesh, "X"), with_mesh[0].shape)
 
     def read(index: int) -> pv.DataSet:
         dump = snapshots[index]
@@ -85,25 +88,32 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
             snapshot.point_data["Pressure"] = _field(dump, "P")[origins, 0]
         return snapshot
 
-    stamps = np.array([dump[0].time for dump in snapshots])
+    stamps = [dump[0].time for dump in snapshots]
     timeline = choose_times(stamps, options, "the header of each field file")
     timeline = replace(timeline, warnings=(*timeline.warnings, *warnings))
     return mesh_source(timeline, read, lambda index: snapshots[index][0].path, options)
 
 
 def _siblings(file: Path) -> list[Path]:
-    same_name = (one for one in file.parent.iterdir() if one.stem == file.stem)
-    return sorted(one for one in same_name if formats.suffix_of(one) in formats.NEK5000.suffixes)
+    return sorted(file.parent.glob(f"{glob.escape(file.stem)}.f[0-9][0-9][0-9][0-9]*[0-9]"))
 
 
 def _dumps(files: list[Path]) -> list[list[_File]]:
-    """The files of each time. A large run writes its elements into several."""
-    dumps: dict[str, list[_File]] = {}
-    for path in sorted(files, key=lambda path: path.suffix):
-        dumps.setdefault(path.suffix, []).append(_header(path))
-    for dump in dumps.values():
+    """Group the files of each time. Each restart, in a folder of its own, counts from 1 again."""
+    legs: dict[str, list[list[_File]]] = {}
+    for file in map(_header, files):
+        same = legs.setdefault(file.path.suffix, [[]])
+        is_whole = same[-1] and sum(one.elements for one in same[-1]) >= same[-1][0].total
+        if is_whole and file.path.parent != same[-1][0].path.parent:
+            same.append([])
+        same[-1].append(file)
+    dumps = [dump for same in legs.values() for dump in same]
+    folders = {folder: i for i, folder in enumerate(dict.fromkeys(one.parent for one in files))}
+    dumps.sort(key=lambda dump: (folders[dump[0].path.parent], dump[0].path.suffix.zfill(12)))
+    for dump in dumps:
         held = sum(file.elements for file in dump)
-        if held > dump[0].total:
+        kinds = {(file.shape, *file.fields) for file in dump}
+        if held > dump[0].total or len(kinds) > 1:
             raise LyapdistError(
                 f"{dump[0].path} and {dump[-1].path.name} belong to different series. Name one, "
                 f'with a pattern such as "{dump[-1].path.stem}.f*".'
@@ -113,24 +123,26 @@ def _dumps(files: list[Path]) -> list[list[_File]]:
                 f"{dump[0].path} and its kin hold {held:,} of {dump[0].total:,} elements. Give the "
                 "files of all processors."
             )
-    return list(dumps.values())
+    return dumps
 
 
 def _header(path: Path) -> _File:
     start = read_bytes(path, _HEADER_BYTES + 4)
-    words = _HEADER.match(start.decode("latin-1"))
+    words = _HEADER.match(start)
     mark = start[_HEADER_BYTES:].ljust(4)
-    orders = [one for one in "<>" if np.isclose(np.frombuffer(mark, f"{one}f4"), _BYTE_ORDER_MARK)]
+    orders = [one for one in "<>" if mark == struct.pack(f"{one}f", _BYTE_ORDER_MARK)]
     if not words or not orders:
         raise LyapdistError(f"{path} lacks the header of a Nek5000 field. Write it again.")
     word_size, nx, ny, nz, elements, total = map(int, words.groups()[:6])
+    if min(nx, ny) < 2 or min(nz, elements) < 1:
+        raise LyapdistError(f"{path} is damaged: its header gives no cells. Write it again.")
     dimensions = 2 if nz == 1 else 3
-    scalars = re.search(r"S(\d\d)", words[8])
+    scalars = re.search(rb"S(\d\d)", words[8])
     components = {"X": dimensions, "U": dimensions, "P": 1, "T": 1}
     components["S"] = int(scalars[1]) if scalars else 0
     fields = {}
     end = _HEADER_BYTES + 4 + 4 * elements
-    for name in (name for name in components if name in words[8]):
+    for name in (name for name in components if name.encode() in words[8]):
         fields[name] = end, components[name]
         end += components[name] * elements * nx * ny * nz * word_size
     if path.stat().st_size < end:
@@ -156,7 +168,10 @@ def _field(dump: list[_File], name: str) -> np.ndarray:
         values.append(
             np.fromfile(file.path, file.dtype, int(np.prod(shape)), "", start).reshape(shape)
         )
-    ordered = np.concatenate(values)[np.argsort(np.concatenate(numbers), kind="stable")]
+    _, order = np.unique(np.concatenate(numbers), return_index=True)
+    if len(order) < dump[0].total:
+        raise LyapdistError(f"{dump[0].path} is damaged: it repeats an element. Write it again.")
+    ordered = np.concatenate(values)[order]
     return ordered.swapaxes(1, 2).reshape(-1, ordered.shape[1]).astype(f"f{ordered.itemsize}")
 
 
@@ -164,7 +179,10 @@ def _cells(points: np.ndarray, shape: tuple[int, int, int]) -> tuple[pv.Unstruct
     """The mesh, and which of the elements' `points` its own are. Neighbours share some."""
     nodes = np.arange(len(points)).reshape(-1, *shape)
     axes = [1 + axis for axis in range(3) if shape[axis] > 1]
-    steps = (np.linalg.norm(np.diff(points[nodes], axis=axis), axis=-1).min() for axis in axes)
+    with np.errstate(all="ignore"):
+        steps = [np.linalg.norm(np.diff(points[nodes], axis=axis), axis=-1).min() for axis in axes]
+        if not (np.abs(points).max() < 1e15 and min(steps) > 0):
+            raise LyapdistError("Its mesh is damaged: points are NaN or coincide. Write it again.")
     on_faces = np.unique(np.concatenate([nodes.take([0, -1], axis).ravel() for axis in axes]))
     twins = on_faces[KDTree(points[on_faces]).query_pairs(0.1 * min(steps), output_type="ndarray")]
     links = sparse.coo_array((np.ones(len(twins)), tuple(twins.T)), (len(points),) * 2)

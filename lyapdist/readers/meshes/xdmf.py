@@ -4,6 +4,7 @@ import math
 from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
+from xml.etree.ElementTree import Element, tostring
 
 import h5py
 import pyvista as pv
@@ -12,24 +13,26 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import reporting_damage
-from lyapdist.readers import listings
-from lyapdist.readers.locate import naming
-from lyapdist.readers.meshes.timed import TimedFile, timed_source
+from lyapdist.readers import indexes, roles
+from lyapdist.readers.listing import naming
+from lyapdist.readers.meshes.vtk import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource
 from lyapdist.text import read_bytes
 
+_DOLFINX_INCLUDE = "{https://www.w3.org/2001/XInclude}include"
+
 
 def xdmf_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
     largest = max([files[0], *_checked_arrays(files[0])], key=lambda file: file.stat().st_size)
-    guarded(lambda: bool(_XdmfFile(files[0]).read(0)), files[0], largest.stat().st_size)
-    return timed_source(files, _XdmfFile, options)
+    guarded(lambda: bool(_XdmfFile(files[0], options).read(0)), files[0], largest.stat().st_size)
+    return timed_source(files, lambda file: _XdmfFile(file, options), options)
 
 
 class _XdmfFile(TimedFile):
-    def __init__(self, file: Path) -> None:
+    def __init__(self, file: Path, options: SourceOptions) -> None:
         _checked_arrays(file)
-        root = listings.xdmf_root(file)
+        root = indexes.xdmf_root(file)
         if root.find(".//Attribute[@ItemType='FiniteElementFunction']") is not None:
             raise LyapdistError(
                 f"{file} is a checkpoint of FEniCS, which holds degrees of freedom and no values "
@@ -42,8 +45,13 @@ class _XdmfFile(TimedFile):
             if grid.find("Topology") is not None and grid.find("Attribute") is None
         }
         reader = vtkXdmfReader()
-        reader.SetFileName(str(file))
+        if root.find(f".//{_DOLFINX_INCLUDE}") is None:
+            reader.SetFileName(str(file))
+        else:
+            reader.SetReadFromInputString(True)
+            reader.SetInputString(_mended(root, file))
         super().__init__(file, reader)
+        self.keep_times(_velocity_times(root, options))
 
     def read(self, step: int) -> pv.DataObject:
         data = super().read(step)
@@ -53,6 +61,34 @@ class _XdmfFile(TimedFile):
         else:
             blocks = pv.MultiBlock([data])
         return pv.MultiBlock(list(map(_in_xy, blocks.recursive_iterator(skip_none=True))))
+
+
+def _mended(root: Element, file: Path) -> str:
+    """Write the XML again with XInclude's true namespace, and with paths that hold anywhere."""
+    for link in root.iter(_DOLFINX_INCLUDE):
+        link.tag = link.tag.replace("https", "http")
+        if "href" in link.attrib:
+            link.set("href", indexes.beside(file, link.attrib["href"]).absolute().as_uri())
+    for item in root.iter("DataItem"):
+        if item.get("Format", "").lower() in ("hdf", "binary") and not len(item):
+            item.text = str(indexes.beside(file, (item.text or "").strip()).absolute())
+    return tostring(root, encoding="unicode")
+
+
+def _velocity_times(root: Element, options: SourceOptions) -> list[float]:
+    """List the times of the grids that hold the velocity, as far as each states its own."""
+    kinds = {one.get("Name", ""): one.get("AttributeType") for one in root.iter("Attribute")}
+    vectors = [name for name, kind in kinds.items() if kind == "Vector"]
+    try:
+        velocity = roles.mesh_velocity("xy", list(kinds), vectors, options)[0]
+        return [
+            float(time.attrib["Value"])
+            for grid in root.iter("Grid")
+            if any(one.get("Name") == velocity for one in grid.iter("Attribute"))
+            for time in grid.iterfind("Time")
+        ]
+    except (LyapdistError, KeyError, ValueError):  # they are in included files, or in one list
+        return []
 
 
 def _in_xy(block: pv.DataSet) -> pv.DataSet:
@@ -72,7 +108,7 @@ def _in_xy(block: pv.DataSet) -> pv.DataSet:
 def _checked_arrays(xdmf: Path) -> list[Path]:
     """The files that hold the arrays. VTK would crash on one that is missing or cut short."""
     files = []
-    arrays = sorted(set(listings.xdmf_arrays(xdmf)))
+    arrays = sorted(set(indexes.xdmf_arrays(xdmf)))
     for file, wanted in groupby(arrays, key=lambda array: array.file):
         files.append(file)
         read_bytes(file, 64)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.formats.containers.variables import reporting_damage
-from lyapdist.readers.locate import naming
+from lyapdist.readers.listing import naming
 from lyapdist.readers.openfoam.dictionary import NUMBER
+from lyapdist.text import decode
 
 _MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
@@ -88,7 +89,7 @@ def contents(file: Path) -> bytes:
 
 def boundary_text(mesh_files: list[Path]) -> str:
     """The list of patches."""
-    return contents(mesh_files[-1]).decode(errors="replace")
+    return decode(contents(mesh_files[-1]))
 
 
 def find_runs(case: Path, field: str, region: str | None) -> list[Run]:
@@ -142,12 +143,8 @@ def find_times(runs: list[Run], field: str) -> tuple[list[tuple[str, Run]], list
             f"{len(unread):,} times from {unread[0]:g} to {unread[-1]:g} are left out. They are "
             "collated in processors*, which VTK cannot read. Run reconstructPar to use them."
         )
-    asides = sorted(time for time, (name, run) in found.items() if _is_aside(run, name, field))
+    asides = [time for time, (name, run) in found.items() if _is_aside(run, name, field)]
     if asides and len(asides) < len(found):
-        warnings.append(
-            f"{len(asides):,} times from {asides[0]:g} to {asides[-1]:g} are left out. Their "
-            f"folders hold other output, but neither {field} nor p."
-        )
         found = {time: found[time] for time in found.keys() - set(asides)}
     return [found[time] for time in sorted(found)], warnings
 

@@ -12,14 +12,16 @@ import pyvista as pv
 from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from lyapdist.errors import LyapdistError
-from lyapdist.readers.meshes.reading import vtk_errors
+from lyapdist.readers.meshes.vtk import vtk_errors
 from lyapdist.readers.openfoam.case import Run, boundary_text, contents
+from lyapdist.text import decode
 
 _CONTROL = "FoamFile { version 2.0; format ascii; class dictionary; object controlDict; }\n"
 _HEAD_BYTES = 4096
 _NAMED_DIMENSIONS = re.compile(rb"(\bdimensions\s*)\[(?![-+.\d\s]+\])[^\]\n]*\]")
 _UNIT = re.compile(rb"(?<=[\d)]) +\[[A-Za-z][-\w/^*. ]*\](?=\s*[;)])")
 _TYPE = re.compile(r"(\"[^\"\n]+\"|[^\s{}();]+)\s*\{[^{}]*?\btype\s+([\w:]+)\s*;")
+_NOT_PLAIN = re.compile(rb"[^\s -~]+")  # the values of a binary field
 _COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 
 
@@ -98,7 +100,7 @@ class Stage:
 
 def conditions(file: Path, patches: Collection[str]) -> dict[str, str]:
     """The type of each patch's condition in a field's file, where that names the patch."""
-    listed = dict(_TYPE.findall(_sections(contents(file))[2].decode("latin-1")))
+    listed = dict(_TYPE.findall(decode(_NOT_PLAIN.sub(b" ", _sections(contents(file))[2]))))
     by_pattern: dict[str, str] = {}
     for key in (key for key in listed if key.startswith('"')):
         names = {name for name in patches if _matches(key.strip('"'), name)}

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pyvista as pv
+import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.readers import names
-from lyapdist.readers.locate import naming
-from lyapdist.readers.meshes.series import mesh_source
+from lyapdist.readers import roles
+from lyapdist.readers.listing import naming
+from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.options import SourceOptions
-from lyapdist.readers.source import SnapshotSource, Timeline
+from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
 from lyapdist.readers.tecplot.zones import Zone
 from lyapdist.readers.units import Units, labelled_units
 
@@ -27,35 +28,35 @@ def tecplot_mesh_source(
     frames: list[list[Zone]], timeline: Timeline | None, options: SourceOptions
 ) -> SnapshotSource:
     first = frames[0][0]
-    if timeline is None:
-        raise LyapdistError(
-            f"{first.file} has no SOLUTIONTIME that changes. Give the time between snapshots as "
-            "spacing."
-        )
     stated = {name: {"units": unit} for name, unit in labelled_units(first.labels).items()}
-    found = zip("xyz", (names.find([axis], stated) for axis in options.axes or "xyz"), strict=False)
-    axes = {direction: name for direction, name in found if name}
+    axes = roles.axis_names(stated, options)
     with naming(first.file):
         if len(axes) < 2:
-            raise LyapdistError(
-                f"It needs two or three axes, among {list(stated)}. "
-                'Name them, as in axes = ["x", "y"].'
-            )
-        velocity = names.velocity_names(list(axes)[:2], list(stated), options)
+            raise roles.no_axes(stated)
+        velocity = roles.velocity_names(list(axes)[:2], list(stated), options)
         units = Units({name: stated[name] for name in velocity})
         factors = {axis: units.length_factor(name, stated[name]) for axis, name in axes.items()}
+        if timeline is None:
+            if not (clock := roles.time_column(first.columns(), options)):
+                raise LyapdistError(
+                    "No SOLUTIONTIME changes. Give the time between snapshots as spacing."
+                )
+            factor = units.time_factor(xr.DataArray(0.0, name=clock, attrs=stated[clock]))
+            stamps = [factor * frame[0].columns().get(clock, [np.nan])[0] for frame in frames]
+            timeline = choose_times(stamps, options, f"the variable {clock}")
 
     def block(zone: Zone) -> pv.DataSet:
         values, corners = zone.read()
-        if (
-            zone.labels != first.labels
-            or len(values[list(stated).index(axes[min(axes)])]) != zone.nodes
+        columns = dict(zip(stated, values, strict=False))
+        if zone.labels != first.labels or any(
+            len(columns[name]) != zone.nodes for name in axes.values()
         ):
             raise LyapdistError(
                 f"{zone.file}: {zone.title} has other variables than {first.file.name}, or its "
                 "positions are not those of its nodes. Write it again."
             )
-        columns = dict(zip(stated, values, strict=True))
+        with naming(zone.file):
+            roles.refuse_unknown_marks(columns, options)
         points = np.zeros((zone.nodes, 3))
         for axis, name in axes.items():
             points[:, "xyz".index(axis)] = factors[axis] * columns[name]
@@ -74,7 +75,7 @@ def tecplot_mesh_source(
         return pv.MultiBlock([block(zone) for zone in frames[index]])
 
     plain = options.model_copy(update={"axes": None})
-    source = mesh_source(timeline, read, lambda index: frames[index][0].file, plain)
+    source = mesh_source(timeline, read, lambda index: frames[index][0].file, plain, is_piv=True)
     return replace(
         source,
         assumptions=source.assumptions | {"units": units.described()},

@@ -4,7 +4,6 @@ VTK's reader is not used. It gives no times, fails on variables that zones share
 numbers by one, without an error, after a zone's AUXDATA as Tecplot itself writes it.
 """
 
-import codecs
 import math
 import re
 import warnings
@@ -17,7 +16,8 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables.dialect import to_float
 from lyapdist.galerkin.arrays import Array
-from lyapdist.text import decode
+from lyapdist.readers.units import labelled_units
+from lyapdist.text import check_last_number, decode
 
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _NUMBER_START = frozenset(b"0123456789+-.")
@@ -28,14 +28,18 @@ _RECORD = re.compile(
     re.IGNORECASE,
 )
 _SETTING = re.compile(
-    r'(AUXDATA\s+)?([\w.]+)\s*=\s*("(?:\\.|[^"\\])*"|\([^)]*\)|\[[^\]]*\]|[^\s,]+)', re.I
+    r'(?<![\w.])(AUXDATA\s+)?([\w.]+)\s*=\s*("(?:\\.|[^"\\])*"|\([^()]*\)|\[[^][]*\]|[^\s,]+)', re.I
 )
 _NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,\[(]+(?:\s*[\[(][^\])]*[\])])?)""")
-_DECIMAL_COMMAS = re.compile(rb"\d,\d[\dEe+-]*[ \t]+-?\d+,\d")
-_REPEAT = re.compile(rb"(\d+)\*(\S+)")
+_DECIMAL_COMMAS = re.compile(rb"\d,\d[\dEe+-]{0,30}[ \t]+-?\d{1,30},\d")
+_REPEAT = re.compile(rb"(?<!\S)(\d{1,15})\*")
+_OPEN_HEADER = re.compile(rb"(?:=\s*|\([^()]*|\[[^][]*)$")
+_LONGEST_HEADER = 2**17  # bytes
+# Repeats and passive variables take no room, but the positions of a zone always do.
+_VALUES_A_BYTE = 50
 
 
-@dataclass
+@dataclass(eq=False)
 class Zone:
     """Its numbers lie in the `file` from the byte `start` to `end`.
 
@@ -47,6 +51,7 @@ class Zone:
     labels: list[str]
     title: str
     time: float | None = None
+    strand: int | None = None
     shape: tuple[int, ...] = ()
     element: str = ""
     nodes: int = 0
@@ -59,12 +64,32 @@ class Zone:
     start: int = 0
     end: int = 0
 
+    @property
+    def dimension(self) -> int:
+        if self.element:
+            return {"LINESEG": 1, "TRIANGLE": 2, "QUADRILATERAL": 2}.get(self.element, 3)
+        return sum(size > 1 for size in self.shape)
+
     def read(self) -> tuple[list[Array], np.ndarray]:
         """Each variable's values, and the corners (cell, corner) of any elements, from 0."""
-        lenders = {id(one): one for one in (*self.shared.values(), self.cells_from, self) if one}
-        own = {key: zone._read_own() for key, zone in lenders.items()}
-        columns = [own[id(self.shared.get(i, self))][0][i] for i in range(len(self.labels))]
-        return columns, own[id(self.cells_from or self)][1]
+        own = {
+            one: one._read_own() for one in {*self.shared.values(), self.cells_from or self, self}
+        }
+        columns = [own[self.shared.get(i, self)][0][i] for i in range(len(self.labels))]
+        corners = own[self.cells_from or self][1]
+        sizes = {
+            len(columns[i]) - (self.cells if i in self.centred else self.nodes) for i in self.shared
+        }
+        is_short = self.element and (
+            corners.shape != (self.cells, _CORNERS[self.element]) or corners.max() >= self.nodes
+        )
+        if any(sizes) or is_short:
+            raise LyapdistError(f"{self.file}: {self.title} shares with a zone of another size.")
+        return columns, corners
+
+    def columns(self) -> dict[str, Array]:
+        """Read each variable's values, under its name without the unit."""
+        return dict(zip(labelled_units(self.labels), self.read()[0], strict=False))
 
     def _read_own(self) -> tuple[dict[int, Array], np.ndarray]:
         numbers = self._numbers()
@@ -89,7 +114,7 @@ class Zone:
             parts = list(numbers[:count].reshape(nodes, len(stored)).T)
         columns = {index: np.zeros(sizes[index]) for index in self.passive}
         cells = numbers[count:].reshape(-1, corners or 1)
-        if not ((cells >= 1) & (cells <= nodes)).all():
+        if not ((cells >= 1) & (cells <= nodes) & (cells == np.rint(cells))).all():
             raise LyapdistError(
                 f"{self.file}: the elements of {self.title} must count its nodes from 1."
             )
@@ -99,15 +124,26 @@ class Zone:
         with self.file.open("rb") as file:
             file.seek(self.start)
             text = file.read(self.end - self.start)
+        if not text[-1:].isspace():
+            self._check_end(decode(text[-(2**14) :]))
         if b"#" in text:
             text = re.sub(rb"#[^\n]*", b"", text)
         has_decimal_commas = b"." not in text and _DECIMAL_COMMAS.search(text)
         text = text.replace(b",", b"." if has_decimal_commas else b" ").rstrip(b"\x1a \t\r\n")
-        if b"*" in text:  # 3*0.5 is 0.5 three times
-            text = _REPEAT.sub(lambda run: (run[2] + b" ") * min(int(run[1]), self._most), text)
+        if b"*" not in text:
+            return self._parsed(text)
+        # 3*0.5 is 0.5 three times.
+        counts = [int(run[1]) if (run := _REPEAT.match(word)) else 1 for word in text.split()]
+        values = self._parsed(_REPEAT.sub(b"", text))
+        most = len(self.labels) * max(self.nodes, self.cells) + 8 * self.cells
+        if sum(counts) > max(most, len(text)) or len(counts) != len(values):
+            raise LyapdistError(f"{self.file}: the repeats in {self.title} do not fit its header.")
+        return np.repeat(values, counts)
+
+    def _parsed(self, text: bytes) -> Array:
         try:
             with warnings.catch_warnings(action="error"):
-                return np.fromstring(text, sep=" ")
+                return np.fromstring(text, sep=" ") if text.strip() else np.zeros(0)
         except (ValueError, DeprecationWarning):  # Fortran's exponents, or no number at all
             words = decode(text).split()
         values = list(map(to_float, words))
@@ -118,16 +154,25 @@ class Zone:
             )
         return np.array(values, float)
 
-    @property
-    def _most(self) -> int:
-        return len(self.labels) * max(self.nodes, self.cells)
+    def _check_end(self, tail: str) -> None:
+        """Refuse numbers that stop inside the last, if that is a value or an element's corner."""
+        if not self.element or self.cells_from:
+            check_last_number(self.file, tail)
+        elif len(
+            lengths := list(map(len, tail.split()[-_CORNERS[self.element] :]))
+        ) > 1 and lengths[-1] < min(lengths[:-1]):
+            raise LyapdistError(
+                f"{self.file} may be truncated inside its last element. Write it again, or if it "
+                "is whole, end its last line."
+            )
 
 
 def read_zones(path: Path) -> list[Zone]:
-    """The file's zones, without their numbers."""
+    """Read a file's zones, without their numbers."""
     labels: list[str] = []
     zones: list[Zone] = []
     for header, start, end in _headers(path):
+        header = re.sub(r"(?m)^\s*#.*", "", header)
         records = list(_records(header))
         if not records:
             raise LyapdistError(
@@ -152,16 +197,18 @@ def read_zones(path: Path) -> list[Zone]:
 
 
 def _headers(path: Path) -> Iterator[tuple[str, int, int]]:
-    """Each run of lines with words, and the first and the last byte of the numbers below it."""
+    """Yield each run of lines with words, and the first and last byte of the numbers below it."""
     header = b""
     has_numbers = False
     start = place = 0
     with path.open("rb") as file:
         for line in file:
-            text = line.lstrip().removeprefix(codecs.BOM_UTF8)
+            text = line.lstrip()
             if not text or text[0] in b"#\x1a":
                 pass
-            elif text[0] in _NUMBER_START or _NOT_A_NUMBER.match(text):
+            elif (text[0] in _NUMBER_START or _NOT_A_NUMBER.match(text)) and (
+                has_numbers or not (b"=" in text or _OPEN_HEADER.search(header[-200:]))
+            ):
                 has_numbers = True
             else:
                 if has_numbers:
@@ -170,12 +217,17 @@ def _headers(path: Path) -> Iterator[tuple[str, int, int]]:
                     has_numbers = False
                 header += text
                 start = place + len(line)
+                if len(header) > _LONGEST_HEADER or b"\0" in text:
+                    raise LyapdistError(
+                        f"{path} has no numbers after a header, or is no plain text. Write it "
+                        "again, in ASCII or UTF-8."
+                    )
             place += len(line)
     yield decode(header), start, place
 
 
 def _records(header: str) -> Iterator[tuple[str, str]]:
-    """Each keyword, and the text up to the next."""
+    """Yield each keyword, and the text up to the next."""
     keywords = [match for match in _RECORD.finditer(header) if match[1]]
     ends = [*(match.start() for match in keywords[1:]), len(header)]
     for match, end in zip(keywords, ends, strict=False):
@@ -185,10 +237,18 @@ def _records(header: str) -> Iterator[tuple[str, str]]:
 def _checked_zone(path: Path, labels: list[str], text: str, earlier: list[Zone]) -> Zone:
     title = f"zone {len(earlier) + 1}"
     found = _SETTING.findall(text)
-    settings = {key.upper(): value.strip('"').upper() for aux, key, value in found if not aux}
+    settings = {key.upper(): value.strip('" ').upper() for aux, key, value in found if not aux}
     try:
         zone = _zone(Zone(path, labels, title), settings)
         _share(zone, settings, earlier)
+        if min(zone.nodes, zone.cells, *zone.shape) < 1:
+            raise ValueError("it has no points or no elements")
+        if max(zone.nodes, zone.cells) * max(len(labels), 1) > _VALUES_A_BYTE * path.stat().st_size:
+            raise ValueError("it calls for far more numbers than the file holds")
+        if max([*zone.shared, *zone.passive], default=0) >= len(labels) or any(
+            one.labels != labels for one in zone.shared.values()
+        ):
+            raise ValueError("it names a variable that VARIABLES lacks")
     except (ValueError, IndexError) as error:
         raise LyapdistError(
             f"{path}: cannot read the header of {title} ({error}). Write the file again."
@@ -202,11 +262,12 @@ def _checked_zone(path: Path, labels: list[str], text: str, earlier: list[Zone])
 
 
 def _zone(zone: Zone, settings: dict[str, str]) -> Zone:
-    """Both the present keywords and those of Tecplot 9 are understood."""
+    """Fill in a zone from its settings, in the present keywords or in those of Tecplot 9."""
 
     def count(*keys: str, default: int = 0) -> int:
         return next((int(settings[key]) for key in keys if key in settings), default)
 
+    zone.strand = count("STRANDID") if "STRANDID" in settings else None
     if "SOLUTIONTIME" in settings:
         zone.time = float(settings["SOLUTIONTIME"].replace("D", "E"))
     location = settings.get("VARLOCATION", "")
@@ -246,6 +307,6 @@ def _share(zone: Zone, settings: dict[str, str], earlier: list[Zone]) -> None:
 
 
 def _indices(listed: str) -> set[int]:
-    """From 0, of variables that are listed from 1, as in 1-3,5."""
-    ranges = re.findall(r"(\d{1,4})(?:\s*-\s*(\d{1,4}))?", listed)
+    """Count from 0 the variables that are listed from 1, as in 1-3,5."""
+    ranges = re.findall(r"([1-9]\d{0,2})(?:\s*-\s*(\d{1,3}))?", listed)
     return {index for low, high in ranges for index in range(int(low) - 1, int(high or low))}

@@ -12,7 +12,7 @@ from formats import samples as writers
 from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
 from lyapdist.building.cache import model_from_matrix
 from lyapdist.cli import main
-from lyapdist.readers import locate, meshes
+from lyapdist.readers import listing, meshes
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TIMES = 0.25 * np.arange(12)
@@ -289,7 +289,7 @@ def test_a_bad_file_is_named(name, spoil, tmp_path):
 def test_natural_order(names, tmp_path):
     for name in names:
         (tmp_path / name).touch()
-    assert [file.name for file in locate.snapshot_files(tmp_path)] == names
+    assert [file.name for file in listing.snapshot_files(tmp_path)] == names
 
 
 def test_choosing_the_data_on_the_command_line(tmp_path):

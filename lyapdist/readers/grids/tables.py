@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables.table import NumberTable, read_table
 from lyapdist.galerkin.arrays import Array
-from lyapdist.readers import names
+from lyapdist.readers import roles
 from lyapdist.readers.grids.layout import IS_PIV
+from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.units import labelled_units, metres
 
 _COMPONENT = re.compile(r"(.+)[:_]0")  # the first of a vector, as ParaView names it
 _QUOTED = re.compile(r'"([^"]*)"')
 _LABEL = re.compile(r"[^\s,;=\[(]+(?:\s*[\[(][^\])]*[\])])?")  # u, or u [m/s]
-_UNKNOWN_MARK = re.compile(r"flag|outliers?|invalid|quality_?flag|column_\d+", re.IGNORECASE)
 
 
 def read_piv_table(path: Path, options: SourceOptions) -> xr.Dataset:
@@ -38,9 +37,12 @@ def read_piv_table(path: Path, options: SourceOptions) -> xr.Dataset:
 
 
 def columns_as_dataset(
-    columns: Mapping[str, Array], units: Mapping[str, str], options: SourceOptions
+    columns: Mapping[str, Array],
+    units: Mapping[str, str],
+    options: SourceOptions,
+    has_time: bool = False,
 ) -> xr.Dataset:
-    """One snapshot, from a value for each point under each name."""
+    """Make one snapshot of named columns. With `has_time`, its time is stated elsewhere."""
     variables = {
         name: xr.Variable("point", values, {"units": units.get(name, "")})
         for name, values in columns.items()
@@ -49,29 +51,12 @@ def columns_as_dataset(
         parts = [name for i in "012" for mark in ":_" if (name := stem + mark + i) in columns]
         vector = xr.Variable.concat([variables[name] for name in parts], "component")
         variables.setdefault(stem, vector)
-    time = names.time_name(columns, options)
-    if time is not None and time in columns:
-        if np.ptp(columns[time]):
-            raise LyapdistError("It holds several times. Give each time a file of its own.")
+    if not has_time and (time := roles.time_column(columns, options)):
         variables[time] = variables[time][0]
-    if options.valid is None:
-        _refuse_unknown_marks(columns)
+    else:
+        variables.pop("T", None)
+    roles.refuse_unknown_marks(columns, options)
     return xr.Dataset(variables, attrs={IS_PIV: True})
-
-
-def _refuse_unknown_marks(columns: Mapping[str, Array]) -> None:
-    """Programs disagree on whether 0 or 1 is good, so a column of no known name cannot tell."""
-    for name, values in columns.items():
-        if not _UNKNOWN_MARK.fullmatch(name):
-            continue
-        found = np.unique(values)
-        if 1 < len(found) <= 5 and (found == np.rint(found)).all():
-            listed = ", ".join(f"{value:g}" for value in found)
-            raise LyapdistError(
-                f"Its column {name!r} holds only {listed}, as marks of bad vectors do. Say which "
-                f"are good, as in valid = {{ {name} = [{found[0]:g}] }}, or that none are marks, "
-                "with valid = {}."
-            )
 
 
 def _headers(table: NumberTable, options: SourceOptions) -> Iterator[dict[str, str]]:
@@ -81,9 +66,9 @@ def _headers(table: NumberTable, options: SourceOptions) -> Iterator[dict[str, s
     tecplot = [_QUOTED.findall(listed[1]), _LABEL.findall(listed[1])] if listed else []
     for labels in (*tecplot, table.header, *map(_LABEL.findall, reversed(table.preamble))):
         units = labelled_units(labels)
-        axes = [axis for axis in options.axes or "xyz" if names.find([axis], units)]
+        axes = roles.axis_names(units, options)
         # Without axes, a header still counts if it puts u elsewhere than in the third column.
-        u = names.find(["u"], units)
+        u = roles.find(["u"], units)
         is_unusual = labels is table.header and u is not None and list(units).index(u) != 2
         if len(units) == table.values.shape[1] and (len(axes) >= 2 or is_unusual):
             yield units
@@ -92,12 +77,12 @@ def _headers(table: NumberTable, options: SourceOptions) -> Iterator[dict[str, s
 def _usual_header(table: NumberTable) -> dict[str, str]:
     width = table.values.shape[1]
     if any(label.endswith(":0") for label in table.header):
-        raise LyapdistError(
+        raise NoFlow(
             "It has no positions, such as Points:0. In ParaView, apply Cell Centers and save the "
             "point data, or save a VTK series."
         )
     if width < 4:
-        raise LyapdistError("It has fewer than four columns. Give x, y, u and v in each row.")
+        raise NoFlow("It has fewer than four columns. Give x, y, u and v in each row.")
     # DaVis states its units in quotes, with no names for the columns.
     quoted = _QUOTED.findall(" ".join(table.preamble))
     length = next((word for word in quoted if metres(word)), "")

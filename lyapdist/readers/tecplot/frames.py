@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.readers import locate, names
+from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.coordinates import distinct
-from lyapdist.readers.grids.piv import columns_as_dataset
-from lyapdist.readers.grids.series import Piece, series_source
+from lyapdist.readers.grids.files import Piece, series_source
+from lyapdist.readers.grids.tables import columns_as_dataset
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
@@ -22,11 +22,11 @@ from lyapdist.text import read_bytes
 
 
 def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
-    """One ordered zone for each time is read as a grid, if it is rectilinear."""
+    """Read one ordered, rectilinear zone for each time as a grid, and anything else as a mesh."""
     frames = []
     for file in files:
         read_bytes(file, 64)
-        frames += _frames(read_zones(file), options)
+        frames += _frames(_of_the_flow(read_zones(file)), options)
     timeline = _timeline(frames, options)
     if not _is_grid(frames[0], options):
         need_pyvista("Reading a mesh from Tecplot")
@@ -36,8 +36,7 @@ def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
 
     def opened(zone: Zone) -> nullcontext[xr.Dataset]:
         units = labelled_units(zone.labels)
-        columns = dict(zip(units, zone.read()[0], strict=True))
-        return nullcontext(columns_as_dataset(columns, units, options))
+        return nullcontext(columns_as_dataset(zone.columns(), units, options, timeline is not None))
 
     has_labels = len(frames) > len(files)
     pieces = [
@@ -47,8 +46,28 @@ def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
     return series_source(pieces, options, timeline)
 
 
+def _of_the_flow(zones: list[Zone]) -> list[Zone]:
+    """Leave out static zones and outlines. One with values in its cells may be the boundary's."""
+    dimension = max(zone.dimension for zone in zones)
+    inside = [zone for zone in zones if zone.dimension == dimension]
+    moving = [zone for zone in inside if zone.strand or (zone.time and zone.strand is None)]
+    times = {zone.time for zone in moving}
+    every = {zone.time for zone in inside}
+    sizes = {(zone.nodes, zone.cells) for zone in moving}
+
+    def is_wanted(zone: Zone) -> bool:
+        if zone.dimension < dimension:
+            return bool(zone.centred) and (len(times) < 2 or zone.time in every)
+        is_on_time = not moving or zone.time in times
+        return is_on_time or (
+            (zone.nodes, zone.cells) in sizes and zone.passive <= moving[0].passive
+        )
+
+    return list(filter(is_wanted, zones))
+
+
 def _frames(zones: list[Zone], options: SourceOptions) -> list[list[Zone]]:
-    """The zones of each time in one file."""
+    """Group the zones of each time in one file."""
     by_time: dict[float, list[Zone]] = {}
     for zone in zones:
         if zone.time is not None:
@@ -65,14 +84,14 @@ def _frames(zones: list[Zone], options: SourceOptions) -> list[list[Zone]]:
 
 
 def _timeline(frames: list[list[Zone]], options: SourceOptions) -> Timeline | None:
-    """None if the zones' headers give no times, though a variable still may."""
-    times = [frame[0].time for frame in frames]
+    """Take the times from the zones' headers or from spacing. If None, a variable may give them."""
+    times = [max(frame, key=lambda zone: zone.dimension).time for frame in frames]
     files = [frame[0].file for frame in frames]
     is_stated = None not in times and len(set(times)) > 1
     if is_stated and not (options.spacing and len(set(files)) == len(files)):
-        return choose_times(np.array(times), options, "the zones' SOLUTIONTIME")
+        return choose_times(times, options, "the zones' SOLUTIONTIME")
     if options.spacing:
-        return choose_times(locate.frame_numbers(files), options, "the files")
+        return choose_times(listing.frame_numbers(files), options, "the files")
     return None
 
 
@@ -87,6 +106,5 @@ def _is_grid(frame: list[Zone], options: SourceOptions) -> bool:
 
 
 def _positions(zone: Zone, options: SourceOptions) -> list[Array]:
-    columns = dict(zip(labelled_units(zone.labels), zone.read()[0], strict=True))
-    found = (names.find([axis], columns) for axis in options.axes or "xyz")
-    return [columns[name] for name in found if name]
+    columns = zone.columns()
+    return [columns[name] for name in roles.axis_names(columns, options).values()]

@@ -14,8 +14,8 @@ from lyapdist.projection.spaces.cells import FLAT
 from lyapdist.projection.spaces.mesh import PointSpace
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.projection.spaces.volumes import CellSpace
-from lyapdist.readers import names
-from lyapdist.readers.locate import naming
+from lyapdist.readers import roles
+from lyapdist.readers.listing import naming
 from lyapdist.readers.meshes.blocks import (
     Blocks,
     checksum,
@@ -42,20 +42,20 @@ def mesh_source(
     file_of: Callable[[int], Path],
     options: SourceOptions,
     imposed: Collection[str] = (),
+    is_piv: bool = False,
 ) -> SnapshotSource:
     """`read` and `file_of` take a snapshot's index as the files list it.
 
-    `imposed` names the patches on which the solver was given the velocity.
+    `imposed` names the patches on which the solver was given the velocity. `is_piv` says that
+    a PIV program may have written the files.
     """
-    if options.valid:
-        raise LyapdistError("Marked vectors can be filled in only on a grid. Leave out valid.")
     if not len(timeline.indices):
         raise LyapdistError("The files list no snapshot with a time. Check that they are whole.")
     start = int(timeline.indices[0])
     data = read(start)
     with naming(file_of(start)):
         first = sort_blocks(data, options)
-        mesh = _Mesh(first, file_of(start), options)
+        mesh = _Mesh(first, file_of(start), options, is_piv)
         parts = mesh.values(first)
 
     def read_parts(snapshot: int) -> dict[str, np.ndarray]:
@@ -77,6 +77,7 @@ def mesh_source(
         timeline.warnings,
         {name: values.shape for name, values in parts.items()},
         {name: faces for name, faces in mesh.patches.items() if name in imposed},
+        is_measured=bool(mesh.marks),
     )
 
 
@@ -93,7 +94,7 @@ class _Numbering:
 class _Mesh:
     """The first snapshot's cells and arrays. Later ones may number the same cells otherwise."""
 
-    def __init__(self, first: Blocks, file: Path, options: SourceOptions) -> None:
+    def __init__(self, first: Blocks, file: Path, options: SourceOptions, is_piv: bool) -> None:
         self._file = file
         whole = first.inside[0]
         if len(first.inside) > 1:
@@ -107,7 +108,8 @@ class _Mesh:
 
         data = whole.point_data if self._on_points else whole.cell_data
         scalars = [name for name, values in data.items() if values.ndim == 1]
-        self._pressure = names.pressure_name(scalars, options)
+        self._pressure = roles.pressure_name(scalars, options)
+        self.marks = roles.find_marks(scalars, is_piv, options)
         patches = {name: one for name, one in first.patches.items() if self._is_boundary(one)}
         ends = np.cumsum([patch.n_cells for patch in patches.values()]).tolist()
         self.patches = dict(zip(patches, map(slice, [0, *ends], ends), strict=False))
@@ -125,7 +127,7 @@ class _Mesh:
         periodic = f", periodic in {' and '.join(cells.periodic)}" if cells.periodic else ""
         count = cells.grid.n_cells
         assumptions = {
-            "velocity": names.described(self._velocity, options.velocity) + f", on the {place}",
+            "velocity": roles.described(self._velocity, options.velocity) + f", on the {place}",
             "axes": f"{', '.join(cells.axes)}, of a mesh with {count:,} cells{periodic}",
             "units": "those of the files, which are taken to agree",
         }
@@ -138,7 +140,7 @@ class _Mesh:
             )
         if self._pressure:
             assumptions["pressure"] = self._pressure
-        return assumptions
+        return assumptions | roles.described_marks(self.marks)
 
     def values(self, blocks: Blocks) -> dict[str, np.ndarray]:
         """The parts of one snapshot."""
@@ -147,6 +149,11 @@ class _Mesh:
         patches = [blocks.patches[name] for name in self.patches]
         numbering = self._numbering_of(blocks.inside, patches)
         parts = {VELOCITY: self._vectors(blocks.inside, self._on_points, numbering.inside)}
+        for name, mark in self.marks.items():
+            marks = gathered(blocks.inside, [name], self._on_points)[numbering.inside, 0]
+            parts[VELOCITY] = np.where(
+                mark.is_good(marks) | np.isnan(marks), parts[VELOCITY], np.nan
+            )
         if patches:
             parts[BOUNDARY] = self._vectors(patches, False, numbering.boundary)
         if self._pressure:

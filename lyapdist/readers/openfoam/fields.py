@@ -11,7 +11,7 @@ import numpy as np
 import pyvista as pv
 
 from lyapdist.errors import LyapdistError
-from lyapdist.readers.meshes.series import mesh_source
+from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.openfoam.case import Run, find_runs, find_times
 from lyapdist.readers.openfoam.physics import unprojected
 from lyapdist.readers.openfoam.stage import Stage, conditions

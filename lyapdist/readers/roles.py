@@ -1,0 +1,222 @@
+"""From the names in a file to their roles: positions, time, velocity, pressure and marks.
+
+Every format and geometry goes through these functions. A *mark* tells good vectors from bad ones.
+A vector that a PIV program has replaced counts as bad, since some exports keep its wild value.
+"""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lyapdist.errors import LyapdistError, suggest
+from lyapdist.readers.listing import NoFlow
+from lyapdist.readers.options import SourceOptions
+from lyapdist.text import decode
+
+_OTHER_VECTOR = re.compile("vort|omega|grad|force|stress|displace|normal", re.IGNORECASE)
+_Value = TypeVar("_Value")
+_VELOCITY_NAMES = (
+    ("u", "v", "w"),
+    ("ux", "uy", "uz"),
+    ("u_x", "u_y", "u_z"),
+    ("vx", "vy", "vz"),
+    ("velocity_x", "velocity_y", "velocity_z"),
+    ("velocity_u", "velocity_v", "velocity_w"),
+    ("x-velocity", "y-velocity", "z-velocity"),
+    ("x_velocity", "y_velocity", "z_velocity"),
+    ("u_velocity", "v_velocity", "w_velocity"),
+    ("u-velocity", "v-velocity", "w-velocity"),
+    ("velocityx", "velocityy", "velocityz"),
+)
+
+
+class Mark(NamedTuple):
+    """What a good vector has, in words and as a test of an array."""
+
+    good: str
+    is_good: Callable[[np.ndarray], np.ndarray]
+
+
+def _one_of(*values: float) -> Mark:
+    return Mark(" or ".join(f"{one:g}" for one in values), partial(np.isin, test_elements=values))
+
+
+_ABOVE_ZERO = Mark("above 0", lambda values: values > 0)
+_MARKS = {
+    "flags": _one_of(0),  # OpenPIV
+    "isvalid": _ABOVE_ZERO,  # DaVis
+    "is_valid": _ABOVE_ZERO,
+    "isnan": _one_of(0),  # PIVlab
+    "chc": _ABOVE_ZERO,  # TSI Insight
+    "vector_type": _one_of(1, 3),  # PIVlab, where 3 is an accepted second peak
+    "typevector": _one_of(1, 3),
+}
+# In other files than PIV's, these names have other meanings.
+_MARKS_OF_PIV = {
+    "mask": _one_of(0),  # OpenPIV
+    "status": _one_of(0),  # Dantec
+    "valid": _ABOVE_ZERO,
+}
+_UNKNOWN_MARK = re.compile(
+    r"(is_?)?(flag|outliers?|invalid|bad|masked|rejected|spurious|replaced|interpolated)"
+    r"|quality_?flag|column_\d+",
+    re.IGNORECASE,
+)
+
+
+def find(wanted: Sequence[str], names: Iterable[Hashable]) -> str | None:
+    """Find the first of `wanted` among the `names`, in any case if there is no exact match."""
+    known = list(map(str, names))
+    for one in wanted:
+        if matches := [name for name in known if name.lower() == one.lower()]:
+            return one if one in matches else matches[0]
+    return None
+
+
+def time_name(names: Iterable[Hashable], options: SourceOptions) -> str | None:
+    return options.time or find(("time", "t", "times"), names)
+
+
+def time_column(columns: Mapping[str, np.ndarray], options: SourceOptions) -> str | None:
+    """Name the column that holds one snapshot's time. A T that varies is a temperature."""
+    name = time_name(columns, options)
+    if name is None or name not in columns or (name == "T" and np.ptp(columns[name])):
+        return None
+    if np.ptp(columns[name]):
+        raise LyapdistError("It holds several times. Give each time a file or a zone of its own.")
+    return name
+
+
+def axis_names(names: Iterable[Hashable], options: SourceOptions) -> dict[str, str]:
+    """Name the variable with the positions along each of x, y and z that there is."""
+    known = list(names)
+    found = zip("xyz", (find([axis], known) for axis in options.axes or "xyz"), strict=False)
+    return {direction: name for direction, name in found if name}
+
+
+def no_axes(names: Iterable[Hashable]) -> NoFlow:
+    return NoFlow(
+        f'It needs two or three axes, among {list(names)}. Name them, as in axes = ["x", "y"].'
+    )
+
+
+def pressure_name(variables: list[str], options: SourceOptions) -> str | None:
+    if options.pressure is None:
+        return find(("p", "pressure"), variables)
+    if options.pressure.lower() == "none":
+        return None
+    if options.pressure not in variables:
+        raise LyapdistError(
+            f"The snapshots have no {options.pressure!r} with one number for each velocity. "
+            f'Name another as pressure, or "none". {suggest(options.pressure, variables)}'
+        )
+    return options.pressure
+
+
+def described(found: Sequence[str], option: object) -> str:
+    """Say what was taken, and whether an `option` chose it."""
+    return f"{', '.join(found)}; {'as given' if option else 'found by name'}"
+
+
+def velocity_names(axes: Sequence[str], variables: list[str], options: SourceOptions) -> list[str]:
+    """Find a variable for each axis, or one that holds them all."""
+    given = options.velocity_names
+    for name in given:
+        if name not in variables:
+            raise NoFlow(f"The snapshots have no {name!r}. {suggest(name, variables)}")
+    if given:
+        return list(given)
+    for family in _families(axes):
+        found = [match for wanted in family if (match := find([wanted], variables))]
+        if len(found) == len(axes):
+            return found
+    if vector := find(("velocity", "U", "vel", "v"), variables):
+        return [vector]
+    raise NoFlow(
+        f"Cannot tell which of the variables {variables} are the velocity. Name one for each axis, "
+        'as in velocity = ["u", "v"], or one that holds all components.'
+    )
+
+
+def mesh_velocity(
+    axes: Sequence[str], variables: list[str], vectors: list[str], options: SourceOptions
+) -> list[str]:
+    """Find the velocity by name, or else as the only vector, which finite elements name at will."""
+    try:
+        return velocity_names(axes, variables, options)
+    except NoFlow:
+        if len(vectors) != 1 or options.velocity or _OTHER_VECTOR.search(vectors[0]):
+            raise
+        return vectors
+
+
+def component_order(labels: Sequence[object], axes: Sequence[str]) -> list[int]:
+    """Find each axis' component in a vector: by labels such as x, y or u, v, else in order."""
+    names = [decode(label).lower() for label in labels]
+    for wanted in ([axis.lower() for axis in axes], *_families(axes)):
+        if set(wanted) <= set(names):
+            return [names.index(name) for name in wanted]
+    return _directions(axes) if len(labels) > len(axes) else list(range(len(axes)))
+
+
+def _directions(axes: Sequence[str]) -> list[int]:
+    """u belongs to x, v to y and w to z, whichever of these axes there are and in any order."""
+    names = [axis.lower() for axis in axes]
+    is_cartesian = set(names) <= set("xyz")
+    return ["xyz".index(name) for name in names] if is_cartesian else list(range(len(axes)))
+
+
+def _families(axes: Sequence[str]) -> list[list[str]]:
+    return [[family[index] for index in _directions(axes)] for family in _VELOCITY_NAMES]
+
+
+def by_axis(
+    option: str, pairs: Iterable[tuple[str, _Value]], axes: Sequence[str]
+) -> dict[str, _Value]:
+    """Put an option's values under the axes' own names."""
+    values = {}
+    for name, value in pairs:
+        if (axis := find([name], axes)) is None:
+            raise LyapdistError(f"{option} names {name!r}, which is no axis. {suggest(name, axes)}")
+        values[axis] = value
+    return values
+
+
+def find_marks(variables: Iterable[str], is_piv: bool, options: SourceOptions) -> dict[str, Mark]:
+    """Find the variables that mark vectors: those of the option `valid`, or else the known ones."""
+    variables = list(variables)
+    if options.valid is None:
+        has_flags = find(["flags"], variables) is not None
+        known = _MARKS | _MARKS_OF_PIV if is_piv or has_flags else _MARKS
+        return {name: known[name.lower()] for name in variables if name.lower() in known}
+    marks = {}
+    for wanted, good in options.valid:
+        name = find([wanted, wanted.replace(" ", "_")], variables)
+        if name is None:
+            raise LyapdistError(f"The snapshots have no {wanted!r}. {suggest(wanted, variables)}")
+        marks[name] = _one_of(*good)
+    return marks
+
+
+def refuse_unknown_marks(columns: Mapping[str, np.ndarray], options: SourceOptions) -> None:
+    """Ask about marks of no known name, since programs disagree on whether 0 or 1 is good."""
+    for name, values in columns.items():
+        if options.valid is not None or not _UNKNOWN_MARK.fullmatch(name):
+            continue
+        found = np.unique(values)
+        if 1 < len(found) <= 5 and (found == np.rint(found)).all():
+            listed = ", ".join(f"{value:g}" for value in found)
+            raise LyapdistError(
+                f"Its column {name!r} holds only {listed}, as marks of bad vectors do. Say which "
+                f"are good, as in valid = {{ {name} = [{found[0]:g}] }}, or that none are marks, "
+                "with valid = {}."
+            )
+
+
+def described_marks(marks: Mapping[str, Mark]) -> dict[str, str]:
+    """Say which vectors count as valid, as an entry of a source's assumptions."""
+    rules = " and ".join(f"{name} is {mark.good}" for name, mark in marks.items())
+    return {"valid vectors": rules} if marks else {}
