@@ -19,7 +19,7 @@ from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.readers import names
+from lyapdist.readers import roles
 from lyapdist.readers.grids.dataset import dataset_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import VELOCITY, SnapshotSource, open_source
@@ -128,7 +128,7 @@ def _read(flow: FlowModel, snapshots: xr.Dataset | str | os.PathLike[str]) -> xr
         with open_source(Path(snapshots), options) as source:
             fields = _fields(source)
         return fields[0] if len(fields) == 1 else fields
-    time = names.time_name([*snapshots.dims, *snapshots.coords], options) or "time"
+    time = roles.time_name([*snapshots.dims, *snapshots.coords], options) or "time"
     if time in snapshots.dims or (time in snapshots.coords and snapshots[time].ndim):
         return _fields(dataset_source(snapshots, options))
     return _fields(dataset_source(snapshots.expand_dims(time), options))[0]
@@ -168,7 +168,7 @@ def _aligned(velocity: xr.DataArray, mean: xr.DataArray) -> xr.DataArray:
         if not labels or not set(labels) <= set(velocity.coords):
             continue
         if dimension == "component":
-            order: Any = names.component_order(velocity.component.values, mean.component.values)
+            order: Any = roles.component_order(velocity.component.values, mean.component.values)
         else:
             given, wanted = (_points(one, labels) for one in (velocity, mean))
             order = _places(given, wanted)
@@ -185,7 +185,7 @@ def _with_names_of(mean: xr.DataArray, velocity: xr.DataArray) -> xr.DataArray:
     """Rename axes that differ in letter case, and a dimension whose labels are components."""
     renamed = {}
     for name in map(str, {*mean.dims, *mean.coords}):
-        if (own := names.find([name], [*velocity.dims, *velocity.coords])) not in (name, None):
+        if (own := roles.find([name], [*velocity.dims, *velocity.coords])) not in (name, None):
             renamed[own] = name
     velocity = velocity.rename(renamed)
     if "component" in mean.dims and "component" not in velocity.dims:

@@ -20,9 +20,9 @@ SUFFIXES = (*VTK, *XDMF, *ENSIGHT, ".nek5000")
 _ENSIGHT_FILE = re.compile(r"\s*(model|(?:scalar|vector|tensor \w+) per (?:node|element))\s*:(.*)")
 
 
-def listed_files(index: Path) -> list[Path]:
-    """List the files that hold the data of a file, if it is an index."""
-    suffix = index.suffix.lower()
+def listed_files(index: Path, suffix: str = "") -> list[Path]:
+    """List the files that hold the data of a file, if its own or this `suffix` is an index's."""
+    suffix = suffix or index.suffix.lower()
     if suffix in XDMF:
         return sorted({array.file for array in xdmf_arrays(index)})
     if suffix in ENSIGHT:

@@ -48,7 +48,8 @@ class Format(NamedTuple):
 
 _VTK_FILES = (".vtu", ".vtm", ".vtk", ".vti", ".vtr", ".vts", ".vtp")
 _VTK_FILES += (".pvd", ".series", ".pvtu", ".pvti", ".pvtr", ".pvts")
-_TECPLOT_START = rb"(?i)[^\w#]*(?:#[^\n]*\n\s*)*(?=(?:TITLE|VARIABLES|FILETYPE)\s*=).*?\bZONE\b"
+_TECPLOT_START = rb"(?i)[^\w#]*(?:#[^\n]*\n\s*)*(?=(?:TITLE|VARIABLES|FILETYPE)\s*=)"
+_TECPLOT_START += rb"(?>.*?VARIABLES\s*=).*?\bZONE\b"
 
 OPENFOAM = Format("OpenFOAM", "openfoam.fields:openfoam_source", needs_pyvista=True)
 VTK = Format(
@@ -68,13 +69,13 @@ TABLES = Format(
 ARRAYS = Format(
     "MATLAB or NumPy",
     "grids.pivlab:array_source",
-    rb"MATLAB \d|PK\3\4.{26}[^/]*?\.npy",
+    rb"MATLAB \d|PK\x03\x04.{26}[^/]*?\.npy",
     (".mat", ".npz"),
 )
 NETCDF = Format(
     "NetCDF, HDF5 or Zarr",
     "grids.files:netcdf_source",
-    rb"CDF[\1\2\5]|\x89HDF",
+    rb"CDF[\x01\x02\x05]|\x89HDF",
     (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".hdf"),
 )
 FORMATS = (OPENFOAM, VTK, XDMF, ENSIGHT, NEK5000, TECPLOT, TABLES, ARRAYS, NETCDF)
@@ -313,7 +314,8 @@ def files_behind(source: Path, options: SourceOptions) -> list[Path]:
     shares_whole_part = numbers[0] >= 1 and numbers[0] // 1 == numbers[-1] // 1 != numbers[0]
     if not options.spacing and (not is_one_number or numbers[0] < 0 or shares_whole_part):
         files = sorted(files, key=_natural)
-    files += [file for index in files for file in indexes.listed_files(index) if file.exists()]
+    suffix = kind.suffixes[0] if kind in (XDMF, ENSIGHT) else ""
+    files += [one for index in files for one in indexes.listed_files(index, suffix) if one.exists()]
     # A store is a folder, and the pieces of a .vtm file lie in one of its name.
     folders = [file.with_suffix("") if file.suffix == ".vtm" else file for file in files]
     files += [file for one in folders if one.is_dir() for file in sorted(one.rglob("*"))]

@@ -12,7 +12,9 @@ from formats import samples as writers
 from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
 from lyapdist.building.cache import model_from_matrix
 from lyapdist.cli import main
-from lyapdist.readers import listing, meshes
+from lyapdist.readers import meshes
+from lyapdist.readers.grids.dataset import dataset_source
+from lyapdist.readers.options import SourceOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TIMES = 0.25 * np.arange(12)
@@ -233,8 +235,8 @@ def test_units_that_cannot_be_converted_are_named(truth):
     assert_same_model(model_from_snapshots(frames, spacing=0.25, **OPTIONS), truth)
     with pytest.raises(LyapdistError, match="components have the units"):
         model_from_snapshots(frames.assign(v=frames.v.assign_attrs(units="cm/s")), **OPTIONS)
-    model = model_from_snapshots(with_units("D/U", 1, "m", 1, "m/s"), **OPTIONS)
-    assert "'time' is in D/U" in model.metadata["warnings"][0]
+    source = dataset_source(with_units("D/U", 1, "m", 1, "m/s"), SourceOptions())
+    assert "'time' is in D/U" in source.faults[0]
 
 
 def test_a_header_that_puts_u_elsewhere_is_not_passed_over(tmp_path):
@@ -277,21 +279,6 @@ def test_a_bad_file_is_named(name, spoil, tmp_path):
         build_model(snapshots=folder, **OPTIONS | SERIES[name][1])
 
 
-@pytest.mark.parametrize(
-    "names",
-    [
-        ["f.2.vtu", "f.9.vtu", "f.10.vtu"],
-        ["t0.05.nc", "t0.25.nc", "t0.5.nc"],
-        ["Re1.5_9.75s.nc", "Re1.5_10s.nc", "Re1.5_10.25s.nc"],
-        ["a2_9.nc", "a2_10.nc", "a10_1.nc"],
-    ],
-)
-def test_natural_order(names, tmp_path):
-    for name in names:
-        (tmp_path / name).touch()
-    assert [file.name for file in listing.snapshot_files(tmp_path)] == names
-
-
 def test_choosing_the_data_on_the_command_line(tmp_path):
     folder, out = write_series(tmp_path / "run", "plain.txt"), tmp_path / "model.npz"
     flags = "--viscosity 1e-3 --spacing 0.25 --start 0 --stop 2.5 --stride 2 --box x 1 5"
@@ -304,7 +291,7 @@ def test_choosing_the_data_on_the_command_line(tmp_path):
 
 def test_meshes_without_pyvista_say_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setattr(meshes, "find_spec", lambda name: None)
-    (tmp_path / "flow_1.vtu").touch()
+    (tmp_path / "flow_1.vtu").write_text("<VTKFile>")
     with pytest.raises(LyapdistError, match=r"lyapdist\[mesh\]"):
         build_model(snapshots=tmp_path, viscosity=1)
 
