@@ -24,6 +24,11 @@ from lyapdist.validation import BadValues, Options, Text, checked, table_of
 
 MAX_TOML_BYTES = 2**22
 MAX_AXIS_VALUES = 1_000_000
+_DEEPEST = 16  # tables and lists inside each other
+# The parser's memory grows with the square of the parts of a dotted key.
+_LONG_KEY = re.compile(
+    rf"""(?m)(?:^|[{{,[])(?:[ \t]*(?:[\w-]+|"(?:\\.|[^"\\\n])*"|'[^'\n]*')[ \t]*\.){{{_DEEPEST}}}"""
+)
 _SYNTAX_HINTS = [
     ("[“”‘’]", 'Replace the curly quotes with straight ones (").'),
     (
@@ -164,11 +169,15 @@ def from_mapping(values: Mapping[str, Any], origin: str) -> Section:
     return Section(plain, Path.cwd() / "study.toml", tomli_w.dumps(plain), origin=origin)
 
 
-def _plain(value: Any, origin: str, keys: tuple[str, ...]) -> Any:
+def _plain(value: Any, origin: str, keys: tuple[str, ...], depth: int = 0) -> Any:
+    if depth > _DEEPEST:
+        raise LyapdistError(
+            f"{origin}: {'.'.join(keys)} is nested over {_DEEPEST} deep. Flatten it."
+        )
     value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's and pandas'
     if isinstance(value, Mapping):
         given = {str(key): one for key, one in value.items() if one is not None}
-        return {key: _plain(one, origin, (*keys, key)) for key, one in given.items()}
+        return {key: _plain(one, origin, (*keys, key), depth + 1) for key, one in given.items()}
     if isinstance(value, range) and value and value.step > 0:
         return {"from": value[0], "to": value[-1], "step": value.step}
     if isinstance(value, os.PathLike):
@@ -181,7 +190,7 @@ def _plain(value: Any, origin: str, keys: tuple[str, ...]) -> Any:
             raise LyapdistError(
                 f"{origin}: {'.'.join(keys)} has over {MAX_AXIS_VALUES:,} values. Give fewer."
             )
-        return [_plain(one, origin, keys) for one in items]
+        return [_plain(one, origin, keys, depth + 1) for one in items]
     raise LyapdistError(
         f"{origin}: {'.'.join(keys)} is a {type(value).__name__}, which a store could not record. "
         "Give a model as the path that save_model wrote, and a stabilizer or a score by the name "
@@ -192,6 +201,11 @@ def _plain(value: Any, origin: str, keys: tuple[str, ...]) -> Any:
 def read_toml(file: str | Path) -> Section:
     path = Path(os.path.expanduser(file))
     text = read_text(path, MAX_TOML_BYTES)
+    if key := _LONG_KEY.search(text):
+        line_number = text.count("\n", 0, key.start()) + 1
+        raise LyapdistError(
+            f"{path}, line {line_number}: a key has over {_DEEPEST} parts. Shorten it."
+        )
     try:
         return Section(tomllib.loads(text), path, text)
     except (ValueError, RecursionError) as error:

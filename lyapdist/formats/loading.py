@@ -16,10 +16,9 @@ from lyapdist.formats.containers.netcdf import open_classic_netcdf
 from lyapdist.formats.containers.npz import NPY_MAGIC, open_npz
 from lyapdist.formats.containers.variables import reporting_damage
 from lyapdist.formats.containers.zarr_group import is_zarr, zarr_variables
-from lyapdist.formats.interpret.assemble import assemble
-from lyapdist.formats.interpret.coefficients import TABLE_SUFFIXES, read_coefficient_table
 from lyapdist.formats.interpret.draft import Draft, finish
-from lyapdist.formats.interpret.series import add_separate_files
+from lyapdist.formats.interpret.parts import find_parts
+from lyapdist.formats.interpret.series import add_separate_files, read_coefficient_table
 from lyapdist.formats.nekrom import find_ops, read_nekrom
 from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.model import FlowModel
@@ -83,7 +82,7 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
 
 @contextmanager
 def reading(source: str | Path) -> Iterator[Path]:
-    """Yields the source's path. Whatever then goes wrong is one error that names the source."""
+    """Yield the source's path. Whatever then goes wrong is one error that names the source."""
     path = locate(source)
     try:
         with np.errstate(all="ignore"):  # what overflows is caught by the checks for finite values
@@ -101,7 +100,7 @@ def reading(source: str | Path) -> Iterator[Path]:
 
 
 def locate(source: str | Path) -> Path:
-    """The file or folder that `source` names."""
+    """Find the file or folder that `source` names."""
     if not isinstance(source, str | os.PathLike) or source == "":
         raise LyapdistError(f"A model's source must be a path or bundled:NAME, not {source!r:.60}.")
     name = os.fspath(source)
@@ -117,8 +116,7 @@ def read_draft(path: Path, options: ReadOptions) -> Draft:
     if options.viscosity is not None and draft.reading.format != "NekROM":
         raise LyapdistError(
             f"The option {option('viscosity')} applies only to a NekROM folder: here it is already "
-            "part of "
-            f"C and L. To label the model, use the option {option('reynolds')}."
+            f"part of C and L. To label the model, use the option {option('reynolds')}."
         )
     return draft
 
@@ -126,7 +124,7 @@ def read_draft(path: Path, options: ReadOptions) -> Draft:
 def _read_folder(folder: Path, options: ReadOptions) -> Draft:
     if is_zarr(folder):
         faults: list[str] = []
-        draft = assemble(zarr_variables(folder, faults), "Zarr", options)
+        draft = find_parts(zarr_variables(folder, faults), "Zarr", options)
         draft.reading.faults += faults
         return draft
     if ops := find_ops(folder):
@@ -147,37 +145,33 @@ def _read_file(path: Path, options: ReadOptions) -> Draft:
         if head.startswith(magic):  # type: ignore[arg-type]
             raise LyapdistError(reason)
     if head.startswith(b"PK"):
-        opener = open_npz
-        name = "NumPy .npz"
+        opener, name = open_npz, "NumPy .npz"
     elif head.startswith(b"MATLAB") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        opener = open_matlab
-        name = "MATLAB 5"
+        opener, name = open_matlab, "MATLAB 5"
     elif head.startswith(b"CDF"):
-        opener = open_classic_netcdf
-        name = "NetCDF classic"
+        opener, name = open_classic_netcdf, "NetCDF classic"
     elif path.suffix.lower() == ".mat" and 0 in head[:4] and any(head[:20]):
-        opener = open_matlab
-        name = "MATLAB 4"
-    elif path.suffix.lower() in TABLE_SUFFIXES:
+        opener, name = open_matlab, "MATLAB 4"
+    elif path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat"):
         return read_coefficient_table(path, options)
     else:
         raise LyapdistError(f"The file is in no known format, or its start is damaged. {_FORMATS}")
     with opener(path) as variables:
-        return assemble(variables, name, options)
+        return find_parts(variables, name, options)
 
 
 def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
     # h5py is slow to import, and most files do not need it.
     from lyapdist.formats import opinf
-    from lyapdist.formats.containers import hdf5, matlab73
+    from lyapdist.formats.containers import hdf5
 
     with hdf5.open_hdf5(path) as file:
         with reporting_damage():
             if opinf.is_opinf(file):
                 variables = None
                 name = "opinf"
-            elif says_73 or matlab73.is_matlab73(file):
-                variables = matlab73.matlab73_variables(file)
+            elif says_73 or hdf5.is_matlab73(file):
+                variables = hdf5.matlab73_variables(file)
                 name = "MATLAB 7.3"
             elif any("OCTAVE_NEW_FORMAT" in node.attrs for _, node in hdf5.walk(file)):
                 raise LyapdistError(_SAVE_IN_OCTAVE)
@@ -187,7 +181,7 @@ def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
         if variables is None:
             _refuse_layout_options(options, name)
             return opinf.read_opinf(file, options)
-        draft = assemble(variables, name, options)
+        draft = find_parts(variables, name, options)
     if name == "HDF5" and path.suffix.lower() == ".mat" and not options.linear_order:
         raise LyapdistError(
             "This .mat file is plain HDF5, so its axes may or may not be reversed. Set the options "

@@ -18,7 +18,7 @@ from lyapdist.formats.containers.netcdf import write_netcdf
 from lyapdist.formats.containers.npz import open_npz, write_npz
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
 from lyapdist.formats.interpret.draft import READING, Draft, Reading
-from lyapdist.formats.interpret.layout import read_linear, read_quadratic
+from lyapdist.formats.interpret.operators import read_linear, read_quadratic
 from lyapdist.formats.options import ReadOptions
 from lyapdist.galerkin.arrays import Array, pack_quadratic
 from lyapdist.galerkin.mesh import MESH_ARRAYS

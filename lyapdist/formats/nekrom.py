@@ -13,7 +13,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError, warn
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.tables.table import read_numbers
+from lyapdist.formats.tables import read_numbers
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.audit import WAY_OUT
 from lyapdist.galerkin.model import check_mode_count

@@ -151,7 +151,14 @@ class UnknownSystem(GalerkinSystem):
 
     @classmethod
     def of_size(cls, n: int) -> "UnknownSystem":
-        return cls(np.zeros(n), np.zeros((n, n)), np.zeros((n, n, n)))
+        return cls(*(np.broadcast_to(0.0, (n,) * rank) for rank in (1, 2, 3)))
+
+    def __post_init__(self) -> None:
+        """Keep the zeros as views of one number, which take no memory."""
+        vars(self).update(quadratic_norm=0.0, energy_defect=0.0)
+
+    def __reduce__(self) -> tuple[object, tuple[int]]:
+        return self.of_size, (self.n_modes,)
 
     def truncate(self, n_modes: int) -> "UnknownSystem":
         return self.of_size(n_modes)

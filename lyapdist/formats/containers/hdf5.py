@@ -1,23 +1,31 @@
-"""NetCDF-4 and plain HDF5 files."""
+"""HDF5 files: plain ones, NetCDF-4, and MATLAB 7.3, in which every array's axes are reversed."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+from scipy.sparse import csc_array
 
 from lyapdist.formats.containers.conventions import decode_netcdf
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
+    NUMERIC_CLASSES,
+    REAL,
+    TEXT,
     FileVariable,
     attribute_variables,
     check_size,
     kind_of,
     reporting_damage,
+    stack_cells,
 )
+from lyapdist.galerkin.model import MAX_MODES
 from lyapdist.text import decode
 
 
@@ -53,7 +61,7 @@ def _open(path: Path) -> h5py.File:
 
 
 def walk(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every group and dataset, by path. Links and MATLAB's own "#" groups are passed over."""
+    """Yield every group and dataset, by path. Links and MATLAB's own "#" groups are passed over."""
     for name in group:
         if name.startswith("#") or not isinstance(group.get(name, getlink=True), h5py.HardLink):
             continue
@@ -94,3 +102,62 @@ def hdf5_variables(file: h5py.File) -> list[FileVariable]:
         and not text_attribute(node, "NAME").startswith("This is a netCDF dimension")
     ]
     return variables + attribute_variables(file.attrs)
+
+
+def is_matlab73(file: h5py.File) -> bool:
+    return any("MATLAB_class" in node.attrs for _, node in walk(file))
+
+
+def matlab73_variables(file: h5py.File) -> list[FileVariable]:
+    nodes = dict(walk(file))
+    return [
+        _matlab_variable(name, node)
+        for name, node in nodes.items()
+        if (isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs)
+        and "MATLAB_sparse" not in node.parent.attrs
+    ]
+
+
+def _matlab_variable(name: str, node: Any, inside_cell: bool = False) -> FileVariable:
+    if "MATLAB_sparse" in node.attrs:
+        return _sparse(name, node)
+    if not isinstance(node, h5py.Dataset) or node.shape is None:
+        return FileVariable(name)
+    if node.attrs.get("MATLAB_empty", 0):  # the data is the shape
+        return FileVariable(name, (0, 0), REAL, list)
+    shape = node.shape[::-1]
+    if h5py.check_ref_dtype(node.dtype):
+        if inside_cell:
+            return FileVariable(name)
+
+        def cells() -> list[FileVariable]:
+            return [_matlab_variable(name, node.file[link], True) for link in _read(node).ravel()]
+
+        if math.prod(shape) > MAX_MODES:
+            return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}", cells=cells)
+        return replace(stack_cells(name, shape, cells()), cells=cells)
+    matlab_class = text_attribute(node, "MATLAB_class")
+    if matlab_class == "char":
+        return FileVariable(name, shape, TEXT, lambda: "".join(map(chr, _read(node).ravel())))
+    if node.dtype.hasobject or (matlab_class and not matlab_class.startswith(NUMERIC_CLASSES)):
+        return FileVariable(name)
+    return FileVariable(name, shape, kind_of(node.dtype), lambda: _read(node).T)
+
+
+def _sparse(name: str, group: h5py.Group) -> FileVariable:
+    shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
+    if "data" not in group:
+        return FileVariable(name, shape, REAL, lambda: np.zeros(shape))
+
+    def load() -> Any:
+        matrix = csc_array(tuple(_read(group[part]) for part in ("data", "ir", "jc")), shape)
+        matrix.check_format()
+        return matrix.toarray()
+
+    return FileVariable(name, shape, kind_of(group["data"].dtype), load)
+
+
+def _read(dataset: h5py.Dataset) -> Any:
+    check_size(dataset.name, math.prod(dataset.shape))
+    check_chunks(dataset)
+    return np.asarray(dataset[()])

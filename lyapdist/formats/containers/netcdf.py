@@ -17,6 +17,7 @@ from lyapdist.formats.containers.variables import (
     reporting_damage,
 )
 from lyapdist.galerkin.reduced import TERMS
+from lyapdist.text import decode
 
 _TERM_DIMENSIONS = {"mode": "i", "input_mode": "j", "other_mode": "k"}
 _DIMENSIONS = {
@@ -54,17 +55,12 @@ def open_classic_netcdf(path: Path) -> Iterator[list[FileVariable]]:
                     kind_of(stored.data.dtype),
                     partial(decode_netcdf, stored.data, stored._attributes),
                     stored.dimensions,
-                    _units(stored._attributes),
+                    decode(stored._attributes.get("units", "")),
                 )
                 for name, stored in file.variables.items()
             ]
         with file:
             yield variables
-
-
-def _units(attributes: Mapping[str, Any]) -> str:
-    units = attributes.get("units")
-    return units.decode(errors="replace") if isinstance(units, bytes) else ""
 
 
 def _dimensions(name: str, rank: int) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import MAX_MODES
+from lyapdist.text import decode
 
 MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
 MAX_DEPTH = 8  # of groups, structs and cells inside each other
@@ -61,7 +62,7 @@ class FileVariable:
         return f"{self.name} ({' × '.join(map(str, self.shape)) or 'scalar'})"
 
     def read(self) -> Array:
-        """The real, finite values, as float64."""
+        """Read the real, finite values, as float64."""
         if self.kind == COMPLEX:
             raise LyapdistError(f"{self.name} is complex. Write the model in a real basis.")
         if self.kind != REAL:
@@ -89,7 +90,7 @@ def check_size(name: str, count: int) -> None:
 
 @contextmanager
 def reporting_damage(fix: str = "Save or copy it again.") -> Iterator[None]:
-    """Parsers fail on damaged bytes with exceptions of every type. Turn them all into one."""
+    """Turn into one error the exceptions of every type with which parsers fail on damage."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -111,7 +112,7 @@ def kind_of(dtype: np.dtype) -> str:
 
 
 def stack_cells(name: str, shape: tuple[int, ...], cells: Sequence[FileVariable]) -> FileVariable:
-    """A MATLAB cell vector of equal arrays, as one array whose first axis runs over the cells."""
+    """Make one array of a MATLAB cell vector of equal arrays, with the cells as its first axis."""
     if len(cells) > MAX_MODES:
         return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}")
     if not cells or max(shape) != len(cells) or not all(cell.is_numeric for cell in cells):
@@ -124,12 +125,11 @@ def stack_cells(name: str, shape: tuple[int, ...], cells: Sequence[FileVariable]
 
 
 def attribute_variables(attributes: Mapping[str, Any]) -> list[FileVariable]:
-    """A file's global attributes, where a version or a Reynolds number is often kept."""
+    """List a file's global attributes, where a version or a Reynolds number is often kept."""
 
     def as_variable(name: str, value: Any) -> FileVariable:
         if isinstance(value, bytes | str):
-            text = value.decode(errors="replace") if isinstance(value, bytes) else value
-            return FileVariable(name, (), TEXT, lambda: text)
+            return FileVariable(name, (), TEXT, lambda: decode(value))
         if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
             return FileVariable(name, (), kind_of(np.asarray(value).dtype), lambda: value)
         return FileVariable(name)

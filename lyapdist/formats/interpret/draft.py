@@ -89,7 +89,7 @@ def _drop_overlaps(draft: Draft) -> None:
 
 
 def is_positive_definite(matrix: Array) -> bool:
-    """Symmetric to single precision, with positive eigenvalues."""
+    """Tell a matrix that is symmetric to single precision, with positive eigenvalues."""
     scaled = matrix / (np.abs(matrix).max() or 1.0)
     return bool(
         np.abs(scaled - scaled.T).max() < 1e-5 and np.linalg.eigvalsh(symmetric_part(scaled))[0] > 0
@@ -141,8 +141,7 @@ def _orthonormalize(model: FlowModel, mass: Array, reading: Reading) -> FlowMode
     if not is_positive_definite(mass):
         raise LyapdistError(
             f"The option {option('orthonormalize')} needs a symmetric, positive definite mass "
-            "matrix. "
-            "Leave it out."
+            "matrix. Leave it out."
         )
     factor = np.linalg.cholesky(symmetric_part(mass)).T
     inverse = np.linalg.inv(factor)

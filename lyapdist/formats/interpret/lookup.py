@@ -58,7 +58,7 @@ class Finder:
     def find(
         self, part: Part, fits: Callable[[FileVariable], bool], needed: str
     ) -> FileVariable | None:
-        """The variable for `part`. `needed` describes the shapes that `fits` accepts."""
+        """Find the variable for `part`. `needed` describes the shapes that `fits` accepts."""
         name = getattr(self._options, part.option, None)
         if name is not None and name.lower() == "none" and not part.required:
             return None

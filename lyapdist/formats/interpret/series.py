@@ -11,8 +11,10 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.npz import NPY_MAGIC, npy_variable
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.tables.table import NumberTable, read_table
+from lyapdist.formats.tables import NumberTable, read_table
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import check_mode_count
+from lyapdist.galerkin.system import UnknownSystem
 from lyapdist.spelling import option
 from lyapdist.text import read_bytes
 from lyapdist.times import without_overlaps
@@ -26,7 +28,7 @@ _EIGENVALUE_NAME = re.compile("eig(?!ht)|lambda|λ", re.IGNORECASE)
 
 
 def add_separate_files(draft: Draft, options: ReadOptions) -> None:
-    """What the options give takes the place of what the model's own file holds."""
+    """Read what the options name, in place of what the model's own file holds."""
     size = draft.system.n_modes
     data = draft.data
     reading = draft.reading
@@ -57,7 +59,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
             f"Times are of no use without coefficients. Set {option('coefficients_file')} too."
         )
     if name := options.times_file:
-        data["t"] = _one_series(read_array(name, options.decimal), name, is_time_label)
+        data["t"] = _one_series(read_array(name, options.decimal), name, _is_time_label)
         if len(data["t"]) != len(data["a"]):
             raise LyapdistError(
                 f"{name} has {len(data['t']):,} times for {len(data['a']):,} snapshots. "
@@ -69,7 +71,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
 
 
 def read_array(name: str, decimal: str | None) -> NumberTable:
-    """From a table of text, or from an .npy file."""
+    """Read a table of text or an .npy file."""
     path = Path(os.path.expanduser(name))
     if read_bytes(path, 64).startswith(NPY_MAGIC):
         values = npy_variable(name, lambda: path.open("rb")).read()
@@ -83,12 +85,12 @@ def _is_count(column: Array) -> bool:
     return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 
 
-def is_time_label(label: str) -> bool:
+def _is_time_label(label: str) -> bool:
     return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
 
 
 def _without_mode_numbers(table: NumberTable) -> NumberTable:
-    """A running number is no spectrum, even under a title such as "Eigenvalue spectrum"."""
+    """Take the header off a running number, which a title such as "Eigenvalues" may give it."""
     values = table.values
     header = table.header
     if len(header) > 1 and len(values) > 2 and _is_count(values[:, 0]):
@@ -97,7 +99,7 @@ def _without_mode_numbers(table: NumberTable) -> NumberTable:
 
 
 def _one_series(table: NumberTable, name: str, is_wanted: Callable[[str], object]) -> Array:
-    """The one row or column of a table that is not a running number."""
+    """Take the one row or column of a table that is not a running number."""
     values = table.values
     named = [index for index, label in enumerate(table.header) if is_wanted(label)]
     if len(named) == 1:
@@ -123,7 +125,7 @@ def is_diagonal(matrix: Array) -> bool:
 
 
 def _chosen_modes(available: int, name: str, size: int, modes: tuple[int, ...]) -> list[int]:
-    """Indices into data that has `available` modes."""
+    """Turn the option data_modes into indices of data that has `available` modes."""
     if len(modes) == len(set(modes)) == size:
         if max(modes) <= available:
             return [mode - 1 for mode in modes]
@@ -131,8 +133,7 @@ def _chosen_modes(available: int, name: str, size: int, modes: tuple[int, ...]) 
             return list(range(size))
     raise LyapdistError(
         f"The option {option('data_modes')} must list {size} different modes, one for each of the "
-        "model's, "
-        f"out of the {available} in {name}."
+        f"model's, out of the {available} in {name}."
     )
 
 
@@ -250,7 +251,7 @@ def _without_counters(
 
 
 def _in_mode_order(table: NumberTable, name: str, reading: Reading) -> Array:
-    """Headers such as a1, a10, a2 say which mode each column is."""
+    """Sort the columns by headers such as a1, a10, a2."""
     labels = [_NUMBERED.fullmatch(label) for label in table.header]
     if len({label and label[1] for label in labels}) != 1 or None in labels:
         return table.values
@@ -261,7 +262,7 @@ def _in_mode_order(table: NumberTable, name: str, reading: Reading) -> Array:
 
 
 def _mostly_rises(series: Array) -> bool:
-    """As times do, even after a restart; a coefficient rises about half of the time."""
+    """Tell a series that rises as times do, even with restarts."""
     return len(series) > 2 and bool(np.mean(series[1:] > series[:-1]) > 0.9)
 
 
@@ -270,7 +271,7 @@ def _split_off_times(
 ) -> tuple[NumberTable, Array | None]:
     """Take out the time: the column so headed, or else a first one that is spare and rises."""
     values = table.values
-    columns = [index for index, label in enumerate(table.header) if is_time_label(label)]
+    columns = [index for index, label in enumerate(table.header) if _is_time_label(label)]
     has_index = _has_index(table)
     is_inferred = not columns and options.time_column is None
     if is_inferred:
@@ -328,3 +329,30 @@ def _orientation(table: NumberTable, name: str, size: int, options: ReadOptions)
         f'{option("coefficients_order")} to "time_mode" if each row is a snapshot, or else to '
         '"mode_time".'
     )
+
+
+def read_coefficient_table(path: Path, options: ReadOptions) -> Draft:
+    """Read coefficients alone, with a row for each snapshot and a column for the time."""
+    table = read_table(path, options.decimal)
+    order = options.coefficients_order or "time_mode"
+    if options.time_column is None and not any(map(_is_time_label, table.header)):
+        raise LyapdistError(
+            "A table is read as coefficients alone, and no column of this one has the header "
+            f'"time". If the first is the time, set {option("time_column")}. If none is, set '
+            f"{option('time_column', False)} and {option('time_step')}."
+        )
+    reading = Reading("text table", {"coefficients": path.name})
+    values, times = split_coefficients(table, path.name, None, options, reading, order)
+    if not values.size:
+        raise LyapdistError("The table has only times. Add a column for each mode.")
+    draft = Draft(reading, no_equations(values.shape[1], options, reading), data={"a": values})
+    if times is not None:
+        draft.data["t"] = times
+    return draft
+
+
+def no_equations(size: int, options: ReadOptions, reading: Reading) -> UnknownSystem:
+    size = len(options.data_modes) if options.data_modes else size
+    check_mode_count(size)
+    reading.notes.append("There are no C, L and Q, so only langevin and its null model apply.")
+    return UnknownSystem.of_size(size)

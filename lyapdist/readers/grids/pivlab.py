@@ -10,9 +10,8 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.formats.containers.hdf5 import open_hdf5, text_attribute, walk
+from lyapdist.formats.containers.hdf5 import matlab73_variables, open_hdf5, text_attribute, walk
 from lyapdist.formats.containers.matlab import list_matlab, open_matlab
-from lyapdist.formats.containers.matlab73 import matlab73_variables
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
 from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.arrays import is_npz, open_arrays

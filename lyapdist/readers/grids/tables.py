@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from lyapdist.formats.tables.table import NumberTable, read_table
+from lyapdist.formats.tables import NumberTable, read_table
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers import roles
 from lyapdist.readers.grids.layout import IS_PIV

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.tables.dialect import to_float
+from lyapdist.formats.tables import to_float
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers.units import labelled_units
 from lyapdist.text import check_last_number, decode

@@ -1,19 +1,29 @@
-"""Tables of numbers in text: any usual separator, decimal commas, headers, Fortran exponents."""
+"""Tables of numbers in text: any usual separator, decimal commas, headers, Fortran exponents.
 
+Beside decimal commas, 1,234 is 1.234.
+"""
+
+import csv
 import math
 import re
 import unicodedata
 from array import array
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.tables.dialect import Dialect, detect_dialect, to_float
 from lyapdist.galerkin.arrays import Array
+from lyapdist.spelling import option
 from lyapdist.text import check_last_number, read_text
 
+_FORTRAN_LETTER = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")
+_FORTRAN_BARE_EXPONENT = re.compile(r"(\.\d*)(?=[+-]\d{3}$)")  # 1.5-100 is 1.5e-100
+_TOUCHING_FIELDS = re.compile(r"(?<=[eEdD][+-]\d\d)(?=-[\d.])")  # fixed-width 1.E+00-2.E+00
+_LABEL = re.compile(r"(?!(?:nan?|inf|infinity|null|none)$)[^\W\d][\w ():]*$|=$", re.IGNORECASE)
+_SAMPLE_LINES = 200
 _LOOKALIKES = str.maketrans("−–", "--", "\u200b\ufeff")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]|N/A)|%|!|//)+")  # but not a spreadsheet's #REF!
 _BLANK = re.compile(r"[\s,;|\"]*$")
@@ -44,8 +54,98 @@ class NumberTable:
         return NumberTable(np.delete(self.values, columns, axis=1), header) if columns else self
 
 
+def to_float(cell: str) -> float | None:
+    if "_" in cell:  # Python would read 1_0 as 10
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        try:
+            return float(_FORTRAN_BARE_EXPONENT.sub(r"\1e", _FORTRAN_LETTER.sub("e", cell)))
+        except ValueError:
+            return None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A `separator` of None means any white space. `labels` are the columns of words."""
+
+    separator: str | None
+    decimal: str
+    labels: frozenset[int] = frozenset()
+
+    def cells(self, line: str) -> list[str]:
+        """Split a line into cells, without the labels and the empty ones at either end."""
+        if self.separator is None:
+            cells = _TOUCHING_FIELDS.sub(" ", line).split()
+        elif '"' in line and len(line) < csv.field_size_limit():
+            cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        else:
+            cells = line.split(self.separator)
+        cells = [cell.strip(" \t'\"") for cell in cells]
+        filled = [index for index, cell in enumerate(cells) if cell]
+        cells = cells[filled[0] : filled[-1] + 1] if filled else []
+        return [cell for index, cell in enumerate(cells) if index not in self.labels]
+
+    def number(self, cell: str) -> float | None:
+        if self.decimal == ",":
+            if "." in cell:
+                return None
+            cell = cell.replace(",", ".")
+        return to_float(cell)
+
+    def numbers(self, line: str) -> list[float] | None:
+        values = [self.number(cell) for cell in self.cells(line)]
+        if not values or None in values:
+            return None
+        return values  # type: ignore[return-value]
+
+
+def detect_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect:
+    """Find the dialect in which most lines are rows of numbers."""
+    stride = max(1, len(lines) // _SAMPLE_LINES)
+    sample = lines[::stride]
+    text = "".join(sample)
+    dialects = [
+        Dialect(separator, mark)
+        for mark in (decimal or (".," if "," in text else "."))
+        for separator in (";", "\t", "|", ",", None)
+        if separator is None or (separator in text and (separator != mark or '"' in text))
+    ]
+    rows = {dialect: [dialect.numbers(line) for line in sample] for dialect in dialects}
+    if not any(map(any, rows.values())):
+        dialects = [_with_labels(dialect, sample) for dialect in dialects]
+        rows = {dialect: [dialect.numbers(line) for line in sample] for dialect in dialects}
+    fewest_failures = min(found.count(None) for found in rows.values())
+    best = [dialect for dialect in dialects if rows[dialect].count(None) == fewest_failures]
+    if all(rows[dialect] == rows[best[0]] for dialect in best):
+        return best[0]
+
+    # What is left are lines such as 1,5. They are two numbers only if the first counts the rows.
+    split = best[0]
+    joined = best[-1]
+    pairs = [line for line in sample if split.numbers(line)]
+    firsts = [row[0] for row in rows[split] if row]
+    counts_up = all(after - before == stride for before, after in pairwise(firsts))
+    if not counts_up or any(re.search(r",0\d", line) for line in pairs):
+        return joined
+    raise LyapdistError(
+        f"In {path}, {pairs[0].strip()!r} could be one number or two. Set the option "
+        f'{option("decimal")} to "," for one, or to "." for two.'
+    )
+
+
+def _with_labels(dialect: Dialect, sample: list[str]) -> Dialect:
+    """Leave out the columns that hold words in each of the last rows."""
+    rows = [dialect.cells(line) for line in sample[len(sample) // 2 :]]
+    columns = enumerate(zip(*rows, strict=False))
+    return replace(
+        dialect, labels=frozenset(i for i, cells in columns if all(map(_LABEL.match, cells)))
+    )
+
+
 def read_table(path: Path, decimal: str | None = None, allow_missing: bool = False) -> NumberTable:
-    """Titles, comments and blank lines are passed over. Any other oddity names its line.
+    """Read a table, passing over titles, comments and blank lines. An oddity names its line.
 
     With `allow_missing`, NaN and empty cells are NaN.
     """
@@ -89,7 +189,7 @@ def read_table(path: Path, decimal: str | None = None, allow_missing: bool = Fal
 
 
 def _words(lines: list[Line], start: int, dialect: Dialect) -> dict[str, list[str]]:
-    """The columns of labels from the line `start` on, if the line above names them."""
+    """Read the columns of labels from the line `start` on, if the line above names them."""
     if not start or not dialect.labels:
         return {}
     every_cell = replace(dialect, labels=frozenset()).cells
@@ -116,7 +216,7 @@ def _read_rows(
 
 
 def _read_regular(lines: list[Line], dialect: Dialect, allow_missing: bool) -> Array | None:
-    """NumPy reads a table without labels, quotes or Fortran's habits many times faster."""
+    """Read a table without labels, quotes or Fortran's habits by NumPy, which is much faster."""
     rows = [line for _, line in lines]
     if dialect.decimal == ",":
         rows = [row.replace(".", "?").replace(",", ".") for row in rows]
@@ -128,7 +228,7 @@ def _read_regular(lines: list[Line], dialect: Dialect, allow_missing: bool) -> A
 
 
 def _read_lines(path: Path) -> tuple[list[Line], list[Line]]:
-    """The numbered lines that have content, and the comments."""
+    """Read the numbered lines that have content, and the comments."""
     text = read_text(path)
     check_last_number(path, text[-(2**14) :])
     if not text.isascii():
@@ -148,7 +248,7 @@ def _counts_from_zero_or_one(cells: list[str]) -> bool:
 
 
 def _numbers_the_columns(path: Path, dialect: Dialect, lines: list[Line]) -> bool:
-    """Whether a first line such as 0,1,2 is pandas' header for unnamed columns, and not data."""
+    """Tell whether a first line such as 0,1,2 is pandas' header for unnamed columns."""
     cells, below = (dialect.cells(line) for _, line in lines[:2])
     if cells[0] != "0" or not _counts_from_zero_or_one(cells) or all(map(str.isdigit, below)):
         return False
@@ -183,7 +283,7 @@ def _has_the_same_columns(line: Line, other: Line, dialect: Dialect) -> bool:
 
 
 def _find_header(path: Path, preamble: list[Line], first: Line, dialect: Dialect) -> list[str]:
-    """The columns' names. A first row with a bad value must not be skipped as if it were one."""
+    """Find the columns' names. A first row with a bad value must not be skipped as a header."""
     width = len(dialect.cells(first[1]))
     header: list[str] = []
     for line in preamble:
@@ -233,7 +333,7 @@ def _bad_cell(path: Path, number: int, cell: str) -> LyapdistError:
 
 
 def read_numbers(path: Path, max_bytes: int) -> Array:
-    """Every number in a long file that a program wrote, in order, whatever the line lengths."""
+    """Read every number in a long file that a program wrote, whatever its line lengths."""
     text = read_text(path, max_bytes)
     check_last_number(path, text[-(2**14) :])
     blocks = []

@@ -7,22 +7,20 @@ from contextlib import suppress
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.variables import (
-    FileVariable,
-)
+from lyapdist.formats.containers.variables import FileVariable
 from lyapdist.formats.interpret import lookup
-from lyapdist.formats.interpret.coefficients import unknown_system
 from lyapdist.formats.interpret.draft import Draft, Reading, is_positive_definite
-from lyapdist.formats.interpret.layout import quadratic_shapes, read_linear, read_quadratic
+from lyapdist.formats.interpret.operators import quadratic_shapes, read_linear, read_quadratic
 from lyapdist.formats.interpret.series import (
     TIME_NAME,
     is_diagonal,
+    no_equations,
     select_eigenvalues,
     split_coefficients,
 )
 from lyapdist.formats.model_file import VERSION_KEY, read_own
 from lyapdist.formats.options import ReadOptions
-from lyapdist.formats.tables.table import NumberTable
+from lyapdist.formats.tables import NumberTable
 from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
@@ -35,7 +33,7 @@ _NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", r
 
 
 def _extents(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A shape without its axes of length one, so that rows and columns are both vectors."""
+    """Drop the axes of length one from a shape, so that rows and columns are both vectors."""
     return tuple(length for length in shape if length != 1)
 
 
@@ -43,13 +41,14 @@ def _is(variable: FileVariable, *shapes: tuple[int, ...]) -> bool:
     return _extents(variable.shape) in map(_extents, shapes)
 
 
-def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadOptions) -> Draft:
+def find_parts(variables: Sequence[FileVariable], format_name: str, options: ReadOptions) -> Draft:
+    """Find each part of a model among a file's variables, by its name and its shape."""
     if any(variable.name == VERSION_KEY for variable in variables):
         return read_own(variables, format_name, options)
     reading = Reading(format_name)
     options = _with_opinf_names(variables, options)
     finder = lookup.Finder(variables, options, reading)
-    system = unknown_system(variables, options, reading) or _find_system(finder, options, reading)
+    system = _unknown_system(variables, options, reading) or _find_system(finder, options, reading)
     draft = Draft(reading, system)
     size = draft.system.n_modes
 
@@ -73,7 +72,7 @@ def assemble(variables: Sequence[FileVariable], format_name: str, options: ReadO
 
 
 def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -> ReadOptions:
-    """Operator Inference's notation, c + A a + H (a ⊗ a), counts only in the absence of ours."""
+    """Take Operator Inference's names, as in c + A a + H (a ⊗ a), in the absence of ours."""
     names = {variable.short_name for variable in variables if variable.size > 1}
     ours = {name.lower() for name in lookup.LINEAR.names + lookup.QUADRATIC.names}
     if options.linear_name or options.quadratic_name or ours & {name.lower() for name in names}:
@@ -199,7 +198,7 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
 
 
 def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
-    """Times and the TKE. Without coefficients in the file, any length will do."""
+    """Add the times and the TKE. Without coefficients in the file, any length will do."""
     samples = len(draft.data["a"]) if "a" in draft.data else None
 
     def fits(variable: FileVariable) -> bool:
@@ -253,3 +252,48 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
                     draft.data["spatial_weights"] = variable.read().reshape(shape[1:])
                 elif variable.name in MESH_ARRAYS:
                     draft.data[variable.name] = variable.read()
+
+
+def _unknown_system(
+    variables: Sequence[FileVariable], options: ReadOptions, reading: Reading
+) -> UnknownSystem | None:
+    """Stand in for the equations, if the file has coefficients and nothing that could be L or Q."""
+    if options.linear_name or options.quadratic_name:
+        return None
+    if _named(variables, lookup.LINEAR, options) or _named(variables, lookup.QUADRATIC, options):
+        return None
+    series = [one for one in _named(variables, lookup.COEFFICIENTS, options) if len(one.shape) == 2]
+    if not series:
+        return None
+    size = _mode_count(series[0], _named(variables, lookup.TIMES, options), options)
+    known = [series[0], *_named(variables, lookup.COVARIANCE, options)]
+    others = [one for one in variables if not any(one is part for part in known)]
+    if size > 1 and any(one.shape in ((size, size), (size, size, size)) for one in others):
+        return None  # the equations are there, under other names
+    return no_equations(size, options, reading)
+
+
+def _named(
+    variables: Sequence[FileVariable], part: lookup.Part, options: ReadOptions
+) -> list[FileVariable]:
+    chosen = getattr(options, part.option, None)
+    names = {name.lower() for name in ([chosen] if chosen else part.names + part.common)}
+    arrays = [one for one in variables if one.size > 1 or not one.is_numeric]
+    return [one for one in arrays if {one.name.lower(), one.short_name.lower()} & names]
+
+
+def _mode_count(series: FileVariable, times: list[FileVariable], options: ReadOptions) -> int:
+    """Find the length of the axis that is not the time."""
+    is_time = [bool(TIME_NAME.match(dim)) for dim in series.dims]
+    if options.coefficients_order:
+        is_time = [axis == "time" for axis in options.coefficients_order.split("_")]
+    elif is_time.count(True) != 1:
+        is_time = [any(one.size == length for one in times) for length in series.shape]
+    if not any(is_time):
+        raise LyapdistError(
+            f"There is no linear term L, so {series} is read as coefficients alone, but no times "
+            f"of its length say which axis is which. Save them as t, or set {option('time_step')} "
+            f"and {option('coefficients_order')}. If the file has equations, name them with "
+            f"{option('linear_name')} and {option('quadratic_name')}."
+        )
+    return series.shape[1] if is_time[0] else series.shape[0]

@@ -23,7 +23,7 @@ def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
 def read_linear(
     variable: FileVariable, equations: str | None, options: ReadOptions, reading: Reading
 ) -> Array:
-    """`equations` is the name of C's dimension, where the format names dimensions."""
+    """Read L. `equations` is the name of C's dimension, where the format names dimensions."""
     order = options.linear_order or _named_order(variable, "ij", equations, "linear_order")
     reading.layout["linear_order"] = order
     return to_standard_order(np.atleast_2d(variable.read().squeeze()), order)
@@ -59,7 +59,7 @@ def read_quadratic(
 
 
 def _named_order(variable: FileVariable, usual: str, equations: str | None, name: str) -> str:
-    """Dimensions named i, j and k state the order. Other names can only raise a doubt."""
+    """Take the order from dimensions named i, j and k. Refuse other names that speak against it."""
     dims = variable.dims
     is_labelled = sorted(dim.lower() for dim in dims) == list(usual)
     if is_labelled and (equations or "i").lower() == "i":
