@@ -116,8 +116,8 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
     faults = [f"At Re {one.reynolds:g}: {fault}" for one in used for fault in one.fit().faults]
     if len(used) == 1:
         (flow,) = used
-        reduced = replace(flow.fit(), faults=tuple(faults))
-        return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, reduced, about)
+        own = replace(flow.fit(), faults=tuple(faults))
+        return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, own, about)
     faults += family.speed_faults(low, high)
     if overlap < LEAST_OVERLAP:
         faults.append(

@@ -93,7 +93,7 @@ class Family:
             self.gram(flow.mean[None], flow.mean[None]).item() + flow.moments.trace()
             for flow in (low, high)
         )
-        viscosities = [flow.model.metadata.get("viscosity") for flow in (low, high)]
+        viscosities = [flow.model.metadata.get("viscosity", 0.0) for flow in (low, high)]
         scale = high.reynolds / low.reynolds  # of the speed, if the fluid and the size are the same
         if all(viscosities):
             scale *= viscosities[1] / viscosities[0]

@@ -122,7 +122,7 @@ def read_own(variables: Sequence[FileVariable], format_name: str, options: ReadO
                 f"lyapdist wrote this file, so its names are known. Leave out {option(name)}."
             )
     data: dict[str, Any] = {}
-    terms = {}
+    terms: dict[str, Array] = {}
     for name, variable in stored.items():
         part = name.removeprefix(FLOW_PREFIX)
         if part in _DATA or part.startswith(SIGNAL_PREFIX):

@@ -4,6 +4,7 @@ import base64
 import io
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -100,13 +101,23 @@ def by_dataset(findings: Findings) -> dict[str, list[Gallery]]:
     found = {}
     for dataset in (name for name in findings.datasets if name in first):
         maps = Gallery()
-        for name in findings.rotating[:MOST_STABILIZERS]:
+        for name in findings.varied[:MOST_STABILIZERS]:
             own = best[(best["dataset"] == dataset) & (best["stabilizer"] == name)]
             if scales and own["xi"].notna().any():
                 maps.add(f"{name}: the best ξ of any start", partial(sweeps.xi_map, own, scales))
         galleries = [maps, *_runs(findings, dataset)]
         found[dataset] = [one for one in galleries if one.pictures or one.note]
     return {dataset: galleries for dataset, galleries in found.items() if galleries}
+
+
+def beside_the_data(findings: Findings, case: int) -> Gallery:
+    """A case's TKE and spectrum, where the store keeps its model."""
+    gallery = Gallery()
+    with suppress(LyapdistError):
+        again = dynamics.rerun(findings.results, case)
+        gallery.add("Its TKE beside the data's", partial(dynamics.tke, again))
+        gallery.add("Its spectrum beside the data's", partial(dynamics.spectrum, again, None))
+    return gallery
 
 
 def _best_starts(table: pd.DataFrame) -> pd.DataFrame:

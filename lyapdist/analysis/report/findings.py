@@ -11,7 +11,7 @@ import xarray as xr
 from lyapdist.analysis import comparison, existence, origins, recommendation, thresholds
 from lyapdist.analysis.readings import bound_mark, companions
 from lyapdist.analysis.report.text import number
-from lyapdist.analysis.table import case_table, distinct, method_of, plain_table
+from lyapdist.analysis.table import CURVE, case_table, distinct, method_of, plain_table
 from lyapdist.blending.family import can_blend
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import audit_model
@@ -88,14 +88,18 @@ class Findings:
         rotates = table.groupby("stabilizer")["_rotates"].any()
         self.stabilizers: list[str] = list(by_case.index)
         self.rotating = [name for name in self.stabilizers if rotates[name]]
+        # Only a stabilizer that was tried with several N for one n can tell what N it needs.
+        most = table.groupby(CURVE)["n_basis"].nunique().groupby("stabilizer").max()
+        self.varied = [name for name in self.rotating if most[name] > 1]
         stored = stored_stabilizers(results.attrs)
         about = {name: stored.get(method_of(name)) for name in self.rotating}
         # One whose rotation is an option is stable without it, and so needs no particular N.
-        self.needing = [name for name, one in about.items() if not (one and one.rotates_if)]
+        optional = [name for name, one in about.items() if one and one.rotates_if]
+        self.needing = [name for name in self.varied if name not in optional]
         # The inertia predicts the N of models that conserve V, and of no others.
         self.foretold = [name for name, one in about.items() if one is None or one.conservative]
         self.minima = {
-            criterion: thresholds.thresholds_in(table, criterion).sel(stabilizer=self.rotating)
+            criterion: thresholds.thresholds_in(table, criterion).sel(stabilizer=self.varied)
             for criterion in thresholds.CRITERIA
             if criterion != "statistics" or set(thresholds.TOLERANCES) <= set(table)
         }
@@ -134,7 +138,7 @@ def _facts(
         model = origins.flow_model(results, dataset)
     except LyapdistError as error:
         return DatasetFacts([f"Its model could not be read, so it is not checked here. {error}"])
-    found = [*model.metadata.get("warnings", []), *audit_model(model).warnings]
+    found = [*model.faults, *model.metadata.get("warnings", []), *audit_model(model).warnings]
     if model.second_moments is None:
         found.append(
             "It has neither POD eigenvalues nor coefficients, so nothing says how large the flow's "

@@ -42,7 +42,7 @@ def thresholds(findings: Findings) -> list[TextTable]:
         for dataset, facts in findings.datasets.items():
             own = [
                 [dataset, name, *(_bracket(point) for _, point in curve.iterrows())]
-                for name in (findings.needing if criterion == "exists" else findings.rotating)
+                for name in (findings.needing if criterion == "exists" else findings.varied)
                 if (curve := curves.get((dataset, name))) is not None
                 if (curve["outcome"] != "no_data").any()
             ]

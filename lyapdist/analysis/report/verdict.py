@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.store.schema import FAULTS, PAPER_RATIO, SOLVED
 
 _QUALITY = ("xi", "covariance_error", "spectrum_error", "forecast_time", "forecast_horizon")
-_SHORT_TABLE = 24  # rows
 _COARSE = 1.25  # a threshold that is known no better than this factor is marked
 # Each null model, with the scores in which a stabilizer has to beat it.
 _TO_BEAT = {
@@ -44,20 +44,37 @@ def cautions(findings: Findings) -> list[tuple[str, str]]:
 
 
 def answer(findings: Findings) -> str:
+    """What the study found: the N that sufficed if it varied N, and else the model to use."""
+    if findings.table.empty:
+        start = "There are no results yet" if findings.all_rows.empty else "Every case failed"
+        return f"{start}, so this study has no model to offer."
+    if findings.needing:
+        return _needed_basis(findings)
+    choices = [one for one in entries(findings.choices.drop_dims("score")) if one["stabilizer"]]
+    if choices:
+        uses = (
+            f"{one['stabilizer']} with n = {one['n_modes']} for {one['dataset']}" for one in choices
+        )
+        return f"Use {listed(uses)}."
+    if findings.table["status"].isin(SOLVED).any():
+        return f"No model can be recommended. {findings.choices['reason'].values[0]}"
+    return f"No solve converged, so this study has no model to offer.{_prediction(findings)}"
+
+
+def _prediction(findings: Findings) -> str:
+    needed = multiples((findings.predicted / findings.predicted["n_modes"]).values.flat)
+    return f" The predicted N is {needed}." if findings.predicted.count() else ""
+
+
+def _needed_basis(findings: Findings) -> str:
     """Whether any stabilizer finds a solution by N = 10n, for each dataset and n."""
     table = findings.table
-    if table.empty:
-        start = "There are no results yet" if findings.all_rows.empty else "Every case failed"
-        return f"{start}, so this study says nothing about the N that a model needs."
-    if not findings.needing:
-        return "No stabilizer here rotates the modes to be stable, so none needs a particular N."
     minimum = findings.minima["exists"].sel(stabilizer=findings.needing)
     found = minimum["first_sufficient"].min("stabilizer")
     n = minimum["n_modes"]
     if found.isnull().all():
         reach = _reach(threshold_table(minimum))
-        needed = multiples((findings.predicted / findings.predicted["n_modes"]).values.flat)
-        hint = f" The predicted N is {needed}." if findings.predicted.count() else ""
+        hint = _prediction(findings)
         if (table["_converged"] & table["stabilizer"].isin(findings.needing)).any():
             return f"Every stable model lies far from the flow's mean, with N up to {reach}.{hint}"
         which = " for rotated modes" if table["_converged"].any() else ""
@@ -156,9 +173,10 @@ def _scope(findings: Findings, stabilizer: str, score: str) -> str:
 
 
 def summary(findings: Findings) -> tuple[TextTable, TextTable]:
-    """A row for each dataset and stabilizer: the N that it needs, and what a larger N buys.
+    """Two tables with a row for each dataset and stabilizer.
 
-    The second table takes the rows of POD and the null models, if the first would be long.
+    The first has those that were tried with several N: the N needed, and what a larger one buys.
+    The second has the median scores of the others.
     """
     scores = [name for name in _QUALITY if name in findings.scores]
     curves = threshold_table(findings.minima["exists"]).query("outcome != 'no_data'")
@@ -169,51 +187,40 @@ def summary(findings: Findings) -> tuple[TextTable, TextTable]:
     marks = findings.table.columns.intersection([bound_mark(score) for score in scores])
     solves = findings.solves("status", "simulation_status", *scores, *marks)
     places = solves.groupby(CURVE[:2]).indices
-    has_scores = bool(gains) or len(findings.rotating) < len(findings.stabilizers)
-    is_long = len(findings.datasets) * len(findings.stabilizers) > _SHORT_TABLE and findings.needing
     rows = []
-    baselines = []
-    for dataset, facts in findings.datasets.items():
-        for name in dict.fromkeys([*findings.needing, *findings.rotating, *findings.stabilizers]):
-            key = (dataset, name)
-            if key not in places:
-                continue
-            own = solves.iloc[places[key]]
-            labels = [Cell(dataset), Cell(name, _blow_ups(own))]
-            if key in thresholds:
-                required = facts.required if name in findings.foretold else {}
-                needs = [
-                    _predicted(required, thresholds[key]),
-                    _needed(thresholds[key], (own["status"] == "converged").any()),
-                ]
-                needs = needs if name in findings.needing else [Cell("any N", tone="quiet", span=2)]
-                buys = [_sizes_compared(thresholds[key])]
-                buys += [_gain(gains.get((*key, score))) for score in scores]
-            else:
-                needs = [Cell("keeps the POD modes", tone="quiet", span=2)]
-                buys = [Cell(""), *(_median(own, score) for score in scores)]
-            if is_long and key not in thresholds and method_of(name) in ("pod", *NULL_MODELS):
-                baselines.append([*labels, *buys[1:]])
-            else:
-                rows.append([*labels, *needs, *(buys if has_scores else [])])
+    medians = []
+    for key in product(findings.datasets, findings.stabilizers):
+        if key not in places:
+            continue
+        dataset, name = key
+        own = solves.iloc[places[key]]
+        labels = [Cell(dataset), Cell(name, _blow_ups(own))]
+        if key not in thresholds:
+            medians.append([*labels, *(_median(own, score) for score in scores)])
+            continue
+        needs = [Cell("any N", tone="quiet", span=2)]
+        if name in findings.needing:
+            required = findings.datasets[dataset].required if name in findings.foretold else {}
+            has_converged = (own["status"] == "converged").any()
+            needs = [_predicted(required, thresholds[key]), _needed(thresholds[key], has_converged)]
+        buys = [_sizes_compared(thresholds[key]), *(_gain(gains.get((*key, s))) for s in scores)]
+        rows.append([*labels, *needs, *(buys if gains else [])])
+    titles = [SCORE_TITLES[score] for score in scores]
     header = ["Dataset", "Stabilizer", "Predicted", "Found"]
     groups = [Cell("", span=2), Cell("N needed", span=2)]
     caption = (
-        "“Found” is the smallest N that was run and gave a stable model near the mean. Its range "
+        "“Found” is the smallest N that was tried and gave a stable model near the mean. Its range "
         "is over the values of n."
     )
-    if has_scores:
-        header += ["N", *(SCORE_TITLES[score] for score in scores)]
+    if gains:
+        header += ["N", *titles]
         groups.append(Cell("What a larger N buys", span=1 + len(scores)))
         caption += (
-            " The scores are medians over the same starts, at that N and at the largest N that was "
-            "run. A change is better or worse if its 95% interval over the values of n excludes 0."
-            " Models that keep the POD modes show their medians over the n that they were run with."
+            " The scores are medians over the same initial guesses, at that N and at the largest. "
+            "A change is better or worse if its 95% interval over the values of n excludes 0."
         )
-    folded = TextTable(
-        "The median scores, over the n that each was run with.", header[:2] + header[5:], baselines
-    )
-    return TextTable(caption, header, rows, groups), folded
+    others = TextTable("The median scores over all n.", [*header[:2], *titles], medians)
+    return TextTable(caption, header, rows, groups), others
 
 
 def _gains(
@@ -228,7 +235,7 @@ def _gains(
 
 
 def _median(solves: pd.DataFrame, score: str) -> Cell:
-    return Cell(marked(median_of(readings(solves, score), "median"), "median"), tone="quiet")
+    return Cell(marked(median_of(readings(solves, score), "median"), "median"))
 
 
 def _blow_ups(solves: pd.DataFrame) -> str:
