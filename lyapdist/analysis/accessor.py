@@ -1,9 +1,6 @@
 """`Dataset.lyapdist`: each analysis as a method, with its function's arguments and docstring."""
 
-import inspect
-from collections.abc import Callable
-from functools import wraps
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -16,34 +13,13 @@ from lyapdist.analysis import (
     recommendation,
     rows,
     selection,
-    spread,
     thresholds,
-    unstacking,
 )
+from lyapdist.analysis.methods import method
 from lyapdist.analysis.table import case_table, distinct_rows, plain_table, single_values
 
 if TYPE_CHECKING:
     from lyapdist.analysis.plots import Plots
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
-def method(
-    function: Callable[Concatenate[Any, _Arguments], _Result],
-    subject: Callable[[xr.Dataset], Any] = lambda results: results,
-) -> Callable[Concatenate[Any, _Arguments], _Result]:
-    """Make a method of a function whose first argument is the results, or their `subject`."""
-
-    @wraps(function)
-    def call(self: Any, /, *arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        return function(subject(self._results), *arguments, **keywords)
-
-    signature = inspect.signature(function)
-    first, *others = signature.parameters.values()
-    own = first.replace(name="self", annotation=first.empty)
-    call.__signature__ = signature.replace(parameters=[own, *others])  # type: ignore[attr-defined]
-    return call
 
 
 class Results:
@@ -58,7 +34,7 @@ class Results:
         self._results = results
 
     select = method(selection.select)
-    grid = method(unstacking.grid)
+    grid = method(selection.grid)
     table = method(single_values)
     distinct = method(distinct_rows)
     to_csv = method(csv_export.to_csv)
@@ -69,7 +45,7 @@ class Results:
     minimum_basis = method(thresholds.minimum_basis)
     fit_laws = method(laws.fit_laws)
     reynolds_trend = method(laws.reynolds_trend)
-    solution_spread = method(spread.solution_spread)
+    solution_spread = method(existence.solution_spread)
 
     compare = method(comparison.compare, case_table)
     compare_along = method(comparison.compare_along)

@@ -1,7 +1,6 @@
 """Several stores as one set of results."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -13,7 +12,7 @@ import xarray as xr
 
 from lyapdist.analysis.origins import record, require_one_flow_a_name
 from lyapdist.analysis.table import plain_table
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, warn
 from lyapdist.store.reader import open_store
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import blank
@@ -46,10 +45,10 @@ def open_stores(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dat
     require_one_flow_a_name(joined, plain_table(joined))
     if any(differences.values()):
         stated = "; ".join(f"{name} has {text}" for name, text in differences.items())
-        warnings.warn(
+        warn(
+            "unlike stores",
             f"The stores were not made alike: {stated}. A stabilizer that was run both ways gets "
             "a label for each, but different stabilizers are still compared with each other.",
-            LyapdistWarning,
             stacklevel=3,
         )
     return joined

@@ -3,7 +3,6 @@
 The columns that are added here start with an underscore, as no option or score of a user can.
 """
 
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.origins import require_one_flow_a_name
-from lyapdist.errors import LyapdistError, LyapdistWarning, suggest
+from lyapdist.errors import LyapdistError, suggest, warn
 from lyapdist.store.identity import SCORING_OPTIONS, solve_axes
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, option_column
@@ -156,10 +155,10 @@ def _warn_of_disagreement(table: pd.DataFrame) -> None:
     repeats = table[[*CELL, *START, *table.columns.intersection(["xi", "tke_mean"])]]
     groups = repeats.groupby([*CELL, *START])
     if (groups.max() - groups.min() > 1e-6 * groups.max().abs()).any(axis=None):
-        warnings.warn(
+        warn(
+            "repeated cases",
             "Some cases appear twice with different results, and only the first of each is used. "
             "Join stores with open_results([first, second]), which keeps their settings apart.",
-            LyapdistWarning,
             stacklevel=2,
         )
 

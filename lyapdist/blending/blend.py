@@ -68,7 +68,7 @@ def interpolate(
         than 0.5, or a short run of the blend misses their covariance by over 60%. The reduced
         model then states those `faults`.
     **options
-        Those of `langevin`, but for `rotate`, and `allow_energy_defect`.
+        Those of `langevin`, but for `rotate`.
 
     Returns
     -------
@@ -78,7 +78,7 @@ def interpolate(
     reduced : ReducedModel
         The blended equations, in those modes.
     """
-    family = Family(models, n_modes, options)
+    family = Family(models, n_modes, options | {"insist": insist})
     reynolds = checked("reynolds", reynolds, Positive)
     model, reduced = blend(family, *neighbours(family.flows, reynolds), reynolds)
     refuse(reduced.faults, insist)

@@ -13,6 +13,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.fields.inner_product import gram, weights_of
 from lyapdist.fields.states import matching_cells
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import check_model
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.methods import StabilizationResult, get_stabilizer, stabilize
@@ -56,7 +57,7 @@ class Flow:
         key = (n, *sorted(self.options.items()))
         if key not in known:
             try:
-                fit = stabilize(self.model, n, n, "langevin", insist=True, **self.options)
+                fit = stabilize(self.model, n, n, "langevin", **self.options)
             except LyapdistError as error:
                 raise LyapdistError(f"The flow at Re {self.reynolds:g}: {error}") from None
             known[key] = replace(fit, flow=None)  # or the flow would keep itself alive
@@ -69,9 +70,9 @@ class Family:
     def __init__(
         self, models: Iterable[FlowModel | ReducedModel], n_modes: int, options: Mapping[str, Any]
     ) -> None:
-        ordered = _by_reynolds(models)
-        n = whole_number("n_modes", n_modes, 1, min(model.n_modes for model in ordered))
         options = _fit_options(options)
+        ordered = [check_model(model, options["insist"]) for model in _by_reynolds(models)]
+        n = whole_number("n_modes", n_modes, 1, min(model.n_modes for model in ordered))
         self.flows = [_flow(model, ordered[0], n, options) for model in ordered]
         weights = weights_of(ordered[0])
         first = self.flows[0].modes
@@ -138,11 +139,11 @@ def _by_reynolds(models: Iterable[FlowModel | ReducedModel]) -> list[FlowModel]:
 
 def _fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
     options = dict(given)
-    allows_defect = options.pop("allow_energy_defect", False)
+    switches = {name: bool(options.pop(name, False)) for name in ("allow_energy_defect", "insist")}
     resolved = get_stabilizer("langevin").resolve(options)
     if resolved["rotate"]:
         raise LyapdistError("A blend is made of each flow's first n modes. Leave out rotate.")
-    return {**resolved, "allow_energy_defect": bool(allows_defect)}
+    return {**resolved, **switches}
 
 
 def _flow(model: FlowModel, first: FlowModel, n: int, options: Mapping[str, Any]) -> Flow:

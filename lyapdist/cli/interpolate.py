@@ -32,7 +32,7 @@ _PICTURE = Kind("a picture", (".png", ".pdf", ".svg"), has_mark(_MARK))
     help="An option of langevin. Repeat it for more.",
 )
 @click.option("--dataset", "names", multiple=True, help="Of a store, one to use. Repeat it.")
-@click.option("--allow-energy-defect", is_flag=True, help="Go on though Q changes the energy.")
+@click.option("--allow-energy-defect", is_flag=True, help="As for `lyapdist stabilize`.")
 @click.option("--validate", is_flag=True, help="Also predict each inner flow from the others.")
 @click.option("--plot", type=PATH, metavar="FILE.png", help="Draw TKE and frequency against Re.")
 @click.option("--out", metavar="FILE", help="Export the blend to a .mat, .npz or .nc file.")
@@ -60,13 +60,13 @@ def interpolate(
     from lyapdist.formats.model_file import EXPORT
 
     options: dict[str, Any] = dict(map(parse_setting, settings))
-    options["allow_energy_defect"] = allow_energy_defect
+    options |= {"allow_energy_defect": allow_energy_defect, "insist": insist}
     if out is not None:
         check_output(out, EXPORT, overwrite)
     if plot is not None:
         check_output(plot, _PICTURE, overwrite)
     models = _models(sources, names)
-    model, reduced = blend.interpolate(models, reynolds, n_modes, insist=insist, **options)
+    model, reduced = blend.interpolate(models, reynolds, n_modes, **options)
     about = model.metadata["interpolation"]
     shares = zip(about["weights"], about["neighbours"], strict=True)
     echo_rows(

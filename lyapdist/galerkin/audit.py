@@ -6,7 +6,7 @@ misfit that dropped modes can explain is no fault, and snapshots too far apart p
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -84,7 +84,7 @@ class Audit:
     fit: Fit | None
     index_order: str
     warnings: list[str]
-    faults: list[str]
+    faults: list[str] = field(default_factory=list)
 
 
 _FAULTS: WeakKeyDictionary[FlowModel, list[str]] = WeakKeyDictionary()

@@ -64,15 +64,15 @@ def test_the_report_works_in_a_browser(store, width):
         answer = page.locator(".answer")
         assert "10n" in answer.inner_text() and answer.bounding_box()["y"] < 600
         assert page.locator("#warnings").bounding_box()["y"] < answer.bounding_box()["y"]
-        assert page.locator("img:visible").count() == 1
-        assert page.locator("table:visible").count() == 2
+        assert page.locator("img:visible").count() == 3
+        assert page.locator("table:visible").count() == 0
         assert page.locator("#choices code").inner_text().startswith("lyapdist export ")
         page.get_by_role("link").click()
         assert page.get_by_text("is a null model of linear oscillators").is_visible()
         for fold in page.locator("details:not(#words) summary").all():
             fold.click()
         assert page.locator("#failures dd").first.bounding_box()["width"] < width
-        assert f"Figures of {NAME}" in page.locator("summary").all_inner_texts()
+        assert f"ξ over n and N for {NAME}" in page.locator("summary").all_inner_texts()
         assert page.locator("script, pre img").count() == 0
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert len(widths) == 4 and min(widths) > 0
@@ -113,7 +113,7 @@ def test_the_report_says_why_a_model_without_coefficients_has_no_scores(
         (lambda ds: ds.isel(case=[]), "no results yet"),
         (lambda ds: ds.isel(case=[-1]), "1 of its 96 cases"),
         (lambda ds: ds.sel(case=ds.status == "stalled"), "No solve converged"),
-        (lambda ds: ds.sel(case=ds.status == "baseline"), "No stabilizer here rotates"),
+        (lambda ds: ds.sel(case=ds.status == "baseline"), "Use oscillator with n = "),
         (lambda ds: ds.assign(status=ds.status.where(False, "error")), "96 of 96"),
     ],
 )
@@ -136,7 +136,7 @@ def known_law(ratio, sizes, n_modes=(2, 3, 4), **columns):
             "N = 3n sufficed for a stable model near the flow's mean.",
         ),
         (12, range(3, 60), "not enough to find a solution in 3 of the 3"),
-        (3, [45], "does not settle"),
+        (3, [5, 45], "does not settle"),
         (3, [5, 19], "4.8n to 9.5n or as low as 1.5n: the grid is coarse"),
     ],
 )
@@ -144,6 +144,16 @@ def test_the_verdict_follows_the_data(tmp_path, ratio, sizes, words):
     text = text_of(known_law(ratio, sizes), tmp_path)
     assert words in text and "statistics were not scored" in text
     assert "c in N = c·n" not in text and "For good long-time statistics" not in text
+
+
+def test_a_study_with_one_basis_size_leads_with_the_model_to_use(tmp_path):
+    results = known_law(
+        3, [20], simulation_status="completed", covariance_error=0.2, covariance_error_floor=0.1
+    )
+    text = text_of(results, tmp_path)
+    assert "Use newton with n = 2 for flow." in text
+    assert "Its covariance error is 0.20, where noise alone gives 0.10." in text
+    assert "sufficed" not in text and "Found" not in text
 
 
 def test_the_table_says_what_a_larger_basis_buys(tmp_path):

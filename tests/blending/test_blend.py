@@ -167,7 +167,7 @@ def test_a_weak_mode_that_a_fit_lets_grow_does_not_take_over_the_blend(monkeypat
 
 
 def test_waves_that_travel_in_opposite_directions_are_refused():
-    backwards = replace(HIGH, coefficients=HIGH.coefficients * [1, -1, 1, -1])
+    backwards = replace(with_signs(HIGH, [1, -1, 1, -1]), spatial_modes=HIGH.spatial_modes)
     with pytest.raises(ld.LyapdistError, match="another kind of motion"):
         ld.interpolate([LOW, backwards], 1 / (0.561 / 80 + 0.439 / 160), 4)
 

@@ -1,6 +1,5 @@
 """A case's ensemble, run again, beside the plain POD model and the data."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +7,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from lyapdist.analysis import origins, rows
-from lyapdist.analysis.plots.style import Style, finish, literal, say_empty, stabilizer_colour
-from lyapdist.errors import LyapdistWarning
+from lyapdist.analysis.plots.style import (
+    Style,
+    axes_or_new,
+    finish,
+    literal,
+    say_empty,
+    stabilizer_colour,
+)
+from lyapdist.errors import warn
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import stabilize
 from lyapdist.simulation.ensemble import (
     BLOWUP_FACTOR,
@@ -24,6 +29,7 @@ from lyapdist.simulation.running import integrate
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.spectra import welch
 from lyapdist.times import gapless_records, split_records
+from lyapdist.validation import whole_number
 
 _SHOWN_SAMPLES = 400  # of a₁, whose single cycles would blur over a whole run
 _SPECTRUM_RANGE = 1e8  # below it lies only the window's leakage
@@ -59,11 +65,11 @@ class Rerun:
         return times[part], states[part]
 
 
-def rerun(results: xr.Dataset, case: int | None, model: FlowModel | None = None) -> Rerun:
+def _rerun(results: xr.Dataset, case: int | None) -> Rerun:
     """Run a case's ensemble as its row did. The data is projected with the row's X."""
     row = rows.select_row(results, case)
     dataset = rows.value(row, "dataset")
-    model = model or origins.flow_model(row, dataset)
+    model = origins.flow_model(row, dataset)
     reduced = rows.model_of_row(row, model)
     settings = rows.simulation_of(row)
     n_basis, n_modes = reduced.transform.shape
@@ -72,11 +78,11 @@ def rerun(results: xr.Dataset, case: int | None, model: FlowModel | None = None)
     member = _typical_member(run, records)
     stored = rows.value(row, "tke_mean") if "tke_mean" in row else np.nan
     if abs(run.tke[:, run.first_kept :].mean() - stored) > _SAME_LEVEL * stored:
-        warnings.warn(
+        warn(
+            "another run",
             f"Run again, case {rows.value(row, 'case')} has another mean TKE than its row's "
             f"{stored:.3g}. Either it is sensitive to rounding, or it was run with other settings "
             "than these results record, as after xarray.concat.",
-            LyapdistWarning,
             stacklevel=4,
         )
     plain = _plain_pod(run, member) if model.has_equations else None
@@ -88,8 +94,7 @@ def rerun(results: xr.Dataset, case: int | None, model: FlowModel | None = None)
 def _plain_pod(run: Ensemble, member: int) -> Array:
     model = run.model
     n = run.states.shape[-1]
-    with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
-        pod = stabilize(model, n, n, "pod", allow_energy_defect=True)
+    pod = stabilize(model, n, n, "pod", insist=True)
     if run.start_indices is None or run.reference is None or model.coefficients is None:
         settings = replace(run.settings, alpha=0.0, members=1, max_steps=None)
         return run_ensemble(model, pod, settings).states[0]
@@ -116,21 +121,33 @@ def _typical_member(run: Ensemble, records: list[slice]) -> int:
     return int(np.lexsort([np.abs(levels - levels.mean()), is_short])[0])
 
 
-def tke(case: Rerun, ax: Axes) -> Axes:
-    run = case.ensemble
-    energies = case.ensemble.tke
+def tke(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) -> Axes:
+    """Plot a case's TKE over time, beside the plain POD model and the data.
+
+    The line is the mean over the runs of the case's ensemble, whose average is the row's
+    `tke_mean`. The band around it is the range of those runs.
+
+    Parameters
+    ----------
+    case
+        The number of the case, whose model is run again.
+    """
+    again = _rerun(results, case)
+    ax = axes_or_new(ax)
+    run = again.ensemble
+    energies = again.ensemble.tke
     top = np.nanmax(energies)
-    if case.records:
-        times, states = case.data(slice(None))
-        pauses = [part.start for part in case.records[1:]]
+    if again.records:
+        times, states = again.data(slice(None))
+        pauses = [part.start for part in again.records[1:]]
         shown = (times - times[0], kinetic_energy(states))
         ax.plot(*(np.insert(values, pauses, np.nan) for values in shown), **_DATA)
         top = max(top, shown[1].max())
-    if case.pod is not None:
-        ax.plot(run.times, kinetic_energy(case.pod), **_POD)
-    ax.plot(run.times, energies.mean(axis=0), linewidth=1.2, zorder=3, **case.style)
+    if again.pod is not None:
+        ax.plot(run.times, kinetic_energy(again.pod), **_POD)
+    ax.plot(run.times, energies.mean(axis=0), linewidth=1.2, zorder=3, **again.style)
     if len(energies) > 1:
-        band: Style = case.style | {"label": f"range of its {len(energies)} runs", "linewidth": 0}
+        band: Style = again.style | {"label": f"range of its {len(energies)} runs", "linewidth": 0}
         ax.fill_between(run.times, energies.min(axis=0), energies.max(axis=0), alpha=0.2, **band)
     if run.reference_energy > 0:
         mean: Style = {
@@ -144,34 +161,58 @@ def tke(case: Rerun, ax: Axes) -> Axes:
     ax.margins(x=0)
     if ax.get_ylim()[1] > _TKE_HEADROOM * top:
         ax.set_ylim(0.8 * ax.dataLim.minposy, _TKE_HEADROOM * top)
-    return finish(ax, "time $t$", "TKE $E$", case.title)
+    return finish(ax, "time $t$", "TKE $E$", again.title)
 
 
-def first_mode(case: Rerun, ax: Axes) -> Axes:
-    run = case.ensemble
+def first_mode(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the coefficient a₁ of a typical run, beside POD and the data from the same start.
+
+    Parameters
+    ----------
+    case
+        The number of the case, whose model is run again.
+    """
+    again = _rerun(results, case)
+    ax = axes_or_new(ax)
+    run = again.ensemble
     shown = slice(_SHOWN_SAMPLES)
-    own = run.states[case.member, shown, 0]
+    own = run.states[again.member, shown, 0]
     reach = np.nanmax(np.abs(own))
-    if case.records:
-        times, states = case.data(_following(run, case.records, case.member))
+    if again.records:
+        times, states = again.data(_following(run, again.records, again.member))
         within = times - times[0] <= run.times[shown][-1]
         ax.plot(times[within] - times[0], states[within, 0], **_DATA)
         reach = max(reach, np.abs(states[within, 0]).max())
-    if case.pod is not None:
-        ax.plot(run.times[shown], case.pod[shown, 0], **_POD)
-    ax.plot(run.times[shown], own, linewidth=1.0, **case.style)
+    if again.pod is not None:
+        ax.plot(run.times[shown], again.pod[shown, 0], **_POD)
+    ax.plot(run.times[shown], own, linewidth=1.0, **again.style)
     ax.set_ylim(-2.5 * reach, 2.5 * reach)
     ax.margins(x=0)
-    return finish(ax, "time $t$", "$a_1$ of a typical run", case.title)
+    return finish(ax, "time $t$", "$a_1$ of a typical run", again.title)
 
 
-def spectrum(case: Rerun, mode: int | None, ax: Axes) -> Axes:
-    run = case.ensemble
+def spectrum(
+    results: xr.Dataset, case: int | None = None, ax: Axes | None = None, mode: int | None = None
+) -> Axes:
+    """Plot a case's power spectrum, beside those of the plain POD model and the data.
+
+    Parameters
+    ----------
+    case
+        The number of the case, whose model is run again.
+    mode
+        One mode, counted from 1. By default the sum over all, as in `spectrum_error`.
+    """
+    again = _rerun(results, case)
+    ax = axes_or_new(ax)
+    run = again.ensemble
+    if mode is not None:
+        mode = whole_number("mode", mode, 1, run.states.shape[-1])
     modes = slice(None) if mode is None else slice(mode - 1, mode)
-    data = gapless_records(*case.data(slice(None))[::-1], run.interval) if case.records else []
+    data = gapless_records(*again.data(slice(None))[::-1], run.interval) if again.records else []
     members = run.states[:, run.first_kept :] if run.status == "completed" else run.states
-    pod = [] if case.pod is None else [case.pod]
-    for stretches, style in [(data, _DATA), (pod, _POD), (list(members), case.style)]:
+    pod = [] if again.pod is None else [again.pod]
+    for stretches, style in [(data, _DATA), (pod, _POD), (list(members), again.style)]:
         alive = [states[np.isfinite(states).all(axis=1), modes] for states in stretches]
         segment = min(SEGMENT_LENGTH, max(map(len, alive), default=0))
         if segment >= MIN_SEGMENT:
@@ -184,4 +225,4 @@ def spectrum(case: Rerun, mode: int | None, ax: Axes) -> Axes:
     elif (high := ax.dataLim.y1) > _SPECTRUM_RANGE * ax.dataLim.y0:
         ax.set_ylim(high / _SPECTRUM_RANGE, 3 * high)
     of = ", all modes" if mode is None else f" of $a_{{{mode}}}$"
-    return finish(ax, "frequency", f"spectral density{of}", case.title)
+    return finish(ax, "frequency", f"spectral density{of}", again.title)

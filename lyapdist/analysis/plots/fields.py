@@ -50,7 +50,7 @@ def plot_modes(
     figure: Figure | None = None,
     plane: Mapping[str, float] | None = None,
 ) -> Figure:
-    """Draw the vorticity of rotated modes, each beside the POD mode of its number.
+    """Draw the vorticity of rotated modes, each beside the POD mode of its number, if they differ.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def plot_modes(
         size = len(reduced.center) if reduced else len(own)
         index = whole_number("A mode's number", number, 1, size) - 1
         rows.append({f"{name} {number}": own[index]})
-        if reduced is not None and flow is reduced.flow:
+        if reduced is not None and reduced.modes_mark and flow is reduced.flow:
             overlap = reduced.transform[index, index]
             label = f"Rotated mode {number}{', negated' if overlap < 0 else ''}"
             rotated = np.copysign(1, overlap) * field_modes(reduced.data)[index]  # the sign is free

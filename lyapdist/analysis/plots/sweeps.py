@@ -16,18 +16,19 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from lyapdist.analysis.existence import is_solution
+from lyapdist.analysis import thresholds
+from lyapdist.analysis.existence import is_solution, required_basis
 from lyapdist.analysis.plots.style import (
     MARKERS,
     Style,
+    axes_or_new,
     finish,
     literal,
     say_empty,
     stabilizer_colour,
 )
 from lyapdist.analysis.rows import require_arrays
-from lyapdist.analysis.table import CELL, CURVE, along_case, distinct
-from lyapdist.analysis.thresholds import threshold_table
+from lyapdist.analysis.table import CELL, CURVE, along_case, case_table, choose, distinct
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.schema import PAPER_RATIO, SOLVED
 
@@ -89,6 +90,17 @@ class MapScales:
         self.lowest_xi = min(np.floor(10 * low) / 10, 0.9) if low == low else 0
 
 
+def _rows_and_scales(
+    results: xr.Dataset, dataset: str | None, stabilizer: str | None
+) -> tuple[pd.DataFrame, MapScales]:
+    """One dataset's and stabilizer's rows, and the scales of all maps that may stand beside it."""
+    table = case_table(results)
+    rows = table[table["dataset"] == choose("dataset", dataset, table["dataset"].unique())]
+    names = rows["stabilizer"] if stabilizer else rows.loc[rows["_rotates"], "stabilizer"]
+    rows = rows[rows["stabilizer"] == choose("stabilizer", stabilizer, names.unique())]
+    return rows, MapScales(table[table["_rotates"].isin(rows["_rotates"].unique())])
+
+
 def _map(
     values: pd.Series, scales: MapScales, norm: Normalize, colours: str, label: str, ax: Axes
 ) -> list[Line2D | Patch]:
@@ -114,8 +126,23 @@ def _map(
 
 
 def success_map(
-    rows: pd.DataFrame, scales: MapScales, max_center_ratio: float | None, ax: Axes
+    results: xr.Dataset,
+    dataset: str | None = None,
+    stabilizer: str | None = None,
+    ax: Axes | None = None,
+    max_center_ratio: float | None = None,
 ) -> Axes:
+    """Map the share of starts that converge over n and N, with the line N = 10n.
+
+    Parameters
+    ----------
+    dataset, stabilizer
+        Whose cases to draw.
+    max_center_ratio
+        If given, a solution counts only if its `center_ratio` is at most this.
+    """
+    rows, scales = _rows_and_scales(results, dataset, stabilizer)
+    ax = axes_or_new(ax)
     starts = distinct(rows, CELL)
     share = is_solution(starts, max_center_ratio).groupby([starts[name] for name in _SIZES]).mean()
     bound = "" if max_center_ratio is None else f", $|h|/r ≤ {max_center_ratio:g}$"
@@ -128,14 +155,44 @@ def _best_xi(rows: pd.DataFrame, by: list[str]) -> pd.Series:
     return rows["xi"].where(solved).groupby([rows[name] for name in by]).max()
 
 
-def xi_map(rows: pd.DataFrame, scales: MapScales, ax: Axes) -> Axes:
+def xi_map(
+    results: xr.Dataset,
+    dataset: str | None = None,
+    stabilizer: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map the best ξ of any start over n and N, with the line N = 10n.
+
+    Parameters
+    ----------
+    dataset, stabilizer
+        Whose cases to draw.
+    """
+    return draw_xi_map(*_rows_and_scales(results, dataset, stabilizer), axes_or_new(ax))
+
+
+def draw_xi_map(rows: pd.DataFrame, scales: MapScales, ax: Axes) -> Axes:
     keys = _map(
         _best_xi(rows, _SIZES), scales, Normalize(scales.lowest_xi, 1), "viridis", "best ξ", ax
     )
     return finish(ax, "modes $n$", "basis size $N$", _title(rows), keys)
 
 
-def xi_curves(rows: pd.DataFrame, ax: Axes) -> Axes:
+def xi_curves(
+    results: xr.Dataset,
+    dataset: str | None = None,
+    stabilizer: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the best ξ against N/n, with a curve for each n.
+
+    Parameters
+    ----------
+    dataset, stabilizer
+        Whose cases to draw.
+    """
+    rows, _ = _rows_and_scales(results, dataset, stabilizer)
+    ax = axes_or_new(ax)
     best = _best_xi(rows, _SIZES).dropna()
     n_values = rows["n_modes"].unique()
     shades = ScalarMappable(Normalize(n_values.min() - 0.5, n_values.max() + 0.5), "plasma")
@@ -171,9 +228,29 @@ def _stabilizer_keys(labels: pd.Series) -> dict[str, Line2D]:
     return keys
 
 
-def minimum_basis(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: Axes) -> Axes:
+def minimum_basis(
+    results: xr.Dataset,
+    minimum: xr.DataArray | None = None,
+    ax: Axes | None = None,
+    predicted: bool = False,
+) -> Axes:
+    """Plot the smallest sufficient N against n. Open triangles are bounds, not measurements.
+
+    Parameters
+    ----------
+    minimum
+        A result of `ds.lyapdist.minimum_basis`, or a selection from one. By default, the N at
+        which a solution exists.
+    predicted
+        Add the N that each flow's inertia predicts, as a grey line.
+    """
+    minimum = thresholds.minimum_basis(results) if minimum is None else minimum
+    return draw_thresholds(minimum, required_basis(results) if predicted else None, axes_or_new(ax))
+
+
+def draw_thresholds(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: Axes) -> Axes:
     """Colours tell the stabilizers apart, and markers the datasets."""
-    points = threshold_table(minimum)
+    points = thresholds.threshold_table(minimum)
     n_values = points["n_modes"].to_numpy() if len(points) else np.array([1])
     datasets = points["dataset"].unique()
     markers = dict(zip(datasets, cycle(MARKERS)))
@@ -215,7 +292,16 @@ def minimum_basis(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: Axe
     return finish(ax, "modes $n$", "smallest sufficient $N$", title, keys)
 
 
-def histories(results: xr.Dataset, table: pd.DataFrame, limit: int, ax: Axes) -> Axes:
+def histories(results: xr.Dataset, ax: Axes | None = None, limit: int = 60) -> Axes:
+    """Plot the solvers' residual at each iteration.
+
+    Parameters
+    ----------
+    limit
+        The most solves to draw. They are spread evenly over the results.
+    """
+    table = case_table(results)
+    ax = axes_or_new(ax)
     require_arrays(results, "history")
     solves = distinct(table[table["iterations"] > 0])
     picks = np.unique(np.linspace(0, len(solves) - 1, min(limit, len(solves))).astype(int))

@@ -59,7 +59,7 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
             schema_version=results.attrs.get("schema_version"),
             version=__version__,
             opening=figures.opening(findings),
-            galleries=figures.by_dataset(findings),
+            maps=figures.xi_maps(findings),
         )
     with writing(path, REPORT, overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")

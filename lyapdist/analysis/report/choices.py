@@ -20,7 +20,8 @@ class Advice:
     reason: str = ""
     command: str = ""
     scores: TextTable = field(default_factory=lambda: TextTable("", [], []))
-    gallery: Gallery = field(default_factory=Gallery)
+    runs: Gallery = field(default_factory=Gallery)
+    modes: Gallery = field(default_factory=Gallery)
 
 
 def advice(findings: Findings) -> Iterator[Advice]:
@@ -53,9 +54,9 @@ def advice(findings: Findings) -> Iterator[Advice]:
             sizes += f" and N = {choice['n_basis']}"
         model = f"{choice['stabilizer']} with {sizes}"
         table = TextTable("", header, [row[: len(header)] for row in rows])
-        gallery = beside_the_data(findings, choice["case"]) if place < MOST_DATASETS else Gallery()
-        sentence = _sentence(scores)
-        yield Advice(dataset, model, sentence, choice["reason"], choice["command"], table, gallery)
+        pictures = beside_the_data(findings, choice["case"]) if place < MOST_DATASETS else ()
+        words = _sentence(scores), choice["reason"], choice["command"]
+        yield Advice(dataset, model, *words, table, *pictures)
 
 
 def _sentence(scores: list[dict[str, Any]]) -> str:
