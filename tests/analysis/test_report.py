@@ -153,7 +153,7 @@ def test_a_study_with_one_basis_size_leads_with_the_model_to_use(tmp_path):
     text = text_of(results, tmp_path)
     assert "Use newton with n = 2 for flow." in text
     assert "Its covariance error is 0.20, where noise alone gives 0.10." in text
-    assert "sufficed" not in text and "Found" not in text
+    assert "N = 20" in text and "5n to 10n" not in text and "smallest sufficient" not in text
 
 
 def test_the_table_says_what_a_larger_basis_buys(tmp_path):

@@ -33,10 +33,9 @@ def wave(reynolds, shortening=0.0):
     modes = (vectors / np.sqrt(values) @ vectors.T @ fields).reshape(4, 2, *x.shape)
     angle = frequency(reynolds) * TIMES
     sizes = np.sqrt(2 * energy(reynolds) * np.array([1, 1, 0.1, 0.1]))
-    phases = (angle, 2 * angle + np.pi / 2)
-    data = sizes * np.column_stack([one(phase) for phase in phases for one in (np.cos, np.sin)])
-    slowing = np.array([sizes[2], sizes[0] ** 2 / sizes[2]]) / 10  # by Q, at these phases
-    linear = np.kron(np.diag(frequency(reynolds) * np.array([1, 2]) + slowing), [[0, -1], [1, 0]])
+    data = sizes * np.column_stack([one(k * angle) for k in (1, 2) for one in (np.cos, np.sin)])
+    linear = np.kron(np.diag([1.0, 2.0]), frequency(reynolds) * np.array([[0, -1], [1, 0]]))
+    linear += np.diag(np.repeat([sizes[2], -(sizes[0] ** 2) / sizes[2]], 2)) / 10  # Q's transfer
     return ld.FlowModel(
         ld.GalerkinSystem(np.zeros(4), linear, HARMONIC),
         pod_eigenvalues=sizes**2 / 2,
