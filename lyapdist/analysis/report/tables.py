@@ -109,7 +109,7 @@ def inertia(findings: Findings) -> TextTable:
             [one["stabilizer"], with_interval(one, "accuracy", ".0%")]
             + [f"{one[name]:,.0f}" for name in counts]
             for one in entries(skill)
-            if one["stabilizer"] in findings.foretold
+            if one["stabilizer"] in findings.foretold and one["stabilizer"] in findings.varied
         ],
     )
 
