@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CORE_TESTS := tests/kernels tests/galerkin tests/simulation tests/methods tests/store \
 	tests/analysis tests/formats tests/study/test_spec.py
-EXTRAS_TESTS := tests/flows/snapshots/test_meshes.py tests/flows/snapshots/test_solver_formats.py \
+EXTRAS_TESTS := tests/flows/snapshots/test_meshes.py tests/readers/test_solver_formats.py \
 	tests/fields/test_states.py \
 	tests/study/test_slots.py::test_the_dashboard_is_on_loopback_and_names_the_tasks
 

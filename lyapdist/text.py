@@ -48,7 +48,7 @@ def decode(value: object) -> str:
     """Turn bytes into text, in Unicode or Windows-1252. Any other value is written as it is."""
     if not isinstance(value, bytes):
         return str(value)
-    found = chardet.detect(value, include_encodings=_ENCODINGS, max_bytes=len(value))
+    found = chardet.detect(value, include_encodings=_ENCODINGS, max_bytes=len(value) + 1)
     return value.decode(found["encoding"] or "ascii", "replace")  # None stands for binary data
 
 

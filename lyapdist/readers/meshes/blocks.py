@@ -27,14 +27,19 @@ def sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
     leaves = list(_leaves(data, ""))
     if not leaves:
         raise NoFlow("It has no cells. Save the mesh together with the velocity.")
+    if not all(
+        np.abs(np.asarray(leaf.points)).max() < 1e15 for _, leaf in leaves
+    ):  # VTK would crash
+        raise LyapdistError("Its mesh is damaged: some points are NaN or huge. Write it again.")
     dimension = max(leaf.GetMaxSpatialDimension() for _, leaf in leaves)
     volumes = [(name, leaf) for name, leaf in leaves if leaf.GetMaxSpatialDimension() == dimension]
     # Beside OpenFOAM's inner mesh there may be its zones, which have the same cells again.
     internal = [leaf for name, leaf in volumes if name.lower() in ("internal", "internalmesh")]
     candidates = _joined(internal or [leaf for _, leaf in volumes])
-    inside = [leaf for leaf in candidates if has_velocity(leaf, options)]
+    inside = [leaf for leaf in candidates if velocity_dimension(leaf, options)]
     if not inside:
         velocity_of(candidates[0], options)  # says what is there instead
+        raise NoFlow("It has only points. Save the mesh together with the velocity.")
     patches: dict[str, pv.DataSet] = {}
     for name, leaf in leaves:
         if leaf.GetMaxSpatialDimension() == dimension - 1:
@@ -115,8 +120,11 @@ def _joined(blocks: list[pv.DataSet]) -> list[pv.DataSet]:
     return list(distinct.values())
 
 
-def has_velocity(data: pv.DataObject, options: SourceOptions) -> bool:
+def velocity_dimension(data: pv.DataObject, options: SourceOptions) -> int:
+    """Return the highest dimension of the cells that have a velocity, or 0 if none have."""
+    dimension = 0
     for _, leaf in _leaves(data, ""):
         with suppress(LyapdistError):
-            return bool(velocity_of(leaf, options))
-    return False
+            velocity_of(leaf, options)
+            dimension = max(dimension, leaf.GetMaxSpatialDimension())
+    return dimension

@@ -42,7 +42,7 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions
     high = points.max(axis=0)
     tolerance = FLAT * grid.length
     is_flat = (np.minimum(points - low, high - points) <= tolerance).all(axis=0)
-    if is_flat.sum() > 1 or (max(dimensions.values()) < 3 and not is_flat.any()):
+    if is_flat.sum() > 1 or max(dimensions.values()) + is_flat.sum() < 3:
         raise NoFlow(
             "Its cells are neither volumes nor areas in a plane of constant x, y or z. Save the "
             "inside of the domain, and turn a slanted plane."

@@ -15,7 +15,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm, vtkStreamingDemandD
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers import indexes, listing, roles
-from lyapdist.readers.meshes.blocks import has_velocity
+from lyapdist.readers.meshes.blocks import velocity_dimension
 from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
@@ -64,8 +64,8 @@ def _listed(index: Path, options: SourceOptions) -> list[tuple[float, list[Path]
         latest[time][part] = file
     if len({frozenset(parts) for _, parts in entries}) > 1:  # as with a wall, or other variables
         samples = {part: file for _, parts in entries for part, file in parts.items()}
-        wanted = {part for part, file in samples.items() if has_velocity(_read(file), options)}
-        entries = [entry for entry in entries if wanted & entry[1].keys()] or entries
+        found = {part: velocity_dimension(_read(file), options) for part, file in samples.items()}
+        entries = [one for one in entries if max(found.values()) in map(found.get, one[1])]
     return [(time, list(parts.values())) for time, parts in entries]
 
 

@@ -19,7 +19,7 @@ pytestmark = [
     pytest.mark.skipif(not shutil.which("icoFoam"), reason="needs OpenFOAM"),
     pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning"),
 ]
-EXAMPLE = Path(__file__).parents[3] / "examples" / "cylinder"
+EXAMPLE = Path(__file__).parents[2] / "examples" / "cylinder"
 HEADER = "FoamFile { version 2.0; format ascii; class dictionary; object dictionary; }\n"
 
 
@@ -182,10 +182,15 @@ def test_the_viscosity_and_the_turbulence_model(case, start):
         HEADER + "// nu 1;\nother { nu 2; }\nvalue 3e-2;\nnu nu [0 2 -1 0 0 0 0] $value;"
     )
     (case / "constant" / "turbulenceProperties").write_text(HEADER + "simulationType LES;")
-    model = ld.build_model(snapshots=case, modes=4)
+    with pytest.raises(ld.LyapdistError, match=r"turbulence model.*model_from_coefficients"):
+        ld.build_model(snapshots=case, modes=4)
+    model = ld.build_model(snapshots=case, modes=4, insist=True)
     assert model.metadata["viscosity"] == 0.03
-    assert "stresses are not in the projection" in model.metadata["warnings"][0]
-    assert distance(model, ld.build_model(snapshots=start[0], modes=4, viscosity=0.03)) < 1e-9
+    assert "stresses are not in the projection" in model.faults[0]
+    assert (
+        distance(model, ld.build_model(snapshots=start[0], modes=4, viscosity=0.03, insist=True))
+        < 1e-9
+    )
 
 
 def test_a_run_that_went_on_in_parallel_has_all_its_times(case, start):

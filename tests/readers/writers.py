@@ -1,17 +1,18 @@
-"""One flow in XDMF, EnSight, Nek5000 and Tecplot gives the model of its VTK series."""
+"""One flow, written as other programs write it. Nothing here shares code with the readers."""
 
 import itertools
+import tempfile
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from flows.snapshots.samples import assert_same_model
 
-from lyapdist import LyapdistError, build_model
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import VELOCITY, open_source
 
 pv = pytest.importorskip("pyvista")
-pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
-OPTIONS = {"modes": 4, "viscosity": 1e-3}
 TIMES = 2 + 0.25 * np.arange(7)
 X, Y = np.meshgrid(np.linspace(0, 3, 13), np.linspace(0, 2, 9))
 POINTS = np.column_stack([X.ravel(), Y.ravel()])
@@ -39,18 +40,6 @@ def snapshot(time, on_cells=False):
     mesh["U"] = in_space(velocity(CENTRES if on_cells else POINTS, time))
     mesh.field_data["TimeValue"] = [time]
     return mesh
-
-
-@pytest.fixture(scope="module")
-def truths(tmp_path_factory):
-    """From values on the points, and from values on the cells."""
-    models = []
-    for on_cells in (False, True):
-        folder = tmp_path_factory.mktemp("vtk")
-        for index, time in enumerate(TIMES):
-            snapshot(time, on_cells).save(folder / f"{index}.vtu")
-        models.append(build_model(snapshots=folder, **OPTIONS))
-    return models
 
 
 def vtk_in_changing_parts(folder):
@@ -92,13 +81,13 @@ def item(folder, name, values, kind="HDF"):
     )
 
 
-def xdmf(grids):
-    include = 'xmlns:xi="http://www.w3.org/2001/XInclude"'
+def xdmf(grids, scheme="http"):
+    include = f'xmlns:xi="{scheme}://www.w3.org/2001/XInclude"'
     return f'<Xdmf Version="3.0" {include}><Domain>{grids}</Domain></Xdmf>'
 
 
 def xdmf_for_each_field(folder):
-    """As DOLFINx has it: the mesh, and a series for each function."""
+    """As DOLFINx has it: its own namespace, the mesh, and each function at its own times."""
     grids = (
         f'<Grid Name="mesh"><Topology TopologyType="Quadrilateral" NumberOfElements="{len(QUADS)}">'
         f'{item(folder, "cells", QUADS)}</Topology><Geometry GeometryType="XY">'
@@ -107,7 +96,7 @@ def xdmf_for_each_field(folder):
     mesh = "xpointer(/Xdmf/Domain/Grid[@Name='mesh']/*[self::Topology or self::Geometry])"
     for name, kind in [("c", "Scalar"), ("u", "Vector")]:
         grids += f'<Grid Name="{name}" GridType="Collection" CollectionType="Temporal">'
-        for index, time in enumerate(TIMES):
+        for index, time in enumerate(TIMES if name == "u" else np.arange(0, 4, 0.125)):
             values = in_space(velocity(POINTS, time))[:, : 3 if name == "u" else 1]
             grids += (
                 f'<Grid Name="{name}"><xi:include xpointer="{mesh}"/><Time Value="{time}"/>'
@@ -115,7 +104,7 @@ def xdmf_for_each_field(folder):
                 f"{item(folder, f'{name}{index}', values)}</Attribute></Grid>"
             )
         grids += "</Grid>"
-    (folder / "a.xdmf").write_text(xdmf(grids))
+    (folder / "a.xdmf").write_text(xdmf(grids, "https"))
 
 
 def xdmf_for_each_time(folder, kind="HDF"):
@@ -161,12 +150,13 @@ def ensight(folder):
     )
 
 
-def nek5000(folder, dtype="<f4", processors=1, depth=1):
+def nek5000(folder, dtype="<f4", processors=1, depth=1, times=TIMES, name="a{}"):
     """Elements of 5 × 5 points, in a new order in each file. Only the first has the mesh."""
     blocks = [NODES[j : j + 5, i : i + 5].ravel() for j in (0, 4) for i in (0, 4, 8)]
     points = np.tile(POINTS[blocks], (1, depth, 1))
     heights = np.broadcast_to(np.repeat(np.arange(depth) / 4, 25)[:, None], (6, 25 * depth, 1))
-    for index, time in enumerate(TIMES):
+    folder.mkdir(exist_ok=True)
+    for index, time in enumerate(times):
         order = np.random.default_rng(index).permutation(6)
         fields = [points, velocity(points, time)]
         if depth > 1:
@@ -176,7 +166,7 @@ def nek5000(folder, dtype="<f4", processors=1, depth=1):
                 f"#std {dtype[-1]}  5  5 {depth:2} {len(elements):10} {6:10} {time:20.13E} "
                 f"{100 * index:9} {part:6} {processors:6} {'UP' if index else 'XUP':10} 0.0E+00 F"
             )
-            with open(folder / f"a{part}.f{index + 1:05}", "wb") as file:
+            with open(folder / f"{name.format(part)}.f{index + 1:05}", "wb") as file:
                 file.write(
                     header.ljust(132).encode() + np.array(6.54321, dtype[0] + "f4").tobytes()
                 )
@@ -241,85 +231,21 @@ def tecplot_of_version_9(folder):
     (folder / "a.dat").write_text(text)
 
 
-# Each with whether its values are on the cells, whether it states times, and a file to cut short.
-WRITERS = {
-    "vtk parts": (vtk_in_changing_parts, True, True, "3_1.vtu"),
-    "xdmf meshio": (xdmf_by_meshio, False, True, "a.h5"),
-    "xdmf inline": (lambda folder: xdmf_by_meshio(folder, "XML", True), True, True, "a.xdmf"),
-    "xdmf fields": (xdmf_for_each_field, False, True, "u3.h5"),
-    "xdmf times": (xdmf_for_each_time, False, True, "a3.xmf"),
-    "xdmf raw": (lambda folder: xdmf_for_each_time(folder, "Binary"), False, True, "v6_3.bin"),
-    "ensight": (ensight, True, True, "a030.vel"),
-    "nek5000": (nek5000, False, True, "a0.f00004"),
-    "nek5000 index": (nek5000_with_index, False, True, "a1.f00004"),
-    "tecplot": (tecplot_as_it_writes_itself, True, True, "a.dat"),
-    "tecplot zones": (tecplot_in_two_zones, False, True, "a.plt"),
-    "tecplot no times": (lambda folder: tecplot_in_two_zones(folder, False), False, False, "a.plt"),
-    "tecplot meshio": (tecplot_by_meshio, False, False, "3.tec"),
-    "tecplot 9": (tecplot_of_version_9, False, False, "a.dat"),
-}
+def read(source, **options):
+    """Read a source without a build: its times, and its velocity (time, component, ...)."""
+    with (
+        open_source(source, SourceOptions.parse(options)) as opened,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        count, shape = len(opened.times), opened.space.shape
+        matrix = DiskMatrix(Path(folder, "u"), count, shape, np.dtype(float)).create()
+        opened.copy(np.arange(count), {VELOCITY: matrix}, lambda _: None)
+        return opened.times, matrix.read(slice(0, matrix.columns)).reshape(count, *shape)
 
 
-@pytest.mark.parametrize("name", WRITERS)
-def test_the_same_model_and_a_truncated_file_is_named(name, truths, tmp_path, capfd):
-    write, on_cells, has_times, spoilt = WRITERS[name]
-    write(tmp_path)
-    source = next(tmp_path.glob("*.plt"), tmp_path)
-    options = OPTIONS if has_times else OPTIONS | {"spacing": 0.25}
-    model = build_model(snapshots=source, **options)
-    np.testing.assert_allclose(model.times, TIMES if has_times else TIMES - 2)
-    np.testing.assert_allclose(model.pod_eigenvalues, truths[on_cells].pod_eigenvalues, rtol=1e-4)
-    np.testing.assert_allclose(model.system.linear, truths[on_cells].system.linear, atol=1e-3)
-
-    file = tmp_path / spoilt
-    file.write_bytes(file.read_bytes()[: int(0.93 * file.stat().st_size)])
-    with pytest.raises(LyapdistError, match=spoilt):
-        build_model(snapshots=source, **options)
-    assert not capfd.readouterr().err
-
-
-def test_nek5000_in_three_dimensions_is_read_as_vtk_reads_it(tmp_path):
-    nek5000(tmp_path, depth=5)
-    model = build_model(snapshots=tmp_path / "a0.f*", spatial_modes=True, **OPTIONS)
-    (tmp_path / "a.nek5000").write_text(
-        "filetemplate: a%01d.f%05d\nfirsttimestep: 1\nnumtimesteps: 1"
-    )
-    theirs = pv.read(tmp_path / "a.nek5000")
-    first = model.mean_flow + np.tensordot(model.coefficients[0], model.spatial_modes, 1)
-    nearest = np.linalg.norm(theirs.points[:, None] - model.mesh.points, axis=-1).argmin(axis=1)
-    assert model.mesh.size == 5 * X.size
-    np.testing.assert_allclose(first.T[nearest], theirs["Velocity"], atol=1e-5)
-
-
-def test_a_truncated_ensight_geometry_is_named(tmp_path):
-    ensight(tmp_path)
-    (tmp_path / "a.geo").write_text((tmp_path / "a.geo").read_text()[:5500])
-    with pytest.raises(LyapdistError, match=r"a\.geo"):
-        build_model(snapshots=tmp_path, **OPTIONS)
-
-
-def test_a_stale_index_of_nek5000_says_what_it_leaves_out(truths, tmp_path):
-    nek5000(tmp_path)
-    assert_same_model(build_model(snapshots=tmp_path / "a0.f*", **OPTIONS), truths[0], 1e-4)
-    (tmp_path / "a.nek5000").write_text(
-        "filetemplate: a%01d.f%05d\nfirsttimestep: 2\nnumtimesteps: 5"
-    )
-    model = build_model(snapshots=tmp_path, **OPTIONS)
-    np.testing.assert_allclose(model.times, TIMES[1:6])
-    assert model.metadata["warnings"][0].startswith("2 field files")
-
-
-@pytest.mark.parametrize(
-    ("name", "start", "words"),
-    [
-        ("B00001.vc7", b"\1\2", r"format \.vc7 is not supported. That is DaVis"),
-        ("flow1.plt", b"#!TDV112", "binary Tecplot"),
-        ("flow1.cgns", b"\x89HDF\r\n\x1a\n", "CGNS"),
-        ("flow1.abc", b"\1\2", r"format \.abc is not supported. lyapdist reads .*XDMF"),
-    ],
-)
-def test_another_format_is_refused_by_its_name(name, start, words, tmp_path):
-    (tmp_path / name).write_bytes(start)
-    for source in (tmp_path, tmp_path / name):
-        with pytest.raises(LyapdistError, match=words):
-            build_model(snapshots=source, **OPTIONS)
+def assert_the_flow(source, times=TIMES, **options):
+    """The source holds the flow at each of TIMES once, on the points in any order."""
+    found, fields = read(source, **options)
+    np.testing.assert_allclose(found, times, atol=1e-6)
+    exact = np.array([velocity(POINTS, time).T for time in TIMES])
+    np.testing.assert_allclose(np.sort(fields.reshape(exact.shape)), np.sort(exact), atol=2e-5)
