@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from lyapdist.building.cache import build_model
+from lyapdist import build_model
 
 SNAPSHOTS, SIDE, MODES, TARGET_GB = 2000, 512, 40, 1.5
 # Travelling shear waves, each of which gives two POD modes with a known eigenvalue.

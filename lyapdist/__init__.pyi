@@ -6,9 +6,9 @@ from .analysis.plots.fields import plot_vorticity as plot_vorticity
 from .analysis.plots.reynolds import plot_reynolds as plot_reynolds
 from .blending.blend import interpolate as interpolate
 from .blending.validation import cross_validate as cross_validate
-from .building.cache import build_model as build_model
-from .building.cache import model_from_matrix as model_from_matrix
-from .building.cache import model_from_snapshots as model_from_snapshots
+from .building.builds import build_model as build_model
+from .building.builds import model_from_matrix as model_from_matrix
+from .building.builds import model_from_snapshots as model_from_snapshots
 from .errors import LyapdistError as LyapdistError
 from .errors import LyapdistWarning as LyapdistWarning
 from .fields.states import project as project

@@ -1,50 +1,52 @@
-"""The steps that every build shares: choosing a basis, and recording how good the model is."""
+"""The steps that every build shares: choosing a basis, and making the model of its results."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lyapdist._version import __version__
+from lyapdist.building.checks import leading_rates
 from lyapdist.building.recipes import SnapshotOptions
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.recipe import FlowRecipe
-from lyapdist.galerkin.audit import rhs_misfit
-from lyapdist.galerkin.mesh import Mesh
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.dmd import dmd
-from lyapdist.projection.homogeneous import WaveModes, homogeneous_pod
+from lyapdist.projection.homogeneous import homogeneous_pod
 from lyapdist.projection.lattice import Lattice
 from lyapdist.projection.options import ModeOptions
-from lyapdist.projection.pod import Modes, over_whole_record, pod
-from lyapdist.projection.stages import Progress
+from lyapdist.projection.pod import Modes, coefficients_of, form_fields, over_whole_record, pod
+from lyapdist.projection.stages import Stages
+from lyapdist.times import time_derivative
 
 _DMD_RANK = 2  # the DMD works in this many POD modes for each mode that is kept
-_MISFIT_WARNING = 0.25
 
 
 def decompose(
     snapshots: DiskMatrix,
     recipe: ModeOptions,
-    progress: Progress,
-    weights: np.ndarray | None = None,
-    times: Callable[[], np.ndarray] | None = None,
-    record: Iterable[DiskMatrix] | None = None,
+    stages: Stages,
+    weights: Array | None = None,
+    times: Callable[[], Array] | None = None,
+    record: Callable[[DiskMatrix], tuple[Array, Array]] | None = None,
     weakest: float | None = None,
     lattice: Lattice | None = None,
-) -> Modes:
-    """The modes that the recipe asks for, or with `weakest` at most as many.
+) -> tuple[Modes, DiskMatrix]:
+    """Find the modes that the recipe asks for, and write the fields of the mean and the modes.
 
-    `weakest` is the least energy of a mode, over that of the first. If `snapshots` are only some
-    of a `record`, that gives the coefficients, a part at a time. `times` is called once it has
-    been read. Without `times`, the snapshots are evenly spaced. With a `lattice`, the statistics
-    are averaged over the shifts along its axes.
+    With `weakest`, the least energy of a mode over that of the first, there may be fewer. If
+    `snapshots` are only some of a record, `record` gives its coefficients and TKE for such fields.
+    `times` is called after it. Without `times`, the snapshots are evenly spaced. With a `lattice`,
+    the statistics are averaged over the shifts along its axes.
     """
 
-    def counted(modes: Modes) -> int:
-        found = len(modes.pod_eigenvalues)
+    def counted(eigenvalues: Array) -> int:
+        found = len(eigenvalues)
         if found < recipe.modes and weakest is None:
             raise LyapdistError(
                 f"The snapshots hold only {found} modes above their rounding error, not "
@@ -52,42 +54,41 @@ def decompose(
             )
         return min(found, recipe.modes)
 
+    def formed(modes: Modes, stage: str) -> DiskMatrix:
+        fields = form_fields(modes, snapshots, stages, stage)
+        assert fields is not None  # the velocity has no gaps left
+        return fields
+
     if lattice is not None:
-        waves = homogeneous_pod(snapshots, recipe.modes, lattice, progress)
-        counted(waves)
-        return waves.over(record or [snapshots])
+        eigenvalues, angles, fields = homogeneous_pod(snapshots, recipe.modes, lattice, stages)
+        counted(eigenvalues)
+        data, tke = (
+            record(fields) if record else coefficients_of(snapshots, fields, weights, stages)
+        )
+        return Modes(data, eigenvalues, tke, np.zeros(0), angles), fields
     is_dmd = recipe.basis == "dmd"
     wanted = recipe.modes * (_DMD_RANK if is_dmd else 1)
-    modes = pod(snapshots, wanted, weights, progress, weakest or 0.0)
-    count = counted(modes)
+    modes = pod(snapshots, wanted, stages, weights, weakest or 0.0)
+    count = counted(modes.pod_eigenvalues)
     if record is not None:
-        modes = over_whole_record(modes, snapshots, record, weights)
-    return dmd(modes, count, times() if times else None) if is_dmd else modes
+        modes = over_whole_record(modes, *record(formed(modes, "Forming the first modes")))
+    if is_dmd:
+        modes = dmd(modes, count, times() if times else None)
+    return modes, formed(modes, "Forming the modes")
 
 
 def assemble(
     recipe: FlowRecipe | SnapshotOptions,
     system: GalerkinSystem,
     basis: Modes,
-    times: np.ndarray,
-    spatial_modes: np.ndarray | None,
-    metadata: dict[str, Any],
-    warnings: list[str],
-    mean_flow: np.ndarray | None = None,
-    mesh: Mesh | None = None,
-    misfit_advice: str = "",
+    times: Array,
+    **parts: Any,
 ) -> FlowModel:
-    """The model, with its recipe, its checks and its warnings in the metadata."""
+    """Make the model, with its recipe and its misfit in the metadata, and any further `parts`."""
     covariance = basis.coefficients.T @ basis.coefficients / len(times)
-    captured = float(covariance.trace() / (2 * basis.tke.mean()))
-    misfit = rhs_misfit(system, basis.coefficients, times)
-    if misfit > _MISFIT_WARNING:
-        causes = f"Use more modes, or snapshots that are closer in time{misfit_advice}"
-        warnings = [
-            *warnings,
-            f"The model's right-hand side misses the data's time derivative by {misfit:.0%}, with "
-            f"{captured:.0%} of the fluctuation energy in its modes. {causes}.",
-        ]
+    states, rates = time_derivative(basis.coefficients, times)
+    rates = rates[:, :LEADING_MODES]
+    misfit = np.linalg.norm(leading_rates(system, states) - rates) / np.linalg.norm(rates)
     return FlowModel(
         system,
         pod_eigenvalues=basis.pod_eigenvalues,
@@ -96,16 +97,25 @@ def assemble(
         reynolds=recipe.reynolds,
         tke=basis.tke,
         covariance=covariance if recipe.basis == "dmd" else None,
-        spatial_modes=spatial_modes,
-        mean_flow=mean_flow,
-        mesh=mesh,
-        shift_angles=basis.shift_angles if isinstance(basis, WaveModes) else None,
+        shift_angles=basis.shift_angles,
         metadata={
             "recipe": recipe.as_table(),
             "built_by": f"lyapdist {__version__}",
-            "captured_energy": captured,
-            "rhs_misfit": misfit,
-            **metadata,
-            "warnings": warnings,
+            "captured_energy": float(covariance.trace() / (2 * basis.tke.mean())),
+            "rhs_misfit": float(misfit),
         },
+        **parts,
     )
+
+
+def with_findings(
+    model: FlowModel, facts: dict[str, Any], faults: list[str], warnings: list[tuple[str, str]]
+) -> FlowModel:
+    """Add `facts`, `faults` and `warnings` (kind, message) to the model's metadata."""
+    metadata = {
+        **model.metadata,
+        **facts,
+        "warnings": [message for _, message in warnings],
+        "warning_kinds": [kind for kind, _ in warnings],
+    }
+    return replace(model, metadata=metadata | ({"faults": faults} if faults else {}))

@@ -1,111 +1,178 @@
-"""Adding up the projected terms, as far as the data's time derivative bears them out."""
+"""What a build measures of its snapshots, and what that proves wrong.
+
+A model's right-hand side misses the data's time derivative for two reasons: modes were left out,
+or the equations are not those of the data. Only the second is a fault. So where the model's own
+terms point to one, they are computed again from some whole snapshots, and those decide.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from lyapdist.errors import exceeds
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.system import DEFECT_LIMIT, DEFECT_WARNING, GalerkinSystem
+from lyapdist.galerkin.audit import LEADING_MODES, WAY_OUT
+from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.sums import Fields, Projection
-from lyapdist.times import time_derivative
 
-_FITTED_MODES = 10
+_GOOD_FIT = 0.1  # a misfit that bears out the equations
+_POOR_FIT = 0.25
+NO_FIT = 0.75
+_DIVERGENT = 0.2  # coarse grids, and solvers that conserve mass in other sums, stay below it
+_OTHER_VISCOSITY = 1.75  # times the given one, or the inverse
+_LEAST_GAIN = 0.007  # the misfit that a viscosity must cause to be blamed
+_STEADY = 1e-4  # of the boundary's largest speed
+
+Terms = dict[str, Array]  # what each term adds to the leading modes' rates, (time, mode)
 
 
 @dataclass(frozen=True)
 class Balance:
-    """The `system`, its `misfit`, and the misfit that it would have with the `best_viscosity`."""
+    """How the terms add up to the data's `rates`: the `error` that is left, (time, mode).
 
-    system: GalerkinSystem
+    The pressure counts if it lowers the misfit, since its units are not known. The share of
+    `upwinding` is 0 unless it explains most of the misfit, lest it stand in for dropped modes.
+    """
+
+    rates: Array
+    error: Array
     has_pressure: bool
     upwinding: float
-    misfit: float
     best_viscosity: float
     best_misfit: float
 
+    @property
+    def misfit(self) -> float:
+        return self.relative(self.error)
 
-def balance(projection: Projection, viscosity: float, coefficients: Array, times: Array) -> Balance:
-    """The pressure is kept if it lowers the misfit, since its units are not known.
+    def relative(self, error: Array) -> float:
+        return float(np.linalg.norm(error) / np.linalg.norm(self.rates))
 
-    The share of upwinding is 0 unless it explains most of the misfit, lest it stand in for the
-    modes that were left out.
-    """
-    states, rates = time_derivative(coefficients, times)
-    size = np.linalg.norm(rates[:, :_FITTED_MODES])
 
-    def effect(term: Array | None) -> Array:
-        """What a term adds to the leading modes' rates at all times, over the size of those."""
-        if term is None:
-            return np.zeros(rates[:, :_FITTED_MODES].size)
-        return (term[:_FITTED_MODES, 0] + states @ term[:_FITTED_MODES, 1:].T).ravel() / size
+def model_terms(projection: Projection, states: Array) -> Terms:
+    """Evaluate the projected terms at `states` (time, mode)."""
+    leading = {name: term[:LEADING_MODES] for name, term in projection.linear.items()}
+    terms = {name: term[:, 0] + states @ term[:, 1:].T for name, term in leading.items()}
+    return terms | {"advection": leading_rates(projection.advection, states)}
 
-    diffusion = viscosity * effect(projection.diffusion)
-    pressure = effect(projection.pressure)
-    upwinding = effect(projection.upwinding)
-    error = (rates - projection.advection.rhs(states))[:, :_FITTED_MODES].ravel() / size
-    error -= diffusion
 
-    terms = viscosity * projection.diffusion
-    share, misfit = _with_upwinding(error, upwinding)
-    has_pressure = False
-    if projection.pressure is not None:
-        other_share, other_misfit = _with_upwinding(error - pressure, upwinding)
-        has_pressure = other_misfit < misfit
-        if has_pressure:
-            share = other_share
-            misfit = other_misfit
-            terms = terms + projection.pressure
-    if projection.upwinding is not None:
-        terms = terms + share * projection.upwinding
-    system = replace(
-        projection.advection,
-        constant=projection.advection.constant + terms[:, 0],
-        linear=projection.advection.linear + terms[:, 1:],
+def leading_rates(system: GalerkinSystem, states: Array) -> Array:
+    """Evaluate the right-hand side of the leading modes alone: (time, mode) -> (time, leading)."""
+    rows = slice(LEADING_MODES)
+    quadratic = [np.einsum("tj,tj->t", states @ plane, states) for plane in system.quadratic[rows]]
+    return system.constant[rows] + states @ system.linear[rows].T + np.transpose(quadratic)
+
+
+def balance(terms: Terms, rates: Array, viscosity: float) -> Balance:
+    """Add up the terms, as far as the data's `rates` (time, mode) bear them out."""
+    size = np.linalg.norm(rates)
+    diffusion, pressure, upwinding = (
+        terms.get(name, 0 * rates).ravel() / size for name in ("diffusion", "pressure", "upwinding")
     )
-    fits = (
-        _best_factor(one + diffusion, diffusion, upwinding) for one in (error, error - pressure)
+    diffusion = viscosity * diffusion
+    without = (rates - terms["advection"]).ravel() / size - diffusion
+    errors = without, without - pressure
+    fits = [_with_upwinding(error, upwinding) for error in errors]
+    has_pressure = bool(np.linalg.norm(fits[1][1]) < np.linalg.norm(fits[0][1]))
+    share, error = fits[has_pressure]
+    factor, best_misfit = min(
+        (_best_factor(one + diffusion, diffusion, upwinding) for one in errors),
+        key=lambda fit: fit[1],
     )
-    factor, best_misfit = min(fits, key=lambda fit: fit[1])
-    return Balance(system, has_pressure, share, misfit, factor * viscosity, best_misfit)
+    error = size * error.reshape(rates.shape)
+    return Balance(rates, error, has_pressure, share, factor * viscosity, best_misfit)
 
 
-def _with_upwinding(error: Array, upwinding: Array) -> tuple[float, float]:
-    """The share of upwinding, and the misfit that it leaves."""
-    misfit = float(np.linalg.norm(error))
+def balanced_system(projection: Projection, fit: Balance, viscosity: float) -> GalerkinSystem:
+    """Add the linear terms that `fit` has kept, and the body force, to the advection."""
+    factors = {"diffusion": viscosity, "pressure": fit.has_pressure, "upwinding": fit.upwinding}
+    terms = np.sum([factors[name] * term for name, term in projection.linear.items()], axis=0)
+    system = projection.advection
+    constant = system.constant + terms[:, 0] + projection.force
+    return replace(system, constant=constant, linear=system.linear + terms[:, 1:])
+
+
+def _with_upwinding(error: Array, upwinding: Array) -> tuple[float, Array]:
+    """Return the share of upwinding, and the error that it leaves."""
     if not upwinding.any():
-        return 0.0, misfit
+        return 0.0, error
     share = float(np.clip(error @ upwinding / (upwinding @ upwinding), 0, 1))
-    left = float(np.linalg.norm(error - share * upwinding))
-    return (share, left) if left**2 < misfit**2 / 2 else (0.0, misfit)
+    left = error - share * upwinding
+    return (share, left) if left @ left < error @ error / 2 else (0.0, error)
 
 
 def _best_factor(error: Array, diffusion: Array, upwinding: Array) -> tuple[float, float]:
-    """The multiple of the diffusion that fits best beside any upwinding, and the misfit left."""
+    """Return the multiple of the diffusion that fits best beside any upwinding, and its misfit."""
     scale = float(np.linalg.norm(diffusion))
     if not scale > 0:
-        return 1.0, _with_upwinding(error, upwinding)[1]
+        return 1.0, float(np.linalg.norm(_with_upwinding(error, upwinding)[1]))
     columns = np.column_stack([diffusion / scale, upwinding])
     fit = lsq_linear(columns, error, bounds=([0, 0], [np.inf, 1]), method="bvls")
     return float(fit.x[0]) / scale, float(np.linalg.norm(fit.fun))
 
 
-DIVERGENCE_WARNING = 0.05
-# A solver on a mesh conserves mass in its own sums, and not in the gradients that we take.
-DIVERGENCE_WARNING_ON_A_MESH = 0.2
-_GOOD_FIT = 0.1  # a misfit that bears out the projected terms
-_OTHER_VISCOSITY = 1.75  # times the given one, or the inverse
-_LEAST_GAIN = 0.007  # the misfit that a viscosity must cause to be blamed
-_STEADY = 1e-4  # of the boundary's largest speed
+def judge_equations(
+    fit: Balance, of_whole: Callable[[], Balance], viscosity: float, advice: str
+) -> tuple[float, list[str], dict[str, str]]:
+    """Return the misfit that dropped modes do not explain, its faults and its warnings.
+
+    `fit` is that of the model, and `of_whole` gives that of whole snapshots.
+    """
+    if fit.misfit < _GOOD_FIT and not _causes(fit, viscosity):
+        return fit.misfit, [], {}
+    whole = of_whole()
+    misfit = min(fit.misfit, whole.misfit)  # noise in the snapshots spoils only the second
+    misses = (
+        f"The equations miss the data's time derivative by {misfit:,.1%}, which the modes that "
+        "were left out do not explain."
+    )
+    check = (
+        "Check the units of time, length and velocity, the viscosity and the order of the "
+        "components, and give any body force as force."
+    )
+    causes = _causes(whole, viscosity) if whole.misfit < 2 * fit.misfit else []
+    if causes or misfit > NO_FIT:
+        return (
+            misfit,
+            [f"{misses} {' '.join(causes) or check}{advice} {WAY_OUT}"],
+            {},
+        )
+    return misfit, [], {"misfit": f"{misses} {check}{advice}"} if misfit > _POOR_FIT else {}
+
+
+def _causes(fit: Balance, viscosity: float) -> list[str]:
+    """Name each single mistake that explains most of the misfit."""
+    causes = []
+    misfit = fit.misfit
+    most = min(misfit / 2, 0.5)
+    is_other = not 1 / _OTHER_VISCOSITY < fit.best_viscosity / viscosity < _OTHER_VISCOSITY
+    gain = misfit**2 - fit.best_misfit**2
+    if is_other and gain > max(misfit**2 / 2, _LEAST_GAIN**2) and fit.best_misfit < 0.5:
+        causes.append(
+            f"The data fits a viscosity of {fit.best_viscosity:.3g} much better than "
+            f"{viscosity:.3g}, with a misfit of {fit.best_misfit:.1%}. Check the viscosity and its "
+            "units. A solver's own diffusion counts as viscosity too."
+        )
+    predicted = fit.rates - fit.error
+    factor = np.vdot(predicted, fit.rates) / (np.vdot(predicted, predicted) or 1.0)
+    if misfit > _POOR_FIT and factor and fit.relative(fit.rates - factor * predicted) < most:
+        causes.append(
+            f"The data changes {factor:.3g} times as fast as they say. Check the units of time, "
+            "length and velocity."
+        )
+    if misfit > _GOOD_FIT / 2 and fit.relative(fit.error - fit.error.mean(axis=0)) < most / 2:
+        causes.append(
+            "The misfit is mostly constant, as that of a steady body force or of a mean pressure "
+            "gradient is. Give that as force."
+        )
+    return causes
 
 
 def divergences(projection: Projection, variances: Array) -> tuple[float, float]:
-    """The rms of ∇·u over that of ∇u, for the fluctuations and for the mean flow."""
-    divergence = projection.divergence_squared
-    gradient = projection.gradient_squared
+    """Return the rms of ∇·u over that of ∇u, for the fluctuations and for the mean flow."""
+    divergence, gradient, _ = projection.squares
     steepness = float(variances @ gradient[1:])
     return (
         _rms_ratio(float(variances @ divergence[1:]), steepness),
@@ -117,50 +184,20 @@ def _rms_ratio(part: float, whole: float) -> float:
     return math.sqrt(part / whole) if whole > 0 else 0.0
 
 
-def flow_warnings(checks: Mapping[str, float], misfit: float, is_mesh: bool) -> list[str]:
-    warnings = []
-    divergence = max(checks["divergence"], checks["mean_divergence"])
-    if divergence > (DIVERGENCE_WARNING_ON_A_MESH if is_mesh else DIVERGENCE_WARNING):
-        warnings.append(
-            f"The divergence is {divergence:.1%} of the velocity gradient, but the projection "
-            "assumes none. Check that the components are in the order of the axes, that the grid "
-            "resolves the flow, and that the flow is incompressible."
-        )
-    # On a mesh the defect is flux through the boundary and nothing else.
-    is_physical = is_mesh or misfit < _GOOD_FIT
-    limit = DEFECT_LIMIT if is_physical else DEFECT_WARNING
-    if checks["energy_defect"] > limit:
-        warnings.append(
-            f"The energy defect of Q is {exceeds(checks['energy_defect'], limit)[0]}: fluctuations "
-            "cross the boundary, as at an outflow, or the grid is too coarse. Declare any periodic "
-            "axes. A larger domain or a finer grid may lower it."
-        )
-    if checks["masked_share"]:
-        warnings.append(
-            f"{checks['masked_share']:.1%} of the domain is NaN at all times, and was taken as a "
-            "solid body at rest. If it is fluid that was not measured, fill it in or crop it away."
-        )
-    return warnings
-
-
-def viscosity_warnings(balance: Balance, viscosity: float) -> list[str]:
-    """Only if another viscosity explains most of the misfit, which has many causes."""
-    is_other = not 1 / _OTHER_VISCOSITY < balance.best_viscosity / viscosity < _OTHER_VISCOSITY
-    gain = balance.misfit**2 - balance.best_misfit**2
-    if not (is_other and gain > balance.misfit**2 / 2 and gain > _LEAST_GAIN**2):
+def divergence_faults(of_fluctuations: float, of_mean: float, misfit: float) -> list[str]:
+    """Name a large divergence, unless a small `misfit` shows that it does no harm."""
+    worst, part = max((of_fluctuations, "fluctuations"), (of_mean, "mean flow"))
+    if worst <= _DIVERGENT or misfit < _GOOD_FIT:
         return []
-    advice = "Check the viscosity and its units."
-    if balance.best_viscosity > viscosity:
-        advice += " Too few modes, or a solver's own diffusion, also make it seem larger."
     return [
-        f"The data fits a viscosity of {balance.best_viscosity:.3g} much better than "
-        f"{viscosity:.3g}, with a misfit of {balance.best_misfit:.1%} in place of "
-        f"{balance.misfit:.1%}. {advice}"
+        f"The divergence of the {part} is {worst:.0%} of the velocity gradient, but the projection "
+        "assumes none. Check that the components are in the order of the axes, that the grid "
+        "resolves the flow, and that the flow is incompressible and not one plane of a 3-D flow."
     ]
 
 
-def forcing_warnings(fields: Fields, imposed: Mapping[str, slice], variances: Array) -> list[str]:
-    """Of the patches whose `imposed` velocity changes in time."""
+def forcing_faults(fields: Fields, imposed: Mapping[str, slice], variances: Array) -> list[str]:
+    """Name the patches whose `imposed` velocity changes in time."""
     if not imposed:
         return []
     rows = range(1 + len(variances))
@@ -169,7 +206,7 @@ def forcing_warnings(fields: Fields, imposed: Mapping[str, slice], variances: Ar
     largest = np.max(squares[0] + changes)
     return [
         f"The velocity that is imposed on the patch {name!r} changes in time. The model has no "
-        "input, so it takes this boundary condition for a part of the flow's own dynamics."
+        "input, so it would take this boundary condition for a part of the flow's own dynamics."
         for name, faces in imposed.items()
         if changes[faces].max(initial=0) > _STEADY**2 * largest
     ]

@@ -1,23 +1,36 @@
 """From a simulation of a built-in flow to its model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lyapdist.building.assembly import assemble, decompose
+from lyapdist.building.assembly import assemble, decompose, with_findings
+from lyapdist.building.checks import NO_FIT
 from lyapdist.flows.definitions import FLOWS
-from lyapdist.flows.recipe import FlowRecipe, schedule_for
-from lyapdist.flows.simulation import Simulation, record_further
-from lyapdist.flows.solver import Homogeneous, Patch, project_rotational
+from lyapdist.flows.recipe import FlowRecipe, Schedule, schedule_for
+from lyapdist.flows.simulation import Simulation, make_solver, record_further
+from lyapdist.flows.solver import Homogeneous, rotational_sums, rotational_system
+from lyapdist.galerkin.audit import measure_fit
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.projection.stages import Progress, silent
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.stages import Progress, Stages, blocks
 
 
-def build_flow_model(recipe: FlowRecipe, folder: Path, progress: Progress = silent) -> FlowModel:
-    """Simulate in `folder`, or go on with what is there, then decompose and project."""
-    simulation = Simulation(schedule_for(recipe), folder)
+def build_flow_model(
+    recipe: FlowRecipe,
+    folder: Path,
+    progress: Progress,
+    start_stages: Callable[[], AbstractContextManager[Stages]],
+) -> FlowModel:
+    """Simulate in `folder`, or go on with what is there. Then decompose and project in stages."""
+    flow = FLOWS[recipe.flow]
+    schedule = schedule_for(recipe)
+    simulation = Simulation(schedule, folder)
     simulation.run(progress)
     facts, warnings = simulation.report()
     solver = simulation.solver
@@ -25,46 +38,52 @@ def build_flow_model(recipe: FlowRecipe, folder: Path, progress: Progress = sile
     lattice = None
     if recipe.averaged_axes and isinstance(solver, Homogeneous):
         lattice = solver.lattice().along(recipe.averaged_axes)
-    basis = decompose(snapshots, recipe, progress, lattice=lattice)
-    rows = np.hstack([block for _, block in basis.fields(snapshots)])
+    with start_stages() as stages:
+        basis, fields = decompose(snapshots, recipe, stages, lattice=lattice)
+        resolution = schedule.main.resolution
+        # Each task takes every so-manyth patch. With more tasks, most would find none.
+        count = len(blocks(resolution, fields.rows**3 * flow.sizes(resolution)[1] / resolution))
+        shares = [slice(first, None, count) for first in range(count)]
+        sums = stages.sum("Projecting", partial(_project, schedule, fields), shares)
+    rows = fields.read(slice(0, fields.columns))
 
-    def patches() -> Iterator[Patch]:
-        covered = 0.0
-        for patch in solver.patches(rows):
-            yield patch
-            covered += patch.weights.sum()
-            progress("Projecting", min(1.0, round(float(covered / solver.volume), 9)))
-
-    system = project_rotational(patches(), len(rows), solver.viscosity)
-    metadata: dict[str, object] = {"simulation": facts}
-    spatial_modes = mean_flow = None
+    metadata: dict[str, Any] = {"simulation": facts}
+    parts = {}
     if recipe.spatial_modes:
-        axes = [np.linspace(*axis) for axis in FLOWS[recipe.flow].plotting_axes]
-        spatial_modes = solver.velocity(rows[1:], *axes) - solver.velocity(0 * rows[:1], *axes)
-        mean_flow = solver.velocity(rows[:1], *axes)[0]
+        axes = [np.linspace(*axis) for axis in flow.plotting_axes]
+        at_rest = solver.velocity(0 * rows[:1], *axes)
+        parts["spatial_modes"] = solver.velocity(rows[1:], *axes) - at_rest
+        parts["mean_flow"] = solver.velocity(rows[:1], *axes)[0]
         metadata["grid"] = {name: axis.tolist() for name, axis in zip("xyz", axes, strict=False)}
-    model = assemble(
-        recipe,
-        system,
-        basis,
-        simulation.times,
-        spatial_modes,
-        metadata,
-        warnings,
-        mean_flow,
-        misfit_advice=FLOWS[recipe.flow].misfit_advice,
-    )
+    model = assemble(recipe, rotational_system(*sums), basis, simulation.times, **parts)
+    faults = _noise_faults(model) if flow.has_noise else []
     if further := (recipe.n_samples or snapshots.rows) - snapshots.rows:
         modes = f"{recipe.basis}{recipe.modes}{''.join(recipe.averaged_axes)}"
         path = folder / f"record-{modes}-{further}.f64"
         coefficients, tke, rewinds = record_further(simulation, rows, further, path, progress)
-        facts = {**facts, "rewinds": facts["rewinds"] + rewinds}
-        held_out = float(np.sum(coefficients**2) / (2 * tke.sum()))
+        facts["rewinds"] += rewinds
+        metadata["held_out_energy"] = float(np.sum(coefficients**2) / (2 * tke.sum()))
         model = replace(
             model,
             coefficients=np.vstack([basis.coefficients, coefficients]),
-            times=np.arange(snapshots.rows + further, dtype=float) * simulation.schedule.spacing,
+            times=np.arange(snapshots.rows + further, dtype=float) * schedule.spacing,
             tke=np.concatenate([basis.tke, tke]),
-            metadata={**model.metadata, "simulation": facts, "held_out_energy": held_out},
         )
-    return model
+    return with_findings(model, metadata, faults, list(warnings.items()))
+
+
+def _project(schedule: Schedule, fields: DiskMatrix, share: slice) -> list[np.ndarray]:
+    solver = make_solver(schedule, schedule.main)
+    patches = solver.patches(fields.read(slice(0, fields.columns)), share)
+    return rotational_sums(patches, fields.rows, solver.viscosity)
+
+
+def _noise_faults(model: FlowModel) -> list[str]:
+    """The equations are the solver's own, so only its random force can be missing from them."""
+    fit = measure_fit(model)
+    if fit is None or not fit.resolved[0] or fit.pooled <= NO_FIT:
+        return []
+    return [
+        f"The model misses the data's time derivative by {fit.pooled:.0%}, since it leaves out the "
+        "random force at the inlet. Raise reynolds until vortices outgrow that noise."
+    ] * (model.metadata["captured_energy"] > 0.95)

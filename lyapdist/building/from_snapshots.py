@@ -1,61 +1,62 @@
 """From users' velocity snapshots to a model, in bounded memory."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
-from lyapdist.building.assembly import assemble, decompose
-from lyapdist.building.checks import (
-    Balance,
-    balance,
-    divergences,
-    flow_warnings,
-    forcing_warnings,
-    viscosity_warnings,
-)
+from lyapdist.building import checks
+from lyapdist.building.assembly import assemble, decompose, with_findings
 from lyapdist.building.recipes import SnapshotOptions
-from lyapdist.building.working_copy import WorkingCopy
+from lyapdist.building.sources import Reader, write_force
+from lyapdist.building.working_copy import WorkingCopy, copy_snapshots, copy_warnings
 from lyapdist.errors import LyapdistError, exceeds
-from lyapdist.flows.recipe import decomposition_seconds
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import LEADING_MODES, measure_fit
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
-from lyapdist.projection.disk_matrix import FILL_SIZE, DiskMatrix
+from lyapdist.galerkin.system import DEFECT_WARNING
+from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.dmd import even_pairs
-from lyapdist.projection.homogeneous import homogeneity_warnings, lattice_of
+from lyapdist.projection.homogeneous import homogeneity_faults, lattice_of
 from lyapdist.projection.options import MAX_SNAPSHOTS, MIN_SNAPSHOTS
-from lyapdist.projection.pod import Modes, spread_rows
-from lyapdist.projection.spaces.grid import GridSpace
-from lyapdist.projection.spaces.space import Indices, Volumes
-from lyapdist.projection.stages import Progress, silent
-from lyapdist.projection.sums import Fields, project
+from lyapdist.projection.pod import Modes, coefficients_of, form_fields, spread_rows
+from lyapdist.projection.spaces.space import Bounded, Indices, Space, Volumes
+from lyapdist.projection.stages import Stages
+from lyapdist.projection.sums import Fields, Projection, project, whole_terms
 from lyapdist.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource
+from lyapdist.times import time_derivative
 
 _MAX_SPATIAL_BYTES = 2**30
 _SNAPSHOTS_OF_A_LONG_RECORD = 2000
 # Of the first mode's energy. A mesh does not resolve weaker modes, which are its solver's noise.
 _WEAKEST_ON_A_MESH = 1e-5
-_MISFIT_ADVICE = ", and check the viscosity, the units and the order of the components"
+_PIECE = 256  # snapshots of a long record that one task projects
+_WHOLE_SNAPSHOTS = 24  # that check the equations
+_CROSSING = 0.1  # of the fluctuations' rms, through one side of a grid
 _WALL_ADVICE = (
-    ". The files hold no values on the boundary, so the mesh must resolve the shear at its walls"
+    " The files hold no values on the boundary, so the mesh must resolve the shear at its walls."
 )
 
 
-def build_snapshot_model(
-    source: SnapshotSource, options: SnapshotOptions, scratch: Path, progress: Progress = silent
-) -> FlowModel:
-    """The model, by way of working files in the folder `scratch`, which the caller removes."""
-    viscosity, viscosity_from = _viscosity(source, options)
-    subset = _checked_subset(source, options)
-    copy = WorkingCopy(source)
-    advance = partial(progress, "Reading snapshots")
+def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stages) -> FlowModel:
+    """Read, decompose, project and check. The model carries its faults, and is not refused."""
+    source = reader.source
+    viscosity, viscosity_from = viscosity_of(source, options)
+    subset = checked_subset(source, options)
+    force = None
+    if options.force is not None:
+        file = stages.matrix("force", 2, source.space.shape)
+        force = stages.here("Reading the force", partial(write_force, reader, options.force, file))
     # The pressure is not averaged over shifts, so it would spoil a homogeneous model's symmetry.
-    parts = copy.read(subset, scratch / "snapshots", advance, whole=not options.homogeneous)
-    snapshots = parts[VELOCITY]
+    read = partial(copy_snapshots, reader, subset, stages, whole=not options.homogeneous)
+    copy = stages.here("Copying", read)
+    snapshots = copy.parts[VELOCITY]
     if snapshots.rows < MIN_SNAPSHOTS:
         marks = source.assumptions.get("valid vectors")
         check = f"the marks (valid: {marks})" if marks else "the file's fill value"
@@ -64,101 +65,146 @@ def build_snapshot_model(
             f"NaN everywhere, or uniform as in a steady stream. Check {check}."
         )
     space = source.space.around(copy.solid)
-    is_mesh = not isinstance(space, GridSpace)
     lattice = lattice_of(space, options.homogeneous) if options.homogeneous else None
+    written, filled = copy.written, copy.filled
 
-    def record() -> Iterator[DiskMatrix]:
+    def record(fields: DiskMatrix) -> tuple[Array, Array]:
+        nonlocal written, filled
         every = np.arange(len(source.times))
-        pieces = np.array_split(every, -(-len(every) // max(len(subset), 100)))
-        copy.is_written[:] = True
-        for done, piece in enumerate(pieces, start=1):
-            yield copy.read(piece, scratch / "piece", lambda share: None)[VELOCITY]
-            progress("Projecting the whole record", done / len(pieces))
+        pieces = np.array_split(every, -(-len(every) // _PIECE))
+        task = partial(_project_piece, reader, fields, space.weights, copy.solid)
+        results = stages.map("Projecting the whole record", task, pieces)
+        coefficients, tke, written, filled = map(np.concatenate, zip(*results, strict=True))
+        return coefficients, tke
 
-    weakest = _WEAKEST_ON_A_MESH if is_mesh else 0.0
-    modes = decompose(
+    weakest = _WEAKEST_ON_A_MESH if isinstance(space, Bounded) else 0.0
+    modes, velocity = decompose(
         snapshots,
         options,
-        progress,
+        stages,
         space.weights,
-        times=lambda: source.times[copy.is_written],
-        record=record() if len(subset) < len(source.times) else None,
+        times=lambda: source.times[written],
+        record=record if len(subset) < len(source.times) else None,
         weakest=None if options.has_modes else weakest,
         lattice=lattice,
     )
-    uneven = homogeneity_warnings(snapshots, lattice) if lattice else []
-    fields = _form_fields(modes, parts, progress)
-    projection = project(fields, space, progress)
+    fields = Fields(velocity, *_further_fields(modes, copy, stages), force)
+    projection = project(fields, space, stages)
 
-    times = source.times[copy.is_written]
-    terms = balance(projection, viscosity, modes.coefficients, times)
-    system = terms.system
+    times = source.times[written]
+    states, rates = time_derivative(modes.coefficients, times)
+    rates = rates[:, :LEADING_MODES]
+    terms = checks.model_terms(projection, states)
+    terms["advection"] += projection.force[:LEADING_MODES]
+    fit = checks.balance(terms, rates, viscosity)
+    system = checks.balanced_system(projection, fit, viscosity)
     defect = energy_defect(FlowModel(system, modes.pod_eigenvalues))
     if system.energy_defect and not defect:  # Q is nothing but rounding
         system = replace(system, quadratic=0 * system.quadratic)
-    variances = modes.coefficients.var(axis=0)
-    divergence, mean_divergence = divergences(projection, variances)
-    checks = {
-        "divergence": divergence,
-        "mean_divergence": mean_divergence,
-        "energy_defect": defect,
-        "masked_share": float(space.weights[copy.solid].sum() / space.weights.sum()),
-        "filled_share": copy.filled_share,
-        "best_viscosity": terms.best_viscosity,
-    }
-    warnings = [
-        *source.warnings,
-        *copy.warnings(),
-        *uneven,
-        *forcing_warnings(fields, source.imposed, variances),
-        *flow_warnings(checks, terms.misfit, is_mesh),
-        *viscosity_warnings(terms, viscosity),
-    ]
+    parts, facts = _spatial_parts(velocity, space) if options.spatial_modes else ({}, {})
+    model = assemble(options, system, modes, times, **parts)
+
     assumptions = source.assumptions | {
         "viscosity": f"{viscosity:g}, {viscosity_from}",
-        "pressure": _use_of_pressure(source, fields, terms),
+        "pressure": _use_of_pressure(source, fields, fit),
     }
-    metadata: dict[str, object] = {"viscosity": viscosity, "assumptions": assumptions, **checks}
-    if projection.upwinding is not None:
-        metadata["upwinding"] = terms.upwinding
-    mean_flow = spatial_modes = geometry = None
-    if options.spatial_modes:
-        velocity = fields.velocity
-        values = velocity.read(slice(0, velocity.columns)).reshape(velocity.rows, *velocity.shape)
-        mean_flow = values[0]
-        spatial_modes = values[1:]
-        geometry = space.geometry()
-        if isinstance(geometry, dict):
-            metadata["grid"] = {name: points.tolist() for name, points in geometry.items()}
-    lacks_walls = isinstance(space, Volumes) and fields.boundary is None
-    model = assemble(
-        options,
-        system,
-        modes,
-        times,
-        spatial_modes,
-        metadata,
-        warnings,
-        mean_flow,
-        geometry if isinstance(geometry, Mesh) else None,
-        _MISFIT_ADVICE + (_WALL_ADVICE if lacks_walls else ""),
-    )
-    if spatial_modes is None:
-        return model
-    return replace(model, spatial_weights=space.weights.reshape(spatial_modes.shape[2:]))
+    misfit, faults, warnings = math.inf, list[str](), dict[str, str]()
+    if len(resolved := _resolved_modes(model)):
+
+        def balance_of(terms: checks.Terms, rows: Indices | slice) -> checks.Balance:
+            chosen = {name: term[:, resolved] for name, term in terms.items()}
+            return checks.balance(chosen, rates[rows][:, resolved], viscosity)
+
+        def of_whole() -> checks.Balance:
+            places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
+            _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
+            some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
+            pressure = copy.parts.get(PRESSURE) if fields.pressure else None
+            whole = Fields(snapshots, copy.parts.get(BOUNDARY), pressure)
+            count = rates.shape[1]
+            found = whole_terms(whole, rows[some], fields, count, projection.space, stages)
+            found["advection"] += projection.force[:count]
+            return balance_of(found, timed[some])
+
+        advice = _WALL_ADVICE * (isinstance(space, Volumes) and fields.boundary is None)
+        own = balance_of(terms, slice(None))
+        misfit, faults, warnings = checks.judge_equations(own, of_whole, viscosity, advice)
+        facts["unexplained_misfit"] = misfit
+    else:
+        assumptions["equations"] = "not checked, since the snapshots give no time derivative"
+
+    variances = modes.coefficients.var(axis=0)
+    divergences = checks.divergences(projection, variances)
+    # A cause that is known explains the misfit.
+    missing = [*source.faults, *checks.forcing_faults(fields, source.imposed, variances)]
+    faults = missing or [*checks.divergence_faults(*divergences, misfit), *faults]
+    if lattice is not None:
+        faults += stages.call(
+            "Checking homogeneity", partial(homogeneity_faults, snapshots, lattice)
+        )
+    masked = float(space.weights[copy.solid].sum() / space.weights.sum())
+    if masked:
+        assumptions["solid body"] = f"the {masked:.1%} of the domain that is NaN at all times"
+    facts |= {
+        "viscosity": viscosity,
+        "assumptions": assumptions,
+        "divergence": divergences[0],
+        "mean_divergence": divergences[1],
+        "energy_defect": defect,
+        "outflow": defect > DEFECT_WARNING and _is_open(projection, variances),
+        "masked_share": masked,
+        "filled_share": float(filled.mean()),
+        "best_viscosity": fit.best_viscosity,
+    }
+    if isinstance(space, Volumes):
+        facts["upwinding"] = fit.upwinding
+    left_out = [("snapshots left out", message) for message in source.warnings]
+    left_out += copy_warnings(reader, written, filled)
+    return with_findings(model, facts, faults, [*left_out, *warnings.items()])
 
 
-def estimate_snapshot_seconds(source: SnapshotSource, options: SnapshotOptions) -> float:
-    """Core-seconds for a build. Raises for what is wrong with the options, reading no snapshot."""
-    _viscosity(source, options)
-    count = len(_checked_subset(source, options))
-    values = math.prod(source.space.shape)
-    reading = len(source.times) * values * (2e-7 if source.name_of(0) else 2e-8)
-    return decomposition_seconds(count, values, values, min(options.modes, count)) + reading
+def _project_piece(
+    reader: Reader, fields: DiskMatrix, weights: Array, solid: Indices, piece: Indices
+) -> tuple[Array, Array, Indices, Array]:
+    """Return the coefficients and the TKE of a `piece`, and its `written` and `filled`."""
+    with TemporaryDirectory(dir=fields.path.parent) as folder:
+        stages = Stages(Path(folder))
+        copy = copy_snapshots(reader, piece, stages, False, solid)
+        data = np.zeros((0, fields.rows - 1)), np.zeros(0)
+        if len(copy.written):
+            data = coefficients_of(copy.parts[VELOCITY], fields, weights, stages)
+    return *data, copy.written, copy.filled
 
 
-def _viscosity(source: SnapshotSource, options: SnapshotOptions) -> tuple[float, str]:
-    """Its value, and where that is from."""
+def _resolved_modes(model: FlowModel) -> Indices:
+    """List the leading modes whose da/dt the snapshots give, if they are the main ones."""
+    fit = measure_fit(model)
+    assert model.coefficients is not None
+    variances = model.coefficients[:, :LEADING_MODES].var(axis=0)
+    is_main = fit is not None and variances[fit.resolved].sum() > variances.sum() / 2
+    return np.flatnonzero(fit.resolved if fit and is_main else [])
+
+
+def _is_open(projection: Projection, variances: Array) -> bool:
+    """Tell whether fluctuations cross the boundary. On a mesh, nothing else gives Q a defect."""
+    space = projection.space
+    crossing = variances @ projection.squares[2, 1:] * space.weights.sum() / variances.sum()
+    return isinstance(space, Bounded) or bool(crossing > _CROSSING**2)
+
+
+def _spatial_parts(velocity: DiskMatrix, space: Space) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return what a model keeps to draw its fields: its parts, and its metadata."""
+    values = velocity.read(slice(0, velocity.columns)).reshape(velocity.rows, *velocity.shape)
+    weights = space.weights.reshape(velocity.shape[1:])
+    parts = {"mean_flow": values[0], "spatial_modes": values[1:], "spatial_weights": weights}
+    if isinstance(geometry := space.geometry(), Mesh):
+        return parts | {"mesh": geometry}, {}
+    grid = {name: points.tolist() for name, points in (geometry or {}).items()}
+    return parts, {"grid": grid} if grid else {}
+
+
+def viscosity_of(source: SnapshotSource, options: SnapshotOptions) -> tuple[float, str]:
+    """Return the viscosity, and where it is from."""
     if options.viscosity:
         return options.viscosity, "from the option viscosity"
     if source.viscosity:
@@ -170,8 +216,8 @@ def _viscosity(source: SnapshotSource, options: SnapshotOptions) -> tuple[float,
     return 1 / options.reynolds, "as 1 / reynolds"
 
 
-def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices:
-    """The snapshots that the modes come from."""
+def checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices:
+    """Choose the snapshots that the modes come from, and refuse options that cannot work."""
     count = len(source.times)
     usual = count if count <= MAX_SNAPSHOTS else _SNAPSHOTS_OF_A_LONG_RECORD
     subset = spread_rows(count, options.mode_snapshots or usual)
@@ -198,35 +244,28 @@ def _checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices
     return subset
 
 
-def _form_fields(modes: Modes, parts: dict[str, DiskMatrix], progress: Progress) -> Fields:
-    """The mean and then the modes of each part. Their files replace those of the snapshots."""
-    rows = 1 + len(modes.pod_eigenvalues)
-    formed = {}
-    for part, snapshots in parts.items():
-        path = snapshots.path.with_name(f"modes-{part}")
-        fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
-        is_whole = True
-        for columns, block in modes.fields(snapshots):
-            is_whole &= bool(np.abs(block[0]).max() < FILL_SIZE)
-            fields.write(block, column=columns.start)
-            if part == VELOCITY:
-                progress("Forming the modes", columns.stop / fields.columns)
-        snapshots.path.unlink()
-        if is_whole:
-            formed[part] = fields
-        elif part == BOUNDARY:
-            raise LyapdistError(
-                "The velocity on the boundary is NaN or infinite at some times. Leave those out "
-                "with start or stop, or save the snapshots without their boundary."
-            )
-    return Fields(formed[VELOCITY], formed.get(BOUNDARY), formed.get(PRESSURE))
+def _further_fields(
+    modes: Modes, copy: WorkingCopy, stages: Stages
+) -> tuple[DiskMatrix | None, DiskMatrix | None]:
+    """Form the modes' values on the boundary and their pressure, if the snapshots have them."""
+    formed = {
+        part: form_fields(modes, snapshots, stages, f"Forming the modes' {part}")
+        for part, snapshots in copy.parts.items()
+        if part != VELOCITY
+    }
+    if formed.get(BOUNDARY, True) is None:
+        raise LyapdistError(
+            "The velocity on the boundary is NaN or infinite at some times. Leave those out "
+            "with start or stop, or save the snapshots without their boundary."
+        )
+    return formed.get(BOUNDARY), formed.get(PRESSURE)
 
 
-def _use_of_pressure(source: SnapshotSource, fields: Fields, terms: Balance) -> str:
+def _use_of_pressure(source: SnapshotSource, fields: Fields, fit: checks.Balance) -> str:
     if PRESSURE not in source.further_parts:
         return "none, so its term is dropped"
     name = source.assumptions["pressure"]
-    if terms.has_pressure:
+    if fit.has_pressure:
         return f"{name}, as the pressure over the density"
     if fields.pressure is None:
         return f"{name} is not used: it has gaps, or the model is homogeneous"

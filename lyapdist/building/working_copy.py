@@ -6,29 +6,35 @@ plain matrix serves every format at the cost of reading the source once.
 
 import math
 import re
-from collections.abc import Callable
-from functools import cached_property, reduce
-from pathlib import Path
+from functools import lru_cache, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
+from lyapdist.building.sources import Reader
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import FILL_SIZE, DiskMatrix
 from lyapdist.projection.spaces.grid import GridSpace
-from lyapdist.projection.spaces.space import Indices
-from lyapdist.readers.source import VELOCITY, SnapshotSource
+from lyapdist.projection.spaces.space import Indices, Space
+from lyapdist.projection.stages import OPERATIONS_A_VALUE, Stages, blocks
+from lyapdist.readers.source import VELOCITY
+from lyapdist.times import split_records
 
+READING = "Reading snapshots"
 _MORE_ZEROS = 0.01  # of a snapshot's values
 # The shares of the vectors that may be filled in.
 MOST_FILLED = 0.2
 MOST_FILLED_IN_ONE = 0.5
+_TENSION = 0.1  # keeps a wide gap from overshooting
 
 
 def _missing(sizes: np.ndarray) -> NDArray[np.bool_]:
-    """NaN, huge values, and nines such as −9999 or 9.99e9 that tower above the rest."""
+    """Mark NaN, huge values, and nines such as −9999 or 9.99e9 that tower above the rest."""
     missing = ~(sizes < FILL_SIZE)
     largest = np.fmax.reduce(sizes, axis=None)
     if largest >= 999 and re.match(r"9\.99+0*e", f"{largest:.6e}"):
@@ -38,149 +44,169 @@ def _missing(sizes: np.ndarray) -> NDArray[np.bool_]:
     return missing
 
 
-class WorkingCopy:
-    """Reads some of a source's snapshots at a time, and leaves out those that were not written.
+class WorkingCopy(NamedTuple):
+    """The `parts` of those snapshots that were `written`, and the share of each that was `filled`.
 
-    `solid` (point,) marks what is missing in every snapshot of the first reading. It is set to
-    zero. What is missing only in some is filled in.
+    `solid` lists the points that are missing in every snapshot. They are set to zero.
     """
 
-    def __init__(self, source: SnapshotSource) -> None:
-        self.is_written = np.ones(len(source.times), bool)
-        self.solid: NDArray[np.bool_] = np.zeros(0, bool)
-        self._source = source
-        self._filled = np.zeros(len(source.times))
+    parts: dict[str, DiskMatrix]
+    written: Indices
+    filled: Array
+    solid: Indices
 
-    @property
-    def filled_share(self) -> float:
-        """Of the vectors outside the solid, in the snapshots that were read."""
-        return float(self._filled[self.is_written].mean())
 
-    def read(
-        self, snapshots: Indices, path: Path, advance: Callable[[float], None], whole: bool = False
-    ) -> dict[str, DiskMatrix]:
-        """Those of the `snapshots` that were written, in files whose names begin like `path`.
+def copy_snapshots(
+    reader: Reader, snapshots: Indices, stages: Stages, whole: bool, solid: Indices | None = None
+) -> WorkingCopy:
+    """Read the velocity of `snapshots`, or if `whole` all their parts, and mend or drop each."""
+    source = reader.source
+    shapes = {VELOCITY: source.space.shape, **(source.further_parts if whole else {})}
+    matrices = {
+        part: stages.matrix(f"snapshots-{part}", len(snapshots), shape, source.dtype)
+        for part, shape in shapes.items()
+    }
+    raw = matrices[VELOCITY]
+    by_snapshot = blocks(len(snapshots), 2 * OPERATIONS_A_VALUE * raw.columns)
 
-        That is their velocity, or if `whole` all their parts.
-        """
-        source = self._source
-        shapes = {VELOCITY: source.space.shape, **(source.further_parts if whole else {})}
-        matrices = {
-            part: DiskMatrix(Path(f"{path}-{part}"), len(snapshots), shape, source.dtype).create()
-            for part, shape in shapes.items()
-        }
-        source.copy(snapshots, matrices, advance)
-        written = self._clean(matrices[VELOCITY], snapshots)
-        return {part: matrix.take(written) for part, matrix in matrices.items()}
+    def read(rows: slice) -> None:
+        taken = {part: one.take(range(rows.start, rows.stop)) for part, one in matrices.items()}
+        reader.copy(snapshots[rows], taken)
 
-    def warnings(self) -> list[str]:
-        """What the user should know of the snapshots that were left out or filled in."""
-        warnings = []
-        if len(lost := np.flatnonzero(~self.is_written)):
-            warnings.append(
-                f"{len(lost):,} of the {len(self.is_written):,} snapshots hold nothing but fill "
-                "values or one uniform velocity, or have a block of zeros that the others lack. "
-                f"They were taken as not written, and left out. The first is {self._name(lost[0])}."
-            )
-        if self.filled_share:
-            warnings.append(
-                f"{100 * self.filled_share:.2g}% of the vectors were missing or invalid"
-                f"{self._marks}, and were filled in from their neighbours. The most are in "
-                f"{self._name(int(self._filled.argmax()))}."
-            )
-        return warnings
+    if stages.cluster is None:  # threads could only read in turns
+        advance = partial(stages.progress, READING)
+        stages.here(READING, partial(reader.copy, snapshots, matrices, advance))
+    else:
+        # The chunks of one file may span all times, so that each task would read the whole file.
+        least = 1 if source.name_of(0) else len(snapshots) / (2 * stages.slots())
+        stages.map(
+            READING, read, blocks(len(snapshots), 5 * OPERATIONS_A_VALUE * raw.columns, least)
+        )
 
-    def _clean(self, matrix: DiskMatrix, snapshots: Indices) -> Indices:
-        """Mend the rows that hold a flow, and say which they are."""
-        zeros = np.full(len(snapshots), np.nan)
-        lacks_some = np.zeros(len(snapshots), bool)
-        always_missing = np.ones(len(self._source.space.weights), bool)
-        for row, snapshot in enumerate(snapshots):
-            field = self._with_nan(matrix, row, snapshot)
-            if _holds_a_flow(field):
-                missing = np.isnan(field)
-                zeros[row] = 1 - np.count_nonzero(field) / field.size
-                lacks_some[row] = missing.any()
-                always_missing &= missing.all(axis=0)
-        is_written = np.isfinite(zeros)
-        if is_written.any():
-            # A part that was never written reads as zero in Zarr and HDF5. An initial
-            # condition has a right to more zeros than the others.
-            usual = np.median(zeros[is_written])
-            scatter = np.median(np.abs(zeros[is_written] - usual))
-            is_written &= (zeros <= usual + _MORE_ZEROS + 10 * scatter) | (snapshots == 0)
-            if not self.solid.size:
-                self.solid = always_missing
-            for row in np.flatnonzero(is_written & (lacks_some | self.solid.any())).tolist():
-                self._fill(matrix, row, snapshots[row])
-            if (share := self._filled[snapshots[is_written]].mean()) > MOST_FILLED:
-                raise self._too_many(share, "the snapshots", MOST_FILLED)
-        self.is_written[snapshots] &= is_written
-        return np.flatnonzero(is_written)
+    surveys = stages.map("Looking for gaps", partial(_survey, raw), by_snapshot)
+    zeros, missing = np.hstack([counts for counts, _ in surveys])
+    if np.isinf(zeros).any():
+        raise LyapdistError(
+            f"The velocity is infinite in {reader.name_of(snapshots[np.isinf(zeros).argmax()])}. "
+            "Leave that time out, for example with start or stop."
+        )
+    if (is_written := np.isfinite(zeros)).any():
+        # A part that was never written reads as zero in Zarr and HDF5. An initial condition has
+        # a right to more zeros than the others.
+        usual = np.median(zeros[is_written])
+        scatter = np.median(np.abs(zeros[is_written] - usual))
+        is_first = np.isin(snapshots, [run.start for run in split_records(source.times)])
+        is_written &= (zeros <= usual + _MORE_ZEROS + 10 * scatter) | is_first
+    if solid is None:
+        always = [points for _, points in surveys if points is not None]
+        solid = reduce(np.intersect1d, always) if always else np.zeros(0, np.intp)
+    rows = np.flatnonzero(is_written)
+    parts = {part: matrix.take(rows) for part, matrix in matrices.items()}
+    copy = WorkingCopy(parts, snapshots[rows], np.zeros(len(rows)), solid)
+    return _filled_in(copy, reader, stages) if missing[rows].any() or len(solid) else copy
 
-    def _with_nan(self, matrix: DiskMatrix, row: int, snapshot: int) -> np.ndarray:
-        """A row as (component, point), with NaN for every kind of missing value."""
-        field = matrix.read_row(row).reshape(matrix.shape[0], -1)
-        missing = _missing(np.abs(field))
-        if missing.any():
-            if np.isinf(field).any():
-                raise LyapdistError(
-                    f"The velocity is infinite in {self._name(snapshot)}. Leave that time out, "
-                    "for example with start or stop."
-                )
-            field[missing] = np.nan
-        return field
 
-    def _fill(self, matrix: DiskMatrix, row: int, snapshot: int) -> None:
-        field = self._with_nan(matrix, row, snapshot)
-        field[:, self.solid] = 0
-        missing = np.isnan(field)
-        gaps = missing.any(axis=0)
-        if gaps.any():
-            if not self._are_bad_vectors(missing):
-                raise LyapdistError(
-                    "The velocity is NaN at some times or in some components (or is a fill value): "
-                    f"at {gaps.sum():,} points in {self._name(snapshot)}, the first at "
-                    f"{self._source.space.where(int(gaps.argmax()))}. Only scattered vectors on a "
-                    "grid are filled in. Fill the gaps, or leave them out with start, stop or box."
-                )
-            self._filled[snapshot] = gaps.sum() / np.count_nonzero(~self.solid)
-            if self._filled[snapshot] > MOST_FILLED_IN_ONE:
-                where = self._name(snapshot)
-                raise self._too_many(self._filled[snapshot], where, MOST_FILLED_IN_ONE)
-            self._filler.fill(field, gaps)
-        matrix.write(field.reshape(1, -1), row)
+def copy_warnings(reader: Reader, written: Indices, filled: Array) -> list[tuple[str, str]]:
+    """Tell of the snapshots that were left out or filled in, as (kind, message)."""
+    count = len(reader.source.times)
+    warnings = {}
+    if len(lost := np.setdiff1d(np.arange(count), written)):
+        warnings["unwritten snapshots"] = (
+            f"{len(lost):,} of the {count:,} snapshots hold nothing but fill values or one "
+            "uniform velocity, or have a block of zeros that the others lack. They were taken as "
+            f"not written, and left out. The first is {reader.name_of(lost[0])}."
+        )
+    if filled.any():
+        warnings["filled vectors"] = (
+            f"{100 * filled.mean():.2g}% of the vectors were missing or invalid{_marks(reader)}, "
+            "and were filled in from their neighbours. The most are in "
+            f"{reader.name_of(written[filled.argmax()])}."
+        )
+    return list(warnings.items())
 
-    def _are_bad_vectors(self, missing: NDArray[np.bool_]) -> bool:
-        """A lone component, or a whole line or plane of a grid, is rather a part not written."""
-        space = self._source.space
-        if not isinstance(space, GridSpace):
-            return False
-        if self._source.is_measured:
-            return True
-        gaps = missing[0].reshape(space.shape[1:])
-        spans_the_grid = any(gaps.all(axis=axis).any() for axis in range(gaps.ndim))
-        return bool((missing == missing[0]).all()) and not spans_the_grid
 
-    def _too_many(self, share: float, where: str, limit: float) -> LyapdistError:
+def _survey(matrix: DiskMatrix, rows: slice) -> tuple[Array, Indices | None]:
+    """Return each row's share of zeros and count of gaps (2, row), and the points that all lack.
+
+    The share is NaN for a row that holds no flow, and infinite for one with such a value.
+    """
+    counts = np.full((2, rows.stop - rows.start), np.nan)
+    always = None
+    for index, row in enumerate(range(rows.start, rows.stop)):
+        field = _with_nan(matrix, row)
+        if np.isinf(field).any():
+            counts[0, index] = np.inf
+        elif _holds_a_flow(field):
+            missing = np.isnan(field)
+            counts[:, index] = np.count_nonzero(field == 0) / field.size, np.count_nonzero(missing)
+            always = missing.all(axis=0) & (True if always is None else always)
+    return counts, None if always is None else np.flatnonzero(always)
+
+
+def _with_nan(matrix: DiskMatrix, row: int) -> np.ndarray:
+    """Read a row as (component, point), with NaN for every kind of missing value."""
+    field = matrix.read_row(row).reshape(matrix.shape[0], -1)
+    if not -999 < field.min() <= field.max() < 999:
+        field[_missing(np.abs(field)) & ~np.isinf(field)] = np.nan
+    return field
+
+
+def _filled_in(copy: WorkingCopy, reader: Reader, stages: Stages) -> WorkingCopy:
+    """Write the velocity again, with zero in the solid and its gaps filled."""
+    raw = copy.parts[VELOCITY]
+    mended = stages.matrix("filled", raw.rows, raw.shape, raw.dtype)
+    space, is_measured = reader.source.space, reader.source.is_measured
+
+    def too_many(share: float, where: str, limit: float) -> LyapdistError:
         return LyapdistError(
-            f"{share:.1%} of the vectors in {where} are missing or invalid{self._marks}, and at "
+            f"{share:.1%} of the vectors in {where} are missing or invalid{_marks(reader)}, and at "
             f"most {limit:.0%} are filled in. Leave out the worst files, or the worst region with "
             "box. If the marks mean something else, list the good ones with the option valid."
         )
 
-    @cached_property
-    def _filler(self) -> "GapFiller":
-        return GapFiller(self._source.space.shape[1:])
+    def fill(row: int) -> float:
+        field = _with_nan(raw, row)
+        field[:, copy.solid] = 0
+        missing = np.isnan(field)
+        gaps = missing.any(axis=0)
+        share = gaps.sum() / (len(gaps) - len(copy.solid))
+        if share and not (is_measured or _are_scattered(missing, space)):
+            raise LyapdistError(
+                "The velocity is NaN at some times or in some components (or is a fill value): "
+                f"at {gaps.sum():,} points in {reader.name_of(copy.written[row])}, the first at "
+                f"{space.where(int(gaps.argmax()))}. Only marked vectors, and "
+                "scattered ones on a grid, are filled in. Fill the gaps, or leave them out with "
+                "start, stop or box."
+            )
+        if share > MOST_FILLED_IN_ONE:
+            raise too_many(share, reader.name_of(copy.written[row]), MOST_FILLED_IN_ONE)
+        if share:
+            _fill_gaps(field, gaps, _roughness(space))
+        mended.write(field.reshape(1, -1), row)
+        return float(share)
 
-    @property
-    def _marks(self) -> str:
-        marks = self._source.assumptions.get("valid vectors")
-        return f" (valid: {marks})" if marks else ""
+    parts = [range(one.start, one.stop) for one in blocks(raw.rows, 1e4 * raw.columns)]
+    shares = stages.map("Filling gaps", lambda rows: [fill(row) for row in rows], parts)
+    filled = np.array([share for part in shares for share in part])
+    if len(filled) and filled.mean() > MOST_FILLED:
+        raise too_many(filled.mean(), "the snapshots", MOST_FILLED)
+    raw.path.unlink()
+    _roughness.cache_clear()
+    return copy._replace(parts=copy.parts | {VELOCITY: mended}, filled=filled)
 
-    def _name(self, snapshot: int) -> str:
-        file = self._source.name_of(int(snapshot))
-        return file or f"the snapshot at t = {self._source.times[snapshot]:g}"
+
+def _are_scattered(missing: NDArray[np.bool_], space: Space) -> bool:
+    """A lone component, or a whole line or plane of a grid, is rather a part not written."""
+    if not isinstance(space, GridSpace):
+        return False
+    gaps = missing[0].reshape(space.shape[1:])
+    spans_the_grid = any(gaps.all(axis=axis).any() for axis in range(gaps.ndim))
+    return bool((missing == missing[0]).all()) and not spans_the_grid
+
+
+def _marks(reader: Reader) -> str:
+    marks = reader.source.assumptions.get("valid vectors")
+    return f" (valid: {marks})" if marks else ""
 
 
 def _holds_a_flow(field: np.ndarray) -> bool:
@@ -189,29 +215,32 @@ def _holds_a_flow(field: np.ndarray) -> bool:
     return bool(not np.isnan(spreads).any() and spreads.any())
 
 
-_TENSION = 0.1  # keeps a wide gap from overshooting
+def _fill_gaps(field: np.ndarray, gaps: NDArray[np.bool_], roughness: sparse.csr_array) -> None:
+    """Give the `gaps` (point,) of a `field` (component, point) the values that bend it least."""
+    field[:, gaps] = 0
+    rows = roughness[np.flatnonzero(gaps)]
+    among_gaps = splu(rows[:, np.flatnonzero(gaps)].tocsc())
+    field[:, gaps] = among_gaps.solve(-(rows @ field.T)).T
 
 
-class GapFiller:
-    """Gives the gaps the values that bend the field least, in steps of the grid of this `shape`."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        terms = []
-        for axis, size in enumerate(shape):
-            slopes = _differences(size)
-            bends = _differences(size - 1) @ slopes
-            roughness = bends.T @ bends + _TENSION * slopes.T @ slopes
-            before = sparse.eye_array(math.prod(shape[:axis]))
-            after = sparse.eye_array(math.prod(shape[axis + 1 :]))
-            terms.append(reduce(sparse.kron, [before, roughness, after]).tocsr())
-        self._roughness = sum(terms[1:], terms[0])
-
-    def fill(self, field: np.ndarray, gaps: NDArray[np.bool_]) -> None:
-        """In place, for `field` (component, point) and `gaps` (point,)."""
-        field[:, gaps] = 0
-        rows = self._roughness[np.flatnonzero(gaps)]
-        among_gaps = splu(rows[:, np.flatnonzero(gaps)].tocsc())
-        field[:, gaps] = among_gaps.solve(-(rows @ field.T)).T
+@lru_cache(maxsize=1)
+def _roughness(space: Any) -> sparse.csr_array:
+    """Make the quadratic form (point, point) of a field's bends and slopes, from point to point."""
+    if not isinstance(space, GridSpace):
+        corners = space.cells.corners().astype(float)
+        links = corners.T @ corners if space.cells.data_on_points else corners @ corners.T
+        laplacian = sparse.csr_array(csgraph.laplacian(links))
+        return laplacian @ laplacian + _TENSION * laplacian
+    shape = space.shape[1:]
+    terms = []
+    for axis, size in enumerate(shape):
+        slopes = _differences(size)
+        bends = _differences(size - 1) @ slopes
+        roughness = bends.T @ bends + _TENSION * slopes.T @ slopes
+        before = sparse.eye_array(math.prod(shape[:axis]))
+        after = sparse.eye_array(math.prod(shape[axis + 1 :]))
+        terms.append(reduce(sparse.kron, [before, roughness, after]).tocsr())
+    return sum(terms[1:], terms[0])
 
 
 def _differences(size: int) -> sparse.dia_array:

@@ -2,18 +2,20 @@
 
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import overwrite_option
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.cli.common import insist_option, overwrite_option
+from lyapdist.cli.flags import WithFields
+from lyapdist.errors import LyapdistError, refuse
 
 if TYPE_CHECKING:
+    from lyapdist.building.cost import Cost
     from lyapdist.galerkin.model import FlowModel
     from lyapdist.projection.stages import Progress
 
@@ -26,7 +28,9 @@ _CHECKS = {
     "captured_energy": ("Captured energy", ".1%"),
     "held_out_energy": ("Captured energy after the snapshots", ".1%"),
     "rhs_misfit": ("Right-hand side misfit", ".2%"),
-    "divergence": ("Divergence / gradient", ".2g"),
+    "unexplained_misfit": ("Misfit that the dropped modes do not explain", ".2%"),
+    "divergence": ("Divergence / gradient, of the fluctuations", ".2g"),
+    "mean_divergence": ("Divergence / gradient, of the mean flow", ".2g"),
     "best_viscosity": ("Viscosity that fits best", ".3g"),
     "energy_defect": ("Energy defect", ".2g"),
 }
@@ -55,64 +59,48 @@ def list_models(cache: Path | None) -> None:
     if built:
         click.echo(f"\nBuilt models are in {cache / 'models'}.")
     if work := sum(path.stat().st_size for path in (cache / "work").rglob("*") if path.is_file()):
-        click.echo(f"Simulations take {work / 1e6:,.0f} MB in {cache / 'work'}; it may be deleted.")
+        click.echo(
+            f"Working files take {work / 1e6:,.0f} MB in {cache / 'work'}; it may be deleted."
+        )
 
 
-@datasets.command()
-@click.argument("source")
-@click.option("--reynolds", type=float, multiple=True, help="Repeat it to build several models.")
-@click.option("--modes", type=int, help="Up to 300.  [default: 120, or all that snapshots give]")
-@click.option("--basis", type=click.Choice(["pod", "dmd"]), help="[default: pod]")
-@click.option("--spatial-modes", is_flag=True, help="Keep the mean flow and the modes' velocity.")
-@click.option(
-    "--homogeneous",
-    metavar="X[,Z]",
-    help="Periodic axes along which the statistics do not change, or none.",
+@datasets.command(
+    cls=WithFields,
+    tables=[
+        "lyapdist.flows.recipe:FlowRecipe",
+        "lyapdist.building.recipes:SnapshotOptions",
+        "lyapdist.clusters:Placement",
+    ],
 )
-@click.option("--spacing", type=float, help="The time between snapshots.")
-@click.option("--resolution", type=int, help="Flows: functions or points along a side.")
-@click.option("--time-step", type=float, help="Flows: the largest time step.")
-@click.option("--spin-up", type=float, help="Flows: record after exactly this much time.")
-@click.option("--n-snapshots", type=int, help="Flows: how many snapshots the modes come from.")
-@click.option("--n-samples", type=int, help="Flows: the length of the whole record, if longer.")
-@click.option("--seed", type=int, help="Flows: another seed gives an independent run.")
-@click.option("--viscosity", type=float, help="Snapshots: kinematic, in the units of the data.")
-@click.option("--velocity", metavar="U,V[,W]", help="Snapshots: the velocity's variables.")
-@click.option("--pressure", metavar="NAME", help="Snapshots: the pressure's variable, or none.")
-@click.option("--region", metavar="NAME", help="Snapshots: the region of an OpenFOAM case.")
+@click.argument("source", nargs=-1, required=True)
+@click.option("--reynolds", type=float, multiple=True, help="Repeat it to build several models.")
 @click.option(
     "--valid",
     metavar="COLUMN=0,2",
     multiple=True,
-    help="Snapshots: the marks of good PIV vectors, or none. Repeat it for more columns.",
+    help="The marks of good PIV vectors, or none. Repeat it for more columns.",
 )
-@click.option("--axes", metavar="X,Y[,Z]", help="Snapshots: the coordinates, in the same order.")
-@click.option("--time", metavar="NAME", help="Snapshots: the time coordinate.")
-@click.option("--dimensions", metavar="time,Y,X", help="Snapshots: the order of a plain array.")
 @click.option(
     "--periodic",
     type=(str, float),
     multiple=True,
     metavar="AXIS PERIOD",
-    help="Snapshots: an axis that repeats. Repeat it for more.",
+    help="An axis of the snapshots that repeats. Repeat it for more.",
 )
-@click.option("--start", type=float, help="Snapshots: the first time to use.")
-@click.option("--stop", type=float, help="Snapshots: the last time to use.")
-@click.option("--stride", type=int, help="Snapshots: use only one in this many.")
 @click.option(
     "--box",
     type=(str, float, float),
     multiple=True,
     metavar="AXIS LOW HIGH",
-    help="Snapshots: the part of an axis to use. Repeat it for more.",
+    help="The part of the snapshots' axis to use. Repeat it for more.",
 )
-@click.option("--mode-snapshots", type=int, help="Snapshots: how many of them the modes come from.")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="Save a copy here.")
 @overwrite_option
+@insist_option
 @click.option("--dry-run", is_flag=True, help="Only say what would be built, and its cost.")
 @_CACHE
 def build(
-    source: str,
+    source: tuple[str, ...],
     reynolds: tuple[float, ...],
     out: Path | None,
     overwrite: bool,
@@ -124,17 +112,19 @@ def build(
 
     SOURCE is cavity, mixing_layer, kolmogorov or couette; an OpenFOAM case; a file of VTK, XDMF,
     EnSight, Nek5000, Tecplot, NetCDF, Zarr, HDF5, MATLAB or NumPy; or a folder or a
-    "quoted*pattern" of such files or of PIV tables.
+    "quoted*pattern" of such files or of PIV tables. Several are several runs of one flow.
 
-    An interrupted simulation goes on from its checkpoint when the command is given again.
+    An interrupted build goes on from what it finished when the command is given again.
     """
     from lyapdist.building import cache as builds
     from lyapdist.building.recipes import parse_recipe
+    from lyapdist.clusters import Placement
     from lyapdist.files import check_output
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.model_file import MODEL_FILE
 
-    cache = cache or builds.default_cache_dir()
+    cache = (cache or builds.default_cache_dir()).expanduser().absolute()
+    placement = Placement.parse({key: settings.pop(key, None) for key in Placement.model_fields})
     table = _recipe_table(source, settings)
     recipes = [parse_recipe(table | {"reynolds": value}) for value in reynolds]
     recipes = recipes or [parse_recipe(table)]
@@ -147,40 +137,55 @@ def build(
         if "snapshots" in given and "modes" not in table:
             del given["modes"]
         click.echo(f"Recipe: {json.dumps(given, ensure_ascii=False)}")
-        if builds.cached_model_path(recipe, cache).exists():
+        path = builds.cached_model_path(recipe, cache)
+        if path.exists():
             click.echo("Already built.")
         else:
-            seconds = builds.estimate_build_seconds(recipe)
-            cost = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-            click.echo(f"A build from nothing takes about {cost} on one core.")
+            cost = builds.foresee(recipe)
+            _print_cost(cost, placement.slots if placement.cluster else placement.workers)
+            if not dry_run:
+                with _progress_display(cost.stages) as progress:
+                    path = builds.build_cached(recipe, cache, progress, placement=placement)
         if dry_run:
             continue
-        with _progress_display() as progress:
-            path = builds.build_cached(recipe, cache, progress)
         model = load_model(path)
         _print_checks(model)
+        refuse(model.faults, recipe.insist)
+        builds.warn_of(model)
         click.echo(f"Model: {path}")
         if out is not None:
             save_model(model, out, overwrite=overwrite)
             click.echo(f"Saved: {out}")
 
 
-def _recipe_table(source: str, settings: dict[str, Any]) -> dict[str, Any]:
+def _print_cost(cost: "Cost", slots: int | None) -> None:
+    def duration(seconds: float) -> str:
+        return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+
+    slots = slots or cost.local_workers()
+    spread = cost.serial_seconds + (cost.seconds - cost.serial_seconds) / slots
+    more = f", or {duration(spread)} on {slots}" if slots > 1 else ""
+    click.echo(
+        f"A build from nothing takes about {duration(cost.seconds)} on one core{more}. It needs "
+        f"{cost.memory_bytes / 1e9:,.1f} GB of memory for each core, and "
+        f"{cost.disk_bytes / 1e9:,.2f} GB in the cache."
+    )
+
+
+def _recipe_table(source: tuple[str, ...], settings: dict[str, Any]) -> dict[str, Any]:
     from lyapdist.flows.definitions import FLOWS
 
     table = {key: value for key, value in settings.items() if value is not None and value != ()}
-    for key in table.keys() & {"velocity", "axes", "dimensions", "homogeneous"}:
-        table[key] = [name.strip() for name in table[key].split(",")]
-    if table.get("homogeneous") == ["none"]:
-        table["homogeneous"] = []
     if "valid" in table:
         entries = (entry.rpartition("=") for entry in table["valid"] if entry.lower() != "none")
         table["valid"] = {column.strip(): marks.split(",") for column, _, marks in entries}
     if "box" in table:
         table["box"] = {axis: ends for axis, *ends in table["box"]}
-    looks_like_path = os.path.exists(source) or any(mark in source for mark in "./*?")
-    is_flow = source in FLOWS or not looks_like_path
-    return table | {"flow" if is_flow else "snapshots": source}
+    first = source[0]
+    looks_like_path = os.path.exists(first) or any(mark in first for mark in "./*?")
+    if len(source) == 1 and (first in FLOWS or not looks_like_path):
+        return table | {"flow": first}
+    return table | {"snapshots": source}
 
 
 def _summary(source: str) -> str:
@@ -197,7 +202,8 @@ def _summary(source: str) -> str:
     energy, misfit = (
         f"{facts[key]:.1%}" if key in facts else "-" for key in ("captured_energy", "rhs_misfit")
     )
-    return f"{reynolds:>8}  {model.n_modes:5}  {basis:>5}  {snapshots:>9}  {energy:>6}  {misfit:>6}"
+    row = f"{reynolds:>8}  {model.n_modes:5}  {basis:>5}  {snapshots:>9}  {energy:>6}  {misfit:>6}"
+    return row + "  failed its checks" * bool(model.faults)
 
 
 def _print_checks(model: "FlowModel") -> None:
@@ -209,33 +215,28 @@ def _print_checks(model: "FlowModel") -> None:
     for key, (label, style) in _CHECKS.items():
         if key in model.metadata:
             click.echo(f"{label}: {model.metadata[key]:{style}}")
-    for message in model.metadata["warnings"]:
-        warnings.warn(message, LyapdistWarning, stacklevel=1)
 
 
 @contextmanager
-def _progress_display() -> Iterator["Progress"]:
-    """Bars on a terminal; in a log, a line for each quarter of a stage."""
-    import rich.console
-    import rich.progress
+def _progress_display(stages: dict[str, float]) -> Iterator["Progress"]:
+    """Show one bar, on which each stage has its expected seconds. A log gets a line a quarter."""
+    from rich import console, progress
 
-    console = rich.console.Console(stderr=True)
-    if not console.is_terminal:
-        quarters: dict[str, int] = {}
-
-        def log(stage: str, done: float) -> None:
-            if quarters.get(stage) != int(4 * done):
-                quarters[stage] = int(4 * done)
-                click.echo(f"{stage}: {done:.0%}", err=True)
-
-        yield log
-        return
-    with rich.progress.Progress(console=console) as bars:
-        tasks: dict[str, rich.progress.TaskID] = {}
+    terminal = console.Console(stderr=True)
+    starts = dict(zip(stages, accumulate(stages.values(), initial=0.0), strict=False))
+    columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn()
+    shown = set()
+    with progress.Progress(
+        *columns, progress.TimeRemainingColumn(), console=terminal, disable=not terminal.is_terminal
+    ) as bar:
+        task = bar.add_task("Starting", total=sum(stages.values()))
 
         def draw(stage: str, done: float) -> None:
-            if stage not in tasks:
-                tasks[stage] = bars.add_task(stage, total=1)
-            bars.update(tasks[stage], completed=done)
+            completed = starts[stage] + done * stages[stage] if stage in stages else None
+            bar.update(task, description=stage, completed=completed)
+            if not terminal.is_terminal and (stage, int(4 * done)) not in shown:
+                shown.add((stage, int(4 * done)))
+                click.echo(f"{stage}: {done:.0%}", err=True)
 
         yield draw
+        bar.update(task, description="Built", completed=sum(stages.values()))

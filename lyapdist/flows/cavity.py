@@ -29,8 +29,6 @@ _DISTURBANCE = 0.01  # its L² norm; that of the settled flow is about 0.4
 class Cavity:
     """The cavity with `resolution`² basis functions, at rest until it is advanced."""
 
-    volume = 4.0
-
     def __init__(self, reynolds: float, resolution: int, time_step: float) -> None:
         self.viscosity = 2 / reynolds
         self.time_step = time_step
@@ -158,11 +156,11 @@ class Cavity:
         series = self._velocity_series(self._series(coordinates) + self._lid)
         return self._on_grid(np.stack(series, axis=1), *axes)
 
-    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
+    def patches(self, rows: np.ndarray, share: slice = slice(None)) -> Iterator[Patch]:
         psi = self._series(rows)
         psi[0] += self._lid
         series = (*self._velocity_series(psi), -self._laplacian(psi))
-        for start in range(0, len(self._nodes), _PATCH_LINES):
+        for start in range(0, len(self._nodes), _PATCH_LINES)[share]:
             lines = slice(start, start + _PATCH_LINES)
             u, v, vorticity = (
                 self._on_grid(field, self._nodes[lines], self._nodes).reshape(len(rows), -1)

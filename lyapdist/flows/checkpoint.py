@@ -31,10 +31,10 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
     def load(self) -> dict[str, np.ndarray] | None:
-        """The arrays, or None if they are missing or damaged."""
+        """The arrays, or None if they are missing, damaged or of another form."""
         try:
             with self._path.open("rb") as file, np.load(file) as saved:
-                return dict(saved)
+                return dict(saved) if "rewinds" in saved else None
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 

@@ -46,8 +46,6 @@ class Couette:
     start is a large random one.
     """
 
-    volume = 1.0
-
     def __init__(self, reynolds: float, resolution: int, time_step: float, seed: int = 0) -> None:
         self.viscosity = 1 / reynolds
         self.time_step = time_step
@@ -253,12 +251,12 @@ class Couette:
             flows.append(y @ planes.swapaxes(1, 2))
         return np.stack(flows)
 
-    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
+    def patches(self, rows: np.ndarray, share: slice = slice(None)) -> Iterator[Patch]:
         x, y, z = self._to_grid
         states = map(self._from_coordinates, rows)
         series = np.stack([self._series(state, row == 0) for row, state in enumerate(states)])
         points = self._resolution**2
-        for at_y, weight in zip(y, self._y_weights, strict=True):
+        for at_y, weight in zip(y[share], self._y_weights[share], strict=True):
             on_grid = (x @ np.einsum("t,rftxz->rfxz", at_y, series)).view(np.float32) @ z
             u, v, w, curl_x, curl_y, curl_z = on_grid.reshape(len(rows), 6, -1).swapaxes(0, 1)
             weights = np.full(points, weight / points, np.float32)

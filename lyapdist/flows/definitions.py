@@ -19,7 +19,7 @@ class FlowDefinition(ABC):
     plotting_axes: tuple[tuple[float, float, int], ...]  # for x, y and z: first, last and count
     unsteady_at: int  # a Reynolds number to suggest when the flow turns out steady
     tail_limit = 4e-3  # of `Solver.spectral_tail`, above which the flow is under-resolved
-    misfit_advice = ""  # a remedy of this flow's own, for a model that fits its data badly
+    has_noise = False  # a random force, which the model leaves out
     periodic_axes: tuple[str, ...] = ()  # along which the plotting grid leaves out its last point
     homogeneous_axes: tuple[str, ...] = ()  # along which any shift of a solution is a solution
     is_averaged = False  # whether a recipe takes those axes as homogeneous, unless told otherwise
@@ -105,7 +105,7 @@ class _MixingLayer(FlowDefinition):
     n_snapshots = 2000
     plotting_axes = ((0, 100, 401), (-12, 12, 97))
     unsteady_at = 200
-    misfit_advice = ", or raise reynolds until vortices outgrow the noise, which is left out"
+    has_noise = True
 
     def solver(
         self, reynolds: float, resolution: int, time_step: float, seed: int, below: "Solver | None"

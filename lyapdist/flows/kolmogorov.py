@@ -51,8 +51,6 @@ class Kolmogorov:
     The laminar profile is stable to small disturbances, so the start is a large random one.
     """
 
-    volume = 1.0
-
     def __init__(self, reynolds: float, resolution: int, time_step: float, seed: int = 0) -> None:
         self.viscosity = 1 / reynolds
         self.time_step = time_step
@@ -125,14 +123,14 @@ class Kolmogorov:
         to_grid = _Transform(3, *map(self._functions, axes))
         return np.stack([to_grid(flow).copy() for flow in np.atleast_2d(coordinates)])
 
-    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
+    def patches(self, rows: np.ndarray, share: slice = slice(None)) -> Iterator[Patch]:
         series = np.empty((len(rows), *self._fields.shape), np.float32)
         for row, fields in zip(rows, series, strict=True):
             with_curl(row.reshape(self._u.shape), fields)
         points = len(self._grid)
         weights = np.full(points**2, 1 / points**3, np.float32)
         thrust = FORCE * np.repeat(np.sin(self._grid), points) / points**3
-        for at_x in self._on_grid:
+        for at_x in self._on_grid[share]:
             plane = np.einsum("a,rfabc->rfbc", at_x, series)
             on_grid = self._on_grid @ plane @ self._on_grid.T
             u, v, w, curl_x, curl_y, curl_z = on_grid.reshape(len(rows), 6, -1).swapaxes(0, 1)

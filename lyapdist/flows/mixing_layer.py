@@ -145,7 +145,7 @@ class MixingLayer:
         v = ((sine @ psi).sum(axis=1) * -1j * self._kx @ waves).real
         return np.stack([u, v], axis=1).swapaxes(2, 3)
 
-    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
+    def patches(self, rows: np.ndarray, share: slice = slice(None)) -> Iterator[Patch]:
         psi = self._series(rows)
         psi[0] += self._inflow
         nx = len(self.x)
@@ -154,7 +154,7 @@ class MixingLayer:
         def across(functions: np.ndarray) -> np.ndarray:
             return (functions @ psi.view(float)).sum(axis=1).view(complex)
 
-        for start in range(0, len(self.y), _PATCH_LINES):
+        for start in range(0, len(self.y), _PATCH_LINES)[share]:
             y = self.y[start : start + _PATCH_LINES]
             sine, slope = self._sines(y)
             stream = across(sine)

@@ -1,10 +1,10 @@
-"""Recipes: all that is needed to make a model, as plain values. This module is light to import."""
+"""The recipe of a built-in flow, and the schedule of its simulation. Light to import."""
 
 import math
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.definitions import FLOWS
@@ -22,13 +22,25 @@ class FlowRecipe(ModeOptions):
 
     flow: str
     reynolds: Annotated[float, within(1)]
-    resolution: Annotated[int, within(whole=True)] | None = None
-    time_step: Annotated[float, within(1e-6)] | None = None
-    spin_up: Annotated[float, within(1e-6, 1e6)] | None = None
-    n_snapshots: Annotated[int, within(MIN_SNAPSHOTS, MAX_SNAPSHOTS, whole=True)] | None = None
-    n_samples: Annotated[int, within(MIN_SNAPSHOTS, MAX_SAMPLES, whole=True)] | None = None
+    resolution: Annotated[int, within(whole=True)] | None = Field(
+        None, description="Flows: functions or points along a side."
+    )
+    time_step: Annotated[float, within(1e-6)] | None = Field(
+        None, description="Flows: the largest time step."
+    )
+    spin_up: Annotated[float, within(1e-6, 1e6)] | None = Field(
+        None, description="Flows: record after exactly this much time."
+    )
+    n_snapshots: Annotated[int, within(MIN_SNAPSHOTS, MAX_SNAPSHOTS, whole=True)] | None = Field(
+        None, description="Flows: how many snapshots the modes come from."
+    )
+    n_samples: Annotated[int, within(MIN_SNAPSHOTS, MAX_SAMPLES, whole=True)] | None = Field(
+        None, description="Flows: the length of the whole record, if longer."
+    )
     spacing: Annotated[float, within(1e-3, 100)] | None = None
-    seed: Annotated[int, within(0, whole=True)] = 0
+    seed: Annotated[int, within(0, whole=True)] = Field(
+        0, description="Flows: another seed gives an independent simulation."
+    )
 
     @property
     def averaged_axes(self) -> tuple[str, ...]:
@@ -132,23 +144,3 @@ def schedule_for(recipe: FlowRecipe) -> Schedule:
         raise LyapdistError("The spin-up spans over ten million samples. Raise spacing.")
     n_snapshots = recipe.n_snapshots or flow.n_snapshots
     return Schedule(recipe.flow, (*ladder, main), longest, spacing, n_snapshots, recipe.seed)
-
-
-def estimate_seconds(recipe: FlowRecipe) -> float:
-    """Core-seconds for a build, within a factor of about two on a recent x86 core."""
-    schedule = schedule_for(recipe)
-    flow = FLOWS[recipe.flow]
-    unknowns, points = flow.sizes(schedule.main.resolution)
-    seconds = decomposition_seconds(schedule.n_snapshots, unknowns, points, recipe.modes)
-    # Most spin-ups are extended once.
-    extra = (recipe.n_samples or schedule.n_snapshots) + schedule.window * (recipe.spin_up is None)
-    for stage in schedule.stages:
-        samples = stage.samples + extra * (stage is schedule.main)
-        seconds += samples * stage.steps_per_sample * flow.step_seconds(stage.resolution)
-    return seconds
-
-
-def decomposition_seconds(snapshots: int, unknowns: float, points: float, modes: int) -> float:
-    """Core-seconds for the POD and the projection."""
-    operations = snapshots**2 * unknowns + 4 * snapshots**3 + 3 * modes**3 * points
-    return 2 + operations / 4e10 + snapshots * unknowns * 1e-8

@@ -24,8 +24,8 @@ _FREE_REWINDS = 3
 _TIME_A_REWIND = 1000
 
 
-class Lifeline:
-    """Marks along one run of the `schedule`'s flow. If `from_start`, it begins with the spin-up."""
+class Rewinder:
+    """Earlier states of one simulation. If `from_start`, it begins with the spin-up."""
 
     def __init__(self, schedule: Schedule, from_start: bool) -> None:
         self.rewinds = 0
@@ -67,6 +67,5 @@ class Lifeline:
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        if "rewinds" in state:  # the checkpoints of earlier releases have none
-            self.rewinds = int(state["rewinds"])
-            self._marks = dict(zip(state["marked_samples"].tolist(), state["marks"], strict=True))
+        self.rewinds = int(state["rewinds"])
+        self._marks = dict(zip(state["marked_samples"].tolist(), state["marks"], strict=True))

@@ -12,13 +12,14 @@ from lyapdist.files import PARTIAL_SUFFIX
 from lyapdist.flows.checkpoint import Checkpoint
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import Schedule, Stage
-from lyapdist.flows.rewinding import Lifeline
+from lyapdist.flows.rewinding import Rewinder
 from lyapdist.flows.settling import is_steady, judge_settling
 from lyapdist.flows.solver import Solver
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.stages import Progress, silent
 
 _RUNAWAY_ENERGY = 1e4  # no flow comes near it
+_BATCH = 32  # fields that are projected in one product
 
 
 class _Rewound(Exception):
@@ -37,7 +38,7 @@ class Simulation:
         self._stage = 0
         self._spin_up: list[tuple[float, float]] = []  # this stage's energy and activity
         self._tails: list[float] = []  # one for each recorded snapshot
-        self._lifeline = Lifeline(schedule, from_start=True)
+        self._rewinder = Rewinder(schedule, from_start=True)
         self._snapshot_file = folder / "snapshots.f32"
         self._checkpoint = Checkpoint(folder / "checkpoint.npz", self._snapshot_file)
         folder.mkdir(parents=True, exist_ok=True)
@@ -47,8 +48,8 @@ class Simulation:
             self._stage = 0
             self._spin_up = []
             self._tails = []
-            self._lifeline = Lifeline(schedule, from_start=True)
-            self.solver = self._make_solver(schedule.stages[0])
+            self._rewinder = Rewinder(schedule, from_start=True)
+            self.solver = make_solver(schedule, schedule.stages[0])
 
     @property
     def snapshots(self) -> DiskMatrix:
@@ -69,26 +70,26 @@ class Simulation:
                 self._record(progress)
                 return
 
-    def report(self) -> tuple[dict[str, Any], list[str]]:
-        """What a finished run did, as JSON values, and its warnings."""
+    def report(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """What a finished run did, as JSON values, and its warnings by their kinds."""
         schedule = self.schedule
         main = self.schedule.main
         energy, activity = np.transpose(self._spin_up)
         settling = judge_settling(energy, activity, schedule.window)
         spin_up = len(energy) * schedule.spacing
         tail = float(np.mean(self._tails))
-        warnings = []
+        warnings = {}
         if not settling.settled:
             was_stated = schedule.longest_spin_up == main.samples
             fix = "Raise spin_up, or leave it out." if was_stated else "Give a longer spin_up."
-            warnings.append(
+            warnings["not settled"] = (
                 f"The flow had not settled after {spin_up:g} time units: over the last "
                 f"{schedule.window * schedule.spacing:g} its energy moved by "
                 f"{settling.energy_drift:+.1%} and its unsteadiness by "
                 f"{settling.activity_ratio - 1:+.0%}. The model describes a transient. {fix}"
             )
         if tail > self._flow.tail_limit:
-            warnings.append(
+            warnings["under-resolved"] = (
                 f"The flow is under-resolved: {tail:.2%} of its rms velocity is in the finest "
                 f"scales, over the limit of {self._flow.tail_limit:.2%}. {self._finer_grid()}"
             )
@@ -99,7 +100,7 @@ class Simulation:
             "n_snapshots": schedule.n_snapshots,
             "spacing": schedule.spacing,
             "spectral_tail": tail,
-            "rewinds": self._lifeline.rewinds,
+            "rewinds": self._rewinder.rewinds,
             **asdict(settling),
         }
         return facts, warnings
@@ -108,7 +109,9 @@ class Simulation:
         while self._stage < len(self.schedule.stages) - 1:
             rung = self.schedule.stages[self._stage]
             self._spin_until(rung.samples, f"Climbing through Re {rung.reynolds:g}", progress)
-            self.solver = self._make_solver(self.schedule.stages[self._stage + 1], self.solver)
+            self.solver = make_solver(
+                self.schedule, self.schedule.stages[self._stage + 1], self.solver
+            )
             self._stage += 1
             self._spin_up = []
 
@@ -154,9 +157,9 @@ class Simulation:
             progress("Recording", len(self._tails) / snapshots.rows)
 
     def _advance_or_rewind(self) -> float:
-        self._lifeline.mark(self.solver, len(self._spin_up) + len(self._tails))
+        self._rewinder.mark(self.solver, len(self._spin_up) + len(self._tails))
         energy = self.advance()
-        if (samples := self._lifeline.rewind(self.solver)) is not None:
+        if (samples := self._rewinder.rewind(self.solver)) is not None:
             del self._tails[max(0, samples - len(self._spin_up)) :]
             del self._spin_up[samples:]
             self._save()  # before any snapshot that the last checkpoint counts is overwritten
@@ -182,11 +185,6 @@ class Simulation:
         finer = safe if safe > main.resolution else 2 * round(0.625 * main.resolution)
         return f"Raise resolution from {main.resolution} to {finer}."
 
-    def _make_solver(self, stage: Stage, below: Solver | None = None) -> Solver:
-        time_step = self.schedule.spacing / stage.steps_per_sample
-        seed = self.schedule.seed
-        return self._flow.solver(stage.reynolds, stage.resolution, time_step, seed, below)
-
     def _save_if_due(self) -> None:
         if self._checkpoint.due:
             self._save()
@@ -194,7 +192,7 @@ class Simulation:
     def _save(self) -> None:
         history = {"stage": self._stage, "spin_up": self._spin_up, "tails": self._tails}
         arrays = {name: np.asarray(values) for name, values in history.items()}
-        self._checkpoint.save(arrays | self._lifeline.state() | self.solver.state())
+        self._checkpoint.save(arrays | self._rewinder.state() | self.solver.state())
 
     def _resume(self) -> bool:
         """Load the checkpoint. False if it is missing or damaged, or has lost its snapshots."""
@@ -202,13 +200,17 @@ class Simulation:
             return False
         self._stage = int(saved["stage"])
         self._spin_up, self._tails = saved["spin_up"].tolist(), saved["tails"].tolist()
-        self.solver = self._make_solver(self.schedule.stages[self._stage])
+        self.solver = make_solver(self.schedule, self.schedule.stages[self._stage])
         self.solver.restore(saved)
-        self._lifeline.restore(saved)
+        self._rewinder.restore(saved)
         return not self._tails or self._checkpoint.rows_are_whole(self.snapshots.nbytes)
 
 
-_BATCH = 32  # fields that are projected in one product
+def make_solver(schedule: Schedule, stage: Stage, below: Solver | None = None) -> Solver:
+    """Make the solver of one stage. `below` has just run the stage before it."""
+    time_step = schedule.spacing / stage.steps_per_sample
+    flow = FLOWS[schedule.flow]
+    return flow.solver(stage.reynolds, stage.resolution, time_step, schedule.seed, below)
 
 
 def record_further(
@@ -223,11 +225,11 @@ def record_further(
     mean, modes = rows[0], rows[1:]
     record = DiskMatrix(path, samples, (len(modes) + 1,), np.dtype("<f8"))
     checkpoint = Checkpoint(path.with_suffix(".npz"), path)
-    lifeline = Lifeline(simulation.schedule, from_start=False)
+    rewinder = Rewinder(simulation.schedule, from_start=False)
     done = 0
     if (saved := checkpoint.load()) and checkpoint.rows_are_whole(record.nbytes):
         solver.restore(saved)
-        lifeline.restore(saved)
+        rewinder.restore(saved)
         done = int(saved["done"])
     else:
         path.with_suffix(".npz").unlink(missing_ok=True)
@@ -235,16 +237,16 @@ def record_further(
     while done < samples:
         fields = np.empty((min(_BATCH, samples - done), len(mean)))
         for sample, field in enumerate(fields, start=done):
-            lifeline.mark(solver, sample)
+            rewinder.mark(solver, sample)
             simulation.advance()
             field[:] = solver.coordinates() - mean
-        rewound = lifeline.rewind(solver)
+        rewound = rewinder.rewind(solver)
         if rewound is None:
             tke = np.sum(fields**2, axis=1) / 2
             record.write(np.column_stack([fields @ modes.T, tke]), row=done)
         done = done + len(fields) if rewound is None else rewound
         if checkpoint.due or done == samples or rewound is not None:
-            checkpoint.save({"done": np.array(done), **lifeline.state(), **solver.state()})
+            checkpoint.save({"done": np.array(done), **rewinder.state(), **solver.state()})
         progress("Recording coefficients", done / samples)
     values = np.fromfile(path, record.dtype).reshape(samples, -1)
-    return values[:, :-1], values[:, -1], lifeline.rewinds
+    return values[:, :-1], values[:, -1], rewinder.rewinds

@@ -8,7 +8,7 @@ import numpy as np
 
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.lattice import Lattice
-from lyapdist.projection.sums import POINTS_AT_ONCE, system_from_terms
+from lyapdist.projection.sums import add_pair_sums, no_pair_sums, unpack_pairs
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,6 @@ class Solver(Protocol):
 
     viscosity: float
     time_step: float
-    volume: float  # the sum of the quadrature weights
 
     def advance(self, steps: int) -> None:
         """Take that many time steps."""
@@ -55,8 +54,11 @@ class Solver(Protocol):
     def spectral_tail(self) -> float:
         """The share of the rms velocity that lies in the finest tenth of the resolved scales."""
 
-    def patches(self, rows: np.ndarray) -> Iterator[Patch]:
-        """The mean and the modes, (1 + mode, coordinate), on a grid exact for triple products."""
+    def patches(self, rows: np.ndarray, share: slice = slice(None)) -> Iterator[Patch]:
+        """Put the mean and the modes (1 + mode, coordinate) on a grid exact for triple products.
+
+        Only those of the grid's patches are made that `share` selects.
+        """
 
     def velocity(self, coordinates: np.ndarray, *axes: np.ndarray) -> np.ndarray:
         """The flows (flow, coordinate) on any rectilinear grid: (flow, component, *axes)."""
@@ -81,26 +83,33 @@ class Transient(Protocol):
         """Go on from this flow, plus a random one with the rms velocity `disturbance`."""
 
 
-def project_rotational(patches: Iterable[Patch], rows: int, viscosity: float) -> GalerkinSystem:
-    """Project with `Q_ijk = ∫ ω_k · (u_i × u_j)`, where row 0 is the mean flow.
+def rotational_sums(patches: Iterable[Patch], rows: int, viscosity: float) -> list[np.ndarray]:
+    """Sum the linear terms, and `∫ ω_k · (u_i × u_j)` for each pair i, j. Row 0 is the mean flow.
 
     That is skew in (i, j) on any grid, so it preserves energy exactly. The modes have no flux
     through the boundary, so the pressure term vanishes, and viscosity gives `−ν ∫ ω_i · ω_j`.
     """
     linear = np.zeros((rows, rows))
-    products = np.zeros((rows, rows, rows))
+    products = no_pair_sums(rows)
     for patch in patches:
         for plane, vorticity in enumerate(patch.vorticity):
             weighted = patch.weights * vorticity
             linear -= viscosity * weighted @ vorticity.T
-            for start in range(0, len(patch.weights), POINTS_AT_ONCE):
-                points = slice(start, start + POINTS_AT_ONCE)
-                u, v = (patch.velocity[axis % 3][:, points].copy() for axis in (plane, plane + 1))
-                for product, turning in zip(products, weighted[:, points], strict=True):
-                    product += (turning * u) @ v.T
+            u, v = (patch.velocity[axis % 3] for axis in (plane, plane + 1))
+            add_pair_sums(products, weighted[:, None], u[:, None], v[:, None, None], -1)
         if patch.damping is not None:
             linear -= sum((patch.weights * patch.damping * u) @ u.T for u in patch.velocity)
         if patch.thrust is not None:
             linear[:, 0] += patch.velocity[0] @ patch.thrust
-    products = products.transpose(1, 2, 0)
-    return system_from_terms(linear, products - products.swapaxes(0, 1))
+    return [linear, products]
+
+
+def rotational_system(linear: np.ndarray, products: np.ndarray) -> GalerkinSystem:
+    """Split the mean flow off the `rotational_sums` of all patches."""
+    advection = unpack_pairs(products, -1).transpose(1, 2, 0)
+    both_orders = advection + advection.swapaxes(1, 2)
+    return GalerkinSystem(
+        linear[1:, 0] + advection[1:, 0, 0],
+        linear[1:, 1:] + both_orders[1:, 0, 1:],
+        both_orders[1:, 1:, 1:] / 2,
+    )

@@ -1,24 +1,25 @@
 """A matrix in a raw file, of which only the part in use is ever in memory."""
 
 import math
-import shutil
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, exceeds
+from lyapdist.errors import LyapdistError
 
 FILL_SIZE = 1e19  # from here on a value is a fill, such as 1e20 or NetCDF's default of 9.97e36
-BLOCK_BYTES, _SMALL_BLOCK_BYTES = 64 * 2**20, 4 * 2**20
+BLOCK_BYTES = 32 * 2**20  # of what is read at a time
 
 
 @dataclass(frozen=True)
 class DiskMatrix:
     """`rows` fields of one `shape`, each flattened into a row.
 
-    `stored_rows` has each row's place in the file, for a matrix that was made by `take`.
+    `stored_rows` has each row's place in the file, for a matrix that was made by `take`. Each
+    row starts at a multiple of `page` bytes.
     """
 
     path: Path
@@ -26,6 +27,7 @@ class DiskMatrix:
     shape: tuple[int, ...]
     dtype: np.dtype
     stored_rows: tuple[int, ...] | None = None
+    page: int = 1
 
     @property
     def columns(self) -> int:
@@ -33,18 +35,15 @@ class DiskMatrix:
 
     @property
     def nbytes(self) -> int:
-        return self.rows * self.columns * self.dtype.itemsize
+        return self.rows * self._row_bytes
+
+    @property
+    def _row_bytes(self) -> int:
+        return -(-self.columns * self.dtype.itemsize // self.page) * self.page
 
     def create(self) -> "DiskMatrix":
-        """Make the file, all zeros."""
-        free = shutil.disk_usage(self.path.parent).free
-        if free < self.nbytes:
-            needed, left = exceeds(self.nbytes / 1e9, free / 1e9, 4)
-            raise LyapdistError(
-                f"The build needs {needed} GB in {self.path.parent}, where "
-                f"{left} GB are free. Set LYAPDIST_CACHE to a folder on a larger disk."
-            )
-        with self.path.open("wb") as file:
+        """Make the file, or keep what it holds. What has not been written is zero."""
+        with self.path.open("ab") as file:
             file.truncate(self.nbytes)
         return self
 
@@ -55,7 +54,7 @@ class DiskMatrix:
 
     def _offset(self, row: int, column: int = 0) -> int:
         stored = self.stored_rows[row] if self.stored_rows else row
-        return (stored * self.columns + column) * self.dtype.itemsize
+        return stored * self._row_bytes + column * self.dtype.itemsize
 
     def write(self, block: np.ndarray, row: int = 0, column: int = 0) -> None:
         """Put a (row, column) block with its first corner at `row` and `column`."""
@@ -64,23 +63,27 @@ class DiskMatrix:
                 file.seek(self._offset(index, column))
                 file.write(values.data)
 
-    def column_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """All rows of a few columns at a time, in double precision."""
-        size = min(BLOCK_BYTES, max(_SMALL_BLOCK_BYTES, self.nbytes // 32))
-        width = max(1, size // (8 * max(1, self.rows)))
-        for start in range(0, self.columns, width):
-            columns = slice(start, min(start + width, self.columns))
-            yield columns, self.read(columns)
+    def column_blocks(self, columns: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """Read all rows of these `columns`, a few at a time, in double precision."""
+        columns = columns or slice(0, self.columns)
+        for run in runs(columns, self.rows):
+            yield run, self.read(run)
 
-    def read(self, columns: slice) -> np.ndarray:
-        """All rows of a run of columns, in double precision."""
-        block = np.empty((self.rows, columns.stop - columns.start), self.dtype)
-        with self.path.open("rb") as file:
-            for index, values in enumerate(block):
-                file.seek(self._offset(index, columns.start))
-                if file.readinto(values.data) != values.nbytes:
-                    raise LyapdistError(f"{self.path} is cut short. Delete its folder.")
-        return block.astype(float, copy=False)
+    def read(self, run: slice, points: int | None = None) -> np.ndarray:
+        """Read a `run` of columns in double precision: (row, column).
+
+        If each row is several scalar fields of as many `points`, read the run of each:
+        (row, field, point).
+        """
+        starts = range(run.start, self.columns, points or self.columns)
+        block = np.empty((self.rows, len(starts), run.stop - run.start), self.dtype)
+        with self.path.open("rb", buffering=0) as file:
+            for row, fields in enumerate(block):
+                for start, values in zip(starts, fields, strict=True):
+                    found = os.preadv(file.fileno(), [values], self._offset(row, start))
+                    if found != values.nbytes:
+                        raise LyapdistError(f"{self.path} is cut short. Delete its folder.")
+        return (block if points else block[:, 0]).astype(float, copy=False)
 
     def field(self, row: int) -> np.ndarray:
         """One row as a writable memory map of `shape`. Dropping it releases its pages."""
@@ -89,3 +92,11 @@ class DiskMatrix:
     def read_row(self, row: int) -> np.ndarray:
         """One row, in the matrix's own precision."""
         return np.fromfile(self.path, self.dtype, self.columns, offset=self._offset(row))
+
+
+def runs(points: slice, values: int) -> Iterator[slice]:
+    """Split `points` that each have as many `values` into runs that fit into `BLOCK_BYTES`."""
+    length = max(1, BLOCK_BYTES // (8 * max(1, values)))
+    length -= length % 256 if length > 256 else 0
+    starts = range(points.start, points.stop, length)
+    return (slice(start, min(start + length, points.stop)) for start in starts)

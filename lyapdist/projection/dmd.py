@@ -3,14 +3,14 @@
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.projection.pod import SnapshotModes
+from lyapdist.projection.pod import Modes
 
 _NEW_DIRECTION = 1e-8  # less than this, outside the span so far, is rounding
 _SAME_STEP = 0.02
 
 
 def even_pairs(times: np.ndarray) -> np.ndarray:
-    """The snapshots whose successor is one usual step away, with no pause or lost frame between."""
+    """Find the snapshots whose successor is one usual step away, and not behind a gap."""
     steps = np.diff(times)
     usual = np.quantile(steps, 0.5, method="lower")
     pairs = np.flatnonzero(np.abs(steps - usual) <= _SAME_STEP * usual)
@@ -22,8 +22,8 @@ def even_pairs(times: np.ndarray) -> np.ndarray:
     return pairs
 
 
-def dmd(pod: SnapshotModes, modes: int, times: np.ndarray | None = None) -> SnapshotModes:
-    """The `modes` most energetic directions among the DMD modes of snapshots at `times`.
+def dmd(pod: Modes, modes: int, times: np.ndarray | None = None) -> Modes:
+    """Choose the `modes` most energetic directions among the DMD modes of snapshots at `times`.
 
     DMD modes are far from orthogonal, so their amplitudes can be large and cancel. They are picked
     one by one instead, each time for the most energy that is not yet in the span.
@@ -51,7 +51,7 @@ def dmd(pod: SnapshotModes, modes: int, times: np.ndarray | None = None) -> Snap
     chosen = chosen[:, np.argsort(-pod.pod_eigenvalues @ chosen**2, kind="stable")]
     chosen *= np.where(data[0] @ chosen < 0, -1, 1)
     eigenvalues = pod.pod_eigenvalues[: chosen.shape[1]]
-    return SnapshotModes(data @ chosen, eigenvalues, pod.tke, pod.combinations @ chosen)
+    return Modes(data @ chosen, eigenvalues, pod.tke, pod.combinations @ chosen)
 
 
 def _principal_axes(vectors: np.ndarray, energies: np.ndarray) -> tuple[float, np.ndarray]:

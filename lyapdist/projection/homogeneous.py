@@ -5,8 +5,7 @@ A complex mode φ gives two real ones: the real parts of φ and of iφ, times th
 """
 
 import heapq
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +15,18 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import BLOCK_BYTES, DiskMatrix
 from lyapdist.projection.lattice import Lattice, Waves
-from lyapdist.projection.pod import Modes, above_rounding
+from lyapdist.projection.pod import above_rounding
 from lyapdist.projection.spaces.grid import GridSpace
 from lyapdist.projection.spaces.space import Space
-from lyapdist.projection.stages import Progress
+from lyapdist.projection.stages import Stages, blocks
+
+_OPERATIONS = 1000  # to transform a value, with reading and writing it
+_PARTS = 5  # of the record
+# A pattern along an axis is clear if it has this share of the mean square of the fluctuations,
+# or changes that mean square by this share; and if this share of it is the same in all parts.
+_OF_MEAN = 0.05
+_OF_ENERGY = 0.2
+_LASTING = 0.9
 
 
 class _Mode(NamedTuple):
@@ -29,93 +36,68 @@ class _Mode(NamedTuple):
     angles: Array
 
 
-@dataclass(frozen=True)
-class WaveModes(Modes):
-    """Modes of which each is one of the `lattice`'s `waves`, with its `values` (mode, value)."""
-
-    shift_angles: Array
-    lattice: Lattice
-    mean: Waves
-    waves: list[int]
-    values: Waves
-
-    def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
-        path = snapshots.path.with_name("wave_modes")
-        rows = 1 + len(self.waves)
-        fields = DiskMatrix(path, rows, snapshots.shape, np.dtype(float)).create()
-        every = zip([0, *self.waves], [self.mean, *self.values], strict=True)
-        for row, (wave, values) in enumerate(every):
-            fields.write(self.lattice.from_wave(wave, values)[None], row)
-        yield from fields.column_blocks()
-        path.unlink()
-
-    def over(self, record: Iterable[DiskMatrix]) -> "WaveModes":
-        """With the coefficients and the TKE of all the snapshots in the parts of a `record`."""
-        coefficients = []
-        tke = []
-        conjugates = self.values.conj()
-        for part in record:
-            for row in range(part.rows):
-                waves = self.lattice.to_waves(part.read_row(row))
-                waves[0] -= self.mean
-                coefficients.append(np.einsum("mv,mv->m", waves[self.waves], conjugates).real)
-                tke.append(np.vdot(waves, waves).real / 2)
-        return replace(self, coefficients=np.array(coefficients), tke=np.array(tke))
-
-
 def homogeneous_pod(
-    snapshots: DiskMatrix, modes: int, lattice: Lattice, progress: Progress
-) -> WaveModes:
-    """The leading `modes` modes, or all above rounding. The last may lack its partner."""
-    spectra, mean, energies = _write_spectra(snapshots, lattice, progress)
-    found: list[_Mode] = []
-    for done, wave in enumerate(np.argsort(-energies, kind="stable").tolist(), start=1):
-        if len(found) == modes and energies[wave] <= found[-1].energy:
-            break  # no mode of this wave or a later one can have enough energy
-        more = _modes_of_wave(spectra, lattice, wave, modes)
-        found = heapq.nlargest(modes, [*found, *more], key=lambda mode: mode.energy)
-        progress("POD", done / len(energies))
-    progress("POD", 1.0)
+    snapshots: DiskMatrix, modes: int, lattice: Lattice, stages: Stages
+) -> tuple[Array, Array, DiskMatrix]:
+    """Find the leading `modes` modes, or all above rounding. The last may lack its partner.
+
+    Returns their eigenvalues, their shift angles, and the fields of the mean and the modes.
+    """
+    spectra, mean, energies = _write_spectra(snapshots, lattice, stages)
+
+    def leading() -> list[_Mode]:
+        found: list[_Mode] = []
+        for wave in np.argsort(-energies, kind="stable").tolist():
+            if len(found) == modes and energies[wave] <= found[-1].energy:
+                break  # no mode of this wave or a later one can have enough energy
+            more = _modes_of_wave(spectra, lattice, wave, modes)
+            found = heapq.nlargest(modes, [*found, *more], key=lambda mode: mode.energy)
+        return found
+
+    found = stages.call("Finding the modes", leading)
     spectra.path.unlink()
     mean_square = np.vdot(mean, mean).real + energies.sum()
     eigenvalues = np.array([mode.energy for mode in found])
     found = found[: above_rounding(eigenvalues, mean_square, snapshots.dtype)]
-    return WaveModes(
-        coefficients=np.empty((0, len(found))),
-        pod_eigenvalues=eigenvalues[: len(found)],
-        tke=np.empty(0),
-        shift_angles=np.array([mode.angles for mode in found]),
-        lattice=lattice,
-        mean=mean,
-        waves=[mode.wave for mode in found],
-        values=np.array([mode.values for mode in found]),
-    )
+    waves = [(0, mean), *((mode.wave, mode.values) for mode in found)]
+    fields = stages.matrix("modes", len(waves), snapshots.shape)
+
+    def form(rows: slice) -> None:
+        for row in range(rows.start, rows.stop):
+            fields.write(lattice.from_wave(*waves[row])[None], row)
+
+    stages.map("Forming the modes", form, blocks(len(waves), _OPERATIONS * snapshots.columns))
+    return eigenvalues[: len(found)], np.array([mode.angles for mode in found]), fields
 
 
 def _write_spectra(
-    snapshots: DiskMatrix, lattice: Lattice, progress: Progress
+    snapshots: DiskMatrix, lattice: Lattice, stages: Stages
 ) -> tuple[DiskMatrix, Waves, Array]:
-    """Each snapshot's waves, the mean flow, and each wave's mean square about it, (wave,)."""
+    """Write each snapshot's waves. Also return the mean flow, and each wave's variance (wave,)."""
     shape = len(lattice.is_real), lattice.wave_size, 2
-    path = snapshots.path.with_name("waves")
-    spectra = DiskMatrix(path, snapshots.rows, shape, snapshots.dtype).create()
-    mean = np.zeros(lattice.wave_size, complex)
-    squares = np.zeros(shape[0])
-    # About the first snapshot's profile, so that a large mean cannot swamp the variance.
-    first = lattice.to_waves(snapshots.read_row(0))[0]
-    for row in range(snapshots.rows):
-        waves = lattice.to_waves(snapshots.read_row(row))
-        waves[0] -= first
-        spectra.write(waves.view(float).reshape(1, -1), row)
-        mean += waves[0] / snapshots.rows
-        squares += np.sum(waves.view(float) ** 2, axis=1) / snapshots.rows
-        progress("Splitting into waves", (row + 1) / snapshots.rows)
+    spectra = stages.matrix("waves", snapshots.rows, shape, snapshots.dtype)
+
+    def split(rows: slice) -> tuple[Waves, Waves, Array]:
+        mean = np.zeros(lattice.wave_size, complex)
+        squares = np.zeros(shape[0])
+        # About the first snapshot's profile, so that a large mean cannot swamp the variance.
+        first = lattice.to_waves(snapshots.read_row(0))[0]
+        for row in range(rows.start, rows.stop):
+            waves = lattice.to_waves(snapshots.read_row(row))
+            waves[0] -= first
+            spectra.write(waves.view(float).reshape(1, -1), row)
+            mean += waves[0] / snapshots.rows
+            squares += np.sum(waves.view(float) ** 2, axis=1) / snapshots.rows
+        return first * (rows.start == 0), mean, squares
+
+    parts = blocks(snapshots.rows, _OPERATIONS * snapshots.columns)
+    first, mean, squares = stages.sum("Splitting into waves", split, parts)
     squares[0] -= np.vdot(mean, mean).real
     return spectra, first + mean, squares
 
 
 def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) -> Iterator[_Mode]:
-    """Its leading modes, from the smaller of its two matrices of correlations."""
+    """Yield a wave's leading modes, from the smaller of its two matrices of correlations."""
     count = spectra.rows
     size = lattice.wave_size
     is_real = lattice.is_real[wave]
@@ -158,16 +140,8 @@ def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) 
             yield _Mode(energy / 2, wave, 1j * shape, -angles)
 
 
-_PARTS = 5  # of the record
-# A pattern along an axis is clear if it has this share of the mean square of the fluctuations,
-# or changes that mean square by this share; and if this share of it is the same in all parts.
-_OF_MEAN = 0.05
-_OF_ENERGY = 0.2
-_LASTING = 0.9
-
-
 def lattice_of(space: Space, names: tuple[str, ...]) -> Lattice:
-    """The grid with these homogeneous axes. Each must be periodic and evenly spaced."""
+    """Make a grid's lattice. Each homogeneous axis must be periodic and evenly spaced."""
     if not isinstance(space, GridSpace):
         raise LyapdistError(
             "homogeneous needs snapshots on a rectilinear grid with periodic axes. Leave it out."
@@ -193,7 +167,7 @@ def lattice_of(space: Space, names: tuple[str, ...]) -> Lattice:
     return Lattice(space.shape, places, space.weights.reshape(space.shape[1:]))
 
 
-def homogeneity_warnings(snapshots: DiskMatrix, lattice: Lattice) -> list[str]:
+def homogeneity_faults(snapshots: DiskMatrix, lattice: Lattice) -> list[str]:
     """Name each axis along which the mean or the energy has one pattern throughout the record."""
     assert lattice.weights is not None
     root_weights = np.sqrt(lattice.weights)
@@ -209,7 +183,7 @@ def homogeneity_warnings(snapshots: DiskMatrix, lattice: Lattice) -> list[str]:
     )
     total = energies.mean(axis=0).sum()
 
-    warnings = []
+    faults = []
     for name, place in lattice.axes.items():
         others = tuple(axis for axis in range(1, means.ndim) if axis != 1 + place)
         profiles = energies.sum(axis=others)
@@ -221,12 +195,12 @@ def homogeneity_warnings(snapshots: DiskMatrix, lattice: Lattice) -> list[str]:
             varying = "energy of the fluctuations"
         else:
             continue
-        warnings.append(
+        faults.append(
             f"The snapshots do not look homogeneous along {name}: the {varying} varies along it, "
             f"in the same way throughout the record. Leave {name} out of homogeneous, unless the "
             "record is only too short for that pattern to move."
         )
-    return warnings
+    return faults
 
 
 def _lasting_square(patterns: Array) -> float:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from lyapdist.validation import Options, Truth, within
 
@@ -12,10 +12,15 @@ MIN_SNAPSHOTS = 5
 
 
 class ModeOptions(Options):
-    modes: Annotated[int, within(1, MAX_MODES, whole=True)] = 120
-    basis: Literal["pod", "dmd"] = "pod"
-    spatial_modes: Truth = False
-    homogeneous: tuple[str, ...] | None = None
+    modes: Annotated[int, within(1, MAX_MODES, whole=True)] = Field(
+        120, description="Up to 300. By default 120, or all that snapshots give."
+    )
+    basis: Literal["pod", "dmd"] = Field("pod", description="By default pod.")
+    spatial_modes: Truth = Field(False, description="Keep the mean flow and the modes' velocity.")
+    homogeneous: tuple[str, ...] | None = Field(
+        None, description="Periodic axes to average the statistics over, as in x,z, or none."
+    )
+    insist: Truth = Field(False, exclude=True)
 
     @field_validator("homogeneous", mode="before")
     @classmethod
@@ -25,7 +30,7 @@ class ModeOptions(Options):
             return None
         if not isinstance(names, list | tuple) or not all(isinstance(one, str) for one in names):
             raise ValueError('give the names of the axes, as in ["x", "z"]')
-        return sorted(set(names))
+        return sorted(set(names) - {"none"})
 
     @model_validator(mode="after")
     def _averages_only_pod(self) -> Self:
@@ -34,5 +39,5 @@ class ModeOptions(Options):
         return self
 
     def as_table(self) -> dict[str, Any]:
-        """The recipe as JSON values, which `parse_recipe` reads back."""
+        """Return all that decides the model as JSON values, which `parse_recipe` reads back."""
         return self.model_dump(mode="json", exclude_none=True)

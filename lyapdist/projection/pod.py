@@ -1,94 +1,97 @@
 """Proper orthogonal decomposition by the method of snapshots, a block of points at a time."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from lyapdist.errors import LyapdistError
-from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.projection.stages import Progress, silent
+from lyapdist.projection.disk_matrix import FILL_SIZE, DiskMatrix, runs
+from lyapdist.projection.stages import OPERATIONS_A_VALUE, Stages, blocks
 
 # The snapshots' correlations hold a mode of relative energy ε to about 1e-16 / ε.
 _WEAKEST_MODE = 1e-11
+_MOST_ROWS = 2000
+_PAGE_COLUMNS = 8192  # so that two tasks never write to one page of a file
 
 
 @dataclass(frozen=True)
-class Modes(ABC):
+class Modes:
     """Orthonormal modes, with the data in them.
 
     Attributes:
         coefficients: the fluctuations projected on the modes, (time, mode).
         pod_eigenvalues: the most energy that as many modes of any basis could hold, (mode,).
         tke: of the whole flow, (time,).
+        combinations: the weights with which the fluctuations add up to the modes,
+            (snapshot, mode). Modes that are averaged over shifts have `shift_angles` instead.
     """
 
     coefficients: np.ndarray
     pod_eigenvalues: np.ndarray
     tke: np.ndarray
-
-    @abstractmethod
-    def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
-        """The mean and then the modes, in blocks of columns: (1 + mode, column)."""
-
-
-@dataclass(frozen=True)
-class SnapshotModes(Modes):
-    """Modes that are sums of the fluctuations, with the weights `combinations` (snapshot, mode)."""
-
     combinations: np.ndarray
-
-    def fields(self, snapshots: DiskMatrix) -> Iterator[tuple[slice, np.ndarray]]:
-        for columns, block in snapshots.column_blocks():
-            mean = block.mean(axis=0)
-            block -= mean
-            yield columns, np.vstack([mean, self.combinations.T @ block])
+    shift_angles: np.ndarray | None = None
 
 
 def pod(
     snapshots: DiskMatrix,
     modes: int,
+    stages: Stages,
     weights: np.ndarray | None = None,
-    progress: Progress = silent,
     weakest: float = 0.0,
-) -> SnapshotModes:
-    """The leading POD modes about the mean: `modes` of them, or all that stand above rounding.
+) -> Modes:
+    """Find the leading POD modes about the mean: `modes` of them, or all above rounding.
 
     `weights` are the quadrature weights of the points, which repeat along a row. Modes with
     less than `weakest` of the first one's energy are left out too.
     """
     count = snapshots.rows
-    correlation = np.zeros((count, count), order="F")
-    mean_square = 0.0
-    for columns, block in snapshots.column_blocks():
-        if weights is not None:
-            block *= np.sqrt(_weights_of(columns, weights))
-        mean = block.mean(axis=0)
-        block -= mean
-        mean_square += mean @ mean
-        linalg.blas.dsyrk(1.0, block.T, 1.0, correlation, trans=1, lower=1, overwrite_c=1)
-        progress("POD", columns.stop / snapshots.columns)
+
+    def correlate(columns: slice) -> tuple[np.ndarray, float]:
+        correlation = np.zeros((count, count))
+        mean_square = 0.0
+        # Adding to the total must not take longer than the product.
+        for run in runs(columns, min(count, _MOST_ROWS)):
+            block = snapshots.read(run)
+            if weights is not None:
+                block *= np.sqrt(_weights_of(run, weights))
+            mean = block.mean(axis=0)
+            block -= mean
+            mean_square += mean @ mean
+            correlation += block @ block.T
+        return correlation, mean_square
+
+    parts = blocks(snapshots.columns, count * (count + OPERATIONS_A_VALUE), least=8 * count)
+    correlation, mean_square = stages.sum("Correlating the snapshots", correlate, parts)
+    leading = partial(_leading_modes, correlation, mean_square, modes, snapshots.dtype, weakest)
+    return stages.call("Finding the modes", leading)
+
+
+def _leading_modes(
+    correlation: np.ndarray, mean_square: float, modes: int, precision: np.dtype, weakest: float
+) -> Modes:
+    count = len(correlation)
     tke = correlation.diagonal() / 2
     wanted = (max(0, count - modes), count - 1)
     energies, vectors = linalg.eigh(
-        correlation, subset_by_index=wanted, overwrite_a=True, check_finite=False
+        correlation.T, subset_by_index=wanted, overwrite_a=True, check_finite=False
     )
     energies = energies[::-1]
     vectors = vectors[:, ::-1]
-    kept = above_rounding(energies / count, mean_square + 2 * tke.mean(), snapshots.dtype, weakest)
+    kept = above_rounding(energies / count, mean_square + 2 * tke.mean(), precision, weakest)
     energies = energies[:kept]
     vectors = vectors[:, :kept]
     vectors = vectors * np.where(vectors[0] < 0, -1, 1)
     sizes = np.sqrt(energies)
-    return SnapshotModes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)
+    return Modes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)
 
 
 def above_rounding(
     eigenvalues: np.ndarray, mean_square: float, precision: np.dtype, weakest: float = 0.0
 ) -> int:
-    """How many of the falling `eigenvalues` are real, in snapshots of this `mean_square`."""
+    """Count the falling `eigenvalues` that are real, in snapshots of this `mean_square`."""
     rounding = np.finfo(precision).eps ** 2 * mean_square
     least = max(max(_WEAKEST_MODE, weakest) * eigenvalues.max(initial=0), 10 * rounding)
     count = int(np.count_nonzero(eigenvalues > least))
@@ -101,7 +104,7 @@ def above_rounding(
 
 
 def spread_rows(count: int, wanted: int) -> np.ndarray:
-    """`wanted` of `count` snapshots, one from each of as many equal stretches of the record.
+    """Choose `wanted` of `count` snapshots, one from each of as many equal stretches of the record.
 
     Their places in the stretches follow the golden ratio, since a fixed stride could meet a
     periodic flow at the same few phases.
@@ -112,31 +115,54 @@ def spread_rows(count: int, wanted: int) -> np.ndarray:
     return edges[:-1] + (np.arange(wanted) * (5**0.5 - 1) / 2 % 1 * np.diff(edges)).astype(int)
 
 
-def over_whole_record(
-    modes: SnapshotModes,
-    snapshots: DiskMatrix,
-    record: Iterable[DiskMatrix],
-    weights: np.ndarray | None,
-) -> SnapshotModes:
-    """The POD of a record, inside the span of the `modes` of some of its `snapshots`.
+def form_fields(
+    modes: Modes, snapshots: DiskMatrix, stages: Stages, name: str
+) -> DiskMatrix | None:
+    """Write the mean and the modes of `snapshots`, in the stage `name`. None if any is NaN."""
+    combinations = modes.combinations
+    fields = stages.matrix(name, 1 + combinations.shape[1], snapshots.shape)
 
-    `record` gives all snapshots in order, in parts of about the size of `snapshots`.
-    """
-    parts = []
-    for part in record:
-        sums = np.zeros((part.rows, 1 + len(modes.pod_eigenvalues)))
-        for columns, fields in modes.fields(snapshots):
-            fluctuations = part.read(columns) - fields[0]
-            weighted = fluctuations * (1 if weights is None else _weights_of(columns, weights))
-            sums[:, 0] += np.einsum("tp,tp->t", weighted, fluctuations) / 2
-            sums[:, 1:] += weighted @ fields[1:].T
-        parts.append(sums)
-    tke, coefficients = np.hsplit(np.vstack(parts), [1])
+    def form(columns: slice) -> bool:
+        is_whole = True
+        for run, block in snapshots.column_blocks(columns):
+            mean = block.mean(axis=0)
+            block -= mean
+            is_whole &= bool(np.abs(mean).max() < FILL_SIZE)
+            fields.write(mean[None], 0, run.start)
+            fields.write(combinations.T @ block, 1, run.start)
+        return is_whole
+
+    operations = 2 * combinations.size + OPERATIONS_A_VALUE * (snapshots.rows + fields.rows)
+    parts = blocks(snapshots.columns, operations, multiple=_PAGE_COLUMNS)
+    return fields if all(stages.map(name, form, parts)) else None
+
+
+def coefficients_of(
+    snapshots: DiskMatrix, fields: DiskMatrix, weights: np.ndarray | None, stages: Stages
+) -> tuple[np.ndarray, np.ndarray]:
+    """Project `snapshots` on the `fields` of a mean and its modes: (time, mode), and the TKE."""
+
+    def project(columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        coefficients = np.zeros((snapshots.rows, fields.rows - 1))
+        tke = np.zeros(snapshots.rows)
+        for run in runs(columns, 2 * snapshots.rows + fields.rows):
+            shapes = fields.read(run)
+            fluctuations = snapshots.read(run) - shapes[0]
+            weighted = fluctuations * (1 if weights is None else _weights_of(run, weights))
+            tke += np.einsum("tp,tp->t", weighted, fluctuations) / 2
+            coefficients += weighted @ shapes[1:].T
+        return coefficients, tke
+
+    parts = blocks(snapshots.columns, snapshots.rows * (2 * fields.rows + OPERATIONS_A_VALUE))
+    coefficients, tke = stages.sum("Finding the coefficients", project, parts)
+    return coefficients, tke
+
+
+def over_whole_record(modes: Modes, coefficients: np.ndarray, tke: np.ndarray) -> Modes:
+    """Find the POD of a record with these `coefficients`, in the span of a part's `modes`."""
     energies, rotation = np.linalg.eigh(coefficients.T @ coefficients / len(tke))
     rotation = (rotation * np.where(coefficients[0] @ rotation < 0, -1, 1))[:, ::-1]
-    return SnapshotModes(
-        coefficients @ rotation, energies[::-1], tke[:, 0], modes.combinations @ rotation
-    )
+    return Modes(coefficients @ rotation, energies[::-1], tke, modes.combinations @ rotation)
 
 
 def _weights_of(columns: slice, weights: np.ndarray) -> np.ndarray:

@@ -1,237 +1,331 @@
-"""Galerkin projection of a mean flow and modes in any space, a run of points at a time.
+"""Galerkin projection of a mean flow and modes in any space, as sums over blocks of points.
 
 Advection is taken in convective form. Unlike the rotational form it does not preserve energy by
 construction, so on a grid its defect shows divergence, a lack of resolution and flux through the
-boundary. On a mesh Q is integrated by parts, and only that flux is left.
+boundary. On a mesh Q is integrated by parts, and only that flux is left. Either way, only the
+N(N + 1)/2 pairs of modes are multiplied, which halves the arithmetic.
+
+Only the derivatives need whole fields. They are taken a mode at a time, and kept in files.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.projection.spaces.grid import GridSpace, Refinement, refinement_for
-from lyapdist.projection.spaces.space import Bounded, Space, Volumes
-from lyapdist.projection.stages import Progress
+from lyapdist.projection.disk_matrix import DiskMatrix, runs
+from lyapdist.projection.spaces.grid import GridSpace, Refinement, crowded_axes, refinement_for
+from lyapdist.projection.spaces.space import Bounded, Indices, Space, Volumes
+from lyapdist.projection.stages import OPERATIONS_A_VALUE, Stages, blocks
 
-RUN_BYTES = 4 * 2**20
+DERIVATIVE_OPERATIONS = 3000  # for each value of a field, with writing the results
+# A matrix product sums over this many values, for this many pairs. Its factors stay in the cache.
+_VALUES_AT_ONCE = 384
+_PAIRS_AT_ONCE = 256
+_TILE = 16  # the pairs are ordered in squares of this side, which share their factors
 
 
 @dataclass(frozen=True)
 class Fields:
-    """The mean and then the modes, one in each row.
+    """Flows, one in each row: snapshots, or the mean and then the modes.
 
-    The `boundary` values and the `pressure` are the same sums of snapshots as the velocity.
+    The `boundary` values and the `pressure` are the same sums of snapshots as the velocity. A
+    steady body `force` has one row.
     """
 
     velocity: DiskMatrix
     boundary: DiskMatrix | None = None
     pressure: DiskMatrix | None = None
+    force: DiskMatrix | None = None
 
     def inside(self, row: int) -> Array:
-        """(component, point)."""
-        return self.velocity.read_row(row).reshape(self.velocity.shape[0], -1)
+        """Read the velocity (component, point)."""
+        values = self.velocity.read_row(row).reshape(self.velocity.shape[0], -1)
+        return values.astype(float, copy=False)
 
     def on_boundary(self, row: int) -> Array:
-        """(component, face), with no faces if the source has no such values."""
+        """Read the velocity (component, face), with no faces if the source has no such values."""
         if self.boundary is None:
             return np.zeros((self.velocity.shape[0], 0))
-        return self.boundary.read_row(row).reshape(self.boundary.shape)
+        return self.boundary.read_row(row).reshape(self.boundary.shape).astype(float)
 
 
 @dataclass(frozen=True)
 class Projection:
-    """The terms of the equations. Those that add to C and L are (mode, 1 + mode).
+    """The terms of the equations.
 
-    `diffusion` is for a viscosity of 1. `upwinding` is what linear upwinding would add on finite
-    volumes. ∫ (∇·u)² and ∫ |∇u|² are given for the mean and each mode, (1 + mode,).
+    Attributes:
+        advection: the system of that term alone.
+        linear: what each other term adds to C and L, (mode, 1 + mode). The "diffusion" is for a
+            viscosity of 1. There may be a "pressure", and on finite volumes "upwinding".
+        squares: for the mean and each mode, ∫ (∇·u)², ∫ |∇u|², and on a grid the mean square of
+            the velocity through a side, (3, 1 + mode).
+        force: what the body force adds to C, (mode,).
+        space: with what it has learnt of the boundary.
     """
 
     advection: GalerkinSystem
-    diffusion: Array
-    pressure: Array | None
-    upwinding: Array | None
-    divergence_squared: Array
-    gradient_squared: Array
+    linear: dict[str, Array]
+    squares: Array
+    force: Array
+    space: Space
 
 
-def project(fields: Fields, space: Space, progress: Progress) -> Projection:
-    """What is derived from the fields is kept in files beside theirs."""
-    rows = fields.velocity.rows
-    dimensions = space.shape[0]
-    count = len(space.weights)
+def project(fields: Fields, space: Space, stages: Stages) -> Projection:
+    """Project the Navier–Stokes equations onto `fields`."""
+    velocity = fields.velocity
     refinement = None
-    if isinstance(space, GridSpace):
-        refinement = refinement_for(space, (fields.inside(row) for row in range(rows)))
-    is_pointwise = refinement is None and not isinstance(space, Volumes)
-
-    derivatives = _differentiate(fields, space, progress)
-    diffusion = np.zeros((rows, rows))
-    advection = np.zeros((rows, rows, rows))
-    divergence = np.zeros(rows)
-    steepness = np.zeros(rows)
-    for run in _runs(count, rows * dimensions * (dimensions + 2)):
-        velocity = _read(fields.velocity, run, count)
-        slopes = _read(derivatives, run, count).reshape(rows, dimensions, dimensions + 1, -1)
-        gradient = slopes[:, :, :-1]
-        weights = space.weights[run] * velocity.any(axis=(0, 1))  # leave out solid bodies
-        diffusion += velocity.reshape(rows, -1) @ slopes[:, :, -1].reshape(rows, -1).T
-        if is_pointwise:
-            _add_advection(advection, velocity * weights, velocity, gradient)
-        divergence += np.einsum("rccp->rp", gradient) ** 2 @ weights
-        steepness += np.einsum("rcdp,rcdp->rp", gradient, gradient) @ weights
-        progress("Projecting", run.stop / count)
-    derivatives.path.unlink()
-
-    upwinding = None
-    if refinement is not None:
-        advection = _on_finer_points(fields, space, refinement, progress)
-    if isinstance(space, Volumes):
-        advection, upwinding = _over_faces(fields, space, progress)
+    by_mode = blocks(velocity.rows, DERIVATIVE_OPERATIONS * velocity.columns)
     if isinstance(space, Bounded):
-        _by_parts(advection, fields, space)
-    pressure = None
-    if (pressures := fields.pressure) is not None:
-        pressure = _tested(fields, lambda row: space.pressure_force(pressures.read_row(row)))
-    system = system_from_terms(np.zeros((rows, rows)), -advection.transpose(1, 2, 0))
-    return Projection(system, diffusion[1:], pressure, upwinding, divergence, steepness)
+        space = stages.call("Preparing the mesh", partial(_prepared, space, fields))
+    elif isinstance(space, GridSpace):
+        found = stages.map("Looking for short waves", partial(_crowded, space, fields), by_mode)
+        refinement = refinement_for(space, set().union(*found))
+    files = _Derivatives(fields, space, refinement, stages)
+    squares = np.hstack(stages.map("Differentiating", files.write, by_mode))
+
+    size = velocity.rows - 1
+    parts = blocks(velocity.columns, len(files.forces) * size * (2 * size + OPERATIONS_A_VALUE))
+    linear = stages.sum("Projecting the linear terms", files.linear_sums, parts)
+    mean, pairs = stages.sum("Projecting", files.advection_sums, _by_points(files.slopes, size))
+    if isinstance(space, Bounded):
+        parts = _by_points(files.on_boundary, size) or [slice(0, 0)]
+        (carried,) = stages.sum("Projecting the boundary", files.boundary_sums, parts)
+        # ∫ u_i · (u_j · ∇) u_k has its skew part in i and k, and ½ ∮ (u_j·n) u_i·u_k. The terms
+        # with the mean flow are left alone: it is large, and would magnify the small divergence.
+        by_parts = unpack_pairs(carried / 2, 1) + unpack_pairs(pairs, -1)  # [j, i, k]
+        quadratic = (by_parts.transpose(1, 0, 2) + by_parts.transpose(1, 2, 0)) / -4
+    else:
+        quadratic = unpack_pairs(pairs / -2, 1)
+    system = GalerkinSystem(-mean[:, 0] / 2, -mean[:, 1:], quadratic)
+    terms = dict(zip(files.forces, linear, strict=True))
+    return Projection(system, terms, squares[:3], squares[3, 1:], space)
 
 
-def _on_finer_points(
-    fields: Fields, space: Space, refinement: Refinement, progress: Progress
-) -> Array:
-    """The advection [k, i, j], on points that integrate a product of three fields exactly."""
-    rows = fields.velocity.rows
-    dimensions = space.shape[0]
-    count = len(refinement.weights)
-    finer = _file_beside(fields, "finer", (dimensions, dimensions + 1, count))
-    for row in range(rows):
-        for component, values in enumerate(fields.inside(row)):
-            gradient, _ = space.differentiate(values)
-            parts = np.hstack([refinement.interpolate(one) for one in (*gradient, values)])
-            finer.write(parts[None], row, component * parts.size)
-        progress("Interpolating to finer points", (row + 1) / rows)
-    advection = np.zeros((rows, rows, rows))
-    for run in _runs(count, rows * dimensions * (dimensions + 1)):
-        parts = _read(finer, run, count).reshape(rows, dimensions, dimensions + 1, -1)
-        velocity = parts[:, :, -1]
-        _add_advection(advection, velocity * refinement.weights[run], velocity, parts[:, :, :-1])
-        progress("Projecting the advection", run.stop / count)
-    finer.path.unlink()
-    return advection
+def whole_terms(
+    snapshots: Fields, rows: Indices, modes: Fields, count: int, space: Space, stages: Stages
+) -> dict[str, Array]:
+    """Test the terms of whole `snapshots` with the first `count` modes: (snapshot, mode) each.
 
-
-def _over_faces(fields: Fields, space: Volumes, progress: Progress) -> tuple[Array, Array]:
-    """The advection [k, i, j], and what upwinding adds to C and L, (mode, 1 + mode)."""
-    rows = fields.velocity.rows
-    dimensions = fields.velocity.shape[0]
-    # Only the first two modes decide, so that a model with more is the same.
-    space.fit_boundary([fields.inside(row) for row in range(min(rows, 3))])
-    flux = space.on_faces(fields.inside(0), fields.on_boundary(0))[dimensions].copy()
-    factors = _file_beside(fields, "faces", (2 * dimensions + 1, len(flux)))
-    for row in range(rows):
-        on_faces = space.on_faces(fields.inside(row), fields.on_boundary(row))
-        factors.write(on_faces.reshape(1, -1), row)
-        progress("Interpolating to the faces", (row + 1) / rows)
-    advection = np.zeros((rows, rows, rows))
-    for run in _runs(len(flux), rows * factors.shape[0]):
-        tests, fluxes, jumps = np.split(
-            _read(factors, run, len(flux)), [dimensions, -dimensions], 1
-        )
-        _add_advection(advection, tests, fluxes, jumps[:, :, None])
-        progress("Projecting the advection", run.stop / len(flux))
-    factors.path.unlink()
-
-    def gains(row: int) -> Array:
-        return np.array([space.upwinding(flux, values) for values in fields.inside(row)])
-
-    return advection, _tested(fields, gains)
-
-
-def _tested(fields: Fields, force: Callable[[int], Array]) -> Array:
-    """Each mode times the `force` (component, point) that each row exerts: (mode, 1 + mode)."""
-    velocity = fields.velocity
-    forces = _file_beside(fields, "forces", velocity.shape)
-    for row in range(velocity.rows):
-        forces.write(force(row).reshape(1, -1), row)
-    runs = _runs(velocity.columns, 2 * velocity.rows)
-    products = np.asarray(sum(velocity.read(run)[1:] @ forces.read(run).T for run in runs))
-    forces.path.unlink()
-    return products
-
-
-def _by_parts(advection: Array, fields: Fields, space: Bounded) -> None:
-    """Give the part of Q that is symmetric in u_i and u_k its exact value, ½ ∮ (u_j·n) u_i·u_k.
-
-    The terms with the mean flow are left alone: it is far larger than the modes, and would magnify
-    the small divergence.
+    Unlike the model's terms, these lack nothing of the modes that were left out.
     """
-    rows = fields.velocity.rows
-    faces = [space.on_boundary(fields.inside(row), fields.on_boundary(row)) for row in range(rows)]
-    values, fluxes = map(np.array, zip(*faces, strict=True))
-    flat = values.reshape(rows, -1)
-    carried = [(values * flux).reshape(flat.shape) @ flat.T for flux in fluxes]
-    by_parts = (advection - advection.swapaxes(0, 1) + np.stack(carried, axis=-1)) / 2
-    advection[1:, :, 1:] = by_parts[1:, :, 1:]
 
-
-def _file_beside(fields: Fields, name: str, shape: tuple[int, ...]) -> DiskMatrix:
-    velocity = fields.velocity
-    return replace(velocity, path=velocity.path.with_name(name), shape=shape).create()
-
-
-def _runs(count: int, values: int) -> Iterator[slice]:
-    """Runs of the `count` points, each of which has as many `values`."""
-    length = max(POINTS_AT_ONCE // 2, RUN_BYTES // (8 * values))
-    return (slice(start, min(start + length, count)) for start in range(0, count, length))
-
-
-def _differentiate(fields: Fields, space: Space, progress: Progress) -> DiskMatrix:
-    """For each field and component, the gradient's directions and then the diffusion."""
-    rows = fields.velocity.rows
-    dimensions = space.shape[0]
-    shape = dimensions, dimensions + 1, len(space.weights)
-    derivatives = _file_beside(fields, "derivatives", shape)
-    for row in range(rows):
-        boundary = fields.on_boundary(row)
-        for component, values in enumerate(fields.inside(row)):
-            parts = np.vstack(space.differentiate(values))
+    def tested(part: slice) -> list[dict[str, Array]]:
+        flux = _mean_flux(space, modes)
+        found = []
+        for row in rows[part]:
+            velocity, boundary = snapshots.inside(row), snapshots.on_boundary(row)
+            forces = {name: np.empty_like(velocity) for name in ("advection", "diffusion")}
+            for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
+                forces["advection"][component] = -space.weights * np.sum(velocity * slopes, axis=0)
+                forces["diffusion"][component] = diffusion
             if isinstance(space, Volumes):
-                parts[-1] += space.diffusion_from(boundary[component])
-            derivatives.write(parts.reshape(1, -1), row, component * parts.size)
-        progress("Differentiating", (row + 1) / rows)
-    return derivatives
+                forces["advection"] = space.advection(velocity, boundary)
+            forces |= _further_forces(space, snapshots, row, flux)
+            shapes = map(modes.inside, range(1, 1 + count))
+            products = np.array([[np.vdot(u, f) for f in forces.values()] for u in shapes])
+            found.append(dict(zip(forces, products.T, strict=True)))
+        return found
+
+    parts = blocks(len(rows), 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
+    found = [one for part in stages.map("Checking the equations", tested, parts) for one in part]
+    return {name: np.array([one[name] for one in found]) for name in found[0]}
 
 
-def _read(matrix: DiskMatrix, run: slice, count: int) -> Array:
-    """A run of the `count` points of all the scalar fields in each row: (row, field, point)."""
-    starts = range(0, matrix.columns, count)
-    return np.stack([matrix.read(slice(i + run.start, i + run.stop)) for i in starts], axis=1)
+def add_pair_sums(total: Array, tests: Array, first: Array, second: Array, sign: int) -> None:
+    """Add Σ_m tests[i, m] · F[j, k, m] over the points to `total` (pair, i), for all j ≤ k.
+
+    F[j, k, m] is Σ_s first[j, s] second[k, m, s], plus `sign` times that with j and k swapped.
+    The last axis of the three factors is that of the points.
+    """
+    from lyapdist.kernels.pairs import pair_fields
+
+    pairs = _pairs(len(first))
+    step = _VALUES_AT_ONCE // tests.shape[1]
+    for start in range(0, tests.shape[-1], step):
+        left, a, b = (one[..., start : start + step].copy() for one in (tests, first, second))
+        room = np.empty((_PAIRS_AT_ONCE, *left.shape[1:]), left.dtype)
+        left = left.reshape(len(left), -1).T.copy()
+        for low in range(0, len(pairs), _PAIRS_AT_ONCE):
+            some = pairs[low : low + _PAIRS_AT_ONCE]
+            pair_fields(a, b, left.dtype.type(sign), some, room)
+            total[low : low + len(some)] += room[: len(some)].reshape(len(some), -1) @ left
 
 
-def _add_advection(total: Array, tests: Array, velocity: Array, gradient: Array) -> None:
-    """total[k, i, j] += ∫ u_i · (u_j · ∇) u_k."""
-    rows = len(total)
-    for start in range(0, velocity.shape[-1], POINTS_AT_ONCE // 2):
-        points = slice(start, start + POINTS_AT_ONCE // 2)
-        test = tests[..., points].copy()
-        carrier = velocity[..., points].reshape(rows, -1)
-        for k in range(rows):
-            strained = np.einsum("icp,cdp->idp", test, gradient[k, :, :, points])
-            total[k] += strained.reshape(rows, -1) @ carrier.T
+def no_pair_sums(size: int) -> Array:
+    """Make the zeros that `add_pair_sums` adds to, for as many modes."""
+    return np.zeros((size * (size + 1) // 2, size))
 
 
-POINTS_AT_ONCE = 512  # so that the factors of a product stay in the cache
+def unpack_pairs(total: Array, sign: int) -> Array:
+    """Spread the sums of `add_pair_sums` over all j and k: (pair, i) -> (i, j, k)."""
+    size = total.shape[1]
+    j, k = _pairs(size).T
+    tensor = np.empty((size, size, size))
+    kept = (j != k) | (sign > 0)  # a skew product of a mode with itself is only rounding
+    for plane, values in zip(tensor, total.T, strict=True):
+        plane[k, j] = sign * values
+        plane[j, k] = kept * values
+    return tensor
 
 
-def system_from_terms(linear: np.ndarray, advection: np.ndarray) -> GalerkinSystem:
-    """Split off the mean: `linear` is (1 + N)² and `advection` is (1 + N)³, test function first."""
-    both_orders = advection + advection.swapaxes(1, 2)
-    return GalerkinSystem(
-        linear[1:, 0] + advection[1:, 0, 0],
-        linear[1:, 1:] + both_orders[1:, 0, 1:],
-        both_orders[1:, 1:, 1:] / 2,
-    )
+@cache
+def _pairs(size: int) -> Indices:
+    j, k = np.triu_indices(size)
+    return np.column_stack([j, k])[np.lexsort((k // _TILE, j // _TILE))]
+
+
+def _by_points(factors: DiskMatrix, size: int) -> list[slice]:
+    """Split the points into blocks, each of which reads more than twice what it hands on."""
+    *shape, count = factors.shape
+    return blocks(count, size**2 * size * shape[0], least=size**2 / np.prod(shape))
+
+
+def _prepared(space: Space, fields: Fields) -> Space:
+    """Make a mesh's operators once, for all tasks."""
+    if isinstance(space, Volumes):
+        # Only the first two modes decide, so that a model with more is the same.
+        space.fit_boundary([fields.inside(row) for row in range(min(fields.velocity.rows, 3))])
+    space.differentiate(np.zeros_like(space.weights))
+    return space
+
+
+def _crowded(space: GridSpace, fields: Fields, rows: slice) -> set[int]:
+    found = (crowded_axes(space, fields.inside(row)) for row in range(rows.start, rows.stop))
+    return set().union(*found) if space.periods else set()
+
+
+def _slopes(space: Space, velocity: Array, boundary: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each component's gradient (direction, point) and diffusion (point,)."""
+    for values, outer in zip(velocity, boundary, strict=True):
+        slopes, diffusion = space.differentiate(values)
+        yield slopes, diffusion + (space.diffusion_from(outer) if isinstance(space, Volumes) else 0)
+
+
+def _mean_flux(space: Space, fields: Fields) -> Array:
+    if not isinstance(space, Volumes):
+        return np.zeros(0)
+    return space.on_faces(fields.inside(0), fields.on_boundary(0))[fields.velocity.shape[0]].copy()
+
+
+def _further_forces(space: Space, fields: Fields, row: int, flux: Array) -> dict[str, Array]:
+    """Return those of the pressure and of upwinding by the mean `flux`, (component, point)."""
+    forces = {}
+    if fields.pressure is not None:
+        forces["pressure"] = space.pressure_force(fields.pressure.read_row(row).astype(float))
+    if isinstance(space, Volumes):
+        forces["upwinding"] = np.array([space.upwinding(flux, one) for one in fields.inside(row)])
+    return forces
+
+
+class _Derivatives:
+    """The files of all that is derived from the `fields`, and the sums over them.
+
+    ∫ u_i · (u_j · ∇) u_k is the sum over some points of values_i · (carrier_j · slopes_k). At a
+    space's own or finer points, the carrier is the velocity. On finite volumes the points are the
+    faces, the carrier is the flux, which follows the values, and the slopes are jumps.
+    """
+
+    def __init__(
+        self, fields: Fields, space: Space, refinement: Refinement | None, stages: Stages
+    ) -> None:
+        self._fields = fields
+        self._space = space
+        self._refinement = refinement
+        self._weights = (refinement or space).weights
+        file = partial(stages.matrix, rows=fields.velocity.rows)
+        dimensions = directions = space.shape[0]
+        count = len(self._weights)
+        names = ["diffusion"] + ["pressure"] * (fields.pressure is not None)
+        self._values = fields.velocity
+        if refinement is not None:
+            self._values = file("finer", shape=(dimensions, count))
+        if isinstance(space, Volumes):
+            names.append("upwinding")
+            directions, count = 1, space.face_count
+            self._values = file("faces", shape=(dimensions + 1, count))
+        if isinstance(space, Bounded):
+            self.on_boundary = file("boundary", shape=(dimensions + 1, space.boundary_count))
+        self.forces = {name: file(name, shape=space.shape) for name in names}
+        self.slopes = file("slopes", shape=(dimensions, directions, count))
+
+    def write(self, rows: slice) -> Array:
+        """Differentiate some fields. Return `Projection.squares` and their `force`: (4, row)."""
+        flux = _mean_flux(self._space, self._fields)
+        return np.transpose([self._write(row, flux) for row in range(rows.start, rows.stop)])
+
+    def _write(self, row: int, flux: Array) -> list[float]:
+        space, fields = self._space, self._fields
+        velocity, boundary = fields.inside(row), fields.on_boundary(row)
+
+        def put(matrix: DiskMatrix, values: Array, part: int = 0) -> None:
+            matrix.write(values.reshape(1, -1), row, part * values.size)
+
+        weights = space.weights * velocity.any(axis=0)  # leave out solid bodies
+        divergence = np.zeros_like(weights)
+        steepness = 0.0
+        for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
+            put(self.forces["diffusion"], diffusion, component)
+            divergence += slopes[component]
+            steepness += sum(slope**2 @ weights for slope in slopes)
+            if finer := self._refinement:
+                put(self._values, finer.interpolate(velocity[component]), component)
+                for direction, slope in enumerate(slopes, start=component * len(slopes)):
+                    put(self.slopes, finer.interpolate(slope), direction)
+            elif not isinstance(space, Volumes):
+                put(self.slopes, slopes, component)
+        for name, force in _further_forces(space, fields, row, flux).items():
+            put(self.forces[name], force)
+        if isinstance(space, Volumes):
+            values, jumps = np.split(space.on_faces(velocity, boundary), [len(velocity) + 1])
+            put(self._values, values)
+            put(self.slopes, jumps)
+        if isinstance(space, Bounded):
+            put(self.on_boundary, np.vstack(space.on_boundary(velocity, boundary)))
+        crossing = space.crossing(velocity) if isinstance(space, GridSpace) else 0.0
+        work = np.vdot(velocity * weights, fields.force.read_row(0)) if fields.force else 0.0
+        return [divergence**2 @ weights, steepness, crossing, work]
+
+    def linear_sums(self, columns: slice) -> list[Array]:
+        """Multiply each mode with each force of each row: (mode, 1 + mode) for each force."""
+        velocity = self._fields.velocity
+        totals = [np.zeros((velocity.rows - 1, velocity.rows)) for _ in self.forces]
+        for run in runs(columns, 2 * velocity.rows):
+            tests = velocity.read(run)[1:]
+            for total, forces in zip(totals, self.forces.values(), strict=True):
+                total += tests @ forces.read(run).T
+        return totals
+
+    def advection_sums(self, points: slice) -> tuple[Array, Array]:
+        """Sum the terms with the mean flow, (mode, 1 + mode) with C twice, and the pairs."""
+        rows = self.slopes.rows
+        dimensions, directions, count = self.slopes.shape
+        mean = np.zeros((rows - 1, rows))
+        total = no_pair_sums(rows - 1)
+        for run in runs(points, rows * dimensions * (directions + 3)):
+            slopes = self.slopes.read(run, count).reshape(rows, dimensions, directions, -1)
+            values = carriers = self._values.read(run, count)
+            if isinstance(self._space, Volumes):
+                values, carriers = np.split(values, [dimensions], axis=1)
+            else:
+                values = values * self._weights[run]
+            with_mean = np.einsum("dp,rcdp->rcp", carriers[0], slopes)
+            with_mean += np.einsum("rdp,cdp->rcp", carriers, slopes[0])
+            mean += values[1:].reshape(rows - 1, -1) @ with_mean.reshape(rows, -1).T
+            if isinstance(self._space, Bounded):
+                add_pair_sums(total, carriers[1:], values[1:], slopes[1:].swapaxes(1, 2), -1)
+            else:
+                add_pair_sums(total, values[1:], carriers[1:], slopes[1:], 1)
+        return mean, total
+
+    def boundary_sums(self, faces: slice) -> tuple[Array]:
+        """Sum 2 ∮ (u_j·n) u_i·u_k for each pair i, k."""
+        file = self.on_boundary
+        total = no_pair_sums(file.rows - 1)
+        for run in runs(faces, file.rows * file.shape[0]):
+            values, flux = np.split(file.read(run, file.shape[1])[1:], [-1], axis=1)
+            add_pair_sums(total, flux, values, values[:, None], 1)
+        return (total,)

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.arrays import Array, frozen_array, in_named_order, real_array
 from lyapdist.projection.spaces.space import OperatorSpace
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.roles import component_order
 from lyapdist.readers.source import VELOCITY, SnapshotSource, choose_times, one_by_one
 
 _NOT_FOR_MATRICES = (
@@ -37,7 +38,7 @@ def matrix_source(
     for name in _NOT_FOR_MATRICES:
         if name in options.model_fields_set:
             raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")
-    if np.ndim(weights) != 1:
+    if real_array("weights", weights).ndim != 1:
         raise LyapdistError("Give one weight for each point. For a mass matrix, sum its rows.")
     weights = frozen_array("weights", weights, (None,))
     if not len(weights) or weights.min() < 0 or not weights.any():
@@ -49,7 +50,14 @@ def matrix_source(
         [_as_function(f"gradient[{i}]", one, len(weights)) for i, one in enumerate(gradient)],
         None if laplacian is None else _as_function("laplacian", laplacian, len(weights)),
     )
-    snapshots = snapshots if hasattr(snapshots, "dtype") else np.asarray(snapshots)
+    if hasattr(snapshots, "isel"):
+        axes = ("time", "component", "point") if snapshots.ndim == 3 else ("time", "point")
+        snapshots = in_named_order("snapshots", snapshots, axes)
+        if "component" in snapshots.coords:
+            labels = snapshots["component"].to_numpy().tolist()
+            snapshots = snapshots.isel(component=component_order(labels, "xyz"[: len(gradient)]))
+    elif not hasattr(snapshots, "dtype"):  # what has one may be too large to read at once
+        snapshots = real_array("snapshots", snapshots)
     if snapshots.shape[1:] not in (space.shape, (len(gradient) * len(weights),)):
         raise LyapdistError(
             f"The snapshots have the shape {snapshots.shape}. Give (time, {len(gradient)}, "
@@ -66,10 +74,25 @@ def matrix_source(
         timeline.times,
         space,
         np.result_type(np.float32, snapshots.dtype),
-        one_by_one(lambda row: {VELOCITY: np.asarray(snapshots[int(timeline.indices[row])])}),
+        one_by_one(
+            lambda row: {VELOCITY: real_array("snapshots", snapshots[int(timeline.indices[row])])}
+        ),
         {"format": "a snapshot matrix, with its own operators", "times": timeline.note},
         warnings=timeline.warnings,
     )
+
+
+def split_runs(snapshots: Any, times: Any, weights: Any) -> list[tuple[Any, Any]]:
+    """Pair the snapshots of each run with its times. A list may also be one run's snapshots."""
+    first = snapshots[0] if isinstance(snapshots, list | tuple) and snapshots else ()
+    shape = first.shape if hasattr(first, "shape") else real_array("snapshots", first).shape
+    if len(shape) < 2 or shape[1:] == real_array("weights", weights).shape:
+        return [(snapshots, times)]
+    if not (isinstance(times, list | tuple) and all(map(np.ndim, times))):
+        times = [times] * len(snapshots)
+    if len(times) != len(snapshots):
+        raise LyapdistError(f"There are {len(snapshots)} runs. Give a list with each one's times.")
+    return list(zip(snapshots, times, strict=True))
 
 
 def _as_function(name: str, operator: Any, size: int) -> Callable[[Array], Array]:

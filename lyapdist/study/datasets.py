@@ -155,8 +155,7 @@ def _find_model(name: str, source: Source, commits: Sequence[Commit]) -> FlowMod
         if stored_identity(commit.datasets[other]) == wanted:
             with suppress(DamageError):
                 return commit.read_model(other)
-    path = builds.cached_model_path(source.recipe, builds.default_cache_dir())
-    return load_model(path) if path.exists() else None
+    return builds.cached_model(source.recipe, builds.default_cache_dir())
 
 
 def build_identity(source: Source) -> BuildIdentity:

@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 
 import lyapdist
-from lyapdist.building.cache import build_model
+from lyapdist import build_model
 
 RECIPES = Path(__file__).with_name("bundled.toml")
 DATA = Path(__file__).parents[2] / "lyapdist" / "formats" / "data"

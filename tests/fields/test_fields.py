@@ -37,7 +37,9 @@ def on_a_mesh(kind, on_points, folder):
     for index, flow in enumerate(flows):
         (mesh.point_data if on_points else mesh.cell_data)["U"] = flow
         mesh.save(folder / f"{index}.vtu")
-    built = ld.build_model(snapshots=folder, spacing=1, viscosity=1, spatial_modes=True)
+    built = ld.build_model(
+        snapshots=folder, spacing=1, viscosity=1, insist=True, spatial_modes=True
+    )
     return built, np.transpose(flows, (0, 2, 1))[:, : len(built.mesh.axes)]
 
 
@@ -150,7 +152,9 @@ def test_fields_on_a_mesh(kind, on_points, tmp_path):
     for values in drawn(ld.plot_vorticity(model, pod, model.coefficients[-1], figure=Figure())):
         np.testing.assert_allclose(values, 2 * np.cos(5), atol=1e-5)
     ld.export_fields(model, model.coefficients, tmp_path / "out" / "run.pvd")
-    assert_same_model(ld.build_model(snapshots=tmp_path / "out", viscosity=1), model, 1e-5)
+    assert_same_model(
+        ld.build_model(snapshots=tmp_path / "out", viscosity=1, insist=True), model, 1e-5
+    )
     ld.export_fields(model, model.coefficients, tmp_path / "run.nc")
     with xr.open_dataset(tmp_path / "run.nc") as file:
         xr.testing.assert_allclose(file.velocity, ld.reconstruct(model, model.coefficients))

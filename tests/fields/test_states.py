@@ -21,7 +21,7 @@ GRIDS = {
 
 def quietly(build, *arguments, **options):
     with warnings.catch_warnings(action="ignore"):
-        return build(*arguments, viscosity=1, modes=4, spatial_modes=True, **options)
+        return build(*arguments, viscosity=1, modes=4, spatial_modes=True, insist=True, **options)
 
 
 def on_a_grid(kind="stretched", solid=False):

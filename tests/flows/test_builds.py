@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 import lyapdist as ld
-from lyapdist import lock
-from lyapdist.building.cache import build_cached, build_model, cached_model_path, default_cache_dir
+from lyapdist import build_model, lock
+from lyapdist.building.cache import build_cached, cached_model_path, default_cache_dir
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.cli import main
 
@@ -69,9 +69,15 @@ def test_builds_are_cached_and_other_modes_reuse_the_simulation(tmp_path):
         build_cached(parse_recipe(TINY | changes), tmp_path, lambda stage, _: seen.add(stage))
         return seen
 
-    assert stages() == {"Spinning up", "Recording", "POD", "Projecting"}
+    projecting = {
+        "Correlating the snapshots",
+        "Finding the modes",
+        "Forming the modes",
+        "Projecting",
+    }
+    assert stages() == {"Spinning up", "Recording", *projecting}
     assert stages() == stages(reynolds=1000.0) == set()
-    assert stages(modes=3) == stages(basis="dmd") == {"POD", "Projecting"}
+    assert stages(modes=3) == stages(basis="dmd") == projecting
     assert "Recording" in stages(reynolds=1000.0001)
 
 

@@ -9,8 +9,7 @@ from click.testing import CliRunner
 from flows.snapshots.samples import OPTIONS, assert_same_model, waves
 from formats import samples as writers
 
-from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
-from lyapdist.building.cache import model_from_matrix
+from lyapdist import LyapdistError, build_model, load_model, model_from_matrix, model_from_snapshots
 from lyapdist.cli import main
 from lyapdist.readers import meshes
 from lyapdist.readers.grids.dataset import dataset_source
@@ -74,7 +73,9 @@ def test_an_order_that_nothing_tells_must_be_given(tmp_path):
     path = writers.mat5(tmp_path, flow={"u": u, "v": v, "x": X, "y": Y}, T=3.0)
     with pytest.raises(LyapdistError, match=r"model\.mat: .*dimensions = "):
         build_model(snapshots=path, spacing=0.25, **OPTIONS)
-    model = build_model(snapshots=path, spacing=0.25, dimensions=["y", "time", "x"], **OPTIONS)
+    model = build_model(
+        snapshots=path, spacing=0.25, insist=True, dimensions=["y", "time", "x"], **OPTIONS
+    )
     named = DATA.assign(u=(("y", "time", "x"), u), v=(("y", "time", "x"), v))
     assert_same_model(model, model_from_snapshots(named, **OPTIONS))
 

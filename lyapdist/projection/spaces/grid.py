@@ -1,20 +1,22 @@
 """Derivatives and quadrature on a rectilinear grid: spectral along the axes that allow it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 from scipy import fft, sparse, special
 
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.spaces.space import Indices
 
 STENCIL = 5
 _MAX_CHEBYSHEV = 1025
+# Of a field's norm. With less in the upper third of its waves, aliasing is of no account.
+_NEGLIGIBLE = 1e-4
 
 
 class Rule(NamedTuple):
@@ -56,12 +58,19 @@ class GridSpace:
             laplacian += second.reshape(lines.shape).swapaxes(0, axis)
         return gradient.reshape(len(gradient), -1), self.weights * laplacian.ravel()
 
+    def crossing(self, velocity: Array) -> float:
+        """Return the largest mean square of a `velocity` (component, point) through one side."""
+        field = velocity.reshape(self.shape)
+        open_axes = [axis for axis, name in enumerate(self.points) if name not in self.periods]
+        sides = (field[axis].take(end, axis) for axis in open_axes for end in (0, -1))
+        return max((float(np.mean(side**2)) for side in sides), default=0.0)
+
     def pressure_force(self, pressure: Array) -> Array:
         return -self.weights * self.differentiate(pressure)[0]
 
-    def around(self, solid: NDArray[np.bool_]) -> "GridSpace":
+    def around(self, solid: Indices) -> "GridSpace":
         """The kink at a body's surface would make spectral derivatives ring everywhere."""
-        return replace(self, is_smooth=False) if solid.any() else self
+        return replace(self, is_smooth=False) if len(solid) else self
 
     def where(self, point: int) -> str:
         place = zip(self.points.items(), np.unravel_index(point, self.shape[1:]), strict=True)
@@ -69,6 +78,9 @@ class GridSpace:
 
     def geometry(self) -> dict[str, Array]:
         return self.points
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return GridSpace, (self.points, self.periods, self.is_smooth)
 
     @cached_property
     def rules(self) -> list[Rule]:
@@ -140,10 +152,6 @@ def _chebyshev(points: Array) -> Rule | None:
     return Rule(half * integrals @ to_series, derivatives, to_chebyshev=to_series)
 
 
-# Of a field's norm. With less in the upper third of its waves, aliasing is of no account.
-_NEGLIGIBLE = 1e-4
-
-
 @dataclass(frozen=True)
 class Refinement:
     """For some axes, the matrix (finer point, point) that interpolates along them."""
@@ -160,13 +168,15 @@ class Refinement:
         return field.ravel()
 
 
-def refinement_for(space: GridSpace, velocities: Iterable[Array]) -> Refinement | None:
-    """None if the grid's own points will do for these `velocities` (component, point)."""
+def crowded_axes(space: GridSpace, velocity: Array) -> set[int]:
+    """Find the periodic axes along which products of a `velocity` (component, point) alias."""
+    field = velocity.reshape(space.shape)
     periodic = [axis for axis, rule in enumerate(space.rules) if rule.is_fourier]
-    crowded: set[int] = set()
-    for velocity in velocities:
-        field = velocity.reshape(space.shape)
-        crowded |= {axis for axis in set(periodic) - crowded if _has_short_waves(field, 1 + axis)}
+    return {axis for axis in periodic if _has_short_waves(field, 1 + axis)}
+
+
+def refinement_for(space: GridSpace, crowded: set[int]) -> Refinement | None:
+    """Refine the `crowded` and the Chebyshev axes. None if the grid's own points will do."""
     matrices = {}
     weights = [rule.weights for rule in space.rules]
     for axis, rule in enumerate(space.rules):

@@ -48,7 +48,7 @@ class MeshSpace:
         corners = self.cells.corners()
         return corners.T @ (sizes / np.diff(corners.indptr))
 
-    def around(self, solid: NDArray[np.bool_]) -> Self:
+    def around(self, solid: Indices) -> Self:
         return self
 
     def where(self, point: int) -> str:
@@ -144,6 +144,10 @@ class PointSpace(MeshSpace):
         force = np.zeros(self.shape)
         force[:, points] = -pressure[points] * areas
         return force
+
+    @property
+    def boundary_count(self) -> int:
+        return len(self._boundary[0])
 
     def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         points, areas = self._boundary

@@ -1,5 +1,6 @@
 """What a projection needs from any discretisation."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -11,6 +12,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 
 Indices = NDArray[np.intp]
+_users_code = threading.Lock()  # it need not be safe for threads
 
 
 class Space(Protocol):
@@ -30,8 +32,8 @@ class Space(Protocol):
     def pressure_force(self, pressure: Array) -> Array:
         """f (direction, point) such that the sum of `u * f` is −∫ u·∇`pressure`."""
 
-    def around(self, solid: NDArray[np.bool_]) -> "Space":
-        """The space for a flow in which the points `solid` (point,) are a body at rest."""
+    def around(self, solid: Indices) -> "Space":
+        """The space for a flow in which the points `solid` are a body at rest."""
 
     def where(self, point: int) -> str:
         """The point's position, for a message."""
@@ -44,6 +46,10 @@ class Space(Protocol):
 class Bounded(Protocol):
     """A space whose derivatives are too rough to preserve energy by themselves."""
 
+    @property
+    def boundary_count(self) -> int:
+        """How many faces or points the boundary has."""
+
     def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         """A velocity (component, point) on the boundary's faces, and its flux through each."""
 
@@ -55,6 +61,10 @@ class Volumes(Protocol):
     A `boundary` is the velocity (component, face) on the faces for which the source gives one.
     """
 
+    @property
+    def face_count(self) -> int:
+        """How many faces the cells have, with those of the boundary."""
+
     def diffusion_from(self, boundary: Array) -> Array:
         """What one component's `boundary` values (face,) add to its diffusion (point,)."""
 
@@ -64,6 +74,9 @@ class Volumes(Protocol):
     def on_faces(self, velocity: Array, boundary: Array) -> Array:
         """Rows with each face's test value (component), flux, and jump (component), such that
         ∫ u_i · (u_j · ∇) u_k is the sum of test_i · flux_j jump_k."""
+
+    def advection(self, velocity: Array, boundary: Array) -> Array:
+        """Return f (component, point) such that the sum of `v * f` is −∫ v · (u · ∇) u."""
 
     def upwinding(self, flux: Array, values: Array) -> Array:
         """What each cell gains of the `values`, if `flux` carries them by linear upwinding rather
@@ -83,16 +96,17 @@ class OperatorSpace:
         return len(self.gradient), len(self.weights)
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
-        slopes = np.array([derivative(values) for derivative in self.gradient])
-        if self.laplacian is not None:
-            return slopes, self.weights * self.laplacian(values)
-        twice = (one(slope) for one, slope in zip(self.gradient, slopes, strict=True))
-        return slopes, self.weights * sum(twice)
+        with _users_code:
+            slopes = np.array([derivative(values) for derivative in self.gradient])
+            if self.laplacian is not None:
+                return slopes, self.weights * self.laplacian(values)
+            twice = (one(slope) for one, slope in zip(self.gradient, slopes, strict=True))
+            return slopes, self.weights * sum(twice)
 
     def pressure_force(self, pressure: Array) -> Array:
         return -self.weights * self.differentiate(pressure)[0]
 
-    def around(self, solid: NDArray[np.bool_]) -> "OperatorSpace":
+    def around(self, solid: Indices) -> "OperatorSpace":
         return self
 
     def where(self, point: int) -> str:

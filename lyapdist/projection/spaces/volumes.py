@@ -4,7 +4,7 @@ Where cells are too coarse for the flow, its snapshots obey their solver's sums 
 better than they obey any other discretisation.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,14 @@ class CellSpace(MeshSpace):
     def __init__(self, cells: Cells, given: Array) -> None:
         super().__init__(cells)
         self._given_centres = given
+
+    @property
+    def face_count(self) -> int:
+        return len(self._faces.owners)
+
+    @property
+    def boundary_count(self) -> int:
+        return self.face_count - self._faces.outer.start
 
     def fit_boundary(self, velocities: list[Array]) -> None:
         faces = self._faces
@@ -116,6 +124,19 @@ class CellSpace(MeshSpace):
             factors[count] += (own + steps) * faces.areas[index]
         self._conserve_mass(factors[count])
         return factors
+
+    def advection(self, velocity: Array, boundary: Array) -> Array:
+        faces = self._faces
+        count = len(velocity)
+        _, flux, jumps = np.split(self.on_faces(velocity, boundary), [count, count + 1])
+        gather = partial(sums, count=self.shape[1])
+        return -np.array(
+            [
+                gather(faces.owners, faces.shares * carried)
+                + gather(faces.neighbours, (1 - faces.shares) * carried)
+                for carried in flux * jumps
+            ]
+        )
 
     def upwinding(self, flux: Array, values: Array) -> Array:
         faces = self._faces

@@ -75,6 +75,10 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     box = roles.by_axis("box", options.box or (), axes)
     time, clock = _clock(dataset, options)
     chosen = roles.velocity_names(axes, list(map(str, dataset.data_vars)), options)
+    if time in dataset.dims:  # a steady field, such as a body force, is the same at all times
+        steady = [name for name in chosen if time not in dataset[name].dims]
+        count = {time: dataset.sizes[time]}
+        dataset = dataset.assign({name: dataset[name].expand_dims(count) for name in steady})
     units = Units({name: dataset[name].attrs for name in chosen})
     dimensions = [time]
     indices = []

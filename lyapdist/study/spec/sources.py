@@ -151,7 +151,9 @@ def _source(written: Any, table: Section) -> Source:
                 'snapshots = "FILE" for velocity fields. A name with a dot needs "quotes".'
             )
         if "snapshots" in entry and "flow" not in entry:
-            entry["snapshots"] = _existing("snapshots", entry["snapshots"], table)
+            runs = entry["snapshots"]
+            runs = runs if isinstance(runs, list) else [runs]
+            entry["snapshots"] = [_existing("snapshots", run, table) for run in runs]
         return Source(written, recipe=parse_recipe(entry))
     location = checked("path", entry.pop("path"), Text).strip()
     ReadOptions.parse(entry)

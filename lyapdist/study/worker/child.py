@@ -63,10 +63,12 @@ def serve(connection: Connection) -> None:
 
 
 def _build(recipe: Any, cache: Path) -> Path | LyapdistError:
-    from lyapdist.building.cache import build_cached
+    from lyapdist.building.cache import build_cached, cached_model
 
     try:
-        return build_cached(recipe, cache)
+        path = build_cached(recipe, cache)
+        cached_model(recipe, cache)  # which refuses its faults
+        return path
     except Exception as error:
         traceback.print_exc()
         return LyapdistError(str(error))

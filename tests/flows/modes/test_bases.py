@@ -1,25 +1,38 @@
+from pathlib import Path
+from tempfile import mkdtemp
+
 import numpy as np
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.projection import disk_matrix
+from lyapdist.projection import disk_matrix, stages
 from lyapdist.projection.dmd import dmd
-from lyapdist.projection.pod import pod
+from lyapdist.projection.pod import form_fields, pod
+from lyapdist.projection.stages import Stages
+
+
+def beside(matrix):
+    return Stages(Path(mkdtemp(dir=matrix.path.parent)))
+
+
+def pod_of(matrix, modes, weights=None):
+    return pod(matrix, modes, beside(matrix), weights)
 
 
 def modes_of(basis, matrix):
-    return np.hstack([block for _, block in basis.fields(matrix)])[1:]
+    return form_fields(basis, matrix, beside(matrix), "modes").read(slice(0, matrix.columns))[1:]
 
 
 def test_pod_in_blocks_matches_the_weighted_svd(on_disk, monkeypatch):
     monkeypatch.setattr(disk_matrix, "BLOCK_BYTES", 8 * 40 * 7)
+    monkeypatch.setattr(stages, "TASK_OPERATIONS", 1)
     rng = np.random.default_rng(0)
-    data, weights = 5 + rng.normal(size=(40, 60)), rng.uniform(0.5, 2, 30)
+    data, weights = 5 + rng.normal(size=(40, 4000)), rng.uniform(0.5, 2, 2000)
     matrix, root = on_disk(data), np.sqrt(np.tile(weights, 2))
-    basis = pod(matrix, 6, weights)
+    basis = pod_of(matrix, 6, weights)
 
     fluctuations = (data - data.mean(axis=0)) * root
-    _, singular, right = np.linalg.svd(fluctuations)
+    _, singular, right = np.linalg.svd(fluctuations, full_matrices=False)
     modes = modes_of(basis, matrix) * root
     np.testing.assert_allclose(basis.pod_eigenvalues, singular[:6] ** 2 / 40)
     np.testing.assert_allclose(np.abs(modes @ right[:6].T), np.eye(6), atol=1e-10)
@@ -31,9 +44,9 @@ def test_pod_in_blocks_matches_the_weighted_svd(on_disk, monkeypatch):
 def test_rounding_error_gives_no_modes(on_disk, dtype):
     rng = np.random.default_rng(0)
     data = 100 + rng.normal(size=(50, 3)) @ rng.normal(size=(3, 200))
-    assert len(pod(on_disk(data.astype(dtype)), 10).pod_eigenvalues) == 3
+    assert len(pod_of(on_disk(data.astype(dtype)), 10).pod_eigenvalues) == 3
     with pytest.raises(LyapdistError, match="steady"):
-        pod(on_disk(np.tile(data[0], (50, 1)).astype(dtype)), 10)
+        pod_of(on_disk(np.tile(data[0], (50, 1)).astype(dtype)), 10)
 
 
 def test_dmd_finds_the_strongest_wave_where_pod_mixes_two(on_disk):
@@ -44,7 +57,7 @@ def test_dmd_finds_the_strongest_wave_where_pod_mixes_two(on_disk):
         for size, period, (a, b) in zip((1, 3, 0.3), (8, 20, 30), shapes, strict=True)
     ]
     matrix = on_disk(sum(waves))
-    proper = pod(matrix, 6)
+    proper = pod_of(matrix, 6)
 
     def outside(basis, count, vectors):
         modes = modes_of(basis, matrix)[:count]

@@ -39,7 +39,7 @@ def noise(count, seed=0):
 @pytest.fixture
 def build(tmp_path):
     def model_of(snapshots, **options):
-        options = {"viscosity": 0.01, "periodic": PERIODS, "modes": 30} | options
+        options = {"viscosity": 0.01, "periodic": PERIODS, "modes": 30, "insist": True} | options
         return ld.model_from_snapshots(snapshots, cache_dir=tmp_path, **options)
 
     return model_of
@@ -120,7 +120,7 @@ def test_an_axis_that_is_not_periodic_and_even_is_refused(build, tmp_path):
 def test_data_that_changes_along_an_axis_is_named(build):
     def complaints(values):
         model = build(channel(values), homogeneous=["x", "z"], modes=4)
-        return [text for text in model.metadata["warnings"] if "homogeneous" in text]
+        return [text for text in model.faults if "homogeneous" in text]
 
     wave = np.sin(2 * np.pi * np.arange(6) / 6)[:, None, None]
     assert not complaints(noise(100)) and not complaints(noise(5))

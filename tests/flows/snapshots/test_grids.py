@@ -6,15 +6,13 @@ import pytest
 import xarray as xr
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
-from lyapdist import LyapdistError, LyapdistWarning
-from lyapdist.building.cache import build_model, model_from_snapshots
-from lyapdist.building.from_simulation import build_flow_model
+from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
+from lyapdist.building.cache import build_cached
 from lyapdist.flows.recipe import FlowRecipe, schedule_for
 from lyapdist.flows.simulation import Simulation
-from lyapdist.projection import sums as projection
+from lyapdist.projection import disk_matrix, stages
 
-# Made-up fields obey no equation, so their misfit is large.
-pytestmark = pytest.mark.filterwarnings("ignore:The model's right-hand side")
+pytestmark = pytest.mark.filterwarnings("error::lyapdist.LyapdistWarning")
 OPTIONS = {"modes": 4, "viscosity": 0.1}
 
 
@@ -38,8 +36,8 @@ def cavity(tmp_path_factory):
     recipe = FlowRecipe(
         flow="cavity", reynolds=500, modes=4, resolution=20, spin_up=3, n_snapshots=40
     )
-    truth = build_flow_model(recipe, folder)
-    run = Simulation(schedule_for(recipe), folder)
+    truth = load_model(build_cached(recipe, folder))
+    run = Simulation(schedule_for(recipe), next(folder.glob("work/cavity*")))
     flows = np.hstack([block for _, block in run.snapshots.column_blocks()])
 
     def on(line):
@@ -76,7 +74,8 @@ def test_chebyshev_points_give_the_cavitys_own_tensors(line, error, cavity):
 
 
 def test_three_dimensions_match_a_spectral_projection(monkeypatch):
-    monkeypatch.setattr(projection, "RUN_BYTES", 2**17)
+    monkeypatch.setattr(disk_matrix, "BLOCK_BYTES", 2**15)
+    monkeypatch.setattr(stages, "TASK_OPERATIONS", 5000)
     size, rng = 8, np.random.default_rng(0)
     k = np.stack(np.meshgrid(*3 * [np.fft.fftfreq(size, 1 / size)], indexing="ij"))
 
@@ -224,22 +223,20 @@ def test_a_repeated_end_of_a_periodic_axis_is_dropped(cells):
     assert distances(with_end, without).max() < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:The (divergence|energy defect)")
 def test_a_fixed_mask_is_a_body_at_rest(cells):
     fluid = (cells.x - 0.5) ** 2 + (cells.y - 1) ** 2 > 0.04
-    with pytest.warns(LyapdistWarning, match="solid body"):
-        masked = model_from_snapshots(cells.where(fluid), **OPTIONS)
+    masked = model_from_snapshots(cells.where(fluid), **OPTIONS)
+    assert "NaN at all times" in masked.metadata["assumptions"]["solid body"]
     assert distances(masked, model_from_snapshots(cells.where(fluid, 0), **OPTIONS)).max() < 1e-12
     assert masked.metadata["masked_share"] == pytest.approx(np.pi * 0.04 / 2, rel=0.1)
 
 
 def test_divergence_and_flux_through_the_boundary_are_reported(cells, clean):
     assert clean.metadata["divergence"] < 1e-3 and clean.metadata["energy_defect"] < 1e-2
-    with pytest.warns(LyapdistWarning) as caught:
+    with pytest.raises(LyapdistError, match=r"divergence.*order of the axes"):
         model_from_snapshots(cells, velocity=["v", "u"], **OPTIONS)
-    assert "divergence" in str(caught[0].message)
-    with pytest.warns(LyapdistWarning, match="energy defect"):
-        cropped = model_from_snapshots(cells.isel(x=slice(15)), **OPTIONS)
+    cropped = model_from_snapshots(cells.isel(x=slice(15)), **OPTIONS)
+    assert cropped.metadata["outflow"] and not clean.metadata["outflow"]
     assert cropped.metadata["energy_defect"] == cropped.system.energy_defect > 0.05
 
 

@@ -31,7 +31,7 @@ def test_bundled_model_matches_its_recipe_and_its_data(name):
     # In turbulence the modes that are left out drive the others, and its model says so.
     misfit = {"kolmogorov": 0.35, "couette": 0.5}.get(recipe.flow, 0.05)
     assert rhs_misfit(model.system, model.coefficients, model.times) < misfit
-    assert len(model.metadata["warnings"]) == (misfit > 0.25)
+    assert not model.metadata["warnings"]
     assert model.system.energy_defect < 1e-7  # single precision
 
 

@@ -7,7 +7,7 @@ from lyapdist.flows.cavity import Cavity
 from lyapdist.flows.couette import Couette
 from lyapdist.flows.kolmogorov import Kolmogorov
 from lyapdist.flows.mixing_layer import Channel, MixingLayer
-from lyapdist.flows.solver import project_rotational
+from lyapdist.flows.solver import rotational_sums, rotational_system
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,9 @@ def test_projection_gives_the_solvers_time_derivative(make, tolerance):
     rate = np.array([1, -8, 0, 8, -1]) @ flows[-5:] / (12 * step)
     # The present flow lies in the span, so nothing is truncated in the modes' equations.
     modes = np.linalg.qr((np.array([*flows[:3], now]) - mean).T)[0].T
-    system = project_rotational(solver.patches(np.vstack([mean, modes])), 5, solver.viscosity)
+    rows = np.vstack([mean, modes])
+    patches = [*solver.patches(rows, slice(0, None, 2)), *solver.patches(rows, slice(1, None, 2))]
+    system = rotational_system(*rotational_sums(patches, 5, solver.viscosity))
 
     error = system.rhs(modes @ (now - mean)) - modes @ rate
     assert np.linalg.norm(error) < tolerance * np.linalg.norm(modes @ rate)

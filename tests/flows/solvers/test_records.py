@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from lyapdist import LyapdistError
-from lyapdist.building.from_simulation import build_flow_model
+from lyapdist import LyapdistError, load_model
+from lyapdist.building.cache import build_cached
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.flows import checkpoint
 from lyapdist.flows.recipe import FlowRecipe, schedule_for
@@ -17,6 +17,14 @@ RECIPES = [
     SMALL | {"flow": "kolmogorov", "reynolds": 40, "resolution": 12},
 ]
 each_flow = pytest.mark.parametrize("table", RECIPES, ids=lambda table: table["flow"])
+
+
+def built(recipe, cache, progress=None):
+    """The model is not kept, so that the next build has only the simulation to go by."""
+    path = build_cached(recipe, cache, progress)
+    model = load_model(path)
+    path.unlink()
+    return model
 
 
 def fields(folder, **table):
@@ -36,8 +44,8 @@ def test_a_seed_fixes_the_run_and_another_changes_it(table, tmp_path):
 
 @each_flow
 def test_later_samples_are_projected_on_the_modes_of_the_first(table, tmp_path):
-    model = build_flow_model(FlowRecipe(**table, n_samples=70), tmp_path / "long")
-    short = build_flow_model(FlowRecipe(**table), tmp_path / "short")
+    model = built(FlowRecipe(**table, n_samples=70), tmp_path / "long")
+    short = built(FlowRecipe(**table), tmp_path / "short")
     assert (model.system.quadratic == short.system.quadratic).all()
     assert (model.pod_eigenvalues == short.pod_eigenvalues).all()
 
@@ -50,7 +58,7 @@ def test_later_samples_are_projected_on_the_modes_of_the_first(table, tmp_path):
     np.testing.assert_allclose(model.times, 0.25 * np.arange(70))
     share = np.sum(expected[20:] ** 2) / np.sum(every[20:] ** 2)
     assert model.metadata["held_out_energy"] == pytest.approx(share, rel=1e-3)
-    assert (tmp_path / "long" / "snapshots.f32").stat().st_size == every[:20].size * 4
+    assert next(tmp_path.glob("long/work/*/snapshots.f32")).stat().st_size == every[:20].size * 4
 
 
 def test_an_interrupted_record_goes_on_bit_for_bit(tmp_path, monkeypatch):
@@ -64,16 +72,16 @@ def test_an_interrupted_record_goes_on_bit_for_bit(tmp_path, monkeypatch):
 
     for _ in range(3):
         with pytest.raises(KeyboardInterrupt):
-            build_flow_model(recipe, tmp_path / "parts", interrupt)
+            built(recipe, tmp_path / "parts", interrupt)
     assert shares == [0.4, 0.8, 1.0]
-    whole = build_flow_model(recipe, tmp_path / "whole").fingerprint
-    assert build_flow_model(recipe, tmp_path / "parts").fingerprint == whole
-    next((tmp_path / "parts").glob("record-*.f64")).write_bytes(b"cut short")
-    assert build_flow_model(recipe, tmp_path / "parts").fingerprint == whole
+    whole = built(recipe, tmp_path / "whole").fingerprint
+    assert built(recipe, tmp_path / "parts").fingerprint == whole
+    next((tmp_path / "parts").glob("work/*/record-*.f64")).write_bytes(b"cut short")
+    assert built(recipe, tmp_path / "parts").fingerprint == whole
 
 
 def test_spatial_modes_of_the_box_are_orthonormal(tmp_path):
-    model = build_flow_model(FlowRecipe(**RECIPES[2], spatial_modes=True), tmp_path)
+    model = built(FlowRecipe(**RECIPES[2], spatial_modes=True), tmp_path)
     assert model.spatial_modes.shape == (4, 3, 32, 32, 32)
     assert list(model.metadata["grid"]) == ["x", "y", "z"]
     modes = model.spatial_modes.reshape(4, -1)

@@ -70,8 +70,8 @@ def test_an_unstable_step_is_named(tmp_path):
 @pytest.mark.parametrize(("resolution", "coarse"), [(12, True), (32, False)])
 def test_transients_and_coarse_grids_are_reported(resolution, coarse, tmp_path):
     facts, warnings = finished(schedule(resolution=resolution), tmp_path).report()
-    assert not facts["settled"] and "not settled" in warnings[0]
-    assert any("under-resolved" in warning for warning in warnings) == coarse
+    assert not facts["settled"] and "not settled" in warnings["not settled"]
+    assert ("under-resolved" in warnings) == coarse
 
 
 def test_the_spin_up_goes_on_while_the_flow_drifts(tmp_path):

@@ -1,0 +1,168 @@
+"""Opening a build's snapshots: several runs as one record, and again on each worker."""
+
+import threading
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lyapdist.building.recipes import SnapshotRecipe
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.mesh import Mesh
+from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.spaces.space import Indices
+from lyapdist.readers.source import VELOCITY, SnapshotSource, open_source
+from lyapdist.times import join_runs
+
+_reading = threading.RLock()  # VTK and HDF5 are not safe for threads
+
+
+class Reader:
+    """Snapshots that any task can read. Only those of a `recipe` can be sent to a worker.
+
+    `force` opens the variables of a body force as if they were a velocity.
+    """
+
+    def __init__(
+        self,
+        recipe: SnapshotRecipe | None = None,
+        times: Array | None = None,
+        runs: Sequence[SnapshotSource] = (),
+        force: Callable[[tuple[str, ...]], SnapshotSource] | None = None,
+    ) -> None:
+        self._recipe = recipe
+        self._times = times
+        self._runs = runs
+        self._force = force
+        self._files = ExitStack()
+        self.close = weakref.finalize(self, self._files.close)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._recipe is None:
+            raise TypeError("these snapshots are in this process")
+        paths = tuple(path.expanduser().absolute() for path in self._recipe.paths)
+        return Reader, (self._recipe.model_copy(update={"snapshots": paths}), self.source.times)
+
+    @cached_property
+    def source(self) -> SnapshotSource:
+        with _reading:
+            source = joined(self._runs or self._open())
+        if self._times is not None and not np.array_equal(self._times, source.times):
+            raise LyapdistError(
+                "The snapshots changed during the build. Wait until their solver has finished, or "
+                "give stop."
+            )
+        return source
+
+    def force_source(self, names: tuple[str, ...]) -> SnapshotSource:
+        if self._force is not None:
+            return self._force(names)
+        return self._open(velocity=names, pressure="none")[0]
+
+    def copy(
+        self,
+        snapshots: Indices,
+        matrices: Mapping[str, DiskMatrix],
+        advance: Callable[[float], None] = lambda share: None,
+    ) -> None:
+        """Write the `snapshots` into the rows of each part's matrix."""
+        with _reading:
+            self.source.copy(snapshots, matrices, advance)
+
+    def name_of(self, snapshot: int) -> str:
+        source = self.source
+        return source.name_of(int(snapshot)) or f"the snapshot at t = {source.times[snapshot]:g}"
+
+    def _open(self, **changes: Any) -> list[SnapshotSource]:
+        assert self._recipe is not None
+        options = self._recipe.model_copy(update=changes)
+        return [self._files.enter_context(open_source(path, options)) for path in options.paths]
+
+
+def joined(runs: Sequence[SnapshotSource]) -> SnapshotSource:
+    """Lay the runs of one flow end to end, with a pause that nothing is differenced across."""
+    first, *others = runs
+    if not others:
+        return first
+    for number, run in enumerate(others, start=2):
+        if not _same_places(run, first):
+            raise LyapdistError(
+                f"Run {number} is on another grid or mesh than the first. Give runs on the same "
+                "points, in the same order."
+            )
+        if run.viscosity != first.viscosity:
+            raise LyapdistError(
+                f"Run {number} has the viscosity {run.viscosity}, and the first {first.viscosity}. "
+                "Build a model for each flow."
+            )
+    starts = np.cumsum([0, *(len(run.times) for run in runs)])
+
+    def copy(
+        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
+    ) -> None:
+        for run, start, stop in zip(runs, starts, starts[1:], strict=False):
+            if len(rows := np.flatnonzero((start <= snapshots) & (snapshots < stop))):
+                taken = {part: matrix.take(rows) for part, matrix in matrices.items()}
+                run.copy(snapshots[rows] - start, taken, lambda share: None)
+                advance((rows[-1] + 1) / len(snapshots))
+
+    def name_of(snapshot: int) -> str:
+        index = int(np.searchsorted(starts, snapshot, side="right")) - 1
+        run, own = runs[index], snapshot - starts[index]
+        return run.name_of(own) or f"run {index + 1} at t = {run.times[own]:g}"
+
+    shared = first.further_parts.items()
+    parts = dict(one for one in shared if all(one in run.further_parts.items() for run in runs))
+    return replace(
+        first,
+        times=join_runs([run.times for run in runs]),
+        dtype=np.result_type(*(run.dtype for run in runs)),
+        copy=copy,
+        name_of=name_of,
+        assumptions=first.assumptions | {"runs": f"{len(runs)}, laid end to end with pauses"},
+        warnings=tuple(dict.fromkeys(text for run in runs for text in run.warnings)),
+        faults=tuple(dict.fromkeys(text for run in runs for text in run.faults)),
+        further_parts=parts,
+        is_measured=any(run.is_measured for run in runs),
+    )
+
+
+def _same_places(run: SnapshotSource, first: SnapshotSource) -> bool:
+    def places(source: SnapshotSource) -> list[Array]:
+        geometry = source.space.geometry() or {}
+        return list((geometry.to_arrays() if isinstance(geometry, Mesh) else geometry).values())
+
+    ours, theirs = places(run), places(first)
+    return [one.shape for one in ours] == [one.shape for one in theirs] and all(
+        np.allclose(one, other, rtol=0, atol=1e-6 * np.ptp(other) if (other % 1).any() else 1e-9)
+        for one, other in zip(ours, theirs, strict=True)
+    )
+
+
+def write_force(reader: Reader, force: tuple[Any, ...], matrix: DiskMatrix) -> DiskMatrix:
+    """Write a steady body force, of numbers or of variables, and return it as the first row.
+
+    The `matrix` has two, for the force at the first time and at the last.
+    """
+    if isinstance(force[0], str):
+        source = reader.force_source(force)
+        if source.space.shape != matrix.shape:
+            raise LyapdistError("The force is not on the velocity's points. Interpolate it.")
+        for row, snapshot in enumerate([0, len(source.times) - 1]):
+            source.copy(np.array([snapshot]), {VELOCITY: matrix.take([row])}, lambda share: None)
+        first, last = np.nan_to_num(matrix.read(slice(0, matrix.columns)))  # NaN inside a body
+        if not np.allclose(first, last, rtol=0, atol=1e-6 * np.abs(first).max()):
+            raise LyapdistError(
+                "The force changes in time, and a model has no input. Give its mean."
+            )
+    elif len(force) == matrix.shape[0]:
+        first = np.repeat(force, matrix.columns // len(force))
+    else:
+        raise LyapdistError(f"Give force a number for each of the {matrix.shape[0]} components.")
+    matrix.write(first[None])
+    return matrix.take([0])
