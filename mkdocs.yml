@@ -5,37 +5,25 @@ hooks: [docs/tools/site_hooks.py]
 
 nav:
   - Start:
-      - Contents: index.md
-      - Overview: overview.md
+      - Overview: index.md
       - Tutorial: tutorial.md
-      - Findings: findings.md
+      - Concepts: concepts.md
   - How-to:
       - Import a model: models.md
-      - Build a model from snapshots: snapshots.md
-      - Choose a stabilizer: stabilizers.md
+      - Build one from snapshots: snapshots.md
+      - Built-in flows: flows.md
+      - Stabilizers and scores: stabilizers.md
       - Run a study: studies.md
-      - Search for the smallest N: search.md
-      - Reuse other stores: reuse.md
       - Use a cluster: clusters.md
       - Analyse the results: analysis.md
-      - Look at the flow: fields.md
-      - Run and forecast: running.md
-      - Export a model: export.md
-      - Predict another Reynolds number: interpolation.md
-      - Add a score: custom-scores.md
-      - Add a stabilizer: custom-stabilizers.md
-  - Reference:
-      - Python API: api.md
-      - Commands: commands.md
-      - Built-in flows: datasets.md
-      - The store: store.md
-      - Cost of large studies: scale.md
-      - Speed of the solvers: solver-performance.md
-      - Development: development.md
-      - Citing: citing.md
-  - Method:
+      - Use a model: using.md
+  - Evidence:
       - The method: method.md
-      - Runs and scores: statistics.md
+      - Findings: findings.md
+      - Measurements: measurements.md
+  - Look up:
+      - Reference: reference.md
+      - Development: development.md
 
 validation:
   omitted_files: warn

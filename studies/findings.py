@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 import xarray as xr
 from findings_figures import draw_figures
-from findings_numbers import FLOWS, METHODS, SIZE, Flagship
+from findings_numbers import FLOWS, METHODS, Flagship
 
 import lyapdist as ld
 
@@ -67,7 +67,7 @@ def page(flagship):
         keep_trailing_newline=True,
     )
     template = environment.get_template("findings.md.jinja")
-    return template.render(study=flagship, FLOWS=FLOWS, METHODS=METHODS, SIZE=SIZE)
+    return template.render(study=flagship, FLOWS=FLOWS, METHODS=METHODS)
 
 
 if __name__ == "__main__":

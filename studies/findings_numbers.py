@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-import lyapdist.analysis  # noqa: F401  (adds Dataset.lyapdist)
-
 FLOWS = {
     "cavity": "Cavity",
     "mixing_layer": "Mixing layer",
@@ -28,7 +26,7 @@ def with_interval(values, style):
     if values.round(9).nunique() < 2:
         return f"{values.iloc[0]:{style}}" if len(values) else "–"
     half = stats.t.ppf(0.975, len(values) - 1) * values.sem()
-    return f"{values.mean():{style}} ± {half:{style.lstrip('+')}}"
+    return f"{values.mean():{style}}±{half:{style.lstrip('+')}}"
 
 
 def span(values, style=".0f"):
@@ -70,8 +68,6 @@ class Flagship:
             predicted = test[rule]
         elif rule == "c·n":
             predicted = np.exp(np.log(fit.N / fit.n_modes).mean()) * test.n_modes
-        elif rule == "c·n + b":
-            predicted = np.polyval(np.polyfit(fit.n_modes, fit.N, 1, w=1 / fit.N), test.n_modes)
         else:
             predicted = float(rule.removesuffix("n")) * test.n_modes
         return test.assign(error=predicted / test.N - 1)
@@ -80,27 +76,11 @@ class Flagship:
         misses = self.misses(rule, flow)
         return with_interval(misses.error.abs().groupby(misses.dataset).mean(), ".0%")
 
-    def mean_miss(self, rule, sizes=SEARCHED):
-        misses = pd.concat(self.misses(rule, flow) for flow in FLOWS)
-        return f"{misses.error[misses.n_modes.isin(sizes)].abs().mean():.0%}"
-
     def gaps(self, flow=None):
         """How far the smallest N that any method found lies above each lower bound."""
         every = _where(self.thresholds, flow=flow).groupby(["dataset", "n_modes"])
         best = every[["N", "shifted", "proved"]].min()
         return pd.DataFrame({"searched": best.N - best.shifted, "proved": best.N - best.proved})
-
-    def plain_is_nearer(self, flow):
-        """The n at which the plain rule's mean error is below the shifted rule's."""
-        plain, shifted = (
-            self.misses(rule, flow).groupby("n_modes").error.agg(lambda one: one.abs().mean())
-            for rule in ("plain", "shifted")
-        )
-        return ", ".join(map(str, plain.index[plain < shifted - 1e-9])) or "none"
-
-    def worst_misses(self, rule):
-        errors = pd.concat(self.misses(rule, flow).error for flow in FLOWS)
-        return span(errors, "+.0%")
 
     def share_enough(self, method, factor):
         """How often `factor` times the lower bound reaches the threshold: "k of all"."""
@@ -123,24 +103,18 @@ class Flagship:
         small, large = self.at(method, ratio, flow), self.at(method, 10, flow)
         small = small[small.near & (small.ratio < 10)]
         both = small.index.intersection(large[large.near].index)
-        return small.loc[both], large.loc[both], len(large)
+        return small.loc[both], large.loc[both]
 
     def change(self, method, flow, ratio, score, style="+.2f"):
-        small, large, _ = self.pairs(method, flow, ratio)
+        small, large = self.pairs(method, flow, ratio)
         changes = large[score] - small[score]
-        if (flag := f"{score}_is_lower_bound") in small:
-            changes = changes[(small[flag] == 0) & (large[flag] == 0)]
         return with_interval(changes.groupby("dataset").mean(), style)
-
-    def pair_count(self, method, flow, ratio):
-        small, _, possible = self.pairs(method, flow, ratio)
-        return f"{len(small)} of {possible}"
 
     def successes(self, method, flow, sizes):
         """How many of the searches at these n found a model by N = 10n."""
         needed = self.needed(method, flow)
         needed = needed[needed.n_modes.isin(sizes)]
-        return f"{(10 * needed.n_modes >= needed.N).sum()} of {len(needed)}"
+        return f"{(10 * needed.n_modes >= needed.N).sum()}/{len(needed)}"
 
     def score(self, method, flow, score):
         """At N = 10n. A mean is given only if every simulation has the score."""
@@ -158,14 +132,6 @@ class Flagship:
     def floors(self, flow, score="covariance_error"):
         """The noise floor of the first POD modes, by simulation."""
         return self.at("oscillator", None, flow, SIZE[flow])[f"{score}_floor"]
-
-    def reynolds_text(self, flow):
-        counts = _where(self.rows, flow=flow).groupby("reynolds").dataset.nunique()
-        return ", ".join(f"{reynolds:,.0f} ({count})" for reynolds, count in counts.items())
-
-    def converged(self, method, flow):
-        rows = _where(self.rows, stabilizer=method, flow=flow)
-        return f"{(rows.status == 'converged').sum()} of {len(rows)}"
 
     with_interval = staticmethod(with_interval)
     span = staticmethod(span)

@@ -21,7 +21,8 @@ from lyapdist.cli import main
 ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(?<=\]\()(?![a-z]+:)[^)#\s]+(?=(#[^)\s]*)?\))")
 CODE = re.compile(r"(^ *```.*?^ *```$|`[^`\n]+`)", re.MULTILINE | re.DOTALL)
-LISTED_NAME = re.compile(r"^- `([\w.]+)(.*?)`.*\n?(?:  .*\n)*", re.MULTILINE)
+LIST_ITEM = re.compile(r"^- .*\n(?:  .*\n)*", re.MULTILINE)
+PUBLIC_NAME = re.compile(r"`((?:ld|ds)\.[\w.]+)`")
 PUBLIC = {
     **{f"ld.{name}": getattr(lyapdist, name) for name in lyapdist.__all__ if name[0] != "_"},
     "ds.lyapdist": Results,
@@ -48,7 +49,7 @@ def _place(path: str) -> str:
     if path.startswith("docs/") and not path.startswith("docs/tools"):
         return path.removeprefix("docs/")
     if path == "README.md":
-        return "overview.md"
+        return "index.md"
     return f"repository/{path.replace('.', '_')}" + (".png" if path.endswith(".png") else ".md")
 
 
@@ -83,24 +84,22 @@ def _content(path: str, waiting: list[str]) -> str | bytes:
 
 
 def on_page_markdown(markdown, page, **_):
-    if page.file.src_uri == "api.md":
-        if others := sorted(PUBLIC.keys() - dict(LISTED_NAME.findall(markdown)).keys()):
-            markdown += "\n## Other names\n\n" + "".join(f"- `{name}`\n" for name in others)
-        return LISTED_NAME.sub(lambda listed: _reference(*listed.groups()), markdown)
-    if page.file.src_uri == "commands.md":
-        return markdown + "".join(_help_texts(click.Context(main, info_name="lyapdist")))
-    return markdown
+    if page.file.src_uri != "reference.md":
+        return markdown
+    if unlisted := PUBLIC.keys() - set(PUBLIC_NAME.findall(markdown)):
+        log.warning(f"reference.md does not list {', '.join(sorted(unlisted))}.")
+    markdown = LIST_ITEM.sub(_references, markdown)
+    return markdown + "".join(_help_texts(click.Context(main, info_name="lyapdist")))
 
 
-def _reference(name: str, arguments: str) -> str:
-    """The mkdocstrings directive for a public name, or for the full path of a documented one."""
-    if name not in PUBLIC:
-        return f"::: {name}\n\n"
+def _references(item: re.Match) -> str:
+    """Replace an item of a list by the full reference of the public names in it."""
+    return "".join(map(_reference, PUBLIC_NAME.findall(item[0]))) or item[0]
+
+
+def _reference(name: str) -> str:
+    """The mkdocstrings directive for a public name, or for each method of an accessor."""
     thing = PUBLIC[name]
-    for place, (argument, is_keyword) in enumerate(re.findall(r"(\w+)(=?)", arguments)):
-        known = list(inspect.signature(thing).parameters)
-        if argument not in (known if is_keyword else known[place : place + 1]):
-            log.warning(f"api.md gives {name} an argument {argument} that it does not have there.")
     members = vars(thing) if inspect.isclass(thing) else {}
     for key, member in {"": thing, **members}.items():
         is_code = inspect.isroutine(member) or isinstance(member, property) or not key
@@ -109,6 +108,15 @@ def _reference(name: str, arguments: str) -> str:
         is_missing = not docstring or docstring.startswith(f"{thing.__name__}(")
         if is_code and is_missing and not key.startswith("_"):
             log.warning(f"{name}{'.' * bool(key)}{key} has no docstring.")
+    if thing in (Results, Plots):  # their methods are made from functions
+        methods = {key: one for key, one in members.items() if inspect.isfunction(one)}
+        return "".join(
+            _directive(f"{name}.{key}", methods[key]) for key in methods if key[0] != "_"
+        )
+    return _directive(name, thing)
+
+
+def _directive(name: str, thing) -> str:
     options = f"    options: {{heading: {name}, toc_label: {name}}}"
     return f"::: {thing.__module__}.{thing.__qualname__}\n{options}\n\n"
 
@@ -123,5 +131,5 @@ def _help_texts(context: click.Context) -> Iterator[str]:
         inner = click.Context(command, context, name, terminal_width=88)
         if not command.help:
             log.warning(f"{inner.command_path} has no docstring.")
-        yield f"\n## {inner.command_path}\n\n```text\n{command.get_help(inner)}\n```\n"
+        yield f"\n### {inner.command_path}\n\n```text\n{command.get_help(inner)}\n```\n"
         yield from _help_texts(inner)

@@ -68,9 +68,11 @@ def minimum_basis(
     Returns
     -------
     (dataset, stabilizer, n_modes) DataArray
-        N, or NaN unless the coordinate `outcome` is "measured". The other outcomes are
-        "not_reached", "at_smallest", "still_rising", "no_data" and "not_applicable". The
-        coordinates `last_insufficient` and `first_sufficient` bracket the threshold.
+        N, or NaN unless the coordinate `outcome` is "measured". With "not_reached" no N
+        sufficed, and with "at_smallest" the smallest did. With "still_rising" the criterion rests
+        on a best ξ that gains over 1% when N doubles. "no_data" was not run, and "not_applicable"
+        does not depend on N. The coordinates `last_insufficient` and `first_sufficient` bracket
+        the threshold.
     """
     table = case_table(results)
     if not isinstance(criterion, str):

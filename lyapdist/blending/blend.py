@@ -4,6 +4,7 @@ Each flow is fitted once, in its own modes. The upper flow's modes and terms are
 the lower flow's, and everything is averaged. Turning makes the damping β a full matrix B. An
 average of positive definite B is positive definite, so in the eigenvectors of B the blend is again
 a Langevin model with every β_i > 0. An average of Q that preserve energy preserves it too.
+Outside the flows' range a weight would be negative, and so that is refused.
 """
 
 import math

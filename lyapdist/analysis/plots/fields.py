@@ -106,6 +106,7 @@ def plot_vorticity(
 ) -> Figure:
     """Draw a reduced model's vorticity beside that of the data, on one colour scale.
 
+    The scale covers 99% of the area, since thin layers at walls would take all of it.
     The data is shown as all N modes hold it, or for an export its own n. A chaotic flow's model
     soon parts from the data, and from then on only the kind of flow can be compared.
 
