@@ -87,6 +87,11 @@ class Dialect:
         cells = cells[filled[0] : filled[-1] + 1] if filled else []
         return [cell for index, cell in enumerate(cells) if index not in self.labels]
 
+    def indent(self, line: str) -> int:
+        """Count the empty cells at the start of a line."""
+        filled = line.lstrip(f' \t"{self.separator}')
+        return line.count(self.separator or " ", 0, len(line) - len(filled))
+
     def number(self, cell: str) -> float | None:
         if self.decimal == ",":
             if "." in cell:
@@ -205,6 +210,7 @@ def _read_rows(
     for line in lines:
         cells = dialect.cells(line[1])
         if allow_missing and _has_the_same_columns(line, full, dialect):
+            cells = [""] * (dialect.indent(line[1]) - dialect.indent(full[1])) + cells
             cells = [cell or "nan" for cell in cells] + ["nan"] * (width - len(cells))
         row = [value for cell in cells if (value := dialect.number(cell)) is not None]
         is_whole = len(row) == len(cells) == width

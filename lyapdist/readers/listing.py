@@ -48,7 +48,7 @@ class Format(NamedTuple):
 
 _VTK_FILES = (".vtu", ".vtm", ".vtk", ".vti", ".vtr", ".vts", ".vtp")
 _VTK_FILES += (".pvd", ".series", ".pvtu", ".pvti", ".pvtr", ".pvts")
-_TECPLOT_START = rb"(?i)[^\w#]*(?:#[^\n]*\n\s*)*(?=(?:TITLE|VARIABLES|FILETYPE)\s*=)"
+_TECPLOT_START = rb"(?i)[^\w#]*(?:#[^\r\n]*+\s*)*(?=(?:TITLE|VARIABLES|FILETYPE)\s*=)"
 _TECPLOT_START += rb"(?>.*?VARIABLES\s*=).*?\bZONE\b"
 
 OPENFOAM = Format("OpenFOAM", "openfoam.fields:openfoam_source", needs_pyvista=True)

@@ -40,6 +40,15 @@ def test_a_wrapped_header(zone, tmp_path):
     w.assert_the_flow(tecplot(tmp_path, zone))
 
 
+@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+@pytest.mark.parametrize("start", ["", "# café\n"])
+def test_tecplot_however_it_was_saved(start, encoding, ending, tmp_path):
+    path = tecplot(tmp_path)
+    path.write_bytes((start + path.read_text()).replace("\n", ending).encode(encoding))
+    w.assert_the_flow(path)
+
+
 @pytest.mark.parametrize("zone", [ORDERED, ELEMENTS])
 @pytest.mark.parametrize("size", ["I=4", "I=2, J=2"])
 @pytest.mark.parametrize("timing", ["", ", SOLUTIONTIME=0", ", STRANDID=0, SOLUTIONTIME=1"])

@@ -78,6 +78,7 @@ EXPORTS = {
         " ",
         1000,
     ),
+    "pandas": ("x,y,u,v,isValid", "True", "False", ","),
     "DaVis, in German": ("x [mm];y [mm];Vx [m/s];Vy [m/s];isValid", "1", "0", ";", 1000),
     "Insight": (
         'TITLE="C:\\a\\1.vec" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", DATASETAUXDATA '
@@ -173,3 +174,11 @@ def test_pivlabs_export_of_each_frame(clean, tmp_path):
         arrays = {"x": X, "y": Y, "u_original": u, "v_original": v, "typevector_original": 1 + bad}
         scipy.io.savemat(tmp_path / f"{index}.mat", arrays | {"u_filtered": np.zeros((0, 0))})
     assert_mended(build_model(snapshots=tmp_path, **OPTIONS), clean)
+
+
+def test_an_empty_first_cell_does_not_shift_its_row(tmp_path):
+    write_tables(tmp_path, "x,y,u,v,isValid", "1", "0", ",")
+    path = tmp_path / "B0003.dat"
+    path.write_text(path.read_text().replace("\n0.1250000,", "\n,", 1))
+    with pytest.raises(LyapdistError, match=r"B0003.dat.*'x' has NaN"):
+        build_model(snapshots=tmp_path, **OPTIONS)

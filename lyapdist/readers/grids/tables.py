@@ -28,6 +28,8 @@ def read_piv_table(path: Path, options: SourceOptions) -> xr.Dataset:
     for label, words in table.words.items():
         if label.lower().startswith("status"):  # Dantec's, in words
             columns["status"] = np.array([word.lower() != "valid" for word in words], float)
+        elif {word.lower() for word in words} <= {"true", "false"}:
+            columns[label] = np.array([word.lower() == "true" for word in words], float)
     if any(line.lower().startswith("davis") for line in table.preamble) and "isValid" not in units:
         # Its text export has no marks, and writes zeros in place of a bad vector.
         velocity = [columns[name] for name in "uvw" if name in columns]

@@ -77,13 +77,12 @@ class Zone:
         }
         columns = [own[self.shared.get(i, self)][0][i] for i in range(len(self.labels))]
         corners = own[self.cells_from or self][1]
-        sizes = {
-            len(columns[i]) - (self.cells if i in self.centred else self.nodes) for i in self.shared
-        }
-        is_short = self.element and (
-            corners.shape != (self.cells, _CORNERS[self.element]) or corners.max() >= self.nodes
-        )
-        if any(sizes) or is_short:
+        nodal = {len(one) for index, one in enumerate(columns) if index not in self.centred}
+        centred = {len(one) for index, one in enumerate(columns) if index in self.centred}
+        fits = len(nodal) < 2 and centred <= {self.cells}
+        if self.element:
+            fits &= corners.shape == (self.cells, _CORNERS[self.element])
+        if not fits or corners.max(initial=0) >= self.nodes:
             raise LyapdistError(f"{self.file}: {self.title} shares with a zone of another size.")
         return columns, corners
 
@@ -127,7 +126,7 @@ class Zone:
         if not text[-1:].isspace():
             self._check_end(decode(text[-(2**14) :]))
         if b"#" in text:
-            text = re.sub(rb"#[^\n]*", b"", text)
+            text = re.sub(rb"#[^\r\n]*", b"", text)
         has_decimal_commas = b"." not in text and _DECIMAL_COMMAS.search(text)
         text = text.replace(b",", b"." if has_decimal_commas else b" ").rstrip(b"\x1a \t\r\n")
         if b"*" not in text:
@@ -172,9 +171,9 @@ def read_zones(path: Path) -> list[Zone]:
     labels: list[str] = []
     zones: list[Zone] = []
     for header, start, end in _headers(path):
-        header = re.sub(r"(?m)^\s*#.*", "", header)
+        header = re.sub(r"^#[^\r\n]*", "", header)
         records = list(_records(header))
-        if not records:
+        if not records and header.strip():
             raise LyapdistError(
                 f"{path}: {header.strip()[:40]!r} is neither numbers nor a record of Tecplot. "
                 "Remove it, or make it a comment with #."
@@ -202,7 +201,7 @@ def _headers(path: Path) -> Iterator[tuple[str, int, int]]:
     has_numbers = False
     start = place = 0
     with path.open("rb") as file:
-        for line in file:
+        for line in (line for chunk in file for line in chunk.splitlines(keepends=True)):
             text = line.lstrip()
             if not text or text[0] in b"#\x1a":
                 pass
