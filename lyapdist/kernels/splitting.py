@@ -43,10 +43,12 @@ def _drift(table: Array, damping: Array, size: int, features: Array, rates: Arra
         for k in range(1, j + 1 if count > size + 2 else 0):
             store(features, at, a * load(features, k * WIDTH))
             at += WIDTH
-    at = 0
-    for out in range(0, len(table) * _ROWS * WIDTH, _ROWS * WIDTH):
+    for block in range(len(table)):
+        at = block * count * _ROWS
+        out = block * _ROWS * WIDTH
+        used = count if block * _ROWS < n else size + 1  # the memory's equations are linear
         s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = fill(0.0)
-        for f in range(0, count * WIDTH, 2 * WIDTH):
+        for f in range(0, used * WIDTH, 2 * WIDTH):
             u, v = load(features, f), load(features, f + WIDTH)
             s0, s1 = fma(broadcast(table, at), u, s0), fma(broadcast(table, at + 1), u, s1)
             s2, s3 = fma(broadcast(table, at + 2), u, s2), fma(broadcast(table, at + 3), u, s3)

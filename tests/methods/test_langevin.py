@@ -99,7 +99,7 @@ def test_runs_come_back_from_a_hundred_times_the_energy_and_keep_their_bound():
 
 def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
     model, result, _ = fitted()
-    settings = replace(HELD_OUT, members=32)
+    settings = replace(HELD_OUT, members=96)
     coarse = ld.simulate(model, result, settings).scores
     for name in ("NOISE_PHASE", "DRIFT_PHASE"):
         monkeypatch.setattr(stochastic, name, getattr(stochastic, name) / 2)

@@ -22,7 +22,7 @@ VARIANCE_GAIN = 0.3
 STEERING = 0.3  # of a mode's rms frequency: the rate at which it answers to a correction
 # A memory decays this many times as fast as its mode is damped, plus a share of the mean damping.
 MEMORY_DECAY = 3.0
-MEMORY_FLOOR = 0.1
+MEMORY_FLOOR = 0.4
 PERIODIC_SHARE = 0.2  # a flow counts as periodic if its steps need less than this share of D
 _RCOND = 1e-10
 

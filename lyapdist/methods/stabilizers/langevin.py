@@ -1,23 +1,32 @@
 """The Galerkin Q with fitted linear terms, cubic damping and noise, and the same fit without Q.
 
 The cubic damping bounds the model whatever is fitted. Each of a few lags gives a first fit, which
-trial runs then correct, and the model whose run is nearest to the tuning data is kept.
+short trial runs correct. Those near the best go on to longer ones, and the model whose run is nearest to the
+tuning data is kept.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from operator import attrgetter
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.closure import MEMORY_TERMS, Closure
+from lyapdist.galerkin.closure import MEMORY_TERMS
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.methods.numerics.closure import Evidence, Memory, corrected, first_fit, white_noise
+from lyapdist.methods.numerics.closure import (
+    ClosureFit,
+    Evidence,
+    Memory,
+    corrected,
+    first_fit,
+    white_noise,
+)
 from lyapdist.methods.numerics.predictable import predictable_modes
 from lyapdist.methods.numerics.triads import TriadResponse
 from lyapdist.methods.numerics.tuning import BALANCED, TUNING_LIMITS
@@ -28,6 +37,7 @@ from lyapdist.methods.stabilizers.max_xi import principal_axes
 from lyapdist.simulation.averaging import averaged
 from lyapdist.simulation.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
 from lyapdist.simulation.forecast import horizon
+from lyapdist.simulation.integration import Trajectories
 from lyapdist.simulation.samples import Sample, kinetic_energy
 from lyapdist.simulation.scores import (
     covariance_error,
@@ -51,6 +61,10 @@ STATED_DAMPING = 0.5
 TRIAL_MEMBERS = 16
 TRIAL_PHASE = 800.0  # the radians that a trial run lasts, of which it drops the first eighth
 AVERAGED_TRIAL_PHASE = 200.0  # its shifts make up for the rest
+SHORT_TRIALS = 3  # of each lag, a quarter as long: the first corrections need no accuracy
+MARGIN = 0.1  # of misfit, that a lag may then be behind the best. It halves with each trial.
+TRIAL_DRIFT_PHASE = 1.5  # longer steps than a user's run, whose error is still far below the noise
+_BY_MISFIT = attrgetter("misfit")
 _TRIAL_SAMPLES = (512, 20_000)
 _TRIAL_STEPS = 100  # a radian
 # Each term's unit, as powers of the units of states and of time.
@@ -64,51 +78,72 @@ class _Trial:
     lag: int
     system: GalerkinSystem
     closure: dict[str, Array]
+    is_short: bool
 
 
-def _trials(
+def _best_trial(
     problem: Problem, data: Evidence, scored: Sample, quadratic: Array, damping: float = 0.0
-) -> Iterator[_Trial]:
+) -> _Trial:
+    """Correct the fits of a few lags side by side, and drop each lag once it cannot win."""
     options = problem.options
     phases = MEMORY_LAGS if options["memory"] else LAGS
     longest = max(map(len, data.records))
     lags = sorted({max(min(round(one / data.frequency), longest // 4), 1) for one in phases})
-    runs = np.array_split(np.arange(int(options["tuning_runs"])) + 1, len(lags))
+    # The seed 0 is kept for the run that is scored.
+    shares = np.array_split(np.arange(int(options["tuning_runs"])) + 1, len(lags))
+    racing = {
+        lag: _trials(problem, data, scored, first_fit(data, quadratic, lag, damping), lag, seeds)
+        for lag, seeds in zip(lags, shares, strict=True)
+    }
+    done: list[_Trial] = []
+    for number in range(len(shares[0])):
+        done += [trial for trials in racing.values() for trial in islice(trials, 1)]
+        # A short run may be lucky, so it counts only until there are long ones.
+        long = [trial for trial in done if not trial.is_short and math.isfinite(trial.misfit)]
+        best = min(long or done, key=_BY_MISFIT)
+        if number + 1 >= SHORT_TRIALS:
+            limit = best.misfit + MARGIN / 2 ** (number + 1 - SHORT_TRIALS)
+            near = {trial.lag for trial in long or done if trial.misfit <= limit}
+            racing = {lag: trials for lag, trials in racing.items() if lag in near}
+    return best
+
+
+def _trials(
+    problem: Problem, data: Evidence, scored: Sample, fit: ClosureFit, lag: int, seeds: np.ndarray
+) -> Iterator[_Trial]:
+    """Run the `fit` once for each seed, and correct it after each run."""
+    options = problem.options
+    quadratic = fit.system.quadratic
     phase = TRIAL_PHASE if data.symmetry is None else AVERAGED_TRIAL_PHASE
-    times = np.arange(np.clip(phase / data.frequency, *_TRIAL_SAMPLES), dtype=np.float64)
+    samples = int(np.clip(phase / data.frequency, *_TRIAL_SAMPLES))
     starts = data.states[np.linspace(0, len(data.states) - 1, TRIAL_MEMBERS).astype(int)]
     segment = min(SEGMENT_LENGTH, max(scored.longest_segment, MIN_SEGMENT))
-    budget = int(len(times) * (4 + _TRIAL_STEPS * data.frequency))
-    for lag, seeds in zip(lags, runs, strict=True):
-        fit = first_fit(data, quadratic, lag, damping)
-        model_of = Memory(fit, data) if options["memory"] else white_noise
-        triads = TriadResponse(fit.effective_linear(data), data) if options.get("fit_q") else None
-        for seed in seeds.tolist():  # the seed 0 is kept for the run that is scored
-            system, closure = model_of(fit)
-            orbits = integrate_stochastic(
-                system,
-                closure,
-                starts,
-                times,
-                seed=seed,
-                max_steps=budget,
-                max_energy=BLOWUP_FACTOR,
-            )
-            if orbits.status != "completed":
-                yield _Trial(math.inf, math.inf, lag, system, closure)
-                break
-            states = orbits.states[:, len(times) // 8 :]
-            run = averaged(Sample(states, kinetic_energy(states), 1.0, is_even=True), data.symmetry)
-            misfit = _misfit(run, scored, segment, fits_quadratic=triads is not None)
-            # With homogeneous axes the horizon would mostly say how slowly a streak drifts.
-            if data.symmetry is None:
-                forecasts = partial(_forecasts, system, closure, budget)
-                ahead = horizon(scored, forecasts, len(times) // 8)
-                misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
-            yield _Trial(misfit, run.tke.mean() / scored.tke.mean() - 1, lag, system, closure)
-            fit = corrected(fit, data, run)
-            if triads:
-                fit = triads.corrected(fit, quadratic, run)
+    budget = int(samples * (4 + _TRIAL_STEPS * data.frequency))
+    model_of = Memory(fit, data) if options["memory"] else white_noise
+    triads = TriadResponse(fit.effective_linear(data), data) if options.get("fit_q") else None
+    for number, seed in enumerate(seeds.tolist()):
+        system, closure = model_of(fit)
+        integrate = partial(
+            integrate_stochastic, system, closure, max_steps=budget, drift_phase=TRIAL_DRIFT_PHASE
+        )
+        is_short = number < SHORT_TRIALS < len(seeds)
+        length = max(samples // 4, _TRIAL_SAMPLES[0]) if is_short else samples
+        orbits = integrate(starts, np.arange(length + 0.0), seed=seed, max_energy=BLOWUP_FACTOR)
+        if orbits.status != "completed":
+            yield _Trial(math.inf, math.inf, lag, system, closure, is_short)
+            return
+        states = orbits.states[:, length // 8 :]
+        run = averaged(Sample(states, kinetic_energy(states), 1.0, is_even=True), data.symmetry)
+        misfit = _misfit(run, scored, segment, fits_quadratic=triads is not None)
+        # With homogeneous axes the horizon would mostly say how slowly a streak drifts.
+        if data.symmetry is None:
+            ahead = horizon(scored, partial(_forecasts, integrate), samples // 8)
+            misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
+        tke_error = run.tke.mean() / scored.tke.mean() - 1
+        yield _Trial(misfit, tke_error, lag, system, closure, is_short)
+        fit = corrected(fit, data, run)
+        if triads:
+            fit = triads.corrected(fit, quadratic, run)
 
 
 def _misfit(run: Sample, scored: Sample, segment: int, fits_quadratic: bool) -> float:
@@ -120,11 +155,8 @@ def _misfit(run: Sample, scored: Sample, segment: int, fits_quadratic: bool) -> 
     return covariance_error(run, scored, segment) + float(sizes @ WEIGHTS[: len(sizes)])
 
 
-def _forecasts(
-    system: GalerkinSystem, closure: Closure, budget: int, starts: Array, length: int
-) -> Array:
-    times = np.arange(length, dtype=np.float64)
-    return integrate_stochastic(system, closure, starts, times, seed=None, max_steps=budget).states
+def _forecasts(integrate: Callable[..., Trajectories], starts: Array, length: int) -> Array:
+    return integrate(starts, np.arange(length + 0.0), seed=None).states
 
 
 def _modes(
@@ -160,10 +192,11 @@ def _solve(problem: Problem, keeps_quadratic: bool = True) -> Solution:
     if not keeps_quadratic or problem.n_modes == 1:
         galerkin = np.zeros_like(galerkin)
 
-    trials = partial(_trials, problem, data, scored, galerkin)
-    best = min(trials(), key=attrgetter("misfit"))
+    best = _best_trial(problem, data, scored, galerkin)
     if not abs(best.tke_error) <= BALANCED:
-        best = min(best, *trials(STATED_DAMPING), key=attrgetter("misfit"))
+        best = min(
+            best, _best_trial(problem, data, scored, galerkin, STATED_DAMPING), key=_BY_MISFIT
+        )
     message = f"On the tuning data the mean TKE is off by {best.tke_error:+.1%}."
     if math.isinf(best.tke_error):
         message = "No trial run stayed near the data. Leave out modes that hardly vary."
@@ -195,10 +228,11 @@ LANGEVIN_NULL = Stabilizer(
     "langevin_null",
     _solve_without_quadratic,
     "Null model: the fit of langevin without Q.",
-    {"rotate": False, "memory": False, "tuning_runs": 24},
+    {"rotate": False, "memory": True, "tuning_runs": 24},
     TUNING_LIMITS,
     parameters=("lag",),
     tuned=True,
+    version=2,
     needs=("times", "pairs"),
     rotates_if="rotate",
     terms=("damping", "noise", *MEMORY_TERMS),
