@@ -18,7 +18,7 @@ from lyapdist.galerkin.basis import basis_of
 from lyapdist.kernels.lanes import WIDTH, aligned_zeros, fma, kernel, load, store
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.integration import taylor_order
-from lyapdist.simulation.skill import verdict
+from lyapdist.simulation.skill import skills
 from lyapdist.simulation.spectra import welch
 
 N_MODES, N_BASIS, SPINS = 10, 100, 200_000
@@ -89,7 +89,7 @@ def main():
                 "simulate": partial(ld.simulate, model, result),
                 "noisy ensemble": partial(run_ensemble, model, noisy),
                 "noisy simulate": partial(ld.simulate, model, noisy),
-                "noisy forecasts": lambda: verdict(replace(noisy_run)),
+                "noisy forecasts": lambda: skills(replace(noisy_run)),
                 "tiny": lambda: [ld.stabilize(model, 2, 4, "pod") for _ in range(10)],
             },
             rounds=30,

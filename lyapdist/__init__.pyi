@@ -39,9 +39,9 @@ from .methods import Status as Status
 from .methods import register_stabilizer as register_stabilizer
 from .methods import stabilize as stabilize
 from .simulation.ensemble import Ensemble as Ensemble
+from .simulation.forecast import forecast as forecast
 from .simulation.integration import RunStatus as RunStatus
 from .simulation.integration import Trajectories as Trajectories
-from .simulation.prediction import forecast as forecast
 from .simulation.running import integrate as integrate
 from .simulation.scores import Score as Score
 from .simulation.scores import register_score as register_score

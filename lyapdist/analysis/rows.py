@@ -15,7 +15,6 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.methods.faults import solve_faults
-from lyapdist.simulation.calibration import calibrated
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings
@@ -96,7 +95,7 @@ def model_of_row(row: xr.Dataset, model: FlowModel) -> ReducedModel:
         if name in stabilizer_names()
         else bool(np.isfinite(tuned).any()),
     )
-    return calibrated(model, reduced)  # the rows of earlier releases have no calibration
+    return reduced
 
 
 def simulation_of(row: xr.Dataset) -> SimulationSettings:

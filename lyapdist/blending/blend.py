@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from lyapdist.blending.family import Family, Flow
-from lyapdist.blending.runs import short_run, time_scale
+from lyapdist.blending.runs import short_run, spread_scales, time_scale
 from lyapdist.blending.terms import (
     Terms,
     amplified,
@@ -33,7 +33,7 @@ from lyapdist.galerkin.reduced import ReducedModel, origin_of
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.methods.numerics.closure import square_root
 from lyapdist.methods.problem import polar
-from lyapdist.simulation.calibration import spread_at
+from lyapdist.simulation.forecast import spread_at
 from lyapdist.simulation.samples import kinetic_energy
 from lyapdist.validation import Positive, checked
 
@@ -117,7 +117,7 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
     faults = [f"At Re {one.reynolds:g}: {fault}" for one in used for fault in one.fit().faults]
     if len(used) == 1:
         (flow,) = used
-        own = replace(flow.fit(), faults=tuple(faults))
+        own = replace(flow.fit(), calibration=spread_scales(flow), faults=tuple(faults))
         return _pair(family, reynolds, flow.mean, flow.modes, flow.moments, own, about)
     faults += family.speed_faults(low, high)
     if overlap < LEAST_OVERLAP:
@@ -199,7 +199,7 @@ def _calibration(shares: Iterable[tuple[Flow, float, Array]]) -> dict[str, Array
     leads = None
     squares = np.zeros(())
     for flow, share, turn in shares:
-        known = flow.fit().calibration
+        known = spread_scales(flow)
         if not known:
             return {}
         leads = known["forecast_leads"] if leads is None else leads

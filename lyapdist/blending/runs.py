@@ -10,12 +10,14 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.methods.numerics.closure import square_root
 from lyapdist.simulation.ensemble import MIN_SEGMENT, run_ensemble
-from lyapdist.simulation.samples import Sample
+from lyapdist.simulation.samples import Records, Sample
 from lyapdist.simulation.settings import SEGMENT_LENGTH, SimulationSettings
 from lyapdist.simulation.stochastic import integrate_stochastic
-from lyapdist.times import data_interval
+from lyapdist.times import data_interval, sampled_records
 
 _MEMBERS = 16
+_STARTS = 128
+_LONGEST_LEAD = 64  # samples
 _SAMPLES = 4000
 _SHORT_RUN = 300  # radians
 
@@ -46,6 +48,30 @@ def short_run(reduced: ReducedModel, moments: Array, radian: float) -> Array:
     times = radian * np.arange(_SHORT_RUN, dtype=np.float64)
     states = integrate_stochastic(reduced.system, reduced.closure, starts, times).states
     return states[:, _SHORT_RUN // 4 :]
+
+
+def spread_scales(flow: Flow) -> dict[str, Array]:
+    """Measure its fit's errors on the held-out half of its data, over the spread of its noise.
+
+    A blend has no data to give it error bars, so it scales its own spread as its neighbours would.
+    """
+    assert flow.model.times is not None
+    half = len(flow.states) // 2
+    interval = interval_of(flow)
+    records = Records(sampled_records(flow.states[half:], flow.model.times[half:], interval))
+    longest = max(min(records.ahead.max() // 4, _LONGEST_LEAD), 1)
+    leads = np.unique(np.rint([0, *np.geomspace(1, longest, 14)]).astype(np.intp))
+    truth = records.after(records.starts(_STARTS, 0, longest), leads)
+    if not len(truth) or np.isnan(truth).all(axis=0).any():
+        return {}
+    starts = np.repeat(truth[:, 0], _MEMBERS, axis=0)
+    terms = flow.fit().system, flow.fit().closure
+    run = integrate_stochastic(*terms, starts, interval * leads, is_mirrored=True)
+    members = run.states.reshape(len(truth), _MEMBERS, len(leads), -1)[:, :, 1:]
+    error = np.nanmean((members.mean(axis=1) - truth[:, 1:]) ** 2, axis=0)
+    spread = members.var(axis=1).mean(axis=0)
+    scales = np.sqrt(np.divide(error, spread, out=np.ones_like(error), where=spread > 0))
+    return {"forecast_leads": interval * leads[1:], "forecast_spread": scales}
 
 
 def data_sample(flow: Flow, part: slice) -> Sample:

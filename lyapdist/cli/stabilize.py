@@ -2,15 +2,14 @@
 
 import math
 import tomllib
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from lyapdist.cli.common import Row, echo_rows, insist_option, overwrite_option
-from lyapdist.cli.reader_flags import load_with_flags, reader_flags
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.cli.flags import READ_OPTIONS, WithFields, load_with_flags
+from lyapdist.errors import LyapdistError
 from lyapdist.files import check_output
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 _PAIRED = 0.7  # the least ratio of the energies of two modes that form a pair
 
 
-@click.command()
+@click.command(cls=WithFields, tables=[READ_OPTIONS])
 @click.argument("source", metavar="MODEL")
 @click.option("-n", "--n-modes", type=int, help="Modes to keep.  [default: about 10, or N/3]")
 @click.option("-N", "--n-basis", type=int, help="Modes to rotate in.  [default: up to 10 n]")
@@ -39,21 +38,28 @@ _PAIRED = 0.7  # the least ratio of the energies of two modes that form a pair
     metavar="KEY=VALUE",
     help="A stabilizer option. Repeat it for more.",
 )
-@click.option("--perturbation", type=float, default=0.0, help="The size of a random start.")
-@click.option("--seed", type=int, default=0, help="The seed of that start.")
+@click.option(
+    "--signal",
+    "signals",
+    multiple=True,
+    metavar="NAME=FILE",
+    help="A signal to export, such as lift: text or .npy, with a row for each snapshot.",
+)
+@click.option("--perturbation", type=float, default=0.0, help="A random change to the first guess.")
+@click.option("--seed", type=int, default=0, help="The seed of that change.")
 @click.option("--allow-energy-defect", is_flag=True, help="Go on though Q changes the energy.")
 @click.option("--simulate", is_flag=True, help="Also run the result and score it.")
 @click.option("--initial-energy", type=float, help="That run's TKE, for a model without data.")
 @click.option("--out", metavar="FILE", help="Export the result to a .mat, .npz or .nc file.")
 @overwrite_option
 @insist_option
-@reader_flags
 def stabilize(
     source: str,
     n_modes: int | None,
     n_basis: int | None,
     stabilizer: str,
     settings: tuple[str, ...],
+    signals: tuple[str, ...],
     perturbation: float,
     seed: int,
     allow_energy_defect: bool,
@@ -72,16 +78,16 @@ def stabilize(
     from lyapdist import methods
     from lyapdist.formats.export import export_model
     from lyapdist.formats.model_file import EXPORT
-    from lyapdist.galerkin.audit import audit_model
+    from lyapdist.galerkin.recordings import with_signals
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
     options: dict[str, Any] = method.resolve(dict(map(parse_setting, settings)))
     if out is not None:
         check_output(out, EXPORT, overwrite)
-    model, doubts = load_with_flags(source, flags)
-    for finding in doubts + audit_model(model).warnings:
-        warnings.warn(finding, LyapdistWarning, stacklevel=1)
+    model = load_with_flags(source, flags | {"insist": insist})
+    if signals:
+        model = with_signals(model, **dict(_read_signal(one, flags["decimal"]) for one in signals))
     if n_modes is None:
         n_modes = _default_size(model, n_basis)
     if n_basis is None:
@@ -130,6 +136,16 @@ def _default_size(model: "FlowModel", n_basis: int | None) -> int:
     else:
         is_split = splits_pair(model.shift_angles, n)
     return n - 1 if is_split and n > 1 else n
+
+
+def _read_signal(given: str, decimal: str | None) -> tuple[str, Any]:
+    from lyapdist.cli.forecast import read_series
+
+    name, _, path = given.partition("=")
+    if not path:
+        raise LyapdistError(f"--signal {given} names no file. Write it as in lift=lift.csv.")
+    series = read_series(path, decimal)
+    return name, series[:, 0] if series.shape[1] == 1 else series
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:

@@ -129,7 +129,7 @@ def _joined(name: str, values: Any, times: Array) -> Any:
         parts = [real_array(label, part) for part in values]
         if all(part.ndim and part.shape[1:] == parts[0].shape[1:] for part in parts):
             return np.concatenate(parts)
-    if (own := getattr(values, "coords", {}).get("time")) is not None:
+    if (own := dict(getattr(values, "coords", {})).get("time")) is not None:
         own = user_array(f"The time of {name}", own, ("time",))
         slack = 0.25 * np.diff(times).min(initial=np.ptp(times))
         if len(own) != len(times) or np.abs(own - times).max() > slack:

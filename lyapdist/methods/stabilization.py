@@ -1,6 +1,7 @@
 """`stabilize`: check the request, run a stabilizer, and verify what it returns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
+from lyapdist.galerkin.audit import check_model
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
@@ -21,7 +23,6 @@ from lyapdist.methods.problem import Problem, perturbed, polar
 from lyapdist.methods.registry import get_stabilizer
 from lyapdist.methods.result import Solution, StabilizationResult, Status
 from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
-from lyapdist.simulation.calibration import calibrated
 from lyapdist.simulation.settings import SimulationSettings, settings_or_defaults
 from lyapdist.validation import real_number, whole_number
 
@@ -29,9 +30,8 @@ from lyapdist.validation import real_number, whole_number
 MAX_JACOBIAN_VALUES = 2**27
 
 
-@one_blas_thread()
 def stabilize(
-    model: FlowModel | GalerkinSystem,
+    model: FlowModel | GalerkinSystem | ReducedModel,
     n_modes: int,
     n_basis: int,
     stabilizer: str | Stabilizer = "max_xi",
@@ -52,6 +52,7 @@ def stabilize(
     Parameters
     ----------
     model : FlowModel or GalerkinSystem
+        A reduced model stands for its flow.
     n_modes : int
         n, the size of the reduced model.
     n_basis : int
@@ -67,7 +68,7 @@ def stabilize(
     simulation : SimulationSettings, optional
         How a tuned stabilizer runs its trial models.
     insist : bool
-        Go on although n splits a pair of modes that the fit needs.
+        Go on although the audit proves the flow model wrong, or n splits a pair that the fit needs.
     **options
         The stabilizer's own options.
 
@@ -85,7 +86,23 @@ def stabilize(
     method.check(model, options)
     check_energy_defect(model, method, allow_energy_defect)
     refuse(pair_faults(model, method, n_modes), insist)
+    model = check_model(model, insist)
+    return solve(model, n_modes, n_basis, method, perturbation, seed, simulation, options, initial)
 
+
+@one_blas_thread()
+def solve(
+    model: FlowModel,
+    n_modes: int,
+    n_basis: int,
+    method: Stabilizer,
+    perturbation: float,
+    seed: int,
+    simulation: SimulationSettings,
+    options: Mapping[str, Any],
+    initial: ArrayLike | ReducedModel | None = None,
+) -> StabilizationResult:
+    """Do what `stabilize` does, for a flow and a request that have been checked."""
     start = np.eye(n_basis, n_modes) if initial is None else _resume(initial, n_basis, n_modes)
     rotates = method.rotates_with(options)
     basis = basis_of(model.system, n_basis if rotates else n_modes)
@@ -137,6 +154,7 @@ def _first_half(model: FlowModel) -> FlowModel:
         times=None if model.times is None else model.times[:half],
         tke=None if model.tke is None else model.tke[:half],
         spatial_modes=None,
+        signals={},
     )
 
 
@@ -190,7 +208,7 @@ def _finish(
     padded = np.zeros((n_basis, n))
     padded[: len(transform)] = transform
     padded.flags.writeable = history.flags.writeable = False
-    result = StabilizationResult(
+    return StabilizationResult(
         transform=padded,
         center=center,
         system=centered.shift(-center),
@@ -217,4 +235,3 @@ def _finish(
         },
         message=message,
     )
-    return calibrated(model, result)

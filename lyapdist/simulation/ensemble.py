@@ -14,10 +14,9 @@ from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
-from lyapdist.simulation.averaging import averaged, averaged_data, symmetry_of
 from lyapdist.simulation.integration import RunStatus
-from lyapdist.simulation.running import run_reduced
-from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.running import BLOWUP_FACTOR, run_reduced
+from lyapdist.simulation.samples import Sample, averaged, averaged_data, kinetic_energy, symmetry_of
 from lyapdist.simulation.settings import (
     MAX_STEPS,
     MIN_SNAPSHOTS,
@@ -26,7 +25,6 @@ from lyapdist.simulation.settings import (
     settings_or_defaults,
 )
 
-BLOWUP_FACTOR = 1000.0
 MIN_SEGMENT = 16
 # The default budget, in steps per unit of rate × time. A healthy model takes less than one.
 _STEPS_PER_RATE = 30
@@ -133,7 +131,7 @@ class Ensemble:
 @one_blas_thread()
 def run_ensemble(
     model: FlowModel | GalerkinSystem | ReducedModel,
-    reduced: ReducedModel | None = None,
+    reduced: ReducedModel | SimulationSettings | None = None,
     settings: SimulationSettings | None = None,
 ) -> Ensemble:
     """Run a reduced model as `simulate` does, and return the whole trajectories.
@@ -142,10 +140,8 @@ def run_ensemble(
 
     Parameters
     ----------
-    model : FlowModel or GalerkinSystem
-        The model that `reduced` was made from.
-    reduced : ReducedModel
-    settings : SimulationSettings, optional
+    model, reduced, settings
+        As for `simulate`.
 
     Returns
     -------
@@ -154,6 +150,8 @@ def run_ensemble(
     from lyapdist.kernels.lanes import read_only
     from lyapdist.kernels.moments import shift
 
+    if isinstance(reduced, SimulationSettings) and settings is None:
+        reduced, settings = None, reduced
     reduced = with_flow(model, reduced)
     model = as_flow_model(reduced)
     settings = settings_or_defaults("settings", settings)
@@ -188,9 +186,9 @@ def run_ensemble(
     if settings.initial_energy is not None and starts.any():
         starts = starts * math.sqrt(settings.initial_energy / kinetic_energy(starts).mean())
 
-    interval, samples = settings.sampling(model)
+    rate = rate_scale(model.system if model.has_equations else reduced.system)
+    interval, samples = settings.sampling(model, rate)
     times = interval * np.arange(samples, dtype=np.float64)
-    rate = rate_scale(model.system)
     target = settings.target_energy or target
     alpha = np.asarray(settings.alpha)
     # A start or a target that the user has raised is not a blow-up.

@@ -1,190 +1,300 @@
-"""How long a model follows the data from which it started."""
+"""`forecast`: an ensemble with error bars, from one state, from the last few, or from sensors."""
 
-import math
-from collections.abc import Callable
-from functools import partial, wraps
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from lyapdist.galerkin.arrays import Array
-from lyapdist.simulation.ensemble import BLOWUP_FACTOR, Ensemble
-from lyapdist.simulation.running import run_reduced
-from lyapdist.simulation.samples import Sample, kinetic_energy
-from lyapdist.times import MAX_DROPPED, evenly_sampled, split_records
+from lyapdist.errors import LyapdistError, refuse, suggest, warn
+from lyapdist.galerkin.arrays import Array, user_array
+from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, check_reduced
+from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.simulation.regression import FEWEST_SNAPSHOTS, Forecaster, Known, forecaster_of
+from lyapdist.simulation.running import DEFAULT_STEPS, MAX_SEED, checked_times, integrate
+from lyapdist.simulation.stochastic import NOISE_PHASE, integrate_stochastic
+from lyapdist.validation import whole_number
 
-FORECAST_STARTS = 256
-_FORECAST_TOLERANCE = 1e-7
-_SHORT = 256  # samples, within which most members leave the data
+if TYPE_CHECKING:
+    import xarray as xr
 
-
-class Departure(NamedTuple):
-    """When forecasts left the data, in samples, or how long they were followed if they did not."""
-
-    time: float
-    is_lower_bound: bool
-
-
-_UNKNOWN = Departure(math.nan, False)
+MAX_MEMBERS = 100_000
+_FAR = 3.0  # times as far out as the farthest of the data, which is taken as this many rms:
+_FARTHEST = 3.0
+_MOST_LEVERAGE = 100.0
+_NODES = 6  # leads, through which a polynomial gives a time between two samples
 
 
-def _once_a_run(function: Callable[[Ensemble], Departure]) -> Callable[[Ensemble], Departure]:
-    """Two scores read each departure: its time, and whether that is a lower bound."""
-    known: WeakKeyDictionary[Ensemble, Departure] = WeakKeyDictionary()
+@one_blas_thread()
+def forecast(
+    reduced: ReducedModel,
+    start: ArrayLike | Mapping[str, ArrayLike],
+    times: ArrayLike,
+    members: int = 64,
+    seed: int = 0,
+    *,
+    of: str | None = None,
+    insist: bool = False,
+) -> "xr.DataArray":
+    """Forecast the state or a signal, as an ensemble whose central 90% should hold the truth.
 
-    @wraps(function)
-    def remembered(run: Ensemble) -> Departure:
-        if run not in known:
-            known[run] = function(run)
-        return known[run]
+    The model's run is corrected by a regression on what is known, which is fitted to the first half
+    of the flow's data at the first call. Each member adds errors that it made on held-out data.
+    So members are error bars, and not runs of the model. Far ahead, they are stretches of the data.
 
-    return remembered
+    A model without data, such as a blend, forecasts from one state by its own noise.
 
+    Parameters
+    ----------
+    reduced : ReducedModel
+    start : (n,) or (sample, n) array_like, or a mapping of (sample,) or (sample, k) array_like
+        The past, ending at `times[0]` and spaced like the flow's data: states as `project` gives
+        them, or readings of signals by name. The last 8 states or 32 readings are used, and fewer
+        will do. A missing reading is NaN.
+    times : (time,) array_like
+        Rising, and not necessarily even. From signals, the first gives the present state.
+    members : int
+    seed : int
+    of : str, optional
+        A signal to forecast in place of the state. See `with_signals`.
+    insist : bool
+        Go on from a start that is far outside the data.
 
-def forecast_time(run: Ensemble) -> float:
-    return _median_departure(run).time * run.interval
-
-
-def forecast_time_is_lower_bound(run: Ensemble) -> float:
-    return _mark(_median_departure(run))
-
-
-def forecast_horizon(run: Ensemble) -> float:
-    return _rms_departure(run).time * run.interval
-
-
-def forecast_horizon_is_lower_bound(run: Ensemble) -> float:
-    return _mark(_rms_departure(run))
-
-
-def _mark(departure: Departure) -> float:
-    return math.nan if math.isnan(departure.time) else float(departure.is_lower_bound)
-
-
-@_once_a_run
-def _median_departure(run: Ensemble) -> Departure:
-    """The Kaplan–Meier median, since a record can end before a member has left it.
-
-    If more than half of the members never leave, the longest time that one was followed.
+    Returns
+    -------
+    xarray.DataArray
+        (member, time, mode), with the modes counted from 1, and each time's `lead`. A signal has
+        (member, time) or (member, time, channel).
     """
-    reference = run.reference
-    times = run.reference_times
-    if reference is None or times is None or run.start_indices is None:
-        return _UNKNOWN
-    threshold = 0.5 * math.sqrt(2 * run.reference_energy)
-    ends = np.array([record.stop for record in split_records(times, MAX_DROPPED)])
-    rests = [
-        slice(start, ends[np.searchsorted(ends, start, side="right")])
-        for start in run.start_indices
-    ]
-    ahead = {
-        member: evenly_sampled(reference[rest], times[rest], run.interval)
-        for member, rest in enumerate(rests)
-        if rest.stop - rest.start > 1
+    import xarray as xr
+
+    check_reduced(reduced)
+    members = whole_number("members", members, 2, MAX_MEMBERS)
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    target = None if of is None else signal_of(reduced, of)
+    width = len(reduced.center) if target is None else target[0].size
+    times = checked_times(times, members * width)
+    forecaster = forecaster_of(reduced)
+    signals, past = _past(reduced, start, forecaster, insist)
+    is_plain = not signals and of is None and len(past) == 1
+    if forecaster is None or (reduced.calibration and is_plain):
+        if signals or of is not None:
+            raise LyapdistError(f"Signals need at least {FEWEST_SNAPSHOTS} snapshots. Add data.")
+        if len(past) > 1:
+            warn("no data", "The model has no data to learn from, so it uses the last state alone.")
+        values = _from_noise(reduced, past[-1], times, members, seed)
+    else:
+        leads = (times - times[0]) / forecaster.interval
+        values = _from_data(forecaster, signals, past, of or "", leads, members, seed)
+    if not (signals or of):
+        values[:, 0] = past[-1]
+
+    coordinates = {
+        "member": np.arange(len(values)),
+        "time": times,
+        "lead": ("time", times - times[0]),
     }
-    for length in (_SHORT, len(run.times)):
-        # Noise is no part of a forecast, so a model that has some is run again without it.
-        states = _forecasts(run, run.states[:, 0], length) if run.reduced.closure else run.states
-        followed = [_departure(states[member], data, threshold) for member, data in ahead.items()]
-        if len(states[0]) == len(run.times) or not any(censored for _, censored in followed):
-            break
-    return _censored_median(followed)
+    dimensions = ["member", "time"]
+    if target is not None and target.ndim == 1:
+        values = values[..., 0]
+    else:
+        dimensions.append("mode" if of is None else "channel")
+        mark = {MODES_MARK: reduced.modes_mark} if of is None else {}
+        coordinates[dimensions[-1]] = (dimensions[-1], np.arange(1, width + 1), mark)
+    is_calibrated = bool(forecaster or reduced.calibration)
+    about = {"source": "lyapdist forecast", "seed": seed, "calibrated": int(is_calibrated)}
+    return xr.DataArray(values, coordinates, dimensions, of or "forecast", about)
 
 
-@_once_a_run
-def _rms_departure(run: Ensemble) -> Departure:
-    """The `horizon` of the run's model on the reference. It is at most the run's duration."""
-    if run.data is None or run.status == "step_budget":
-        return _UNKNOWN
-    return horizon(run.data, partial(_forecasts, run), len(run.times))
+def signal_of(reduced: ReducedModel, name: str) -> Array:
+    """Look up the data of one of the flow's signals."""
+    signals = reduced.data.signals
+    if not isinstance(name, str) or name not in signals:
+        fix = suggest(str(name), signals) if signals else "Add it to the flow with with_signals."
+        raise LyapdistError(f"The flow has no signal {name!r}. {fix}")
+    return signals[name]
 
 
-def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: int) -> Departure:
-    """The samples after which the rms error of many forecasts passes half the data's rms.
+def _past(
+    reduced: ReducedModel, start: object, forecaster: Forecaster | None, insist: bool
+) -> tuple[tuple[str, ...], Array]:
+    """Read the past as the names of its signals, if any, and its values (sample, column)."""
+    given = dict(start) if isinstance(start, Mapping) else {None: start}
+    if not given:
+        raise LyapdistError("start is empty. Give states, or readings as in {'probes': readings}.")
+    parts = {}
+    for name, values in given.items():
+        if name is None:
+            data = reduced.data.coefficients
+            part = user_array("start", values, ("time", "mode"), 1, may_miss=True)
+            part = _columns("start", part, len(reduced.center))
+        else:
+            data = signal_of(reduced, name).reshape(len(signal_of(reduced, name)), -1)
+            label = f"The start of {name}"
+            part = user_array(label, values, ("time", "channel"), 0, may_miss=True)
+            part = _columns(label, part, data.shape[1])
+        _check_spacing(values, forecaster)
+        parts[name] = part = part[-forecaster.depth((name,) if name else ()) if forecaster else 0 :]
+        refuse(_far_faults(name, part, data, reduced), insist)
+    if None in parts:
+        return (), _complete(parts[None])
+    names = tuple(sorted(map(str, parts)))
+    depth = max(map(len, parts.values()))
+    padded = [
+        np.pad(parts[name], ((depth - len(parts[name]), 0), (0, 0)), constant_values=np.nan)
+        for name in names
+    ]
+    return names, np.hstack(padded)
 
-    `forecasts` maps starts (member, n) and a length to states (member, length, n). The starts are
-    spread evenly over the data, and are followed while at least half of them have data ahead.
-    """
-    if not (records := [record for record in sample.records if len(record) > 1]):
-        return _UNKNOWN
-    data = np.concatenate(records)
-    ends = np.repeat(np.cumsum([len(one) for one in records]), [len(one) for one in records])
-    usable = np.flatnonzero(~np.isnan(data[:, 0]) & (np.arange(len(data)) + 1 < ends))
-    count = min(FORECAST_STARTS, len(usable))
-    starts = usable[(2 * np.arange(count) + 1) * len(usable) // (2 * count)]
-    longest = min(int(np.median(ends[starts] - starts)), longest, 2**24 // data[:count].size)
-    threshold = 0.5 * math.sqrt(2 * sample.tke.mean())
 
-    length = 16
-    while True:
-        length = min(length, longest)
-        later = starts[:, None] + np.arange(length)
-        truth = data[np.minimum(later, len(data) - 1)]
-        is_known = (later < ends[starts, None]) & ~np.isnan(truth[..., 0])
-        # A forecast that has blown up is NaN, and so is the error from then on.
-        squares = np.where(is_known, 2 * kinetic_energy(forecasts(data[starts], length) - truth), 0)
-        leads = np.flatnonzero(is_known.any(axis=0))
-        errors = np.sqrt(squares.sum(axis=0)[leads] / is_known.sum(axis=0)[leads])
-        if length == longest or not errors.max() <= threshold:
-            return _crossing(leads, errors, threshold)
-        length = int(length * np.clip(1.3 * threshold / (errors[-1] or threshold), 2, 8))
+def _columns(label: str, values: Array, width: int) -> Array:
+    """Give `values` as (sample, `width`). A vector is one sample, unless the width is 1."""
+    table = values.reshape(-1, 1) if width == 1 and values.ndim < 2 else np.atleast_2d(values)
+    if table.shape[1] != width or not len(table):
+        raise LyapdistError(
+            f"{label} has shape {values.shape}, but must have shape ({width}) or (sample, {width})."
+        )
+    return table
 
 
-def _forecasts(run: Ensemble, starts: Array, length: int) -> Array:
-    """The model's own drift from `starts` (member, n): (member, `length` or fewer, n)."""
-    center = run.reduced.center
-    level = max(run.reference_energy, kinetic_energy(starts).max())
-    assert run.settings.max_steps is not None
-    orbits = run_reduced(
-        run.reduced,
-        starts - center,
-        run.times[:length],
-        tolerance=_FORECAST_TOLERANCE,
-        max_steps=run.settings.max_steps,
-        max_energy=BLOWUP_FACTOR * level or None,
-        seed=None,
+def _check_spacing(values: object, forecaster: Forecaster | None) -> None:
+    """Refuse a past whose own times say that it is not spaced like the data."""
+    clock = dict(getattr(values, "coords", {})).get("time")
+    if forecaster and clock is not None and clock.ndim == 1:
+        steps = np.diff(user_array("The start's time", clock, ("time",))) / forecaster.interval
+        if np.abs(steps - 1).max(initial=0) > 0.1:
+            raise LyapdistError(
+                f"The start's times are not {forecaster.interval:g} apart, as the flow's are. "
+                "Interpolate it to that spacing, or give its last sample alone."
+            )
+
+
+def _far_faults(
+    name: str | None, past: Array, data: Array | None, reduced: ReducedModel
+) -> list[str]:
+    """The fault of a `past` (sample, k) far outside the `data`, or without that its covariance."""
+    if data is not None and len(data):
+        mean = data.mean(axis=0)
+        farthest = np.sqrt(((data - mean) ** 2).sum(axis=1).max())
+    elif (moments := reduced.data.second_moments) is not None:
+        mean, farthest = 0.0, _FARTHEST * np.sqrt(moments.trace())
+    else:
+        return []
+    distance = np.hypot.reduce(np.nan_to_num(past - mean), axis=1, initial=0.0).max()
+    if not distance > _FAR * farthest > 0:
+        return []
+    return [
+        f"The start{f' of {name}' if name else ''} is {distance / farthest:.3g} times as far from "
+        "the mean as any of the flow's data, where error bars mean nothing. Check its units"
+        f"{'' if name else ', and that it is in the modes of the model, as project gives it'}."
+    ]
+
+
+def _complete(states: Array) -> Array:
+    """Keep the `states` (sample, n) after the last that misses a value."""
+    broken = np.flatnonzero(np.isnan(states).any(axis=1))
+    if not len(broken):
+        return states
+    if (kept := len(states) - 1 - broken[-1]) == 0:
+        raise LyapdistError(
+            "The last state of the start has NaN or a masked value. End the start at a whole "
+            "state, and begin the times there."
+        )
+    warn("missing states", f"The start misses a value, so only its last {kept} states are used.", 4)
+    return states[-kept:]
+
+
+def _from_data(
+    forecaster: Forecaster,
+    signals: tuple[str, ...],
+    past: Array,
+    of: str,
+    leads: Array,
+    members: int,
+    seed: int,
+) -> Array:
+    """Forecast by the regression, at `leads` in samples: (member, lead, k)."""
+    _check_reach(leads[-1], "of the data's samples")
+    past = past[-forecaster.depth(signals) :]
+    if np.isnan(past).all():
+        raise LyapdistError(f"The start's last {len(past)} readings are all missing. Give some.")
+    known = Known(len(past), signals, tuple(np.flatnonzero(np.isnan(past)).tolist()))
+    regression = forecaster.regression(known, of, forecaster.longest(known, of, leads[-1]))
+    x = forecaster.features(known, past[None])
+    if len(past) > 1 and regression.future.leverage(x[0]) > _MOST_LEVERAGE:
+        message = (
+            "The start changes unlike the flow's data, so only its last sample is used. It may be "
+            f"noisier, or not in order of time and {forecaster.interval:g} apart."
+        )
+        warn("unlike the data", message, 4)
+        return _from_data(forecaster, signals, past[-1:], of, leads, members, seed)
+
+    whole = np.rint(leads).astype(np.intp)
+    if np.abs(leads - whole).max() < 1e-3:
+        return regression.members(
+            regression.predict(x, past[None], whole[-1])[0], whole, members, seed
+        )
+    nodes = (leads.astype(np.intp) - _NODES // 2 + 1).clip(0)[:, None] + np.arange(_NODES)
+    whole, places = np.unique(nodes.ravel(), return_inverse=True)
+    values = regression.members(
+        regression.predict(x, past[None], whole[-1])[0], whole, members, seed
     )
-    return orbits.states + center
+    powers = (nodes - leads[:, None])[:, None] ** np.arange(_NODES)[:, None]
+    weights = np.linalg.inv(powers)[..., 0]
+    places = places.reshape(nodes.shape)
+    return np.sum([weights[:, i, None] * values[:, places[:, i]] for i in range(_NODES)], axis=0)
 
 
-def _departure(states: Array, data: Array, threshold: float) -> Departure:
-    """When `states` (time, n) are first `threshold` away from `data`, whose holes are NaN."""
-    length = min(len(data), len(states))
-    for stop in sorted({min(_SHORT, length), length}):  # most members leave early
-        seen = np.flatnonzero(~np.isnan(data[:stop, 0]))
-        distance = np.sqrt(2 * kinetic_energy(states[:stop] - data[:stop]))[seen]
-        if not distance.max() <= threshold:
-            break
-    return _crossing(seen, distance, threshold)
+def _check_reach(count: float, unit: str) -> None:
+    if count > DEFAULT_STEPS:
+        raise LyapdistError(
+            f"The times reach {count:.2g} {unit} ahead, and the limit is {DEFAULT_STEPS:,}. Ask "
+            "for an earlier end, and check the unit of time."
+        )
 
 
-def _crossing(seen: NDArray[np.intp], distance: Array, threshold: float) -> Departure:
-    """Where `distance`, known at the samples `seen`, first passes `threshold`. NaN ends it."""
-    away = np.flatnonzero(~(distance <= threshold))
-    if not len(away):
-        return Departure(float(seen[-1]), True)
-    if away[0] == 0:
-        return Departure(0.0, bool(np.isnan(distance[0])))
-    around = slice(away[0] - 1, away[0] + 1)
-    early, late = seen[around]
-    before, after = distance[around]
-    if np.isnan(after):
-        return Departure(float(early), True)
-    return Departure(early + (late - early) * (threshold - before) / (after - before), False)
+def _from_noise(
+    reduced: ReducedModel, state: Array, times: Array, members: int, seed: int
+) -> Array:
+    """Forecast by the model's own noise, whose spread is scaled by any stored `calibration`."""
+    if reduced.noise is None:
+        message = "The model has neither data nor noise for error bars, so this is its one run."
+        warn("no error bars", message, 4)
+        run = integrate(reduced, state, times)
+    else:
+        rate = np.linalg.norm(reduced.system.linear, 2)
+        _check_reach(2 * np.ptp(times) * rate / NOISE_PHASE, "steps")
+        starts = np.tile(state, (members, 1))
+        terms = reduced.system, reduced.closure
+        run = integrate_stochastic(
+            *terms, starts, times, seed=seed, max_steps=DEFAULT_STEPS, is_mirrored=True
+        )
+    if run.status != "completed":
+        raise LyapdistError(
+            f"The forecast stopped at t = {run.end_times.min():g} ({run.status}). Ask for an "
+            "earlier end, and check that the start is in the model's modes and units."
+        )
+    if reduced.calibration:
+        later = run.states[:, 1:]
+        mean = later.mean(axis=0)
+        scales = spread_at(times[1:] - times[0], reduced.calibration) * _sampling_factor(members)
+        later[:] = (later - mean) * scales + mean
+    elif reduced.noise is not None:
+        message = "The model has no data for error bars, so its spread is that of its noise alone."
+        warn("no error bars", message, 4)
+    return run.states
 
 
-def _censored_median(followed: list[Departure]) -> Departure:
-    if not followed:
-        return _UNKNOWN
-    surviving = 1.0
-    halved = None  # when exactly half had left
-    for rank, (time, is_censored) in enumerate(sorted(followed)):
-        if not is_censored:
-            surviving *= 1 - 1 / (len(followed) - rank)
-            if surviving < 0.5 - 1e-9:
-                return Departure(float(time if halved is None else (halved + time) / 2), False)
-            if surviving < 0.5 + 1e-9:
-                halved = time
-    return Departure(float(max(followed).time if halved is None else halved), True)
+def spread_at(leads: Array, calibration: Mapping[str, Array]) -> Array:
+    """Interpolate the stored scales: (lead, n). Beyond the measured leads they fade to 1."""
+    known = calibration["forecast_leads"]
+    scales = [np.interp(leads, known, column) for column in calibration["forecast_spread"].T]
+    return np.asarray(np.transpose(scales) ** np.minimum(known[-1] / leads, 1.0)[:, None])
+
+
+def _sampling_factor(members: int) -> float:
+    """Give the factor that stored scales presume: the central 90% of 40 draws holds only 86%."""
+    pairs = max(members, 10) / 2
+    held = (0.95 * (2 * pairs - 1) - pairs + 1) / (pairs + 1)
+    return NormalDist().inv_cdf(0.95) / NormalDist().inv_cdf((1 + held) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.arrays import Array, frozen_array
+from lyapdist.galerkin.arrays import Array, frozen_array, user_array
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import data_radius, size_scale
 from lyapdist.galerkin.system import GalerkinSystem, check_system, check_whole
@@ -16,9 +16,12 @@ from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
 from lyapdist.simulation.stochastic import DRIFT_PHASE, integrate_stochastic
 from lyapdist.validation import real_number, whole_number
 
+BLOWUP_FACTOR = 1000.0  # a scored run has blown up at this many times the energy of its data
 DEFAULT_STEPS = 10_000_000
 DEFAULT_TOLERANCE = 1e-12
 MAX_SEED = 2**63 - 1
+_FORECAST_TOLERANCE = 1e-7
+_STATES = ("member", "mode")
 _BLOWUP_SIZE = 100.0
 _FINEST_PHASE = 0.02  # of a Runge–Kutta step, whose error is then near rounding
 
@@ -69,14 +72,16 @@ def integrate(
     """
     reduced = system if isinstance(system, ReducedModel) else _as_reduced(system)
     n = len(reduced.center)
-    starts = frozen_array("initial", at_least(initial, 2), (None, n))
+    starts = frozen_array(
+        "initial", np.atleast_2d(user_array("initial", initial, _STATES, 1)), (None, n)
+    )
     times = checked_times(times, starts.size)
     tolerance = real_number("tolerance", tolerance, *TOLERANCE_RANGE)
     if max_steps is None:
         max_steps = DEFAULT_STEPS
     if origin is not None and reduced.closure:
         raise LyapdistError("A model with damping measures its energy about 0. Leave out origin.")
-    rates = frozen_array("relaxation", at_least(relaxation, 1), (None,))
+    rates = np.atleast_1d(user_array("relaxation", relaxation, ("mode",), 0))
     if len(rates) not in (1, n):
         raise LyapdistError(f"relaxation has {len(rates)} values. Give one, or one a mode ({n}).")
     if rates.any() and target_energy is None:
@@ -110,6 +115,30 @@ def integrate(
         run.states[:, 0] = starts
     run = replace(run, model=reduced if reduced is system else None)
     return run
+
+
+def noiseless_runs(
+    reduced: ReducedModel,
+    starts: Array,
+    times: Array,
+    energy: float,
+    max_steps: int = DEFAULT_STEPS,
+) -> Array:
+    """Run a model's drift from `starts` (start, n), as every forecast does: (start, time, n).
+
+    All runs are NaN once one passes `BLOWUP_FACTOR` times the data's `energy` and its own start's.
+    """
+    level = max(energy, 0.5 * np.einsum("...i,...i->...", starts, starts).max())
+    run = run_reduced(
+        reduced,
+        starts - reduced.center,
+        times,
+        tolerance=_FORECAST_TOLERANCE,
+        max_steps=max_steps,
+        max_energy=BLOWUP_FACTOR * level or None,
+        seed=None,
+    )
+    return run.states + reduced.center
 
 
 def run_reduced(
@@ -178,15 +207,8 @@ def _as_reduced(system: GalerkinSystem) -> ReducedModel:
     return ReducedModel(np.eye(system.n_modes), np.zeros(system.n_modes), system, system)
 
 
-def at_least(values: ArrayLike, dimensions: int) -> ArrayLike:
-    try:
-        return np.array(values, ndmin=dimensions)
-    except ValueError:
-        return values  # ragged, which frozen_array reports
-
-
 def checked_times(values: ArrayLike, values_per_time: int) -> Array:
-    times = frozen_array("times", values, (None,))
+    times = user_array("times", values, ("time",))
     if not len(times) or not values_per_time:
         raise LyapdistError("There is nothing to integrate. Give at least one state and one time.")
     if (times[1:] <= times[:-1]).any():

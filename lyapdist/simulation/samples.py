@@ -1,4 +1,7 @@
-"""States whose statistics are compared: a model's run, or its data. Each is computed once."""
+"""States whose statistics are compared: a model's run, or its data. Each is computed once.
+
+Along a flow's homogeneous axes, the moments are exact averages over all shifts.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,6 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
+from lyapdist.galerkin.scales import data_radius
+from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.simulation.spectra import common_segment, welch, welch_of_records
 from lyapdist.times import sampled_records
 
@@ -13,6 +20,43 @@ from lyapdist.times import sampled_records
 def kinetic_energy(states: Array) -> Array:
     """|a|²/2: (..., n) -> (...)."""
     return 0.5 * np.einsum("...i,...i->...", states, states)
+
+
+class Records:
+    """Evenly sampled records end to end, as `values` (sample, k): where forecasts start from.
+
+    Dropped frames are NaN. `behind` and `ahead` count the other samples of each one's record.
+    """
+
+    def __init__(self, records: list[Array]) -> None:
+        self.values = np.concatenate(records)
+        self.behind = np.concatenate([np.arange(len(one)) for one in records])
+        self.ahead = np.concatenate([np.arange(len(one))[::-1] for one in records])
+        self.is_known = ~np.isnan(self.values[:, 0])
+
+    def starts(self, count: int, behind: int, ahead: int) -> np.ndarray:
+        """Spread up to `count` starts evenly over the samples with that many behind and ahead."""
+        usable = np.flatnonzero(self.is_known & (self.behind >= behind) & (self.ahead >= ahead))
+        count = min(count, len(usable))
+        return usable[(2 * np.arange(count) + 1) * len(usable) // max(2 * count, 1)]
+
+    def after(self, starts: np.ndarray, leads: np.ndarray) -> Array:
+        """Give the data (start, lead, k) after the `starts`, with NaN beyond a record's end."""
+        values = self.values[np.minimum(starts[:, None] + leads, len(self.values) - 1)]
+        values[leads > self.ahead[starts, None]] = np.nan
+        return values
+
+    @cached_property
+    def filled(self) -> Array:
+        """The `values`, with a spline across the dropped frames of each record."""
+        from scipy.interpolate import CubicSpline
+
+        values = self.values.copy()
+        for first in np.unique((np.arange(len(values)) - self.behind)[~self.is_known]):
+            record = values[first : first + self.ahead[first] + 1]
+            known = np.flatnonzero(~np.isnan(record[:, 0]))
+            record[:] = CubicSpline(known, record[known])(np.arange(len(record)))
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +117,96 @@ class Sample:
                 else welch_of_records(self.records, self.interval, segment)
             )
         return self._spectra[segment]
+
+
+@dataclass(frozen=True, eq=False)
+class _Closed(Sample):
+    """In modes whose span no shift leaves, so that the TKE and the spectrum need no average."""
+
+    symmetry: Symmetry = field(kw_only=True)
+
+    @cached_property
+    def second_moments(self) -> Array:
+        return self.symmetry.average(super().second_moments)
+
+    @cached_property
+    def third_moments(self) -> Array:
+        return self.symmetry.average(super().third_moments)
+
+
+@dataclass(frozen=True, eq=False)
+class _Projected(Sample):
+    """The data `whole` (snapshot, N), which has the `symmetry`, in any modes `transform` (N, n).
+
+    The TKE stays as recorded, since a model's members start from those snapshots.
+    """
+
+    symmetry: Symmetry = field(kw_only=True)
+    whole: Array = field(kw_only=True)
+    transform: Array = field(kw_only=True)
+
+    @cached_property
+    def second_moments(self) -> Array:
+        moments = self.symmetry.average(self.whole.T @ self.whole / len(self.whole))
+        return self.transform.T @ moments @ self.transform
+
+    @cached_property
+    def third_moments(self) -> Array:
+        return self.symmetry.third_moments(self.whole, self.transform)
+
+    @cached_property
+    def _of_equal_power(self) -> Sample:
+        """Combinations of the N modes whose summed power is the mean of that in the n modes."""
+        shares, axes = np.linalg.eigh(self.symmetry.average(self.transform @ self.transform.T))
+        factor = (axes * np.sqrt(shares.clip(0)))[:, shares > 1e-12]
+        return Sample.of_data(self.whole @ factor, self.times, self.interval)
+
+    def spectrum(self, segment: int) -> Array:
+        return self._of_equal_power.spectrum(segment)
+
+
+def averaged(sample: Sample, symmetry: Symmetry | None) -> Sample:
+    """The `sample`, in modes that have this `symmetry`."""
+    if symmetry is None:
+        return sample
+    parts = sample.states, sample.tke, sample.interval, sample.times, sample.is_even
+    return _Closed(*parts, symmetry=symmetry)
+
+
+def averaged_data(sample: Sample, model: FlowModel, transform: Array, span: slice) -> Sample:
+    """The `sample`, which is the model's snapshots `span` in the modes `transform` (N, n)."""
+    if model.shift_angles is None or model.coefficients is None:
+        return sample
+    symmetry, transform = _in_whole_pairs(model.shift_angles, transform)
+    if closed := symmetry.within(transform):
+        return averaged(sample, closed)
+    parts = sample.states, sample.tke, sample.interval, sample.times
+    whole = model.coefficients[span, : len(transform)]
+    return _Projected(*parts, symmetry=symmetry, whole=whole, transform=transform)
+
+
+def symmetry_of(model: FlowModel, reduced: ReducedModel) -> Symmetry | None:
+    """The flow's symmetry in the reduced modes, if every term of the reduced model keeps it.
+
+    Then each shift of a run is a run too, and averaging over them is like adding members.
+    """
+    if model.shift_angles is None:
+        return None
+    whole, transform = _in_whole_pairs(model.shift_angles, reduced.transform)
+    if (symmetry := whole.within(transform)) is None:
+        return None
+    system = reduced.system
+    radius = data_radius(model) or 1.0
+    rate = float(np.linalg.norm(system.linear)) + system.quadratic_norm * radius
+    terms = [(reduced.center, radius), (system.constant, rate * radius)]
+    terms += [(system.linear, rate), (system.quadratic, rate / radius)]
+    for name, term in reduced.closure.items():
+        terms.append((np.diag(term) if name == "damping" else term, 0.0))
+    return symmetry if all(symmetry.keeps(*term) for term in terms) else None
+
+
+def _in_whole_pairs(shift_angles: Array, transform: Array) -> tuple[Symmetry, Array]:
+    """With one more mode than the rows of `transform`, which may end inside a pair."""
+    size = min(len(transform) + 1, len(shift_angles))
+    padded = np.pad(transform, ((0, size - len(transform)), (0, 0)))
+    return Symmetry.of_modes(shift_angles[:size]), padded

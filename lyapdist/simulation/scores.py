@@ -10,14 +10,8 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.scales import optimal_energies
 from lyapdist.plugins import Registry, check_name
 from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble
-from lyapdist.simulation.forecast import (
-    forecast_horizon,
-    forecast_horizon_is_lower_bound,
-    forecast_time,
-    forecast_time_is_lower_bound,
-)
 from lyapdist.simulation.samples import Sample, kinetic_energy
-from lyapdist.simulation.skill import verdict
+from lyapdist.simulation.skill import Departure, median_departure, rms_departure, skills
 from lyapdist.simulation.spectra import sample_distance, spectrum_distance
 from lyapdist.validation import whole_number
 
@@ -79,6 +73,32 @@ def _with_floor(name: str, description: str, error: Comparison) -> tuple[Score, 
 
     floor = Score(f"{name}_floor", of_data, f"noise floor of {name}")
     return _long_time(name, description, of_run), floor
+
+
+def _until(
+    name: str, description: str, departure: Callable[[Ensemble], Departure]
+) -> tuple[Score, Score]:
+    """The time of a departure from the data, and whether that is only a lower bound."""
+
+    def is_lower_bound(run: Ensemble) -> float:
+        return math.nan if math.isnan(departure(run).time) else float(departure(run).is_lower_bound)
+
+    about = f"1 if the record or the run ended before {name} was reached"
+    return (
+        Score(name, lambda run: departure(run).time * run.interval, description),
+        Score(f"{name}_is_lower_bound", is_lower_bound, about),
+    )
+
+
+def _of_forecasts(suffix: str, start: str, place: int) -> tuple[Score, Score]:
+    """The coverage and the skill of the forecasts at that `place` of `skills`."""
+    which = f"forecasts from {start}, at leads of 1 to 32 samples"
+    held = f"share of the data inside the central 90% of {which}"
+    skill = f"1 − the CRPS over that of the data's own distribution, for {which}"
+    return (
+        Score(f"forecast_coverage{suffix}", lambda run: skills(run)[place].coverage, held, 2),
+        Score(f"forecast_skill{suffix}", lambda run: skills(run)[place].skill, skill, 2),
+    )
 
 
 def _tke_mean(run: Ensemble) -> float:
@@ -180,36 +200,18 @@ _SCORES = (
         "relative error of the TKE's standard deviation within a run",
         tke_fluctuation_error,
     ),
-    Score(
+    *_until(
         "forecast_horizon",
-        forecast_horizon,
         "time until the rms error of 256 forecasts passes half the reference's rms",
+        rms_departure,
     ),
-    Score(
-        "forecast_horizon_is_lower_bound",
-        forecast_horizon_is_lower_bound,
-        "1 if the record or the run ended before forecast_horizon was reached",
-    ),
-    Score(
-        "forecast_time_is_lower_bound",
-        forecast_time_is_lower_bound,
-        "1 if the record or the run ended before forecast_time was reached",
-    ),
-    Score(
+    *_until(
         "forecast_time",
-        forecast_time,
         "median time until the error passes half the reference's rms",
+        median_departure,
     ),
-    Score(
-        "forecast_coverage",
-        lambda run: verdict(run).coverage,
-        "share of the data inside the central 90% of forecasts, at leads of 1 to 32 samples",
-    ),
-    Score(
-        "forecast_skill",
-        lambda run: verdict(run).skill,
-        "1 − the forecasts' CRPS over that of the data's own distribution, at the same leads",
-    ),
+    *_of_forecasts("", "one state", 0),
+    *_of_forecasts("_from_past", "the last eight states", 1),
     Score("energy_drift", lambda run: run.energy_drift, "largest relative change of V"),
     Score(
         "bounded",

@@ -72,6 +72,8 @@ class SimulationSettings:
     held_out : bool, optional
         Start from, and score against, the second half of the data alone. By default that is done
         for a model that was fitted to the first half.
+    score_forecasts : bool
+        Give `forecast_skill` and `forecast_coverage` to a model without noise too.
     """
 
     duration: Annotated[float, within(0)] | None = None
@@ -85,18 +87,22 @@ class SimulationSettings:
     alpha: Annotated[float | tuple[float, ...], PlainValidator(_alphas)] = 0.0
     target_energy: Positive | None = None
     held_out: Annotated[bool | None, PlainValidator(_truth_or_none)] = None
+    score_forecasts: Truth = False
 
     def __post_init__(self) -> None:
         check_fields(self)
 
-    def sampling(self, model: FlowModel) -> tuple[float, int]:
-        """The interval between samples, and their number, the start included."""
+    def sampling(self, model: FlowModel, rate: float | None = None) -> tuple[float, int]:
+        """Give the interval between samples, and their number, the start included.
+
+        Without times they follow from a `rate`, by default that of the model's equations.
+        """
         times = model.times
         if times is not None and len(times) >= MIN_SNAPSHOTS:
             duration = 2 * recorded_span(times)
             interval = data_interval(times)
         else:
-            rate = rate_scale(model.system)
+            rate = rate or rate_scale(model.system)
             duration, interval = _DEFAULT_DURATION / rate, _DEFAULT_INTERVAL / rate
         duration = duration if self.duration is None else self.duration
         if self.sample_interval is not None:

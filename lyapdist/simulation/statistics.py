@@ -47,18 +47,20 @@ class LongTimeStatistics:
 @one_blas_thread()
 def simulate(
     model: FlowModel | GalerkinSystem | ReducedModel,
-    reduced: ReducedModel | None = None,
+    reduced: ReducedModel | SimulationSettings | None = None,
     settings: SimulationSettings | None = None,
     scores: Iterable[str | Score] = (),
 ) -> LongTimeStatistics:
     """Run an ensemble of a reduced model, and score it against the data of its flow.
 
+    A model that was fitted to the first half of the data is scored on the second.
+
     Parameters
     ----------
-    model : FlowModel or GalerkinSystem
-        The model that `reduced` was made from. Any other is refused.
-    reduced : ReducedModel
-        A result of `stabilize`, or a model rebuilt from a store's row.
+    model : ReducedModel, FlowModel or GalerkinSystem
+        A reduced model, or the flow model that `reduced` was made from. Any other is refused.
+    reduced : ReducedModel, optional
+        Only after a flow model. After a reduced model, the `settings` may take this place.
     settings : SimulationSettings, optional
     scores : iterable of str or Score
         Scores of your own, to compute beside the built-in ones.

@@ -11,7 +11,8 @@ import numpy as np
 
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
-from lyapdist.methods import Stabilizer, stabilize
+from lyapdist.methods import Stabilizer
+from lyapdist.methods.stabilization import solve
 from lyapdist.simulation.ensemble import Ensemble
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score
 from lyapdist.simulation.settings import SimulationSettings
@@ -147,18 +148,10 @@ def _guarded(
 def _solve(
     case: Case, model: FlowModel, setup: CaseSetup, settings: SimulationSettings
 ) -> tuple[ReducedModel, Record]:
-    result = stabilize(
-        model,
-        case.n_modes,
-        case.n_basis,
-        setup.stabilizers[case.stabilizer],
-        case.perturbation,
-        case.seed,
-        allow_energy_defect=setup.allow_energy_defect,
-        simulation=settings,
-        insist=True,  # a bad solve is a row too
-        **setup.options_of(case),
-    )
+    method = setup.stabilizers[case.stabilizer]
+    start = case.perturbation, case.seed
+    options = setup.options_of(case)
+    result = solve(model, case.n_modes, case.n_basis, method, *start, settings, options)
     return result, {
         "status": str(result.status),
         "message": _fitting(result.message),

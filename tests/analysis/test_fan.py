@@ -53,7 +53,7 @@ def test_the_command_writes_the_forecast(command):
         ("start.csv --out f.txt", ".nc or .csv"),
         ("start.csv --out f.nc --step 0", "--step"),
         ("start.csv --out f.nc --duration 1e30", "--duration"),
-        ("short.npy --out f.nc", "4 coefficients"),
+        ("short.npy --out f.nc", "rows of 4 coefficients"),
         ("gone.csv --out f.nc", "gone.csv"),
     ],
 )
@@ -61,3 +61,28 @@ def test_the_command_names_bad_input(command, line, cause):
     np.save("short.npy", np.zeros(3))
     refused = command(line)
     assert refused.exit_code == 2 and cause in refused.output
+
+
+def test_the_command_forecasts_a_signal_from_text_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flow = bundled(size=20)
+    ld.save_model(flow, "flow.npz")
+    lift, probes = flow.coefficients[:, 0] ** 2, flow.coefficients[:, 1:3]
+    np.savetxt("lift.txt", lift)
+    np.savetxt("probes.csv", np.c_[flow.times, probes], delimiter=",", header="t,u,v", comments="")
+    past = np.c_[flow.times, probes][3000:3010]
+    past[4, 1] = np.nan
+    np.savetxt("past.csv", past, delimiter=",", header="t,u,v", comments="")
+    for line in (
+        "stabilize flow.npz -n 4 --signal lift=lift.txt --signal probes=probes.csv --out m.npz",
+        *["forecast m.npz past.csv --signal probes --of lift --out lift.csv"] * 2,
+    ):
+        done = CliRunner().invoke(main, line.split())
+        assert done.exit_code == 0, done.output
+    reduced = ld.load_reduced("m.npz")
+    members = ld.forecast(reduced, {"probes": past[:, 1:]}, flow.times[3009:3042], of="lift")
+    table = pd.read_csv("lift.csv", index_col=["member", "time"])
+    assert_allclose(table["lift"].to_xarray(), members, atol=1e-15)
+    (ax,) = ld.plot_forecast(members, reduced, figure=Figure()).axes
+    assert ax.get_ylabel() == "lift"
+    assert_allclose(ax.lines[1].get_ydata(), lift[3009:3042])

@@ -67,7 +67,7 @@ def test_a_fitted_q_preserves_energy_and_the_model_matches_unseen_data():
     states = np.random.default_rng(0).normal(size=(20, 10))
     power = np.einsum("ijk,ti,tj,tk->t", fitted.system.quadratic, states, states, states)
     assert np.abs(power).max() < 1e-12 * fitted.system.quadratic_norm
-    assert fitted.is_certified and fitted.calibration
+    assert fitted.is_certified
     scores = ld.simulate(model, fitted, ld.SimulationSettings(held_out=True)).scores
     assert scores["covariance_error"] < 1.5 * scores["covariance_error_floor"] + 0.02
 

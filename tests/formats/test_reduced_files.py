@@ -1,6 +1,7 @@
 """Exports load back as the model that was written."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -104,7 +105,8 @@ def test_a_changed_file_is_pointed_out(tmp_path):
     ],
 )
 def test_a_damaged_export_is_named(tmp_path, change, cause):
-    path = rewritten(langevin(memory=True), tmp_path / "m.npz", **change)
+    scales = {"forecast_leads": np.array([1.0, 2]), "forecast_spread": np.ones((2, 4))}
+    path = rewritten(replace(langevin(), calibration=scales), tmp_path / "m.npz", **change)
     with pytest.raises(ld.LyapdistError, match=f"m.npz.*{cause}"):
         ld.load_reduced(path)
 

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from galerkin.systems import bundled, in_other_units, linear_system, random_system
 from study_helpers import cli
 
 import lyapdist as ld
+from lyapdist.cli import main
 
 SHORT = ld.SimulationSettings(duration=5.0)
 
@@ -87,3 +89,18 @@ def test_the_command_scores_a_tuned_model_on_data_that_it_has_not_seen(tmp_path)
     assert "not certified" not in shown and "held out" in shown
     held_out = ld.simulate(model, result, ld.SimulationSettings(held_out=True))
     assert f"{held_out.scores['tke_error']:.3g}" in shown
+
+
+def test_the_command_keeps_an_export_rather_than_write_a_failed_solve(tmp_path):
+    line = ["stabilize", "bundled:cavity_re30000", "--out", str(tmp_path / "out.npz"), "-N"]
+    for more, succeeds, is_certified in (
+        ("40", 1, 1),
+        ("12 -n 10", 0, 1),
+        ("12 -n 10 --insist", 1, 0),
+    ):
+        assert (CliRunner().invoke(main, line + more.split()).exit_code == 0) == succeeds
+        assert ld.load_reduced(tmp_path / "out.npz").is_certified == is_certified
+
+
+def test_the_commands_own_n_keeps_pairs_whole():
+    assert "n = 9," in cli("stabilize", "bundled:couette_re500", "--stabilizer", "skew").output

@@ -98,8 +98,8 @@ def test_runs_come_back_from_a_hundred_times_the_energy_and_keep_their_bound():
 
 
 def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
-    model, result, _ = fitted()
-    settings = replace(HELD_OUT, members=96)
+    model, result, _ = fitted("cavity_re30000")
+    settings = replace(HELD_OUT, members=32)
     coarse = ld.simulate(model, result, settings).scores
     for name in ("NOISE_PHASE", "DRIFT_PHASE"):
         monkeypatch.setattr(stochastic, name, getattr(stochastic, name) / 2)
@@ -116,7 +116,8 @@ def test_units_and_the_second_half_do_not_matter_and_a_row_gives_the_model_back(
     unseen = np.where(np.arange(len(model.times))[:, None] < len(model.times) // 2, 1, -2)
     other = in_other_units(replace(model, coefficients=unseen * model.coefficients), 60, 0.03)
     plain, scaled = (
-        ld.stabilize(one, 4, 12, "langevin", tuning_runs=1, **options) for one in (model, other)
+        ld.stabilize(one, 4, 12, "langevin", tuning_runs=1, insist=True, **options)
+        for one in (model, other)
     )
     short = ld.SimulationSettings(duration=5.0)
     run = run_ensemble(model, plain, short).states

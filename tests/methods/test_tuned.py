@@ -30,7 +30,7 @@ def test_the_second_half_is_never_seen(name):
     spoiled = np.array(model.coefficients)
     spoiled[len(spoiled) // 2 :] *= -3
     plain = stabilize(model, 4, 30, name, **QUICK)
-    other = stabilize(replace(model, coefficients=spoiled), 4, 30, name, **QUICK)
+    other = stabilize(replace(model, coefficients=spoiled), 4, 30, name, insist=True, **QUICK)
     assert plain.parameters == other.parameters and plain.parameters
     assert_array_equal(plain.system.linear, other.system.linear)
 
@@ -73,7 +73,7 @@ def test_eddy_viscosity_finds_the_known_balance(growth):
 
 def test_a_tuning_without_balance_says_so():
     model = replace(wake(0.1), system=linear_system(0.3 * np.eye(3)))  # all or nothing
-    result = stabilize(model, 3, 3, "eddy_viscosity", tuning_runs=6)
+    result = stabilize(model, 3, 3, "eddy_viscosity", tuning_runs=6, insist=True)
     assert result.status == "no_balance" and "nu" in result.message
 
 
@@ -92,7 +92,7 @@ def test_trapping_returns_a_ball_that_traps(gamma):
 
 def test_trapping_says_when_it_has_no_certificate():
     model = replace(wake(0.1), system=linear_system(np.diag([1.0, 1, -1])))
-    assert stabilize(model, 2, 3, "trapping", **QUICK).status == "no_certificate"
+    assert stabilize(model, 2, 3, "trapping", insist=True, **QUICK).status == "no_certificate"
 
 
 def test_data_fit_is_stable_and_keeps_most_of_xi():

@@ -19,13 +19,12 @@ from lyapdist.errors import warn
 from lyapdist.galerkin.arrays import Array
 from lyapdist.methods import stabilize
 from lyapdist.simulation.ensemble import (
-    BLOWUP_FACTOR,
     MIN_SEGMENT,
     Ensemble,
     kinetic_energy,
     run_ensemble,
 )
-from lyapdist.simulation.running import integrate
+from lyapdist.simulation.running import BLOWUP_FACTOR, integrate
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.spectra import welch
 from lyapdist.times import gapless_records, split_records

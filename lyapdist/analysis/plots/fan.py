@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lyapdist.analysis.plots.style import stabilizer_colour
+from lyapdist.analysis.plots.style import literal, stabilizer_colour
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.reduced import ReducedModel, check_belongs
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, with_flow
+from lyapdist.simulation.forecast import signal_of
 from lyapdist.times import split_records
 from lyapdist.validation import whole_number
 
@@ -20,7 +21,7 @@ _USUAL_MODES = 3
 
 def plot_forecast(
     members: xr.DataArray,
-    model: FlowModel | None = None,
+    model: FlowModel | ReducedModel | None = None,
     reduced: ReducedModel | None = None,
     modes: Iterable[int] | int | None = None,
     figure: Figure | None = None,
@@ -29,14 +30,13 @@ def plot_forecast(
 
     Parameters
     ----------
-    members : (member, time, mode) xarray.DataArray
-        The result of `forecast`.
-    model : FlowModel, optional
-        The flow whose coefficients are drawn as the data.
+    members : xarray.DataArray
+        The result of `forecast`, for the state or for a signal.
+    model : ReducedModel or FlowModel, optional
+        The model that made the forecast, to draw its flow's data. Or a flow, and then `reduced`.
     reduced : ReducedModel, optional
-        The model that made the forecast. It is needed with `model`, to rotate the data.
     modes : int or iterable of int, optional
-        Counted from 1. By default the first three.
+        The modes, or a signal's channels, counted from 1. By default the first three.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in.
 
@@ -44,34 +44,43 @@ def plot_forecast(
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(members, xr.DataArray) or set(members.dims) != {"member", "time", "mode"}:
+    dimensions = set(members.dims) if isinstance(members, xr.DataArray) else set()
+    if dimensions - {"mode", "channel"} != {"member", "time"} or len(dimensions) > 3:
         raise LyapdistError("Give the result of forecast: a DataArray of (member, time, mode).")
-    n = members.sizes["mode"]
-    if modes is None:
-        modes = range(1, min(n, _USUAL_MODES) + 1)
-    wanted = modes if isinstance(modes, Iterable) else [modes]
-    numbers = [whole_number("A mode's number", number, 1, n) for number in wanted]
-    if not numbers:
-        raise LyapdistError("There are no modes to draw. Give their numbers, as in modes=[1, 2].")
+    column = "mode" if "mode" in members.coords or "mode" in dimensions else "channel"
+    signal = None if column == "mode" else str(members.name)
+    is_scalar = column not in members.coords and column not in dimensions
+    members = members if column in dimensions else members.expand_dims(column)
+    if column not in members.coords:
+        members = members.assign_coords({column: np.arange(members.sizes[column]) + 1})
+    present = members[column].to_numpy().tolist()
+    wanted = present[:_USUAL_MODES] if modes is None else modes
+    wanted = wanted if isinstance(wanted, Iterable) else [wanted]
+    numbers = [whole_number(f"A {column}'s number", one, 1, max(present)) for one in wanted]
+    if not numbers or not set(numbers) <= set(present):
+        raise LyapdistError(f"Give the numbers of {column}s that the forecast has: {present}.")
     times = members["time"].to_numpy()
-    data = None if model is None else _data(as_flow_model(model), reduced, times, n)
+    data = None
+    if model is not None or reduced is not None:
+        data = _data(with_flow(model, reduced), members[column], signal, times)
     if figure is None:
         import matplotlib.pyplot as plt
 
-        figure = plt.figure(figsize=(6.5, 0.9 + 1.5 * len(numbers)))
+        figure = plt.figure(figsize=(6.5, 1.2 + 1.5 * len(numbers)))
     figure.set_layout_engine("constrained")
     panels = figure.subplots(len(numbers), sharex=True, squeeze=False)[:, 0]
     colour = stabilizer_colour("langevin")
     for ax, number in zip(panels, numbers, strict=True):
-        values = members.isel(mode=number - 1).transpose("member", "time").to_numpy()
-        for share, opacity in _BANDS:
+        values = members.sel({column: number}).transpose("member", "time").to_numpy()
+        for share, opacity in _BANDS if len(values) > 1 else ():
             low, high = np.quantile(values, [(1 - share) / 2, (1 + share) / 2], axis=0)
             label = f"central {share:.0%}"
             ax.fill_between(times, low, high, color=colour, alpha=opacity, linewidth=0, label=label)
         ax.plot(times, np.median(values, axis=0), color=colour, linewidth=1.2, label="median")
         if data is not None:
             ax.plot(data[0], data[1][:, number - 1], color="black", linewidth=1.2, label="data")
-        ax.set(ylabel=f"$a_{{{number}}}$")
+        name = literal(signal if is_scalar else f"{signal} {number}") if signal else ""
+        ax.set(ylabel=name or f"$a_{{{number}}}$")
         ax.margins(x=0)
     panels[-1].set(xlabel="time $t$")
     handles = panels[0].get_legend_handles_labels()[0]
@@ -80,16 +89,17 @@ def plot_forecast(
 
 
 def _data(
-    model: FlowModel, reduced: ReducedModel | None, span: Array, n: int
+    reduced: ReducedModel, columns: xr.DataArray, signal: str | None, span: Array
 ) -> tuple[Array, Array]:
-    """The times within `span` and the states (time, n), with NaN at each pause."""
-    if reduced is None:
-        raise LyapdistError("To draw the data in its modes, give the reduced model too.")
-    check_belongs(model, reduced)
-    if len(reduced.center) != n:
-        raise LyapdistError(f"The forecast has {n} modes. Give the reduced model that made it.")
+    """Give the times within `span` and the states or the `signal` (time, k), NaN at each pause."""
+    model = reduced.data
     if model.coefficients is None or model.times is None:
         raise LyapdistError("The model has no coefficients with times to draw. Leave it out.")
+    values = signal_of(reduced, signal) if signal else model.coefficients
+    values = values.reshape(len(values), -1)
+    mark = columns.attrs.get(MODES_MARK, reduced.modes_mark)
+    if columns.max() > values.shape[1] or mark != reduced.modes_mark:
+        raise LyapdistError("The forecast is in other modes. Give the reduced model that made it.")
     slack = 1e-9 * np.ptp(span)
     is_shown = (span[0] - slack <= model.times) & (model.times <= span[-1] + slack)
     if not is_shown.any():
@@ -98,6 +108,5 @@ def _data(
             "within the forecast. Forecast at the data's times, or leave the model out."
         )
     times = model.times[is_shown]
-    states = model.coefficients[is_shown, : len(reduced.transform)] @ reduced.transform
     pauses = [record.start for record in split_records(times)[1:]]
-    return np.insert(times, pauses, np.nan), np.insert(states, pauses, np.nan, axis=0)
+    return np.insert(times, pauses, np.nan), np.insert(values[is_shown], pauses, np.nan, axis=0)

@@ -12,8 +12,7 @@ import numpy as np
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.simulation.averaging import averaged
-from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.samples import Sample, averaged, kinetic_energy
 
 LEAST_DAMPING = 0.002  # of the data's rms frequency: every β is at least this
 # The shares of the misfits of the moments, and of the TKE's variance, that a correction removes.

@@ -1,8 +1,8 @@
 """The Galerkin Q with fitted linear terms, cubic damping and noise, and the same fit without Q.
 
 The cubic damping bounds the model whatever is fitted. Each of a few lags gives a first fit, which
-short trial runs correct. Those near the best go on to longer ones, and the model whose run is nearest to the
-tuning data is kept.
+short trial runs correct. Those near the best go on to longer ones, and the model whose run is
+nearest to the tuning data is kept.
 """
 
 import math
@@ -34,11 +34,10 @@ from lyapdist.methods.problem import Problem
 from lyapdist.methods.result import Solution, Status
 from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.stabilizers.max_xi import principal_axes
-from lyapdist.simulation.averaging import averaged
-from lyapdist.simulation.ensemble import BLOWUP_FACTOR, MIN_SEGMENT
-from lyapdist.simulation.forecast import horizon
+from lyapdist.simulation.ensemble import MIN_SEGMENT
 from lyapdist.simulation.integration import Trajectories
-from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.running import BLOWUP_FACTOR
+from lyapdist.simulation.samples import Sample, averaged, kinetic_energy
 from lyapdist.simulation.scores import (
     covariance_error,
     spectrum_error,
@@ -46,6 +45,7 @@ from lyapdist.simulation.scores import (
     tke_fluctuation_error,
 )
 from lyapdist.simulation.settings import SEGMENT_LENGTH
+from lyapdist.simulation.skill import horizon
 from lyapdist.simulation.stochastic import integrate_stochastic
 from lyapdist.times import data_interval, gapless_records
 
