@@ -33,9 +33,9 @@ def inspect(source: str, **flags: Any) -> None:
         warnings.simplefilter("always", LyapdistWarning)
         model = load_with_flags(source, flags | {"insist": True})
     audit = audit_model(model, all_modes=True)
-    faults = list(dict.fromkeys(model.faults + audit.faults))
+    faults = list(dict.fromkeys(model.faults + audit.faults + _defect_faults(model)))
     findings = [str(one.message) for one in caught if one.category is LyapdistWarning]
-    findings += _defect_findings(model) + audit.warnings + model.metadata.get("warnings", [])
+    findings += audit.warnings + model.metadata.get("warnings", [])
     echo_rows([("Model", source), *_contents(model)])
     if model.has_equations:
         click.echo()
@@ -46,7 +46,7 @@ def inspect(source: str, **flags: Any) -> None:
     echo_rows(rows or [("Warnings", "none")])
 
 
-def _defect_findings(model: "FlowModel") -> list[str]:
+def _defect_faults(model: "FlowModel") -> list[str]:
     """Say what the default stabilizer would refuse."""
     from lyapdist.methods import get_stabilizer
     from lyapdist.methods.faults import check_energy_defect
@@ -84,7 +84,7 @@ def _contents(model: "FlowModel") -> Iterable[Row]:
 
 
 def _percent(fraction: float) -> str:
-    """Six characters wide. NaN is the misfit of a mode that never moves."""
+    """Write a misfit in six characters. NaN is that of a mode that never moves."""
     if math.isnan(fraction):
         return "     –"
     return f"{fraction:6.1%}" if fraction < 9.99 else " >999%"

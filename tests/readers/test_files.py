@@ -8,12 +8,14 @@ import scipy.sparse
 from click.testing import CliRunner
 from flows.snapshots.samples import OPTIONS, assert_same_model, waves
 from formats import samples as writers
+from readers import writers as w
 
 from lyapdist import LyapdistError, build_model, load_model, model_from_matrix, model_from_snapshots
 from lyapdist.cli import main
 from lyapdist.readers import meshes
 from lyapdist.readers.grids.dataset import dataset_source
 from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import open_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
 TIMES = 0.25 * np.arange(12)
@@ -24,6 +26,15 @@ U, V, X, Y = (DATA[name].values for name in "uvxy")
 @pytest.fixture(scope="module")
 def truth():
     return model_from_snapshots(DATA, **OPTIONS)
+
+
+def assert_same_snapshots(source, **options):
+    times, fields = w.read(source, **options)
+    np.testing.assert_allclose(times, TIMES, atol=1e-7)
+    np.testing.assert_allclose(fields, np.stack([U, V], axis=1), atol=1e-9)
+    with open_source(source, SourceOptions.parse(options)) as opened:
+        np.testing.assert_allclose(list(opened.space.points.values()), [X, Y], atol=1e-9)
+        assert not opened.warnings and not opened.faults
 
 
 def as_matlab(field):
@@ -59,13 +70,8 @@ ARRAYS = {
         (writers.hdf5, "vector"),
     ],
 )
-def test_plain_arrays(write, layout, truth, tmp_path):
-    path = write(tmp_path, **ARRAYS[layout], t=TIMES, Re=100.0)
-    assert_same_model(build_model(snapshots=path, **OPTIONS | periodic(layout)), truth)
-
-
-def periodic(layout):
-    return {"periodic": dict.fromkeys("XY", 2 * np.pi)} if layout == "meshgrid" else {}
+def test_plain_arrays(write, layout, tmp_path):
+    assert_same_snapshots(write(tmp_path, **ARRAYS[layout], t=TIMES, Re=100.0))
 
 
 def test_an_order_that_nothing_tells_must_be_given(tmp_path):
@@ -168,11 +174,11 @@ def write_series(folder, name):
 
 
 @pytest.mark.parametrize("name", SERIES)
-def test_a_file_for_each_time(name, truth, tmp_path):
+def test_a_file_for_each_time(name, tmp_path):
     folder = write_series(tmp_path / "run [1]", name)
     (folder / "README.txt").write_text("Measured on Tuesday.")
     source = folder if name.endswith("txt") else folder / f"*_{name}"
-    assert_same_model(build_model(snapshots=source, **OPTIONS | SERIES[name][1]), truth)
+    assert_same_snapshots(source, **SERIES[name][1])
 
 
 def test_positions_in_pixels_do_not_go_with_calibrated_velocities(tmp_path):
@@ -218,16 +224,15 @@ def with_units(time, per_second, length="", per_metre=1, speed=""):
     ],
     ids=str,
 )
-def test_times_and_positions_take_the_units_of_the_velocity(units, truth, tmp_path):
+def test_times_and_positions_take_the_units_of_the_velocity(units, tmp_path):
     data = with_units(*units)
     data.to_netcdf(tmp_path / "flow.nc")
     with h5py.File(tmp_path / "flow.h5", "w") as file:
         for name, variable in data.variables.items():
             file.create_dataset(f"run/{name}", data=variable).attrs.update(variable.attrs)
-    models = [build_model(snapshots=file, **OPTIONS) for file in tmp_path.glob("flow.*")]
-    for model in (*models, model_from_snapshots(data, **OPTIONS)):
-        assert_same_model(model, truth, 1e-7)
-        assert not model.metadata["warnings"]
+    for file in tmp_path.glob("flow.*"):
+        assert_same_snapshots(file)
+    np.testing.assert_allclose(dataset_source(data, SourceOptions()).times, TIMES, atol=1e-7)
 
 
 def test_units_that_cannot_be_converted_are_named(truth):
@@ -277,7 +282,7 @@ def test_a_bad_file_is_named(name, spoil, tmp_path):
     folder = write_series(tmp_path / "run", name)
     spoil(folder / f"7_{name}")
     with pytest.raises(LyapdistError, match=f"7_{name}"):
-        build_model(snapshots=folder, **OPTIONS | SERIES[name][1])
+        w.read(folder, **SERIES[name][1])
 
 
 def test_choosing_the_data_on_the_command_line(tmp_path):

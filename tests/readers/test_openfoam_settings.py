@@ -3,8 +3,7 @@
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.readers.openfoam.physics import unprojected
-from lyapdist.readers.openfoam.viscosity import stated_viscosity
+from lyapdist.readers.openfoam.settings import stated_viscosity, unprojected
 
 
 def write(case, files):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,12 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
 
 def try_hdf5(path: Path) -> None:
     """Raise if the library crashes or hangs on the file's attributes or labels, as it can."""
+    status = path.stat()
+    _try_once(path.absolute(), status.st_size, status.st_ctime_ns)
 
+
+@lru_cache(maxsize=2**14)
+def _try_once(path: Path, size: int, changed: int) -> None:
     def visit() -> None:
         with suppress(Exception), _open(path) as file:  # the reader reports any other damage
             for _, node in [("", file), *walk(file)]:

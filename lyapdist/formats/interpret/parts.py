@@ -1,14 +1,15 @@
 """From the variables of a MATLAB, NumPy, NetCDF, HDF5 or Zarr file to a model."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.variables import FileVariable
-from lyapdist.formats.interpret import lookup
+from lyapdist.errors import LyapdistError, suggest
+from lyapdist.formats.containers.variables import REAL, FileVariable
 from lyapdist.formats.interpret.draft import Draft, Reading, is_positive_definite
 from lyapdist.formats.interpret.operators import quadratic_shapes, read_linear, read_quadratic
 from lyapdist.formats.interpret.series import (
@@ -21,7 +22,6 @@ from lyapdist.formats.interpret.series import (
 from lyapdist.formats.model_file import VERSION_KEY, read_own
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables import NumberTable
-from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 from lyapdist.spelling import option
@@ -30,6 +30,154 @@ from lyapdist.times import without_overlaps
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
 # xarray stores dates and durations as whole numbers of whichever unit suits them.
 _NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A variable with one of `names` must be this part. One with a `common` name may be."""
+
+    label: str
+    names: tuple[str, ...]
+    common: tuple[str, ...] = ()
+    required: bool = False
+
+    @property
+    def option(self) -> str:
+        return f"{self.label}_name"
+
+
+LINEAR = Part("linear", ("L", "L_star", "Lstar", "linear"), required=True)
+QUADRATIC = Part("quadratic", ("Q", "Q_star", "Qstar", "quadratic"), required=True)
+CONSTANT = Part("constant", ("C", "C_star", "Cstar", "constant"))
+MASS = Part("mass", ("mass_matrix",), ("M", "mass"))
+EIGENVALUES = Part(
+    "eigenvalues", ("pod_eigenvalues",), ("eigenvalues", "lambda", "lambdas", "lam", "eigvals")
+)
+COEFFICIENTS = Part("coefficients", ("a", "coefficients"), ("coeffs", "a_star"))
+TIMES = Part("times", ("t",), ("time", "times"))
+MODES = Part("modes", ("spatial_modes",), ("modes", "phi"))
+TKE = Part("tke", ("tke",))
+COVARIANCE = Part("covariance", ("covariance",))
+REYNOLDS = Part("reynolds", ("reynolds",), ("Re",))
+
+_LISTED = 12
+
+
+class _Finder:
+    """Looks parts up by name and shape."""
+
+    def __init__(
+        self, variables: Sequence[FileVariable], options: ReadOptions, reading: Reading
+    ) -> None:
+        self.unused = list(variables)
+        self._options = options
+        self._reading = reading
+        self._group: str | None = None
+        listed = ", ".join(map(str, variables[:_LISTED])) or "no variables"
+        self._contents = f"The file holds {listed}{', …' if len(variables) > _LISTED else ''}."
+
+    def find(
+        self, part: Part, fits: Callable[[FileVariable], bool], needed: str
+    ) -> FileVariable | None:
+        """Find the variable for `part`. `needed` describes the shapes that `fits` accepts."""
+        name = getattr(self._options, part.option, None)
+        if name is not None and name.lower() == "none" and not part.required:
+            return None
+        found = self._by_convention(part, fits) if name is None else self._by_option(part, name)
+        if found is None:
+            return None
+        if not found.is_numeric:
+            raise LyapdistError(
+                f"{found.name} holds {found.kind}. Save it as one plain array of numbers"
+                f"{self._escape(part)}."
+            )
+        if not fits(found):
+            raise LyapdistError(
+                f"{found} has the wrong shape: it must be {needed}. Correct it{self._escape(part)}."
+            )
+        self.unused.remove(found)
+        self._reading.variables[part.label] = str(found)
+        if self._group is None:
+            self._group = found.group
+        return found
+
+    def require(
+        self, part: Part, fits: Callable[[FileVariable], bool], needed: str
+    ) -> FileVariable:
+        if found := self.find(part, fits, needed):
+            return found
+        raise LyapdistError(
+            f"There is no {part.label} term {part.names[0]}. {self._contents} Name it with the "
+            f"option {option(part.option)}."
+        )
+
+    def is_guess(self, part: Part, variable: FileVariable) -> bool:
+        """Tell whether only a common name, which may mean something else, ties it to `part`."""
+        return not getattr(self._options, part.option) and variable.short_name not in part.names
+
+    def reject(self, part: Part, variable: FileVariable, problem: str) -> NoReturn:
+        """Refuse a variable whose values do not suit the part."""
+        raise LyapdistError(f"{variable} {problem}. Correct it{self._escape(part)}.")
+
+    def _escape(self, part: Part) -> str:
+        if part.option not in ReadOptions.model_fields:
+            return ""
+        none = "" if part.required else ' (or "none")'
+        return f", or name another variable{none} with the option {option(part.option)}"
+
+    def _by_option(self, part: Part, name: str) -> FileVariable:
+        path = name.replace(".", "/").strip("/")
+        for matches in (
+            [v for v in self.unused if v.name in (name, path)],
+            [v for v in self.unused if v.name.lower() in (name.lower(), path.lower())],
+            [v for v in self.unused if v.short_name.lower() == name.lower()],
+        ):
+            if matches:
+                return self._only(part, matches)
+        hint = suggest(name, [v.name for v in self.unused]) if self.unused else self._contents
+        raise LyapdistError(
+            f"{option(part.option)} is {name!r}, but no free variable is so named. {hint}"
+        )
+
+    def _by_convention(
+        self, part: Part, fits: Callable[[FileVariable], bool]
+    ) -> FileVariable | None:
+        known = [name.lower() for name in part.names + part.common]
+        named = [v for v in self.unused if v.short_name.lower() in known and v.size]
+        # The other parts belong beside L, in its struct or group, or else at the top.
+        groups = [v.group for v in named] if self._group is None else [self._group]
+        for allowed in ([self._group or ""], [*groups, ""]):
+            fitting = [v for v in named if v.group in allowed and v.is_numeric and fits(v)]
+            if part not in (LINEAR, QUADRATIC, CONSTANT):
+                # T beside t, or complex eigenvalues beside the POD's, are something else.
+                ours = [v for v in fitting if v.short_name in part.names]
+                fitting = ours or [v for v in fitting if v.kind == REAL]
+            if fitting:
+                return self._only(part, fitting)
+        # Nothing fits. A variable that clearly means this part is then an error, not an extra.
+        for variable in named:
+            is_array = variable.is_numeric and variable.size > 1
+            has_own_name = variable.short_name in part.names
+            if part is CONSTANT:
+                means_this_part = is_array or has_own_name
+            else:
+                means_this_part = part.required or (is_array and has_own_name)
+            if means_this_part and variable.group in [*groups, ""]:
+                return variable
+        self._reading.notes += [
+            f"{v} does not fit as the {part.label}, and was passed over."
+            for v in named
+            if v.size > 1
+        ]
+        return None
+
+    def _only(self, part: Part, matches: list[FileVariable]) -> FileVariable:
+        if len(matches) > 1 and part.option in ReadOptions.model_fields:
+            raise LyapdistError(
+                f"{' and '.join(map(str, matches[:_LISTED]))} could each be the {part.label} "
+                f"part. Choose one with the option {option(part.option)}."
+            )
+        return matches[0]
 
 
 def _extents(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -47,16 +195,16 @@ def find_parts(variables: Sequence[FileVariable], format_name: str, options: Rea
         return read_own(variables, format_name, options)
     reading = Reading(format_name)
     options = _with_opinf_names(variables, options)
-    finder = lookup.Finder(variables, options, reading)
+    finder = _Finder(variables, options, reading)
     system = _unknown_system(variables, options, reading) or _find_system(finder, options, reading)
     draft = Draft(reading, system)
     size = draft.system.n_modes
 
     _add_mass(draft, finder)
     square = f"{size} × {size}"
-    if found := finder.find(lookup.COVARIANCE, lambda v: _is(v, (size, size)), square):
+    if found := finder.find(COVARIANCE, lambda v: _is(v, (size, size)), square):
         draft.data["covariance"] = found.read().reshape(size, size)
-    if found := finder.find(lookup.REYNOLDS, lambda v: v.size == 1, "one number"):
+    if found := finder.find(REYNOLDS, lambda v: v.size == 1, "one number"):
         draft.data["reynolds"] = found.read().item()
     if not options.eigenvalues_file:
         _add_eigenvalues(draft, finder, options)
@@ -74,7 +222,7 @@ def find_parts(variables: Sequence[FileVariable], format_name: str, options: Rea
 def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -> ReadOptions:
     """Take Operator Inference's names, as in c + A a + H (a ⊗ a), in the absence of ours."""
     names = {variable.short_name for variable in variables if variable.size > 1}
-    ours = {name.lower() for name in lookup.LINEAR.names + lookup.QUADRATIC.names}
+    ours = {name.lower() for name in LINEAR.names + QUADRATIC.names}
     if options.linear_name or options.quadratic_name or ours & {name.lower() for name in names}:
         return options
     if not {"A", "H"} <= names:
@@ -87,7 +235,7 @@ def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -
     return options.model_copy(update={"linear_name": "A", "quadratic_name": "H"})
 
 
-def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) -> GalerkinSystem:
+def _find_system(finder: _Finder, options: ReadOptions, reading: Reading) -> GalerkinSystem:
     # A scalar L is more likely a length than a model of one mode.
     has_matrix = any(len(_extents(v.shape)) > 1 and v.size for v in finder.unused)
 
@@ -95,7 +243,7 @@ def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) 
         extents = _extents(variable.shape)
         return (len(extents) == 2 and extents[0] == extents[1] > 0) or not (has_matrix or extents)
 
-    linear = finder.require(lookup.LINEAR, is_square, "N × N")
+    linear = finder.require(LINEAR, is_square, "N × N")
     size = max(linear.shape, default=1)
     check_mode_count(size)
     shapes = quadratic_shapes(size)
@@ -103,9 +251,9 @@ def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) 
         f"{size} × {size} × {size}, {size} × {size**2} or, packed, {size} × {shapes[3][1]}, "
         f"to match {linear}"
     )
-    quadratic = finder.require(lookup.QUADRATIC, lambda v: _is(v, *shapes), needed)
+    quadratic = finder.require(QUADRATIC, lambda v: _is(v, *shapes), needed)
     constant = finder.find(
-        lookup.CONSTANT, lambda v: _is(v, (size,)), f"a vector of {size}, to match {linear}"
+        CONSTANT, lambda v: _is(v, (size,)), f"a vector of {size}, to match {linear}"
     )
     equations = constant.dims[0] if constant and len(constant.dims) == 1 else None
     return GalerkinSystem(
@@ -115,7 +263,7 @@ def _find_system(finder: lookup.Finder, options: ReadOptions, reading: Reading) 
     )
 
 
-def _report_missing_constant(draft: Draft, finder: lookup.Finder) -> None:
+def _report_missing_constant(draft: Draft, finder: _Finder) -> None:
     draft.reading.notes.append("There is no constant term, so C = 0.")
     spare = [
         str(variable)
@@ -129,26 +277,26 @@ def _report_missing_constant(draft: Draft, finder: lookup.Finder) -> None:
         )
 
 
-def _add_mass(draft: Draft, finder: lookup.Finder) -> None:
+def _add_mass(draft: Draft, finder: _Finder) -> None:
     size = draft.system.n_modes
 
     def fits(variable: FileVariable) -> bool:
         # A scalar or a vector M is more likely a count or a Mach number.
-        if finder.is_guess(lookup.MASS, variable) and variable.short_name.upper() == "M":
+        if finder.is_guess(MASS, variable) and variable.short_name.upper() == "M":
             return size > 1 and variable.shape == (size, size)
         return _is(variable, (size, size), (size,))
 
-    if found := finder.find(lookup.MASS, fits, f"{size} × {size}, or its diagonal"):
+    if found := finder.find(MASS, fits, f"{size} × {size}, or its diagonal"):
         stored = found.read()
         mass = draft.mass = stored.reshape(size, size) if found.size > size else np.diagflat(stored)
-        if finder.is_guess(lookup.MASS, found) and not is_positive_definite(mass):
+        if finder.is_guess(MASS, found) and not is_positive_definite(mass):
             raise LyapdistError(
                 f"{found} may be the mass matrix, though it is not symmetric and positive "
                 f'definite. Set the option {option("mass_name")} to "{found.name}" or to "none".'
             )
 
 
-def _add_eigenvalues(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
+def _add_eigenvalues(draft: Draft, finder: _Finder, options: ReadOptions) -> None:
     size = draft.system.n_modes
 
     def fits(variable: FileVariable) -> bool:
@@ -158,29 +306,31 @@ def _add_eigenvalues(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         return length >= size and _is(variable, (length,), (length, length))
 
     needed = f"a vector of {size}, or a longer one with the option {option('data_modes')}"
-    if found := finder.find(lookup.EIGENVALUES, fits, needed):
+    if found := finder.find(EIGENVALUES, fits, needed):
         values = np.atleast_1d(found.read().squeeze())
         values = np.diag(values) if values.ndim == 2 and is_diagonal(values) else values
         if values.ndim == 2 or not values.min() > -1e-6 * values.max():
-            finder.reject(lookup.EIGENVALUES, found, "is not a list of positive POD eigenvalues")
+            finder.reject(EIGENVALUES, found, "is not a list of positive POD eigenvalues")
         draft.data["pod_eigenvalues"] = select_eigenvalues(values, found.name, size, options)
 
 
-def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
+def _add_coefficients(draft: Draft, finder: _Finder, options: ReadOptions) -> None:
     size = draft.system.n_modes
 
     def fits(variable: FileVariable) -> bool:
         if len(variable.shape) != 2:
             return False
-        if not finder.is_guess(lookup.COEFFICIENTS, variable):
+        if not finder.is_guess(COEFFICIENTS, variable):
             return max(variable.shape) >= size
         # An A that is square is an operator; one that is not a series of the modes is an extra.
         is_operator = variable.shape == (size, size) and variable.short_name == "A"
         return size in variable.shape and not is_operator
 
     if size > 1:  # a vector `a` is one state, such as an initial condition
-        finder.set_aside(lambda v: v.short_name.lower() == "a" and len(_extents(v.shape)) < 2)
-    found = finder.find(lookup.COEFFICIENTS, fits, f"time × {size} or {size} × time")
+        finder.unused = [
+            v for v in finder.unused if v.short_name.lower() != "a" or _extents(v.shape)[1:]
+        ]
+    found = finder.find(COEFFICIENTS, fits, f"time × {size} or {size} × time")
     if found is None or not found.size:
         return
     order = None
@@ -197,7 +347,7 @@ def _add_coefficients(draft: Draft, finder: lookup.Finder, options: ReadOptions)
         draft.data["t"] = times
 
 
-def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) -> None:
+def _add_time_series(draft: Draft, finder: _Finder, options: ReadOptions) -> None:
     """Add the times and the TKE. Without coefficients in the file, any length will do."""
     samples = len(draft.data["a"]) if "a" in draft.data else None
 
@@ -207,15 +357,15 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         return _is(variable, (samples,))
 
     needed = "a vector" if samples is None else f"a vector of {samples}, one for each snapshot"
-    if found := finder.find(lookup.TKE, fits, needed):
+    if found := finder.find(TKE, fits, needed):
         draft.data["tke"] = found.read().ravel()
     is_useful = samples or options.coefficients_file or "tke" in draft.data
     if not is_useful or options.time_step or options.times_file:
         return
-    if found := finder.find(lookup.TIMES, fits, needed):
+    if found := finder.find(TIMES, fits, needed):
         times = found.read().ravel()
         if without_overlaps(times) is None:
-            finder.reject(lookup.TIMES, found, "does not increase, as times must")
+            finder.reject(TIMES, found, "does not increase, as times must")
         if (unit := _NOT_SECONDS.match(found.units)) and not options.times_name:
             raise LyapdistError(
                 f"{found.name} counts {unit[0]}, which may not be the equations' unit of time. If "
@@ -224,7 +374,7 @@ def _add_time_series(draft: Draft, finder: lookup.Finder, options: ReadOptions) 
         draft.data["t"] = times
 
 
-def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
+def _add_spatial_modes(draft: Draft, finder: _Finder) -> None:
     size = draft.system.n_modes
 
     def fits(variable: FileVariable) -> bool:
@@ -237,11 +387,11 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
         return len(_extents(variable.shape)) > 1 and first != last
 
     needed = f"an array in which either the first axis or the last has length {size}"
-    if found := finder.find(lookup.MODES, fits, needed):
+    if found := finder.find(MODES, fits, needed):
         try:
             modes = found.read()
         except LyapdistError as error:
-            finder.reject(lookup.MODES, found, f"is unusable: {str(error).partition('. ')[0]}")
+            finder.reject(MODES, found, f"is unusable: {str(error).partition('. ')[0]}")
         draft.data["spatial_modes"] = modes if len(modes) == size else np.moveaxis(modes, -1, 0)
         shape = draft.data["spatial_modes"].shape[1:]
         for variable in finder.unused:
@@ -250,8 +400,6 @@ def _add_spatial_modes(draft: Draft, finder: lookup.Finder) -> None:
                     draft.data["mean_flow"] = variable.read().reshape(shape)
                 elif variable.name == "spatial_weights" and _is(variable, shape[1:]):
                     draft.data["spatial_weights"] = variable.read().reshape(shape[1:])
-                elif variable.name in MESH_ARRAYS:
-                    draft.data[variable.name] = variable.read()
 
 
 def _unknown_system(
@@ -260,13 +408,13 @@ def _unknown_system(
     """Stand in for the equations, if the file has coefficients and nothing that could be L or Q."""
     if options.linear_name or options.quadratic_name:
         return None
-    if _named(variables, lookup.LINEAR, options) or _named(variables, lookup.QUADRATIC, options):
+    if _named(variables, LINEAR, options) or _named(variables, QUADRATIC, options):
         return None
-    series = [one for one in _named(variables, lookup.COEFFICIENTS, options) if len(one.shape) == 2]
+    series = [one for one in _named(variables, COEFFICIENTS, options) if len(one.shape) == 2]
     if not series:
         return None
-    size = _mode_count(series[0], _named(variables, lookup.TIMES, options), options)
-    known = [series[0], *_named(variables, lookup.COVARIANCE, options)]
+    size = _mode_count(series[0], _named(variables, TIMES, options), options)
+    known = [series[0], *_named(variables, COVARIANCE, options)]
     others = [one for one in variables if not any(one is part for part in known)]
     if size > 1 and any(one.shape in ((size, size), (size, size, size)) for one in others):
         return None  # the equations are there, under other names
@@ -274,7 +422,7 @@ def _unknown_system(
 
 
 def _named(
-    variables: Sequence[FileVariable], part: lookup.Part, options: ReadOptions
+    variables: Sequence[FileVariable], part: Part, options: ReadOptions
 ) -> list[FileVariable]:
     chosen = getattr(options, part.option, None)
     names = {name.lower() for name in ([chosen] if chosen else part.names + part.common)}

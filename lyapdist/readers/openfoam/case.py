@@ -15,12 +15,12 @@ _MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
 
 def existing(path: Path) -> Path | None:
-    """The file, or its compressed twin."""
+    """Find the file, or its compressed twin."""
     return next((one for one in (path, Path(f"{path}.gz")) if one.is_file()), None)
 
 
 @dataclass(frozen=True)
-class Run:
+class Results:
     """The results in a `case` itself, or in its processors. `roots` are those folders."""
 
     case: Path
@@ -32,12 +32,12 @@ class Run:
         return self.roots != (self.case,)
 
     def times(self) -> dict[float, str]:
-        """The folders' names, by their rising times."""
+        """List the folders' names, by their rising times."""
         found = {name for root in self.roots for name in _time_folders(root)}
         return {float(name): name for name in sorted(found, key=float)}
 
     def files(self, time: str, field: str) -> list[Path | None]:
-        """The field in each root."""
+        """Find the field in each root."""
         return [existing(root / time / self.region / field) for root in self.roots]
 
     def name_of(self, time: str, field: str) -> Path:
@@ -54,7 +54,7 @@ class Run:
                 )
 
     def mesh_files(self, root: Path, first: float, last: float) -> list[Path]:
-        """Those that hold from the time `first` to `last`."""
+        """Find the mesh's files that hold from the time `first` to `last`."""
         folders = [root / "constant" / self.region / "polyMesh"]
         for name in sorted(_time_folders(root), key=float):
             folder = root / name / self.region / "polyMesh"
@@ -81,19 +81,19 @@ class Run:
 
 
 def contents(file: Path) -> bytes:
-    """Of a file that may be compressed."""
+    """Read a file that may be compressed."""
     with naming(file), reporting_damage("Write it again, or leave its time out."):
         data = file.read_bytes()
         return gzip.decompress(data) if file.suffix == ".gz" else data
 
 
 def boundary_text(mesh_files: list[Path]) -> str:
-    """The list of patches."""
+    """Read the list of patches."""
     return decode(contents(mesh_files[-1]))
 
 
-def find_runs(case: Path, field: str, region: str | None) -> list[Run]:
-    """The case itself and its processors, in the one region that has the field."""
+def find_results(case: Path, field: str, region: str | None) -> list[Results]:
+    """Find the case itself and its processors, in the one region that has the field."""
     processors = sorted(case.glob("processor[0-9]*/"))
     regions = {
         mesh.parent.name
@@ -106,7 +106,7 @@ def find_runs(case: Path, field: str, region: str | None) -> list[Run]:
     roots = [(case,), tuple(processors)] if processors else [(case,)]
 
     def has_field(name: str) -> bool:
-        runs = [Run(case, one[:1], name) for one in roots]
+        runs = [Results(case, one[:1], name) for one in roots]
         return any(any(run.files(time, field)) for run in runs for time in run.times().values())
 
     if region is None and regions and not has_field(""):
@@ -117,13 +117,13 @@ def find_runs(case: Path, field: str, region: str | None) -> list[Run]:
                 f"{' and '.join(fluids) or 'none of them'} with {field}. Name one as region."
             )
         region = fluids[0]
-    return [Run(case, one, region or "") for one in roots]
+    return [Results(case, one, region or "") for one in roots]
 
 
-def find_times(runs: list[Run], field: str) -> tuple[list[tuple[str, Run]], list[str]]:
-    """Each time but 0 with a run that has it, and warnings of the times that cannot be used."""
+def find_times(runs: list[Results], field: str) -> tuple[list[tuple[str, Results]], list[str]]:
+    """List each time but 0 with the results that have it, and warn of those left out."""
     folders = {run: {time: name for time, name in run.times().items() if time} for run in runs}
-    found: dict[float, tuple[str, Run]] = {}
+    found: dict[float, tuple[str, Results]] = {}
     # The longer run comes last, and replaces the other wherever it has the field.
     for run in sorted(runs, key=lambda run: (len(folders[run]), not run.is_decomposed)):
         for time, name in folders[run].items():
@@ -149,8 +149,8 @@ def find_times(runs: list[Run], field: str) -> tuple[list[tuple[str, Run]], list
     return [found[time] for time in sorted(found)], warnings
 
 
-def _is_aside(run: Run, time: str, field: str) -> bool:
-    """Whether only a function object wrote at this time, and not the solver."""
+def _is_aside(run: Results, time: str, field: str) -> bool:
+    """Tell whether only a function object wrote at this time, and not the solver."""
     if any(run.files(time, field)) or any(run.files(time, "p")):
         return False
     return any(any(root.glob(f"{time}/*")) for root in run.roots)

@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 
 def read_dictionary(path: Path) -> Entry:
-    """It has no entries if there is no such file."""
+    """Read a dictionary, which has no entries if there is no such file."""
     text = read_text(path) if path.is_file() and path.stat().st_size else ""
     tokens = (match[0] for match in _TOKEN.finditer(text) if not match["comment"])
     entries = tuple(entry for entry in _entries(tokens) if entry.key != "FoamFile")
@@ -39,7 +39,7 @@ def read_dictionary(path: Path) -> Entry:
 
 
 def lookup(dictionary: Entry, *keys: str) -> str:
-    """The last value under these nested keys, or ""."""
+    """Find the last value under these nested keys, or ""."""
     if not keys:
         return dictionary.value
     values = (lookup(entry, *keys[1:]) for entry in dictionary.entries if entry.key == keys[0])

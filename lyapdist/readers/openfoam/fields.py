@@ -12,10 +12,9 @@ import pyvista as pv
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers.meshes.snapshots import mesh_source
-from lyapdist.readers.openfoam.case import Run, find_runs, find_times
-from lyapdist.readers.openfoam.physics import unprojected
+from lyapdist.readers.openfoam.case import Results, find_results, find_times
+from lyapdist.readers.openfoam.settings import stated_viscosity, unprojected
 from lyapdist.readers.openfoam.stage import Stage, conditions
-from lyapdist.readers.openfoam.viscosity import stated_viscosity
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
 
@@ -31,12 +30,12 @@ _IMPOSED = re.compile(
 
 
 def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
-    """The velocity and the pressure in the cells and on the patches, at every time but 0."""
+    """Read the velocity and the pressure in the cells and on the patches, at every time but 0."""
     (case,) = files
     if not (case / "system" / "controlDict").is_file():
         raise LyapdistError(f"The OpenFOAM case {case} has no system/controlDict. Copy it there.")
     velocity = (options.velocity_names or ["U"])[0]
-    runs = find_runs(case, velocity, options.region)
+    runs = find_results(case, velocity, options.region)
     region = runs[0].region
     folders, warnings = find_times(runs, velocity)
     stamps = np.array([float(name) for name, _ in folders])
@@ -95,14 +94,14 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     )
 
 
-def _origin(folders: list[tuple[str, Run]]) -> str:
+def _origin(folders: list[tuple[str, Results]]) -> str:
     decomposed = sum(run.is_decomposed for _, run in folders)
     where = f", {decomposed:,} of them in processor*" if decomposed else ""
     return f"the names of {len(folders):,} folders{where}; 0 is left out, as the initial condition"
 
 
-def _pressure(folders: list[tuple[str, Run]], options: SourceOptions) -> str | None:
-    """The field's name, if every time has it."""
+def _pressure(folders: list[tuple[str, Results]], options: SourceOptions) -> str | None:
+    """Name the pressure's field, if every time has it."""
     name = options.pressure or "p"
     if name.lower() == "none":
         return None
@@ -121,7 +120,7 @@ def _patches(blocks: pv.MultiBlock) -> dict[str, pv.PolyData]:
 
 
 def _let_slip(blocks: pv.MultiBlock, velocity: str, names: Collection[str]) -> None:
-    """Such a patch has no values in the file. VTK gives it the cells', flow through it and all."""
+    """Remove the flow through slip patches, to which VTK gives the values of their cells."""
     for name, patch in _patches(blocks).items():
         if name in names and velocity in patch.cell_data:
             normals = patch.compute_normals(point_normals=False, consistent_normals=False)
@@ -131,7 +130,7 @@ def _let_slip(blocks: pv.MultiBlock, velocity: str, names: Collection[str]) -> N
 
 
 def _periods(blocks: pv.MultiBlock) -> dict[str, float]:
-    """The axes at both of whose ends the mesh has faces that belong to none of its patches."""
+    """Find the axes at both of whose ends the mesh has faces that are in none of its patches."""
     mesh: pv.DataSet = blocks["internalMesh"]  # type: ignore[assignment]
     low, high = np.reshape(mesh.bounds, (3, 2)).T
 

@@ -13,7 +13,7 @@ from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers.meshes.vtk import vtk_errors
-from lyapdist.readers.openfoam.case import Run, boundary_text, contents
+from lyapdist.readers.openfoam.case import Results, boundary_text, contents
 from lyapdist.text import decode
 
 _CONTROL = "FoamFile { version 2.0; format ascii; class dictionary; object controlDict; }\n"
@@ -26,9 +26,9 @@ _COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 
 
 class Stage:
-    """For the times from `first` to `last`. `patches` has the type of each in the mesh."""
+    """A case of links, for the times from `first` to `last`. `patches` has the type of each in the mesh."""
 
-    def __init__(self, run: Run, folder: Path, first: float, last: float) -> None:
+    def __init__(self, run: Results, folder: Path, first: float, last: float) -> None:
         self._run = run
         self._roots = [folder / root.relative_to(run.case) for root in run.roots]
         self._originals: dict[Path, Path] = {}
@@ -54,7 +54,7 @@ class Stage:
         reader.SetCreateCellToPoint(False)
 
     def read(self, time: str, fields: list[str], patches: Collection[str]) -> pv.MultiBlock:
-        """The inner mesh and these `patches`, with the `fields`. The velocity comes first."""
+        """Read the inner mesh and these `patches`, with the `fields`. The velocity comes first."""
         # VTK reads anew only when its time changes, so two folders take turns.
         self._turn = 1 + self._turn % 2
         for field in fields:
@@ -99,7 +99,7 @@ class Stage:
 
 
 def conditions(file: Path, patches: Collection[str]) -> dict[str, str]:
-    """The type of each patch's condition in a field's file, where that names the patch."""
+    """Read the type of each patch's condition in a field's file, where that names the patch."""
     listed = dict(_TYPE.findall(decode(_NOT_PLAIN.sub(b" ", _sections(contents(file))[2]))))
     by_pattern: dict[str, str] = {}
     for key in (key for key in listed if key.startswith('"')):
@@ -116,7 +116,7 @@ def _matches(pattern: str, name: str) -> bool:
 
 
 def _sections(data: bytes) -> tuple[bytes, memoryview, bytes]:
-    """A field's header, its values inside, and its boundary."""
+    """Split a field into its header, its values inside, and its boundary."""
     start = max(0, data.find(b"internalField", 0, _HEAD_BYTES))
     end = data.rfind(b"boundaryField", start)
     end = len(data) if end < 0 else end

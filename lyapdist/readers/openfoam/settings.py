@@ -1,12 +1,26 @@
-"""What a case's solver solved that the projection lacks."""
+"""What a case's dictionaries say: its viscosity, and the physics that the projection lacks."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.audit import WAY_OUT
 from lyapdist.readers.openfoam.dictionary import NUMBER, Entry, lookup, read_dictionary
-from lyapdist.readers.openfoam.viscosity import PROPERTIES, viscosity_law
+from lyapdist.readers.units import metres, seconds
 
+_PROPERTIES = ("transportProperties", "physicalProperties")
+_VALUE = re.compile(r"(?:nu\b)?\s*(?:\[([^\]]*)\])?\s*([^\s\[]+)\s*(?:\[([^\]]*)\])?")
+_AREA_PER_TIME = re.compile(r"([a-z]+)\^2 ?(?:/ ?([a-z]+)|\*? ?([a-z]+)\^-1)")
+_NAMED_UNITS = {
+    "": 1.0,
+    "0 2 -1 0 0": 1.0,
+    "0 2 -1 0 0 0 0": 1.0,
+    "kinematicViscosity": 1.0,
+    "St": 1e-4,
+    "cSt": 1e-6,
+}
 _BUOYANCY = "buoyancy"
 _DENSITY = "a density that varies"
 _PHASES = "several phases"
@@ -26,9 +40,6 @@ _FILES = {
     "phaseProperties": _PHASES,
     "thermophysicalProperties": _DENSITY,
 }
-_WAY_OUT = (
-    "A model of its POD coefficients alone, from model_from_coefficients, needs no equations."
-)
 _OFF = ("no", "off", "false")
 
 
@@ -53,7 +64,7 @@ def unprojected(case: Path, region: str) -> list[str]:
         ),
     ]
     if lacking:
-        lacking[-1] += f" {_WAY_OUT}"
+        lacking[-1] += f" {WAY_OUT}"
     return [*_steady(system, solver), *lacking]
 
 
@@ -106,9 +117,9 @@ def _of_files(constant: Path, system: Path) -> Iterator[tuple[str, str]]:
 
 def _of_fluid(constant: Path) -> Iterator[tuple[str, str]]:
     other_law = "a non-Newtonian viscosity"
-    for properties in (read_dictionary(constant / name) for name in PROPERTIES):
+    for properties in (read_dictionary(constant / name) for name in _PROPERTIES):
         keys = {entry.key for entry in properties.entries}
-        if law := viscosity_law(properties):
+        if law := _viscosity_law(properties):
             yield other_law, f"{law} in {properties.key}"
         if "phases" in keys:
             yield _PHASES, properties.key
@@ -125,3 +136,72 @@ def _of_fluid(constant: Path) -> Iterator[tuple[str, str]]:
 
 def _active(dictionary: Entry) -> list[Entry]:
     return [entry for entry in dictionary.entries if lookup(entry, "active") not in _OFF]
+
+
+def _viscosity_law(properties: Entry) -> str:
+    """Name the law, or return "" for a constant viscosity."""
+    law = lookup(properties, "transportModel") or lookup(properties, "viscosityModel")
+    return "" if law in ("Newtonian", "constant") else law
+
+
+def stated_viscosity(constant: Path) -> tuple[float, str]:
+    """Read the viscosity in m²/s, if it is beyond doubt, and name its file in `constant`."""
+    found = {}
+    for path in (constant / name for name in _PROPERTIES if (constant / name).is_file()):
+        properties = read_dictionary(path)
+        if law := _viscosity_law(properties):
+            raise _asking(path, f"has the viscosity law {law}")
+        if any(entry.key == "nu" or entry.key[:1] in "#$" for entry in properties.entries):
+            found[path.name] = _nu(path, properties.entries)
+    if not found:
+        raise _asking(constant, f"has no {' or '.join(_PROPERTIES)} that states nu")
+    if not math.isclose(min(found.values()), max(found.values())):
+        raise _asking(constant, f"has one nu in {' and another in '.join(found)}")
+    name, value = found.popitem()
+    return value, name
+
+
+def _nu(path: Path, entries: tuple[Entry, ...]) -> float:
+    place = _last(entries, "nu")
+    parts = _VALUE.fullmatch(entries[place].value) if place >= 0 else None
+    if not parts:
+        raise _asking(path, "does not state nu as a number")
+    before, number, after = parts.groups()
+    if number.startswith("$"):  # a copy of an earlier number
+        place = _last(entries[:place], number.strip("${}"))
+        number = entries[place].value if place >= 0 else number
+    if not re.fullmatch(NUMBER, number) or not 0 < float(number) < math.inf:
+        raise _asking(path, f"gives nu as {number}, and not as a number above 0")
+    for index, entry in enumerate(entries):
+        if entry.key[:1] in "#$" and not (index < place and _is_overridden(path, entry.key)):
+            raise _asking(path, f"has {entry.key}, which could change nu")
+    unit = " ".join((before or after or "").split())
+    size = None if before and after else _size_of(unit)
+    if size is None:
+        raise _asking(path, f"gives nu in [{unit}], which is no known unit of kinematic viscosity")
+    return float(number) * size
+
+
+def _last(entries: tuple[Entry, ...], key: str) -> int:
+    return max((index for index, entry in enumerate(entries) if entry.key == key), default=-1)
+
+
+def _is_overridden(path: Path, directive: str) -> bool:
+    """Tell whether later entries surely replace what a directive brings in."""
+    included = re.fullmatch(r'#include\w*\s+"([^"$<]+)".*', directive)
+    if not included or not (file := path.parent / included[1]).is_file():
+        return False
+    return not any(entry.key.startswith("#") for entry in read_dictionary(file).entries)
+
+
+def _size_of(unit: str) -> float | None:
+    if unit in _NAMED_UNITS:
+        return _NAMED_UNITS[unit]
+    parts = _AREA_PER_TIME.fullmatch(unit)
+    if parts and (length := metres(parts[1])) and (time := seconds(parts[2] or parts[3])):
+        return length**2 / time
+    return None
+
+
+def _asking(path: Path, reason: str) -> LyapdistError:
+    return LyapdistError(f"{path} {reason}. Give the kinematic viscosity as viscosity.")
