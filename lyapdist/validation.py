@@ -99,6 +99,11 @@ Text = Annotated[
 ONE_OR_MORE = BeforeValidator(_as_tuple)
 
 
+def optional(description: str) -> Any:
+    """Make a field that is None unless it is given. The `description` is its flag's help."""
+    return Field(default=None, description=description)
+
+
 class Fault(NamedTuple):
     """What is wrong with one `key` of a table, or with all of it if that is empty."""
 

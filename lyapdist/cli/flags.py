@@ -45,7 +45,7 @@ def _flag(name: str, annotation: Any, description: str) -> click.Option:
         word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)
     ]:
         return option(metavar="|".join(choices))
-    if tuple in map(get_origin, kinds):
+    if any(get_origin(kind) is tuple for kind in kinds):
         return option(metavar="LIST", callback=_split if str in kinds else None)
     if float in kinds or int in kinds:
         return option(type=float if float in kinds else int)

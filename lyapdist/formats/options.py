@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from lyapdist.validation import Options, Positive, Truth
+from lyapdist.validation import Options, Positive, Truth, optional
 
 PATH_OPTIONS = ("eigenvalues_file", "coefficients_file", "times_file")
 DISCRETE = (
@@ -43,45 +43,31 @@ _ModeNumbers = Annotated[
 class ReadOptions(Options):
     """How to read a model. None leaves the matter to the file."""
 
-    constant_name: str | None = Field(None, description="The variable that holds C, or none.")
-    linear_name: str | None = Field(None, description="The variable that holds L.")
-    quadratic_name: str | None = Field(None, description="The variable that holds Q.")
-    mass_name: str | None = Field(None, description="The mass matrix's variable, or none.")
-    eigenvalues_name: str | None = Field(
-        None, description="The POD eigenvalues' variable, or none."
+    constant_name: str | None = optional("The variable that holds C, or none.")
+    linear_name: str | None = optional("The variable that holds L.")
+    quadratic_name: str | None = optional("The variable that holds Q.")
+    mass_name: str | None = optional("The mass matrix's variable, or none.")
+    eigenvalues_name: str | None = optional("The POD eigenvalues' variable, or none.")
+    coefficients_name: str | None = optional("The coefficients' variable, or none.")
+    times_name: str | None = optional("The times' variable, or none.")
+    modes_name: str | None = optional("The spatial modes' variable, or none.")
+    linear_order: Literal["ij", "ji"] | None = optional("L's stored axes; i is the equation.")
+    quadratic_order: _Order | None = optional("Q's stored axes; i is the equation.")
+    packing: _Packing | None = optional("How a packed Q lists the products.")
+    coefficients_order: Literal["time_mode", "mode_time"] | None = optional(
+        "The coefficients' stored axes."
     )
-    coefficients_name: str | None = Field(None, description="The coefficients' variable, or none.")
-    times_name: str | None = Field(None, description="The times' variable, or none.")
-    modes_name: str | None = Field(None, description="The spatial modes' variable, or none.")
-    linear_order: Literal["ij", "ji"] | None = Field(
-        None, description="L's stored axes; i is the equation."
+    eigenvalues_file: _File | None = optional("POD eigenvalues, as text, CSV or .npy.")
+    coefficients_file: _File | None = optional("Coefficients, as text, CSV or .npy.")
+    times_file: _File | None = optional("The snapshots' times, as text, CSV or .npy.")
+    data_modes: _ModeNumbers | None = optional(
+        "Which of the data's modes are the model's, such as 1-2,9."
     )
-    quadratic_order: _Order | None = Field(None, description="Q's stored axes; i is the equation.")
-    packing: _Packing | None = Field(None, description="How a packed Q lists the products.")
-    coefficients_order: Literal["time_mode", "mode_time"] | None = Field(
-        None, description="The coefficients' stored axes."
-    )
-    eigenvalues_file: _File | None = Field(
-        None, description="POD eigenvalues, as text, CSV or .npy."
-    )
-    coefficients_file: _File | None = Field(None, description="Coefficients, as text, CSV or .npy.")
-    times_file: _File | None = Field(
-        None, description="The snapshots' times, as text, CSV or .npy."
-    )
-    data_modes: _ModeNumbers | None = Field(
-        None, description="Which of the data's modes are the model's, such as 1-2,9."
-    )
-    time_column: Truth | None = Field(
-        None, description="Whether the coefficients begin with the time."
-    )
-    time_step: Positive | None = Field(None, description="The time between snapshots.")
-    decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark of the text files."
-    )
-    viscosity: Positive | None = Field(None, description="NekROM: the viscosity.")
-    reynolds: Positive | None = Field(None, description="The Reynolds number, as a label.")
-    continuous: Truth | None = Field(None, description="opinf: whether the model gives da/dt.")
-    orthonormalize: Truth | None = Field(
-        None, description="With a mass matrix: change to orthonormal modes."
-    )
+    time_column: Truth | None = optional("Whether the coefficients begin with the time.")
+    time_step: Positive | None = optional("The time between snapshots.")
+    decimal: Literal[".", ","] | None = optional("The decimal mark of the text files.")
+    viscosity: Positive | None = optional("NekROM: the viscosity.")
+    reynolds: Positive | None = optional("The Reynolds number, as a label.")
+    continuous: Truth | None = optional("opinf: whether the model gives da/dt.")
+    orthonormalize: Truth | None = optional("With a mass matrix: change to orthonormal modes.")
     insist: Truth | None = None

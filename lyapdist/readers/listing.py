@@ -43,10 +43,10 @@ class Format(NamedTuple):
         """Open these files, for as long as the `stack` lasts."""
         if self.needs_pyvista:
             need_pyvista(f"Reading {self.name}")
-        return resolve_name(f"{__package__}.{self.reader}")(files, options, stack)  # type: ignore[no-any-return]
+        return resolve_name(f"{__package__}.{self.reader}")(files, options, stack)
 
 
-_VTK_FILES = (".vtu", ".vtm", ".vtk", ".vti", ".vtr", ".vts", ".vtp")
+_VTK_FILES: tuple[str, ...] = (".vtu", ".vtm", ".vtk", ".vti", ".vtr", ".vts", ".vtp")
 _VTK_FILES += (".pvd", ".series", ".pvtu", ".pvti", ".pvtr", ".pvts")
 _TECPLOT_START = rb"(?i)[^\w#]*(?:#[^\r\n]*+\s*)*(?=(?:TITLE|VARIABLES|FILETYPE)\s*=)"
 _TECPLOT_START += rb"(?>.*?VARIABLES\s*=).*?\bZONE\b"

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
-from lyapdist.validation import Options, Positive, Text, within
+from lyapdist.validation import Options, Positive, Text, optional, within
 
 MAX_RECORD = 1_000_000
 _Finite = Annotated[float, within()]
@@ -18,26 +18,22 @@ _EXAMPLES = {
 class SourceOptions(Options):
     """How to read velocity snapshots. Names left at None are looked for."""
 
-    viscosity: Positive | None = Field(
-        None, description="Kinematic, in the units of the snapshots."
-    )
+    viscosity: Positive | None = optional("Kinematic, in the units of the snapshots.")
 
-    velocity: str | tuple[str, ...] | None = Field(
-        None, description="The velocity's variables, as in u,v."
-    )
-    pressure: Text | None = Field(None, description="The pressure's variable, or none.")
-    region: Text | None = Field(None, description="The region of an OpenFOAM case.")
+    velocity: str | tuple[str, ...] | None = optional("The velocity's variables, as in u,v.")
+    pressure: Text | None = optional("The pressure's variable, or none.")
+    region: Text | None = optional("The region of an OpenFOAM case.")
     valid: tuple[tuple[str, tuple[_Finite, ...]], ...] | None = None
-    axes: tuple[str, ...] | None = Field(None, description="The coordinates, as in x,y.")
-    time: str | None = Field(None, description="The time's variable.")
-    dimensions: tuple[str, ...] | None = Field(None, description="A plain array's, as in time,y,x.")
-    spacing: Positive | None = Field(None, description="The time between snapshots.")
+    axes: tuple[str, ...] | None = optional("The coordinates, as in x,y.")
+    time: str | None = optional("The time's variable.")
+    dimensions: tuple[str, ...] | None = optional("A plain array's, as in time,y,x.")
+    spacing: Positive | None = optional("The time between snapshots.")
     periodic: tuple[tuple[str, Positive], ...] = ()
 
-    start: _Finite | None = Field(None, description="The first time to use.")
-    stop: _Finite | None = Field(None, description="The last time to use.")
-    stride: Annotated[int, within(1, MAX_RECORD, whole=True)] | None = Field(
-        None, description="Use only one in this many snapshots."
+    start: _Finite | None = optional("The first time to use.")
+    stop: _Finite | None = optional("The last time to use.")
+    stride: Annotated[int, within(1, MAX_RECORD, whole=True)] | None = optional(
+        "Use only one in this many snapshots."
     )
     box: tuple[tuple[str, tuple[_Finite, _Finite]], ...] | None = None
 

@@ -79,11 +79,8 @@ def test_an_order_that_nothing_tells_must_be_given(tmp_path):
     path = writers.mat5(tmp_path, flow={"u": u, "v": v, "x": X, "y": Y}, T=3.0)
     with pytest.raises(LyapdistError, match=r"model\.mat: .*dimensions = "):
         build_model(snapshots=path, spacing=0.25, **OPTIONS)
-    model = build_model(
-        snapshots=path, spacing=0.25, insist=True, dimensions=["y", "time", "x"], **OPTIONS
-    )
-    named = DATA.assign(u=(("y", "time", "x"), u), v=(("y", "time", "x"), v))
-    assert_same_model(model, model_from_snapshots(named, **OPTIONS))
+    _, fields = w.read(path, spacing=0.25, dimensions=["y", "time", "x"])
+    np.testing.assert_array_equal(fields, np.einsum("cytx->tcxy", [u, v]))
 
 
 def table(snapshot):

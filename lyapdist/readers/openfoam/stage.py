@@ -26,7 +26,7 @@ _COMMENT = re.compile(r"/\*.*?\*/|//[^\n]*", re.DOTALL)
 
 
 class Stage:
-    """A case of links, for the times from `first` to `last`. `patches` has the type of each in the mesh."""
+    """A case of links for the times from `first` to `last`, with the type of its `patches`."""
 
     def __init__(self, run: Results, folder: Path, first: float, last: float) -> None:
         self._run = run

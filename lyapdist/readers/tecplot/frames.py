@@ -89,7 +89,7 @@ def _timeline(frames: list[list[Zone]], options: SourceOptions) -> Timeline | No
     files = [frame[0].file for frame in frames]
     is_stated = None not in times and len(set(times)) > 1
     if is_stated and not (options.spacing and len(set(files)) == len(files)):
-        return choose_times(times, options, "the zones' SOLUTIONTIME")
+        return choose_times(np.array(times), options, "the zones' SOLUTIONTIME")
     if options.spacing:
         return choose_times(listing.frame_numbers(files), options, "the files")
     return None
