@@ -96,7 +96,7 @@ def read_series(path: str | Path, decimal: str | None) -> "xr.DataArray":
 
     from lyapdist.formats.interpret.series import TIME_NAME, read_array
 
-    table = read_array(str(path), decimal)
+    table = read_array(str(path), decimal, allow_missing=True)
     if table.header and TIME_NAME.match(table.header[0]):
         return xr.DataArray(table.values[:, 1:], {"time": table.values[:, 0]}, ("time", "column"))
     return xr.DataArray(table.values, dims=("time", "column"))

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_MEMBERS = 100_000
-_FAR = 3.0  # times as far out as the farthest of the data, which is taken as this many rms:
-_FARTHEST = 3.0
+_FAR = 3.0  # a start is refused at this many times the distance of the farthest of the data
+_FARTHEST = 3.0  # that distance over the rms, where only the covariance is known
 _MOST_LEVERAGE = 100.0
 _NODES = 6  # leads, through which a polynomial gives a time between two samples
 
@@ -120,26 +120,26 @@ def _past(
     reduced: ReducedModel, start: object, forecaster: Forecaster | None, insist: bool
 ) -> tuple[tuple[str, ...], Array]:
     """Read the past as the names of its signals, if any, and its values (sample, column)."""
-    given = dict(start) if isinstance(start, Mapping) else {None: start}
+    is_state = not isinstance(start, Mapping)
+    given = dict(start) if isinstance(start, Mapping) else {"": start}
     if not given:
         raise LyapdistError("start is empty. Give states, or readings as in {'probes': readings}.")
     parts = {}
     for name, values in given.items():
-        if name is None:
-            data = reduced.data.coefficients
-            part = user_array("start", values, ("time", "mode"), 1, may_miss=True)
-            part = _columns("start", part, len(reduced.center))
-        else:
-            data = signal_of(reduced, name).reshape(len(signal_of(reduced, name)), -1)
-            label = f"The start of {name}"
-            part = user_array(label, values, ("time", "channel"), 0, may_miss=True)
-            part = _columns(label, part, data.shape[1])
-        _check_spacing(values, forecaster)
-        parts[name] = part = part[-forecaster.depth((name,) if name else ()) if forecaster else 0 :]
-        refuse(_far_faults(name, part, data, reduced), insist)
-    if None in parts:
-        return (), _complete(parts[None])
-    names = tuple(sorted(map(str, parts)))
+        label = "The start" if is_state else f"The start of {name}"
+        width = len(reduced.center) if is_state else signal_of(reduced, name)[0].size
+        dimensions = ("time", "mode" if is_state else "channel")
+        part = _columns(label, user_array(label, values, dimensions, 0, may_miss=True), width)
+        if forecaster:
+            _check_spacing(values, forecaster.interval)
+            part = part[-forecaster.depth((name,) if name else ()) :]
+            refuse(_far_faults(label, part, *forecaster.extents[name]), insist)
+        elif is_state and (moments := reduced.data.second_moments) is not None:
+            refuse(_far_faults(label, part, 0.0, _FARTHEST * np.sqrt(moments.trace())), insist)
+        parts[name] = part
+    if is_state:
+        return (), _complete(parts[""])
+    names = tuple(sorted(parts))
     depth = max(map(len, parts.values()))
     padded = [
         np.pad(parts[name], ((depth - len(parts[name]), 0), (0, 0)), constant_values=np.nan)
@@ -158,36 +158,26 @@ def _columns(label: str, values: Array, width: int) -> Array:
     return table
 
 
-def _check_spacing(values: object, forecaster: Forecaster | None) -> None:
+def _check_spacing(values: object, interval: float) -> None:
     """Refuse a past whose own times say that it is not spaced like the data."""
-    clock = dict(getattr(values, "coords", {})).get("time")
-    if forecaster and clock is not None and clock.ndim == 1:
-        steps = np.diff(user_array("The start's time", clock, ("time",))) / forecaster.interval
-        if np.abs(steps - 1).max(initial=0) > 0.1:
+    coordinates = getattr(values, "coords", {})
+    if "time" in coordinates and coordinates["time"].ndim == 1:
+        steps = np.diff(user_array("The start's time", coordinates["time"], ("time",)))
+        if np.abs(steps / interval - 1).max(initial=0) > 0.1:
             raise LyapdistError(
-                f"The start's times are not {forecaster.interval:g} apart, as the flow's are. "
-                "Interpolate it to that spacing, or give its last sample alone."
+                f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it "
+                "to that spacing, or give its last sample alone."
             )
 
 
-def _far_faults(
-    name: str | None, past: Array, data: Array | None, reduced: ReducedModel
-) -> list[str]:
-    """The fault of a `past` (sample, k) far outside the `data`, or without that its covariance."""
-    if data is not None and len(data):
-        mean = data.mean(axis=0)
-        farthest = np.sqrt(((data - mean) ** 2).sum(axis=1).max())
-    elif (moments := reduced.data.second_moments) is not None:
-        mean, farthest = 0.0, _FARTHEST * np.sqrt(moments.trace())
-    else:
-        return []
+def _far_faults(label: str, past: Array, mean: Array | float, farthest: float) -> list[str]:
+    """Give the fault of a `past` (sample, k) that lies far outside the data."""
     distance = np.hypot.reduce(np.nan_to_num(past - mean), axis=1, initial=0.0).max()
     if not distance > _FAR * farthest > 0:
         return []
     return [
-        f"The start{f' of {name}' if name else ''} is {distance / farthest:.3g} times as far from "
-        "the mean as any of the flow's data, where error bars mean nothing. Check its units"
-        f"{'' if name else ', and that it is in the modes of the model, as project gives it'}."
+        f"{label} is {distance / farthest:.3g} times as far from the mean as any of the flow's "
+        "data, where error bars mean nothing. Check its units, and take states from project."
     ]
 
 
@@ -221,8 +211,7 @@ def _from_data(
         raise LyapdistError(f"The start's last {len(past)} readings are all missing. Give some.")
     known = Known(len(past), signals, tuple(np.flatnonzero(np.isnan(past)).tolist()))
     regression = forecaster.regression(known, of, forecaster.longest(known, of, leads[-1]))
-    x = forecaster.features(known, past[None])
-    if len(past) > 1 and regression.future.leverage(x[0]) > _MOST_LEVERAGE:
+    if len(past) > 1 and regression.future.leverage(known.features(past[None])[0]) > _MOST_LEVERAGE:
         message = (
             "The start changes unlike the flow's data, so only its last sample is used. It may be "
             f"noisier, or not in order of time and {forecaster.interval:g} apart."
@@ -230,16 +219,16 @@ def _from_data(
         warn("unlike the data", message, 4)
         return _from_data(forecaster, signals, past[-1:], of, leads, members, seed)
 
-    whole = np.rint(leads).astype(np.intp)
-    if np.abs(leads - whole).max() < 1e-3:
+    def at(whole: np.ndarray) -> Array:
         return regression.members(
-            regression.predict(x, past[None], whole[-1])[0], whole, members, seed
+            regression.predict(past[None], whole[-1])[0], whole, members, seed
         )
+
+    if np.abs(leads - np.rint(leads)).max() < 1e-3:
+        return at(np.rint(leads).astype(np.intp))
     nodes = (leads.astype(np.intp) - _NODES // 2 + 1).clip(0)[:, None] + np.arange(_NODES)
     whole, places = np.unique(nodes.ravel(), return_inverse=True)
-    values = regression.members(
-        regression.predict(x, past[None], whole[-1])[0], whole, members, seed
-    )
+    values = at(whole)
     powers = (nodes - leads[:, None])[:, None] ** np.arange(_NODES)[:, None]
     weights = np.linalg.inv(powers)[..., 0]
     places = places.reshape(nodes.shape)

@@ -10,7 +10,7 @@ errors of one start. Only the first half of the data is used. Leads are counted 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, proxy
 
@@ -30,8 +30,10 @@ FEWEST_SNAPSHOTS = 48
 RIDGES = 10.0 ** np.arange(-9, 2)
 FOLDS = 5
 FADE_FROM = 0.75  # of the longest lead. From there to the end, the members fade into the data.
-_FIRST_LEADS = 48  # doubled for a longer forecast, while more than this share is predicted:
-_PREDICTED = 0.1
+_FIRST_LEADS = 48
+_PREDICTED = (
+    0.1  # a longer forecast doubles the leads while this share of the variance is predicted
+)
 _MOST_LEADS = 768
 _MOST_STARTS = 4096
 _MOST_ERRORS = 2**23  # starts × leads × columns
@@ -59,6 +61,23 @@ class RidgeFit:
         """Predict (start, lead, k), from `x` (start, p) and the model's `runs` of that shape."""
         linear = np.tensordot((x - self.mean) @ self.axes, self.weights, 1)
         return np.asarray(linear + self.offsets + self.trust[:, None] * runs)
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return np.sort(self.errors, axis=0)
+
+    def typical(self, picks: np.ndarray, leads: np.ndarray) -> Array:
+        """Give the errors of the starts `picks` at the places `leads`: (pick, lead, k).
+
+        A few picks would misplace the edges of a band. So they keep their ranks among themselves,
+        but take evenly spaced quantiles of all the errors (ensemble copula coupling).
+        """
+        errors = self.errors[picks[:, None], leads]
+        outermost = 0.5 / len(picks)
+        levels = np.linspace(0, 1, len(picks)).clip(outermost, 1 - outermost)
+        ranks = (levels[:, None] * len(self.errors)).astype(np.intp)
+        np.put_along_axis(errors, errors.argsort(axis=0), self._ordered[ranks, leads], 0)
+        return errors
 
     def leverage(self, x: Array) -> float:
         """Measure how far `x` (p,) lies outside the data, against the farthest held-out start."""
@@ -145,12 +164,22 @@ class Known(NamedTuple):
     signals: tuple[str, ...] = ()
     missing: tuple[int, ...] = ()
 
+    def features(self, past: Array) -> Array:
+        """Form x (start, p) from `past` (start, depth, column).
+
+        States enter as backward differences, so that the ridge does not drown their small changes.
+        """
+        if self.signals:
+            return np.delete(past.reshape(len(past), -1), self.missing, axis=1)
+        return np.hstack([np.diff(past, order, axis=1)[:, -1] for order in range(self.depth)])
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The forecasts of one kind, at the `leads`. `truth` (sample, k) is what is forecast."""
+    """Forecasts from what is `known`, at the `leads`. `truth` (sample, k) is what is forecast."""
 
     forecaster: "Forecaster"
+    known: Known
     leads: np.ndarray
     starts: np.ndarray
     truth: Array
@@ -158,8 +187,9 @@ class Regression:
     future: RidgeFit
     observe: Callable[[Array], Array]
 
-    def predict(self, x: Array, past: Array, last: int) -> Array:
-        """Predict (start, lead, k) up to the lead `last`, from the `past` and its features `x`."""
+    def predict(self, past: Array, last: int) -> Array:
+        """Predict (start, lead, k) up to the lead `last`, from `past` (start, depth, column)."""
+        x = self.known.features(past)
         states = self.present.predict(x, 0.0)[:, 0] if self.present else past[:, -1]
         count = np.searchsorted(self.leads, last, side="right")
         runs = np.zeros((len(x), *self.future.offsets.shape))
@@ -169,19 +199,26 @@ class Regression:
     def members(self, prediction: Array, leads: np.ndarray, count: int, seed: int) -> Array:
         """Add held-out errors to one `prediction` (lead, k): (member, len(`leads`), k).
 
-        A member is the data after one start, moved by the difference of the two predictions. That
-        difference fades out towards the longest lead, beyond which the members are the data.
+        Towards the longest lead, each member fades into the data that followed its start. That
+        shrinks the prediction just as it widens the errors, so the bands hold all the way.
         """
         random = np.random.default_rng(seed)
         picks = random.permutation(np.arange(count) + random.random()) * len(self.starts) / count
-        picks = picks.astype(np.intp)[:, None]
-        data = self.truth[(self.starts[picks] + leads) % len(self.truth)]
-        is_near = leads < self.leads[-1]
-        places = np.searchsorted(self.leads, leads[is_near])
-        kept = ((1 - leads[is_near] / self.leads[-1]) / (1 - FADE_FROM)).clip(max=1)[:, None]
-        near = prediction[places] + self.future.errors[picks, places]
-        data[:, : len(places)] = kept * near + (1 - kept) * data[:, : len(places)]
-        return data
+        picks = picks.astype(np.intp)
+        places = np.searchsorted(self.leads, leads[leads < self.leads[-1]])
+        values = np.zeros((count, len(leads), self.truth.shape[1]))
+        values[:, : len(places)] = prediction[places] + self.future.typical(picks, places)
+        faded = ((leads / self.leads[-1] - FADE_FROM) / (1 - FADE_FROM)).clip(0, 1)
+        late = np.flatnonzero(faded)
+        data = self.truth[(self.starts[picks, None] + leads[late]) % len(self.truth)]
+        values[:, late] += faded[late, None] * (data - values[:, late])
+        return values
+
+
+def extent(data: Array) -> tuple[Array, float]:
+    """Give the mean of `data` (sample, k), and the distance of the farthest sample from it."""
+    mean = data.mean(axis=0)
+    return mean, float(np.linalg.norm(data - mean, axis=1).max())
 
 
 class Forecaster:
@@ -201,6 +238,7 @@ class Forecaster:
         self.records = Records(records)
         edges = np.cumsum([part.shape[1] for part in parts.values()])[:-1]
         self.series = dict(zip(parts, np.split(self.records.filled, edges, axis=1), strict=True))
+        self.extents = {name: extent(part) for name, part in parts.items()}
         self._energy = float(kinetic_energy(self.series[""]).mean())
         # Most starts must have room for their past and their leads, and leave others to fit to.
         self._room = min(common_segment(records) // 3, len(self.records.values) // 6)
@@ -212,7 +250,7 @@ class Forecaster:
 
     def depth(self, signals: tuple[str, ...]) -> int:
         """Count the samples of the past that are used, at most."""
-        width = sum(self.series[name].shape[1] for name in signals or ("", ""))
+        width = sum(self.series[name].shape[1] for name in signals or ("",))
         most = PAST_READINGS if signals else PAST_STATES
         return max(min(most, self._room * 3 // 4, _MOST_FEATURES // width), 1)
 
@@ -236,20 +274,6 @@ class Forecaster:
             )
         return runs
 
-    def features(self, known: Known, past: Array) -> Array:
-        """Form x (start, p) from `past` (start, depth, column).
-
-        To states it adds the model's last one-step error, and the backward differences of that.
-        """
-        x = [np.delete(past.reshape(len(past), -1), known.missing, axis=1)]
-        if not known.signals and known.depth > 1:
-            stepped = self.run(past[:, :-1].reshape(-1, past.shape[2]), np.arange(2))[:, 1]
-            errors = past[:, 1:] - stepped.reshape(len(past), -1, past.shape[2])
-            for _ in range(known.depth - 1):
-                x.append(errors[:, -1])
-                errors = np.diff(errors, axis=1)
-        return np.hstack(x)
-
     def _regression(
         self, known: Known, of: str, longest: int, some: tuple[int, ...] = ()
     ) -> Regression:
@@ -264,7 +288,7 @@ class Forecaster:
                 f"Give at least {FEWEST_SNAPSHOTS}, and 12 between pauses."
             )
         past = self.columns(known.signals)[starts[:, None] + np.arange(1 - known.depth, 1)]
-        x = self.features(known, past)
+        x = known.features(past)
         states = self.series[""][starts]
         present = None
         if known.signals:
@@ -273,7 +297,7 @@ class Forecaster:
         observe = self._observer(of) if of else np.asarray
         runs = observe(self.run(states, leads))
         future = fit_ridge(x, truth[starts[:, None] + leads], runs, starts, longest)
-        return Regression(self, leads, starts, truth, present, future, observe)
+        return Regression(self, known, leads, starts, truth, present, future, observe)
 
     def _observer(self, of: str) -> Callable[[Array], Array]:
         """Fit the signal as a quadratic function of the state: (start, lead, n) -> (..., k)."""

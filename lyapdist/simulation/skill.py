@@ -184,8 +184,7 @@ def skills(run: Ensemble) -> tuple[Skill, Skill]:
 
     def members(known: Known, past: Array) -> Array:
         regression = forecaster.regression(known, "", longest, (0, *leads.tolist()))
-        past = past[:, -known.depth :]
-        predictions = regression.predict(forecaster.features(known, past), past, longest)
+        predictions = regression.predict(past[:, -known.depth :], longest)
         return np.array(
             [regression.members(one, leads, _MEMBERS, seed) for seed, one in enumerate(predictions)]
         )

@@ -173,7 +173,7 @@ def test_the_scores_of_the_true_model_have_their_exact_values():
     exact = 1 - (exact_error(STEP * 2.0 ** np.arange(6)) / exact_error(1e5)).mean()
     for suffix in ("", "_from_past"):
         assert scores[f"forecast_skill{suffix}"] == pytest.approx(exact, abs=0.05)
-        assert scores[f"forecast_coverage{suffix}"] == pytest.approx(0.88, abs=0.03)
+        assert scores[f"forecast_coverage{suffix}"] == pytest.approx(0.9, abs=0.03)
 
 
 def test_a_model_without_noise_is_scored_on_request_and_gains_from_the_past():

@@ -70,7 +70,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
         data["t"] = options.time_step * np.arange(len(data["a"]))
 
 
-def read_array(name: str, decimal: str | None) -> NumberTable:
+def read_array(name: str, decimal: str | None, allow_missing: bool = False) -> NumberTable:
     """Read a table of text or an .npy file."""
     path = Path(os.path.expanduser(name))
     if read_bytes(path, 64).startswith(NPY_MAGIC):
@@ -78,7 +78,7 @@ def read_array(name: str, decimal: str | None) -> NumberTable:
         if values.ndim not in (1, 2) or not values.size:
             raise LyapdistError(f"{name} has shape {values.shape}. Give a vector or a matrix.")
         return NumberTable(values.reshape(len(values), -1))
-    return read_table(path, decimal)
+    return read_table(path, decimal, allow_missing=allow_missing)
 
 
 def _is_count(column: Array) -> bool:
