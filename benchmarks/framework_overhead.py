@@ -13,7 +13,8 @@ from framework_tools import dispatch, measure, tiny_study
 
 import lyapdist as ld
 from lyapdist.store.identity import Case
-from lyapdist.study.case import Task, run_task
+from lyapdist.study.case import run_task
+from lyapdist.study.task import Task
 
 CASES, TASK_CASES = 100_000, 10_000
 

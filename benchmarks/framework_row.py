@@ -15,15 +15,17 @@ from pathlib import Path
 import lyapdist as ld
 from lyapdist.clusters import Placement
 from lyapdist.store.identity import Case
-from lyapdist.study.case import Task, run_task
+from lyapdist.study.case import run_task
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
+from lyapdist.study.task import Task
 
 SHORT, LOOPED = 100, 200
 
 
 def study_of(cases):
     grid = {"n_modes": 6, "n_basis": 24, "perturbation": 0.1, "seed": {"from": 1, "to": cases}}
+    grid["stabilizer"] = "newton"
     datasets = {"cavity": "bundled:cavity_re30000"}
     return ld.load_study({"datasets": datasets, "grid": grid, "simulation": {"duration": 200}})
 

@@ -5,7 +5,8 @@
 The Dask scheduler and the four workers are real, each in its own process, and so are the driver
 and its store. The slots are simulated: each is a thread that sleeps for a second and then gives
 the row of a real `newton` case, with fresh digits. The efficiency is the time slept, over the
-slots times the time from the first case's start to the last row's commit.
+slots times the time from the first case's start to the last row's commit. Both get the same
+number of cases, and `client.map` stores nothing.
 """
 
 import pickle
@@ -24,19 +25,20 @@ import lyapdist as ld
 from lyapdist.clusters import Placement, child_environment
 from lyapdist.clusters.cluster import NO_DASHBOARD, WORKER_ENVIRONMENT
 from lyapdist.store.identity import Case
-from lyapdist.study.case import Task, run_task
+from lyapdist.study.case import run_task
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
-from lyapdist.study.worker import tasks
+from lyapdist.study.task import Task
+from lyapdist.study.worker import node
 
-WORKERS, CASES_A_SLOT, PLAIN_CASES_A_SLOT, CASE_SECONDS = 4, 60, 20, 1.0
+WORKERS, CASES_A_SLOT, CASE_SECONDS = 4, 60, 1.0
 
 
 def study_of(cases):
     return ld.load_study(
         {
             "datasets": {"cavity": "bundled:cavity_re30000"},
-            "grid": {"n_modes": 6, "n_basis": 24, "perturbation": 0.1}
+            "grid": {"n_modes": 6, "n_basis": 24, "perturbation": 0.1, "stabilizer": "newton"}
             | {"seed": {"from": 1, "to": cases}},
             "simulation": {"duration": 200},
         }
@@ -44,7 +46,7 @@ def study_of(cases):
 
 
 class SleepingSlot:
-    """Stands in for a `Supervisor` and its process."""
+    """Stands in for a `Slot` and its process."""
 
     record = None
     first_start = None
@@ -80,7 +82,7 @@ def plain_task(seed):
 
 
 def prepare_worker(record):
-    tasks.Supervisor = SleepingSlot
+    node.Slot = SleepingSlot
     SleepingSlot.record, SleepingSlot.first_start = record, None
 
 
@@ -138,9 +140,10 @@ def main(sizes):
     with tempfile.TemporaryDirectory() as name:
         for slots in sizes:
             with cluster(Path(name), slots) as (client, scheduler, workers):
-                for label, job, cases in [
-                    ("lyapdist", through_lyapdist, slots * CASES_A_SLOT),
-                    ("client.map", through_map, slots * PLAIN_CASES_A_SLOT),
+                cases = slots * CASES_A_SLOT
+                for label, job in [
+                    ("lyapdist", through_lyapdist),
+                    ("client.map", through_map),
                 ]:
                     client.run(prepare_worker, record)
                     processes = [psutil.Process(), scheduler, *workers]

@@ -5,7 +5,6 @@ import os
 import re
 import tomllib
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from typing import Annotated, Any, TypeVar
 import tomli_w
 from pydantic import BeforeValidator, ValidationInfo
 
-from lyapdist.errors import LyapdistError, LyapdistWarning, suggest
+from lyapdist.errors import LyapdistError, suggest, warn
 from lyapdist.text import read_text
 from lyapdist.validation import BadValues, Options, Text, checked, table_of
 
@@ -111,7 +110,7 @@ class Section:
         return LyapdistError(f"{file}: {place}: {problem}")
 
     def warn(self, key: str, problem: str) -> None:
-        warnings.warn(str(self.error(key, problem)), LyapdistWarning, stacklevel=2)
+        warn(f"spec: {key}", str(self.error(key, problem)))
 
     @contextmanager
     def blaming(self, key: str) -> Iterator[None]:

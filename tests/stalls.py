@@ -24,3 +24,22 @@ def stalled_at(step, meanwhile, calls=("listdir", "scandir", "mkdir", "open", "r
         for name in calls:
             patch.setattr(os, name, counted(getattr(os, name)))
         yield
+
+
+class Killed(BaseException):
+    """Stands in for a kill of the process."""
+
+
+@contextmanager
+def killed_after(renames):
+    """Raise `Killed` in place of each replacement of a file after the first `renames`."""
+    rename, count = os.replace, itertools.count()
+
+    def replace(source, target):
+        if next(count) >= renames:
+            raise Killed
+        rename(source, target)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "replace", replace)
+        yield

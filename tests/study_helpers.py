@@ -30,7 +30,9 @@ def small_model(size=16, name="cavity_re30000"):
 
 
 def write_spec(folder, grid, rest="[simulation]\nduration = 0", datasets='small = "small.npz"'):
-    """`folder/study.toml`, with `small.npz` beside it."""
+    """`folder/study.toml`, with `small.npz` beside it. The stabilizer is newton unless stated."""
+    if "stabilizer" not in grid:
+        grid = f'stabilizer = "newton"\n{grid}'
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / "small.npz").exists():
         ld.save_model(small_model(), folder / "small.npz")

@@ -22,11 +22,11 @@ def run(spec: Path, out: Path | None, retry_failed: bool, repair: bool, **where:
     from lyapdist.clusters import Placement
     from lyapdist.store.commit import read_commit
     from lyapdist.study.progress import Reporter
-    from lyapdist.study.run import fill_store, store_path
-    from lyapdist.study.spec.loading import load_study
+    from lyapdist.study.run import fill_store
+    from lyapdist.study.spec.loading import load_study, store_beside
 
     study = load_study(spec, out)
-    store = store_path(study, out)
+    store = store_beside(study.path, out)
     try:
         fill_store(
             study, store, Placement.parse(where), Reporter(enabled=True), retry_failed, repair

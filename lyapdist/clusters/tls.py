@@ -7,6 +7,7 @@ a connection must show a certificate that the CA has signed.
 import ssl
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -28,7 +29,7 @@ def read_security(ca_file: Path | None, cert: Path | None, key: Path | None) -> 
     except OSError as error:
         raise LyapdistError(f"The TLS files cannot be used ({error!r}). {fix}") from error
     roles = ("client", "scheduler", "worker")
-    identity = {f"tls_{role}_cert": own for role in roles}
+    identity: dict[str, Any] = {f"tls_{role}_cert": own for role in roles}
     identity |= {f"tls_{role}_key": secret for role in roles}
     return Security(require_encryption=True, tls_ca_file=ca, **identity)
 

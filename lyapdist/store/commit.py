@@ -54,9 +54,13 @@ class Commit:
     def n_cases(self) -> int:
         return self.arrays["case"].shape[0]
 
-    def record(self, name: str) -> Any:
-        """An attribute that holds JSON."""
-        return json.loads(self.attributes[name])
+    @property
+    def version(self) -> int:
+        return self.attributes["schema_version"]
+
+    def record(self, name: str, default: str = "{}") -> Any:
+        """Decode an attribute that holds JSON."""
+        return json.loads(self.attributes.get(name, default))
 
     def read(self, names: Any, rows: NDArray[np.int64] | None = None) -> Rows:
         return {name: self.arrays[name].read(rows) for name in names}
@@ -69,7 +73,10 @@ class Commit:
         attributes = self.groups[group]
         if "reynolds" in attributes:
             arrays["reynolds"] = attributes["reynolds"]
-        return FlowModel.from_arrays(arrays, json.loads(attributes["metadata"]))
+        metadata = json.loads(attributes["metadata"])
+        if faults := self.datasets[dataset].get("faults"):
+            metadata["faults"] = faults
+        return FlowModel.from_arrays(arrays, metadata)
 
     @cached_property
     def _by_group(self) -> dict[str, list[StoredArray]]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lyapdist.galerkin.model import SIGNAL_PREFIX
 from lyapdist.store.chunks import ChunkFile, StoredArray
-from lyapdist.store.rows import blank, corner
+from lyapdist.store.rows import Places, blank, corner
 from lyapdist.store.schema import FLOAT, Column
 
 SCALAR_CHUNK_ROWS = 4096
@@ -52,11 +53,19 @@ def new_variable(
 
 def model_array(folder: Path, shape: tuple[int, ...]) -> StoredArray:
     named, long_name = _MODEL_ARRAYS.get(folder.name, ((), folder.name.replace("_", " ")))
+    if folder.name.startswith(SIGNAL_PREFIX):
+        named = ("snapshot",)
     prefix = "space" if folder.name in _MODEL_ARRAYS else folder.name
     dimensions = [*named, *(f"{prefix}_{axis}" for axis in range(len(shape) - len(named)))]
     chunk_rows = max(1, min(shape[0], _MODEL_CHUNK_VALUES // int(np.prod(shape[1:]))))
     attributes = {"_ARRAY_DIMENSIONS": dimensions, "long_name": long_name}
     return StoredArray(folder, shape, (chunk_rows, *shape[1:]), FLOAT, attributes)
+
+
+def bands(rows: Places) -> list[Places]:
+    """Split sorted rows where one chunk of single values ends and the next begins."""
+    breaks = np.flatnonzero(np.diff(rows // SCALAR_CHUNK_ROWS)) + 1
+    return np.split(rows, breaks) if len(rows) else []
 
 
 def new_blank_chunks(old: StoredArray | None, new: StoredArray) -> Iterator[ChunkFile]:

@@ -15,6 +15,8 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.chunks import StoredArray
 from lyapdist.store.commit import COMMIT_FILE, Commit, read_commit
 from lyapdist.store.records import stored_stabilizers
+from lyapdist.store.schema import failure_column
+from lyapdist.store.scores import read_failures, read_messages
 from lyapdist.store.verify import require_all_chunks
 
 _HASH_DIGITS = 16
@@ -41,6 +43,10 @@ def open_store(path: str | Path, without: Collection[str] = ()) -> xr.Dataset:
         for name, array in commit.variables.items()
         if name not in without
     }
+    if commit.record("scores") and "message" in variables:
+        failures = _failure_variables(commit, variables["message"])
+        variables |= failures
+        coordinates -= failures.keys()
     for stabilizer in stored_stabilizers(attributes).values():  # format 1 did not mark its options
         for option, column in stabilizer.columns.items():
             if column in variables:
@@ -58,6 +64,19 @@ def open_store(path: str | Path, without: Collection[str] = ()) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attributes).set_coords(coordinates)
 
 
+def _failure_variables(commit: Commit, message: xr.Variable) -> dict[str, xr.Variable]:
+    """Make the variables that say why scores failed, and a `message` that repeats it."""
+    rows = np.arange(commit.n_cases)
+    texts = read_messages(commit, rows)
+    variables = {}
+    for name, reasons in sorted(read_failures(commit, rows).items()):
+        about = {"long_name": f"why the score {name} failed"}
+        variables[failure_column(name)] = xr.Variable("case", reasons, about)
+        for row in np.flatnonzero(reasons != ""):
+            texts[row] = f"{texts[row]} The score {name} failed ({reasons[row]}).".lstrip()
+    return variables | {"message": message.copy(data=texts)}
+
+
 def _series_axis(series: xr.Variable, steps: Array, long_name: str) -> xr.Variable:
     """Each row's multiples of its step, as lazy as the `series` (case, point) itself."""
     lazy = dask.array.from_array(steps, series.chunks[0], name=False) if series.chunks else steps
@@ -66,8 +85,7 @@ def _series_axis(series: xr.Variable, steps: Array, long_name: str) -> xr.Variab
 
 
 def _model_hashes(commit: Commit) -> dict[str, str]:
-    datasets = commit.datasets if "datasets" in commit.attributes else {}
-    return {name: about["sha256"][:_HASH_DIGITS] for name, about in datasets.items()}
+    return {name: about["sha256"][:_HASH_DIGITS] for name, about in commit.datasets.items()}
 
 
 def stores_of(model_hash: str) -> list[Path]:

@@ -5,31 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
-from lyapdist.store.schema import RENAMED_OPTIONS, XARRAY_NAMES
-
-FORMAT_1_SCORES = (
-    *(f"tke_{name}" for name in ("mean", "std", "min", "max", "mean_ci", "reference", "pod")),
-    *("forecast_time", "energy_drift", "bounded", "blowup_time"),
-    *(
-        f"{name}_error{floor}"
-        for name in ("tke", "tke_distribution", "covariance", "spectrum")
-        for floor in ("", "_floor")
-    ),
-)
-# Format 1 did not record the columns of options. It put "option_" before these names.
-_FORMAT_1_NAMES = {
-    *("case", "dataset", "reynolds", "basis_ratio", "status", "message", "xi", "energy_ratio"),
-    *("residual", "iterations", "optimality", "center_ratio", "inertia_margin", "has_quadratic"),
-    *("seconds", "simulation_status", "series_interval", "frequency_step", "transform", "center"),
-    *("centered_constant", "centered_linear", "history", "tke_series", "spectrum"),
-    *FORMAT_1_SCORES,
-    *XARRAY_NAMES,
-}
+from lyapdist.store.old_formats import with_columns
 
 
 @dataclass(frozen=True)
 class StoredStabilizer:
-    """`options` has the default of each of its own options, and `columns` the variable."""
+    """`options` has the default of each of its own options, and `columns` the variable.
+
+    With `has_other_versions`, each of its rows records the version that made it.
+    """
 
     version: int
     rotates: bool
@@ -37,6 +21,7 @@ class StoredStabilizer:
     options: dict[str, float]
     columns: dict[str, str]
     rotates_if: str | None = None
+    has_other_versions: bool = False
 
     def rotates_with(self, options: Mapping[str, float]) -> bool:
         switch = self.rotates_if
@@ -44,19 +29,11 @@ class StoredStabilizer:
 
 
 def stored_stabilizers(attributes: Mapping[str, Any]) -> dict[str, StoredStabilizer]:
-    """By name, from a store's attributes. Empty if an xarray operation has dropped those."""
-    records = json.loads(attributes.get("stabilizers", "{}"))
-    for record in records.values():
-        if "columns" not in record:  # format 1 also listed the simulation's options
-            others = ["energy_scale", "alpha"] if record["conservative"] else ["energy_scale"]
-            record["options"] = {k: v for k, v in record["options"].items() if k not in others}
-            record["columns"] = {
-                name: f"option_{name}"
-                if name in _FORMAT_1_NAMES
-                else RENAMED_OPTIONS.get(name, name)
-                for name in record["options"]
-            }
-    return {name: StoredStabilizer(**record) for name, record in records.items()}
+    """Read them by name from a store's attributes, unless an xarray operation has dropped those."""
+    return {
+        name: StoredStabilizer(**(record if "columns" in record else with_columns(record)))
+        for name, record in json.loads(attributes.get("stabilizers", "{}")).items()
+    }
 
 
 class BuildIdentity(TypedDict, total=False):
@@ -67,7 +44,11 @@ class BuildIdentity(TypedDict, total=False):
 
 
 class StoredDataset(BuildIdentity):
-    """`parts` has a short hash of each array, and `source` is the spec's entry."""
+    """`parts` has a short hash of each array, and `source` is the spec's entry.
+
+    `faults` are there once the model has been checked: those that its user insisted on.
+    `lower_bounds` lists each n, shift and N of `required_basis` at which a search began.
+    """
 
     sha256: str
     parts: dict[str, str]
@@ -80,3 +61,5 @@ class StoredDataset(BuildIdentity):
     has_coefficients: bool
     flow: str | None
     arrays: NotRequired[list[str]]
+    faults: NotRequired[list[str]]
+    lower_bounds: NotRequired[list[tuple[int, float, int | None]]]

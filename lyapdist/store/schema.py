@@ -11,7 +11,7 @@ from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.identity import SCORING_OPTIONS
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 
 TEXT = "|O"
 INTEGER = "<i8"
@@ -95,6 +95,10 @@ ORIGINS = {
     "reused_case": Column("the case that gave the solve, in that store"),
 }
 
+# Only in stores that have outlived a version of a stabilizer. It is NaN for the other stabilizers.
+VERSION = "stabilizer_version"
+VERSION_COLUMN = Column("version of the stabilizer", is_coordinate=True, option=VERSION)
+
 TERM_COLUMNS = {name: Column(one.description, FLOAT, one.dimensions) for name, one in TERMS.items()}
 # The terms that every model has. A store keeps the others whenever it keeps centered_linear.
 MODEL_TERMS = tuple(name for name, term in TERMS.items() if not term.optional)
@@ -110,7 +114,7 @@ ARRAYS = {
 RENAMED_OPTIONS = {"tolerance": "solver_tolerance"}
 XARRAY_NAMES = {"method", "drop", "mean", "std", "count", "min", "max", "mode", "models"}
 _COLUMNS = COORDINATES | RESULTS | ORIGINS | ARRAYS | TERM_COLUMNS
-_RESERVED = {*_COLUMNS, *XARRAY_NAMES, *SCORING_OPTIONS, *RENAMED_OPTIONS.values()}
+_RESERVED = {VERSION, *_COLUMNS, *XARRAY_NAMES, *SCORING_OPTIONS, *RENAMED_OPTIONS.values()}
 # These are added by open_results.
 _RESERVED |= {"model_hash", "time", "frequency", "store", "store_case", "store_settings"}
 _RESERVED |= {dimension for column in _COLUMNS.values() for dimension in column.dimensions}
@@ -129,6 +133,11 @@ def option_column(option: str) -> str:
 def parameter_column(parameter: str) -> str:
     """The variable that holds a tuned parameter."""
     return f"tuned_{parameter}"
+
+
+def failure_column(score: str) -> str:
+    """Name the variable that says why one of the user's scores failed."""
+    return f"{score}_failure"
 
 
 def is_of_solve(name: str) -> bool:

@@ -7,8 +7,9 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.commit import Commit
-from lyapdist.store.failed_scores import read_failures
-from lyapdist.store.schema import FAULTS, SOLVED
+from lyapdist.store.records import stored_stabilizers
+from lyapdist.store.schema import FAULTS, SOLVED, VERSION
+from lyapdist.store.scores import read_failures
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO
 
 _HEADER = ["dataset", "stabilizer", "cases", "solved", "far centre", "bounded", "blew up"]
@@ -46,7 +47,12 @@ def summarize(commit: Commit) -> Summary:
 def _groups(commit: Commit) -> dict[tuple[str, str], np.ndarray]:
     """The rows of each dataset and stabilizer."""
     numbers: dict[tuple[str, str], int] = {}
-    pairs = zip(*commit.read(["dataset", "stabilizer"]).values(), strict=True)
+    datasets, labels = commit.read(["dataset", "stabilizer"]).values()
+    for name, one in stored_stabilizers(commit.attributes).items():
+        if one.has_other_versions:
+            rows = np.flatnonzero(labels == name)
+            labels[rows] = [f"{name} (version {v:g})" for v in commit.arrays[VERSION].read(rows)]
+    pairs = zip(datasets, labels, strict=True)
     codes = np.fromiter((numbers.setdefault(pair, len(numbers)) for pair in pairs), np.int32)
     places = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
     return dict(zip(numbers, places, strict=False))
@@ -66,8 +72,8 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         notes.append(
             f"Converged with a far centre (center_ratio above {MAX_CENTER_RATIO}): {far:,}. These "
             "models are bounded, but orbit a point far from the flow's mean, so their statistics "
-            "are often poor. Raise n_basis, or use max_xi, which keeps the centre near. "
-            "`lyapdist plan` shows the N that each n needs."
+            "are often poor. Raise n_basis, or use max_xi or langevin. `lyapdist plan` shows the N "
+            "that each n needs."
         )
     for key, figure, data in [
         ("has_energies", "ξ", "no POD eigenvalues and no coefficients"),
@@ -76,6 +82,9 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         if lacking := [name for name, one in commit.datasets.items() if not one.get(key)]:
             more = f" and {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
             notes.append(f"{figure} is missing for {lacking[0]}{more}: it has {data}.")
+    for name, about in commit.datasets.items():
+        if faults := about.get("faults"):
+            notes.append(f"Dataset {name!r} is used despite its faults. {' '.join(faults)}")
     return notes + failure_notes(commit)
 
 
@@ -91,13 +100,11 @@ def failure_notes(commit: Commit) -> list[str]:
             f"Failed cases: {len(faults):,} ({shares}). The first is case {faults[0]}: {message}\n"
             f"`lyapdist rerun STORE {faults[0]}` repeats it here; `run --retry-failed` redoes all."
         )
-    failed = read_failures(commit, np.arange(commit.n_cases))
-    for name, count in Counter(name for names in failed.values() for name in names).items():
-        first = next(row for row, names in failed.items() if name in names)
-        if name in commit.variables:  # a reused row may tell of another store's score
+    for name, reasons in read_failures(commit, np.arange(commit.n_cases)).items():
+        if len(failed := np.flatnonzero(reasons != "")):
             notes.append(
-                f"Failed scores: {name} in {count:,} of {commit.n_cases:,} cases, where it is NaN. "
-                f"The first is case {first}: {failed[first][name]}\n"
+                f"Failed scores: {name} in {len(failed):,} of {commit.n_cases:,} cases, where it "
+                f"is NaN. The first is case {failed[0]}: {reasons[failed[0]]}\n"
                 "Once the function is mended, `run --retry-failed` fills them in."
             )
     return notes

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from lyapdist.simulation.ensemble import Ensemble
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.simulation.statistics import simulate
-from lyapdist.store.failed_scores import solve_message, with_failures
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record, Rows, without_padding
 from lyapdist.store.schema import (
@@ -25,28 +24,16 @@ from lyapdist.store.schema import (
     SKIPPED,
     SOLVED,
     Fault,
+    failure_column,
     is_of_solve,
     parameter_column,
 )
+from lyapdist.study.task import Task
 
 DEFAULT_TIME_LIMIT = 600.0
 MAX_MESSAGE_LENGTH = 500
 # The other statuses give no model worth running.
 _SIMULATED = (*SOLVED, "no_balance")
-
-
-class Task(NamedTuple):
-    """One scoring for a worker. `solved` is the record of its solve, if that has been done.
-
-    `scores` names the user's scores to compute, if not all. `given_up` has those that hung or
-    crashed in an earlier attempt, each with the reason.
-    """
-
-    case: Case
-    is_conservative: bool
-    solved: Record | None = None
-    scores: tuple[str, ...] | None = None
-    given_up: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -113,7 +100,7 @@ def run_task(
             if task.scores is None or score.name in task.scores
         ]
         statistics = simulate(model, reduced, replace(settings, **own), scores)
-        record["message"] = with_failures(record["message"], failures)
+        record |= {failure_column(name): reason for name, reason in failures.items()}
         record |= statistics.scores | {
             "simulation_status": str(statistics.status),
             "bounded": statistics.scores["bounded"] == 1,
@@ -123,6 +110,19 @@ def run_task(
             "frequency_step": statistics.frequency_step,
         }
     return record | {"seconds": time.perf_counter() - started}
+
+
+def run_or_fail(
+    task: Task, model: FlowModel, setup: CaseSetup, announce: Callable[[str], None] | None = None
+) -> Record:
+    """Call `run_task`, and turn an exception into a traceback and the record of an error."""
+    started = time.perf_counter()
+    try:
+        return run_task(task, model, setup, announce)
+    except Exception as error:
+        traceback.print_exc()
+        message = f"{type(error).__name__}: {error}"
+        return fault_record(Fault.ERROR, message, time.perf_counter() - started)
 
 
 def _guarded(
@@ -169,17 +169,13 @@ def solve_record(rows: Rows, index: int, solve: Case) -> Record:
     terms = without_padding({name: record.pop(name)[None] for name in record.keys() & TERMS})
     record |= {name: values[0].copy() for name, values in terms.items()}
     record["transform"] = record["transform"][: solve.n_basis]  # a shared solve has the row's N
-    return record | {"message": solve_message(record["message"])}
+    return record
 
 
 def fault_record(status: Fault, message: str, seconds: float = np.nan) -> Record:
     """The record of a case that gave no result."""
     record = {"status": str(status), "message": _fitting(message), "simulation_status": SKIPPED}
     return record | {"seconds": seconds}
-
-
-def error_record(error: BaseException, seconds: float = np.nan) -> Record:
-    return fault_record(Fault.ERROR, f"{type(error).__name__}: {error}", seconds)
 
 
 def _fitting(message: str) -> str:

@@ -1,20 +1,26 @@
-"""A study's models: finding them, and checking them before any case runs."""
+"""A study's models: finding them, and checking them before their cases run.
 
-import re
+The driver finds each model and tests the study's limits on it. `check` audits it and finds the N
+at which its searches begin. That runs on a worker unless it is quick, and a store keeps its answer.
+"""
+
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lyapdist.building import cache as builds
 from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, LyapdistWarning, warn
 from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.formats import load_model
-from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.audit import audit_model
+from lyapdist.galerkin.audit import audit_model, check_model
+from lyapdist.galerkin.inertia import required_basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
 from lyapdist.galerkin.system import GalerkinSystem
@@ -24,26 +30,49 @@ from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
 from lyapdist.store.identity import Case
 from lyapdist.store.records import BuildIdentity, StoredDataset
-from lyapdist.study.search import expected_thresholds
+from lyapdist.study.search import start_of
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
-from lyapdist.study.spec.sources import Source
+from lyapdist.study.spec.sources import Source, is_same_entry
 
 # Models stay in memory up to this size in all. The others are read again when they are needed.
 _HELD_BYTES = 2**28
+# The driver audits models itself up to this sum of N³, so that most refusals come before any work.
+AUDITED_VALUES = 2**24
+
+Bounds = dict[tuple[int, float], int | None]  # the N of `required_basis`, by its n and shift
 
 
-@dataclass(frozen=True)
+class Checks(NamedTuple):
+    """What `check` found. The `faults` are those that the user insists on."""
+
+    faults: list[str]
+    warnings: list[str]
+    bounds: Bounds
+
+
+def check(model: FlowModel, insist: bool, starts: Collection[tuple[int, float]]) -> Checks:
+    """Refuse a model that is proved wrong, and find the N for each n and shift of `starts`."""
+    faults = check_model(model, insist).faults
+    audit = audit_model(model)
+    bounds = {
+        (n, shift): required_basis(model, n, shift)[n] if model.has_equations else n
+        for n, shift in starts
+    }
+    return Checks(faults, [one for one in audit.warnings if one not in audit.faults], bounds)
+
+
+@dataclass(frozen=True, eq=False)
 class Dataset:
-    """A checked dataset. `about` is None until its recipe is built."""
+    """One dataset of a study. Until its recipe is built, it has an `outlook` and no `about`."""
 
     cases: Expansion
     about: StoredDataset | None = None
     margins: dict[int, int] = field(default_factory=dict)  # the inertia margin at n = 0, by N
     held: FlowModel | None = None
-    build_seconds: float = 0.0
+    model_bytes: float = 0
+    outlook: builds.Outlook | None = None
     is_from_store: bool = False  # since its files are gone
-    expected: dict[tuple[str, int], int | None] = field(default_factory=dict)  # by the searches
 
     @property
     def name(self) -> str:
@@ -57,6 +86,31 @@ class Dataset:
     def fingerprint(self) -> str:
         return self.about["sha256"] if self.about else ""
 
+    @cached_property
+    def bounds(self) -> Bounds:
+        listed = self.about.get("lower_bounds", []) if self.about else []
+        return {(n, shift): size for n, shift, size in listed}
+
+    @cached_property
+    def missing_starts(self) -> set[tuple[int, float]]:
+        """The n and shift of each search that has yet to learn where it begins."""
+        rule = self.cases.study.search
+        starts = {start_of(curve, rule) for curve in self.cases.curves()} if rule else set()
+        return starts - self.bounds.keys()
+
+    @property
+    def is_ready(self) -> bool:
+        return self.about is not None and "faults" in self.about and not self.missing_starts
+
+    def with_checks(self, checks: Checks) -> "Dataset":
+        assert self.about is not None
+        for finding in checks.warnings:
+            warn("audit", finding)
+        about = self.about.copy()
+        about["faults"] = checks.faults
+        about["lower_bounds"] = [(*k, size) for k, size in (self.bounds | checks.bounds).items()]
+        return replace(self, about=about)
+
     def load(self, commits: Sequence[Commit]) -> FlowModel:
         if self.held is not None:
             return self.held
@@ -69,18 +123,56 @@ class Dataset:
         return model
 
 
-def check_datasets(study: Study, commits: Sequence[Commit]) -> list[Dataset]:
-    """Load and check each model in turn. `commits` are the stores that may hold built ones."""
+class DatasetWarnings:
+    """Names the dataset in errors and warnings, and gives one warning for each kind."""
+
+    def __init__(self) -> None:
+        self._kinds: dict[str, dict[str, list[str]]] = {}  # the messages, by kind and dataset
+
+    @contextmanager
+    def about(self, name: str) -> Iterator[None]:
+        """Hold back the warnings of the block until `give`."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", LyapdistWarning)
+                yield
+        except LyapdistError as error:
+            raise LyapdistError(f"Dataset {name!r}: {error}") from None
+        for one in caught:
+            kind = getattr(one.message, "kind", "") or str(one.message)
+            self._kinds.setdefault(kind, {}).setdefault(name, []).append(str(one.message))
+
+    def give(self) -> None:
+        for kind, found in self._kinds.items():
+            (name, messages), *others = found.items()
+            text = f"Dataset {name!r}: {' '.join(dict.fromkeys(messages))}"
+            if others:
+                names = ", ".join(repr(other) for other, _ in others[:5])
+                more = f" and {len(others) - 5:,} more" if len(others) > 5 else ""
+                is_alike = all(theirs == messages for _, theirs in others)
+                how = "" if is_alike else ", with other figures,"
+                text += f" The same holds{how} for {names}{more}."
+            warn(kind, text)
+        self._kinds.clear()
+
+
+def find_datasets(
+    study: Study, commits: Sequence[Commit], found: DatasetWarnings, audit_all: bool = False
+) -> list[Dataset]:
+    """Load each model in turn, and check the small ones. The `commits` may hold built models."""
     datasets = []
     room = _HELD_BYTES
-    findings = Findings()
+    audits = math.inf if audit_all else AUDITED_VALUES
     for name in study.datasets:
-        with findings.about(name):
+        with found.about(name):
             dataset = _find_dataset(study, name, commits)
-        if dataset.held is not None:
-            room -= sum(array.nbytes for array in dataset.held.to_arrays().values())
+            if dataset.held and not dataset.is_ready and dataset.cases.size**3 <= audits:
+                audits -= dataset.cases.size**3
+                at_the_mean = [start for start in dataset.missing_starts if not start[1]]
+                checks = check(dataset.held, dataset.source.insist, at_the_mean)
+                dataset = dataset.with_checks(checks)
+        room -= int(dataset.model_bytes) if dataset.held else 0
         datasets.append(dataset if room > 0 else replace(dataset, held=None))
-    findings.warn()
     count = total([dataset.cases.count() for dataset in datasets])
     if not count.cases and not count.searches:
         sizes = ", ".join(f"{one.name} has {one.cases.size}" for one in datasets[:5])
@@ -103,50 +195,47 @@ def _find_dataset(study: Study, name: str, commits: Sequence[Commit]) -> Dataset
             raise
         return _from_store(study, name, commits, str(error))  # their folder may have been emptied
     if model is not None:
-        return check_dataset(study, name, model)
+        return describe(study, name, model, commits)
     assert source.recipe is not None and outlook is not None
     cases = Expansion(study, name, source.recipe.modes)
-    _check_cases(cases, _stand_in(outlook.times))
-    return Dataset(cases, build_seconds=outlook.seconds)
-
-
-def _stand_in(times: Array) -> FlowModel:
-    """A model of one mode. The limits of a study depend on its times, and not on its values."""
+    # The limits of a study depend on a model's times, and not on its values.
     system = GalerkinSystem(np.ones(1), np.ones((1, 1)), np.ones((1, 1, 1)))
-    return FlowModel(system, np.ones(1), np.ones((len(times), 1)), times)
+    data = np.ones((len(outlook.times), 1))
+    _check_limits(cases, FlowModel(system, np.ones(1), data, outlook.times))
+    return Dataset(cases, model_bytes=8 * cases.size**3, outlook=outlook)
 
 
 def _from_store(study: Study, name: str, commits: Sequence[Commit], problem: str) -> Dataset:
-    """A dataset whose files have a `problem`, which is an error unless a store keeps its model."""
+    """Take a store's copy of a model whose files have a `problem`, or else raise that."""
     copy = _stored_copy(name, study.datasets[name], commits)
     if copy is None:
         raise LyapdistError(problem)
     model, about = copy
-    warnings.warn(f"The stored model is used. {problem}", LyapdistWarning, stacklevel=2)
-    dataset = check_dataset(study, name, model, stored_identity(about))
+    warn("stored model", f"The stored model is used. {problem}")
+    dataset = describe(study, name, model, commits, stored_identity(about))
     return replace(dataset, is_from_store=True)
 
 
 def _stored_copy(
     name: str, source: Source, commits: Sequence[Commit]
 ) -> tuple[FlowModel, StoredDataset] | None:
-    """The model that the same entry of a spec gave a store, and the store's record of it."""
+    """Find the model that the same entry of a spec gave a store, and the store's record of it."""
     for commit, other in _stored_datasets(name, commits):
-        if commit.datasets[other]["source"] == source.written:
+        if is_same_entry(commit.datasets[other]["source"], source.written):
             with suppress(DamageError):
                 return commit.read_model(other), commit.datasets[other]
     return None
 
 
 def _stored_datasets(name: str, commits: Sequence[Commit]) -> Iterator[tuple[Commit, str]]:
-    """In each store, the dataset called `name` comes first."""
+    """Yield each store's datasets, beginning with the one called `name`."""
     for commit in commits:
         for other in sorted(commit.datasets, key=lambda other: other != name):
             yield commit, other
 
 
 def _find_model(name: str, source: Source, commits: Sequence[Commit]) -> FlowModel | None:
-    """The source's model, or None if its recipe has yet to be built."""
+    """Load the source's model, or give None if its recipe has yet to be built."""
     if source.recipe is None:
         return load_model(source.location, **source.options)
     # A chaotic flow built on another machine differs, so a store's own copy comes first.
@@ -169,13 +258,13 @@ def build_identity(source: Source) -> BuildIdentity:
 
 
 def stored_identity(about: StoredDataset) -> BuildIdentity:
-    """Settings that are newer than the store take their defaults."""
+    """Read what decided a stored build. Settings that are newer than it take their defaults."""
     if "build" in about:
         return {"recipe": about["recipe"], "build": about["build"]}
     return {"recipe": parse_recipe(about["recipe"]).as_table()} if "recipe" in about else {}
 
 
-def _check_cases(cases: Expansion, model: FlowModel) -> None:
+def _check_limits(cases: Expansion, model: FlowModel) -> None:
     """Refuse cases that pass a limit, or that need what the model lacks."""
     setup = cases.study.setup
     search = cases.study.search
@@ -203,27 +292,33 @@ def _check_cases(cases: Expansion, model: FlowModel) -> None:
         )
 
 
-def check_dataset(
-    study: Study, name: str, model: FlowModel, identity: BuildIdentity | None = None
+def describe(
+    study: Study,
+    name: str,
+    model: FlowModel,
+    commits: Sequence[Commit],
+    identity: BuildIdentity | None = None,
 ) -> Dataset:
-    """Refuse a model that the study cannot use, and warn of what its user should know.
+    """Make the dataset of a model, with what a store knows of it, unless the study cannot use it.
 
     `identity` is that of its build, if the source can no longer tell.
     """
     cases = Expansion(study, name, model.n_modes)
     setup = study.setup
     source = study.datasets[name]
-    for method in setup.stabilizers.values():
-        check_energy_defect(model, method, setup.allow_energy_defect)
-    _check_cases(cases, model)
-    findings = [*audit_model(model).warnings, *model.metadata.get("warnings", [])]
+    _check_limits(cases, model)
+    for grid in cases.grids:
+        for method in grid.stabilizers.values():
+            check_energy_defect(model, method, setup.allow_energy_defect)
+    for finding in model.metadata.get("warnings", []):
+        warn("build", finding)
     if setup.simulation_of(model) != setup.simulation:
-        findings.append(
+        warn(
+            "not integrated",
             "It has neither POD eigenvalues nor coefficients, so its reduced models are not "
-            "integrated. Set initial_energy under [simulation] to integrate them."
+            "integrated. Set initial_energy under [simulation] to integrate them.",
         )
-    for finding in findings:
-        warnings.warn(finding, LyapdistWarning, stacklevel=2)
+    arrays = model.to_arrays()
     about: StoredDataset = {
         "sha256": model.fingerprint,
         "parts": {part: digest[:16] for part, digest in model.digests.items()},
@@ -235,50 +330,16 @@ def check_dataset(
         "has_energies": model.second_moments is not None,
         "has_coefficients": model.coefficients is not None,
         "flow": model.metadata.get("recipe", {}).get("flow"),
-        "arrays": [key for key in model.to_arrays() if key != "reynolds"],
+        "arrays": [key for key in arrays if key != "reynolds"],
         **(build_identity(source) if identity is None else identity),
     }
-    bases = {size for _, size in cases.sizes()}
-    margins = {size: model.system.inertia_margin(0, size) for size in bases}
-    expected = expected_thresholds(model, cases.curves(), study.search) if study.search else {}
-    return Dataset(cases, about, margins, model, expected=expected)
-
-
-class Findings:
-    """Errors and warnings with their dataset's name. One that many datasets share is said once."""
-
-    def __init__(self) -> None:
-        self._kinds: dict[str, dict[str, warnings.WarningMessage]] = {}
-        self._said: dict[str, int] = {}  # for how many datasets
-
-    @contextmanager
-    def about(self, name: str) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", LyapdistWarning)
-                yield
-        except LyapdistError as error:
-            raise LyapdistError(f"Dataset {name!r}: {error}") from None
-        for text, warning in {str(one.message): one for one in caught}.items():
-            kind = re.sub(r"\S*[\d/]\S*", "", text)  # whatever its figures and paths
-            while name in self._kinds.setdefault(kind, {}):
-                kind += "+"
-            self._kinds[kind][name] = warning
-
-    def warn(self, is_last: bool = True) -> None:
-        """Datasets that come after their warning was said are named only at the last call."""
-        for kind, found in self._kinds.items():
-            if kind in self._said and (not is_last or self._said[kind] == len(found)):
-                continue
-            (name, warning), *others = found.items()
-            text = f"Dataset {name!r}: {warning.message}"
-            if others:
-                names = ", ".join(repr(other) for other, _ in others[:5])
-                if len(others) > 5:
-                    names += f" and {len(others) - 5:,} more"
-                if all(str(one.message) == str(warning.message) for _, one in others):
-                    text += f" The same holds for {names}."
-                else:
-                    text += f" The same holds, with other figures, for {names}."
-            warnings.warn(text, warning.category, stacklevel=2)
-            self._said[kind] = len(found)
+    for commit, other in _stored_datasets(name, commits):
+        known = commit.datasets[other]
+        # A model with faults is checked each time, since the user must still insist on them.
+        if known["sha256"] == about["sha256"] and "faults" in known:
+            about["lower_bounds"] = known["lower_bounds"]
+            if not known["faults"] and not model.faults:
+                about["faults"] = []
+            break
+    margins = {size: model.system.inertia_margin(0, size) for _, size in cases.sizes()}
+    return Dataset(cases, about, margins, model, sum(one.nbytes for one in arrays.values()))

@@ -16,17 +16,17 @@ from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record
 from lyapdist.store.schema import ARRAYS, COORDINATES, FAULTS, RESULTS, Fault
-from lyapdist.study.case import Task
-from lyapdist.study.datasets import Dataset, check_datasets
+from lyapdist.study.datasets import Dataset, DatasetWarnings, find_datasets
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.ledger import Ledger
-from lyapdist.study.recording.refill import rows_to_refill
-from lyapdist.study.recording.reuse import open_donors
-from lyapdist.study.run import existing_commit, store_path
+from lyapdist.study.recording.index import RowIndex
+from lyapdist.study.recording.reuse import open_reused
+from lyapdist.study.run import existing_commit
 from lyapdist.study.search import TYPICAL_PROBES
 from lyapdist.study.spec.expansion import Expansion, total
-from lyapdist.study.spec.loading import Spec, Study, load_study
-from lyapdist.study.worker.supervisor import Supervisor, pack_model, pack_setup
+from lyapdist.study.spec.loading import Spec, Study, load_study, store_beside
+from lyapdist.study.task import Task
+from lyapdist.study.worker.packing import ModelFile, pack_model, pack_setup
+from lyapdist.study.worker.slot import Slot
 
 _SAMPLE_SECONDS = 3.0
 _SAMPLE_ROUNDS = 12
@@ -130,25 +130,27 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
     StudyPlan
     """
     study = load_study(study, out)
-    store = store_path(study, out)
+    store = store_beside(study.path, out)
     commit = existing_commit(store)
-    donors = open_donors(study, store)
-    commits = [one for one in (commit, *(donor.commit for donor in donors)) if one]
-    datasets = check_datasets(study, commits)
+    reused = open_reused(study, store)
+    commits = [one for one in (commit, *(other.commit for other in reused)) if one]
+    warnings = DatasetWarnings()
+    datasets = find_datasets(study, commits, warnings, audit_all=True)
+    warnings.give()
     manifest.require_compatible(study, datasets, commit)
-    ledger = Ledger(commit, manifest.stabilizers(study, commit), study.setup.score_versions, donors)
+    index = RowIndex(study, commit, reused)
     work = {name: Counter[str]() for name in study.setup.stabilizers}
     is_done = (
         commit and commit.attributes.get("is_complete") and commit.attributes["spec"] == study.text
     )
     for dataset in datasets:
-        _count_work(dataset, ledger if commits else None, not is_done, work)
+        _count_work(dataset, index if commits else None, not is_done, work)
     every = sum(work.values(), Counter())
-    refills = sum(map(len, rows_to_refill(commit, study.setup).values())) if commit else 0
+    refills = sum(map(len, index.rows_lacking_scores().values()))
 
     samples = _sample(datasets, commits)
     seconds = 0.0
-    size = sum(8.0 * dataset.cases.size**3 for dataset in datasets)
+    size = sum({one.fingerprint or one.name: one.model_bytes for one in datasets}.values())
     for name, sample in samples.items():
         solving = _mean([float(one.get("solve_seconds") or one["seconds"]) for one in sample])
         scoring = _mean([one["seconds"] for one in sample]) - solving
@@ -178,7 +180,7 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
         copied=every["copied"],
         reused_solves=every["reused solves"],
         refills=refills,
-        core_seconds=seconds + sum(dataset.build_seconds for dataset in datasets),
+        core_seconds=seconds + sum(one.outlook.seconds for one in datasets if one.outlook),
         busy_slots=max(int(min(at_once, fed)), 1),
         store_bytes=size,
         sample_size=len(sampled),
@@ -193,23 +195,23 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
 
 
 def _count_work(
-    dataset: Dataset, ledger: Ledger | None, will_search: bool, work: dict[str, Counter[str]]
+    dataset: Dataset, index: RowIndex | None, will_search: bool, work: dict[str, Counter[str]]
 ) -> None:
     """Add the dataset's share to the `work` of each stabilizer."""
     for name, count in dataset.cases.counts.items():
         work[name]["rows"] += count.cases
-        if ledger is None:
+        if index is None:
             work[name].update(remaining=count.cases, solves=count.solves, scorings=count.scorings)
-    for group in dataset.cases.groups() if ledger else ():
-        assert ledger is not None
-        needs = ledger.needs(group, dataset.fingerprint)
+    for group in dataset.cases.groups() if index else ():
+        assert index is not None
+        tasks = index.tasks(group, dataset.fingerprint)
         tally = work[group.solve.stabilizer]
-        tally["solves"] += any(not need.whole and not need.solve for need in needs)
-        tally["reused solves"] += any(need.solve and need.solve.is_reused for need in needs)
-        for need in needs:
-            tally["remaining"] += need.cases
-            tally["scorings"] += not need.whole
-            tally["copied"] += need.cases if need.whole and need.whole.is_reused else 0
+        tally["solves"] += any(not task.source for task in tasks)
+        tally["reused solves"] += any(task.is_reused and not task.is_copy for task in tasks)
+        for task in tasks:
+            tally["remaining"] += task.size
+            tally["scorings"] += not task.is_copy
+            tally["copied"] += task.size * (task.is_copy and task.is_reused)
     for grid, first, bases in dataset.cases.curves():
         probes = min(len(bases), TYPICAL_PROBES)
         tally = work[first.stabilizer]
@@ -223,8 +225,8 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
     cases = dataset.cases
     count = dataset.cases.count()
     numbers = cases.size, count.cases, count.solves, count.searches
-    if dataset.about is None:
-        return DatasetPlan(*numbers, dataset.build_seconds, {})
+    if cost := dataset.outlook:
+        return DatasetPlan(*numbers, cost.seconds, {})
     model = dataset.load(commits)
     sizes = sorted({n for n, _ in cases.sizes()})
     if not model.has_equations:
@@ -236,7 +238,7 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
 
 
 def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str, list[Record]]:
-    """The records of a few cases of each stabilizer, drawn at random."""
+    """Run a few cases of each stabilizer, drawn at random."""
     study = datasets[0].cases.study
     draw = random.Random(0)
     usable = [dataset for dataset in datasets if dataset.cases.sizes()]
@@ -244,22 +246,22 @@ def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str,
     records: dict[str, list[Record]] = {name: [] for name in study.setup.stabilizers}
     chosen = draw.sample(built, min(len(built), _SAMPLED_DATASETS)) or usable[:1]
     limit = min(study.setup.time_limit, _CASE_SECONDS)
-    with closing(Supervisor(pack_setup(study.setup), limit)) as supervisor:
+    with closing(Slot(pack_setup(study.setup), limit)) as slot:
         for dataset in chosen:
             model: FlowModel = dataset.load(commits) if dataset.about else load_model(_STAND_IN)
             cases = Expansion(study, dataset.name, min(dataset.cases.size, model.n_modes))
-            packed = pack_model(model)
+            packed = ModelFile(pack_model(model, study.setup))
             spent = 0.0
             for _ in range(_SAMPLE_ROUNDS):
                 for task in _draw(cases, draw) if spent < _SAMPLE_SECONDS / len(chosen) else ():
-                    (record,) = supervisor.run([task], packed, 0)
+                    (record,) = slot.run([task], packed, 0)
                     records[task.case.stabilizer].append(record)
                     spent += record["seconds"]
     return records
 
 
 def _draw(cases: Expansion, draw: random.Random) -> list[Task]:
-    """One task for each stabilizer. Searches run their N near the threshold, at about 3n."""
+    """Draw one task for each stabilizer. Searches run their N near the threshold, at about 3n."""
     tasks = []
     for name, one in cases.study.setup.stabilizers.items():
         if not (grids := [g for g in cases.grids if name in g.stabilizers and cases.sizes(g)]):
@@ -283,7 +285,7 @@ def _mean(values: Sequence[float]) -> float:
 
 
 def _bytes(record: Record, kept: Sequence[str]) -> int:
-    """Padding compresses to nothing, and the other numbers hardly at all."""
+    """Estimate a row's size. Padding compresses to nothing, and other numbers hardly at all."""
     arrays = [record[name] for name in ARRAYS if name in kept and name in record]
     values = sum(np.count_nonzero(np.isfinite(one) & (one != 0)) * one.itemsize for one in arrays)
     return int(values) + 4 * len(COORDINATES | RESULTS)

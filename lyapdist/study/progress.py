@@ -21,8 +21,9 @@ def duration_text(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """Write a number with its noun, such as "1 case" or "1,200 cases"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"
 
 
 class Reporter:
@@ -87,15 +88,15 @@ class Reporter:
         with contextlib.suppress(OSError):  # a dropped login must not end the run
             self._console.print(text, soft_wrap=True)
 
-    def advance(self, cases: int, slots: int, builds: int, is_searching: bool) -> None:
+    def advance(self, cases: int, slots: int, preparing: int, is_searching: bool) -> None:
         now = time.monotonic()
         self._done += cases
         if cases:
             self._last_case = now
         text = f"cases, {counted(slots, 'slot')}"
-        if builds:  # cases that wait for a model say nothing about the pace
+        if preparing:  # cases that wait for a model say nothing about the pace
             self._first = None
-            text += f", building {counted(builds, 'model')}"
+            text += f", preparing {counted(preparing, 'dataset')}"
         elif is_searching:  # the total grows as the searches go on
             text += ", searching"
         elif now - self._last_case > QUIET_SECONDS:

@@ -1,7 +1,6 @@
 """Repeating one stored case, from the store alone."""
 
 import math
-import traceback
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,10 +19,11 @@ from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import Record, blank, corner
-from lyapdist.store.schema import FAULTS, RESULTS, stored_settings
-from lyapdist.store.score_sets import lacking, read_numbers, stored_sets
-from lyapdist.study.case import CaseSetup, Task, error_record, run_task
-from lyapdist.study.recording.ledger import stored_cases
+from lyapdist.store.schema import FAULTS, RESULTS, VERSION, stored_settings
+from lyapdist.store.scores import lacking, read_numbers, stored_sets
+from lyapdist.study.case import CaseSetup, run_or_fail
+from lyapdist.study.recording.index import stored_cases
+from lyapdist.study.task import Task
 
 # A relative difference up to this is rounding, whatever the case. Series are in single precision.
 _LAST_DIGITS = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 3e-7}
@@ -61,8 +61,15 @@ def rerun_case(commit: Commit, number: int) -> tuple[Case, list[Comparison]]:
             f"There is no case {number}: the store has {commit.n_cases:,}, numbered from 0."
         )
     row = np.array([number])
-    (case,) = stored_cases(commit, stored_stabilizers(commit.attributes), row)
+    records = stored_stabilizers(commit.attributes)
+    (case,) = stored_cases(commit, records, row)
     stabilizer = get_stabilizer(case.stabilizer)
+    version = dict(case.options).get(VERSION, records[case.stabilizer].version)
+    if version != stabilizer.version:
+        raise LyapdistError(
+            f"Version {version:g} of {stabilizer.name} made case {number}, and version "
+            f"{stabilizer.version} gives other results. Repeat it with the release that made it."
+        )
     settings, arrays = stored_settings(commit.attributes)
     had = stored_sets(commit)[read_numbers(commit, row)[0]]
     own = tuple(get_score(name) for name in had if name in SCORES.names() and name not in RESULTS)
@@ -76,11 +83,9 @@ def rerun_case(commit: Commit, number: int) -> tuple[Case, list[Comparison]]:
             threadpool_limits(1),
             warnings.catch_warnings(action="ignore", category=LyapdistWarning),
         ):
-            try:
-                record = run_task(task, model, setup)
-            except Exception as error:
-                traceback.print_exc()
-                return error_record(error)
+            record = run_or_fail(task, model, setup)
+        if record["status"] in FAULTS:
+            return record
         # A solve that is shared by every N is stored with each row's own.
         transform = record["transform"]
         padded = np.pad(transform, ((0, case.n_basis - len(transform)), (0, 0)))

@@ -1,38 +1,33 @@
 """Running a study: from a spec to a store."""
 
 import gc
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lyapdist.clusters import Placement
 from lyapdist.clusters.signals import deferred_stop
-from lyapdist.errors import LyapdistWarning
+from lyapdist.errors import warn
 from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.schema import MODEL_TERMS
 from lyapdist.store.summary import failure_notes
+from lyapdist.store.verify import require_all_chunks
 from lyapdist.store.writer import StoreWriter, is_unwritten
-from lyapdist.study.agenda import Agenda
-from lyapdist.study.datasets import check_datasets
+from lyapdist.study.datasets import Dataset, DatasetWarnings, find_datasets
 from lyapdist.study.progress import Reporter
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.ledger import Ledger
+from lyapdist.study.recording.index import RowIndex
 from lyapdist.study.recording.recorder import Recorder
-from lyapdist.study.recording.reuse import open_donors
-from lyapdist.study.recording.update import prepare_store
+from lyapdist.study.recording.repair import mark_damage
+from lyapdist.study.recording.reuse import open_reused
 from lyapdist.study.spec.expansion import Count, total
-from lyapdist.study.spec.loading import Spec, Study, load_study
-from lyapdist.study.spec.stores import store_beside
+from lyapdist.study.spec.loading import Spec, Study, load_study, store_beside
+from lyapdist.study.task_queue import TaskQueue
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
-
-
-def store_path(study: Study, out: str | Path | None) -> Path:
-    return store_beside(study.path, out)
 
 
 def log_folder(store: Path) -> Path:
@@ -85,11 +80,11 @@ def run_study(
     from lyapdist.store.reader import open_store
 
     study = load_study(study, out)
-    path = store_path(study, out)
+    path = store_beside(study.path, out)
     where = {"client": client, "workers": workers, "cluster": cluster, "dashboard": dashboard}
     fill_store(study, path, Placement.parse(where), Reporter(progress), retry_failed, repair)
     for note in failure_notes(read_commit(path)):
-        warnings.warn(note, LyapdistWarning, stacklevel=2)
+        warn("failures", note)
     return open_store(path)
 
 
@@ -101,45 +96,70 @@ def fill_store(
     retry_failed: bool = False,
     repair: bool = False,
 ) -> None:
-    """Everything is checked before the store is touched, and before a cluster starts."""
+    """Compute what the store lacks. What the driver can refuse, it does before it writes."""
     placement.require_commands()
     earlier = existing_commit(path, use_backup=repair)
-    donors = open_donors(study, path)
-    commits = [one for one in (earlier, *(donor.commit for donor in donors)) if one]
-    datasets = check_datasets(study, commits)
+    reused = open_reused(study, path)
+    commits = [one for one in (earlier, *(store.commit for store in reused)) if one]
+    warnings = DatasetWarnings()
+    datasets = find_datasets(study, commits, warnings)
+    is_ready = all(dataset.is_ready for dataset in datasets)
     count = total([dataset.cases.count() for dataset in datasets])
-    with StoreWriter(path, use_backup=repair) as writer:
-        marked = prepare_store(study, datasets, writer, commits, repair)
+    with ExitStack() as stack:
+        stack.callback(warnings.give)
+        if is_ready:  # or else they wait for those of the other datasets
+            warnings.give()
+        writer = stack.enter_context(StoreWriter(path, use_backup=repair))
+        marked = _prepare_store(study, datasets, writer, commits, repair)
         reporter.note(f"{study.name}: {count}")
         if repair:
             reporter.note(f"Cases in damaged chunks: {marked:,}.")
-        stabilizers = manifest.stabilizers(study, writer.commit)
-        scores = study.setup.score_versions
-        ledger = Ledger(writer.commit, stabilizers, scores, donors, retry_failed)
-        with deferred_stop() as stop:
-            recorder = Recorder(writer, ledger, study, lambda: stop.requested)
-            agenda = Agenda(study, ledger, recorder)
-            agenda.admit_refills(retry_failed)
-            with _without_collector():
-                for dataset in recorder.until_stopped(datasets):
-                    agenda.admit(dataset)
-            recorder.commit()
-            if not stop.requested:
-                _announce(agenda, count, reporter)
-            if (agenda.open_datasets or agenda.unbuilt) and not stop.requested:
-                from lyapdist.study.dispatch.runner import Runner
+        index = RowIndex(study, writer.commit, reused, retry_failed)
+        stop = stack.enter_context(deferred_stop())
+        recorder = Recorder(writer, index, study, lambda: stop.requested)
+        queue = TaskQueue(study, index, recorder)
+        with _without_collector():
+            for dataset in recorder.until_stopped(datasets):
+                queue.admit(dataset)
+        recorder.commit()
+        if stop.requested:
+            return
+        _announce(queue, count, is_ready, reporter)
+        if queue.open_datasets or not is_ready:
+            from lyapdist.study.dispatch.runner import Runner
 
-                planned = writer.commit.n_cases + agenda.tally.to_compute - ledger.rows_to_redo
-                writer.declare({}, {"planned_cases": planned})
-                with reporter, placement.start(log_folder(path), reporter.alert) as cluster:
-                    Runner(agenda, cluster, reporter).run(stop)
-            if not stop.requested:
-                writer.declare({}, {"is_complete": 1, "planned_cases": writer.commit.n_cases})
+            planned = writer.commit.n_cases + queue.tally.to_compute - index.rows_to_redo
+            writer.declare({}, {"planned_cases": planned})
+            with reporter, placement.start(log_folder(path), reporter.alert) as cluster:
+                Runner(queue, cluster, reporter, warnings).run(stop)
+        if not stop.requested:
+            writer.declare({}, {"is_complete": 1, "planned_cases": writer.commit.n_cases})
+
+
+def _prepare_store(
+    study: Study,
+    datasets: Sequence[Dataset],
+    writer: StoreWriter,
+    commits: Sequence[Commit],
+    repair: bool,
+) -> int:
+    """Commit the study's variables and models. Returns the number of rows that a repair marked."""
+    earlier = None if writer.is_new else writer.commit
+    manifest.require_compatible(study, datasets, earlier)
+    marked = 0
+    damaged_models: set[str] = set()
+    if earlier and repair:
+        marked, damaged_models = mark_damage(writer, datasets, manifest.stabilizers(study, earlier))
+    elif earlier:
+        require_all_chunks(earlier)
+    manifest.declare_study(study, datasets, writer)
+    manifest.keep_models(datasets, writer, commits, damaged_models)
+    return marked
 
 
 @contextmanager
 def _without_collector() -> Iterator[None]:
-    """Copying rows makes millions of tuples and no cycles. Looking for some takes a fifth of it."""
+    """Turn off the search for cycles, which takes a fifth of the time of copying rows."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -149,19 +169,19 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
-def _announce(agenda: Agenda, count: Count, reporter: Reporter) -> None:
-    tally = agenda.tally
-    if agenda.study.reuse:
-        so_far = " so far" if agenda.is_searching or agenda.unbuilt else ""
+def _announce(queue: TaskQueue, count: Count, is_ready: bool, reporter: Reporter) -> None:
+    tally = queue.tally
+    if queue.study.reuse:
+        so_far = " so far" if queue.is_searching or not is_ready else ""
         reporter.note(
             f"Reused{so_far}: {tally.copied:,} whole cases, and {tally.reused_solves:,} solves."
         )
     stored = count.cases - tally.to_compute - tally.copied
-    if stored > 0 and not count.searches:
+    if stored > 0 and is_ready and not count.searches:
         reporter.note(f"{stored:,} are stored already, and {tally.to_compute:,} remain.")
-    if tally.to_refill:
-        keeps_models = set(MODEL_TERMS) <= set(agenda.study.setup.arrays)
+    if tally.to_score:
+        keeps_models = set(MODEL_TERMS) <= set(queue.study.setup.arrays)
         how = (
             "running their stored models" if keeps_models else "solving again, as no model was kept"
         )
-        reporter.note(f"{tally.to_refill:,} stored cases lack a score. It is filled in by {how}.")
+        reporter.note(f"{tally.to_score:,} stored cases lack a score. It is filled in by {how}.")

@@ -2,12 +2,9 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cache
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from lyapdist.galerkin.inertia import required_basis
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.store.identity import Case
 from lyapdist.store.schema import FAULTS
@@ -29,39 +26,27 @@ class Outcome(NamedTuple):
     xi: float
 
 
-def expected_thresholds(
-    model: FlowModel, curves: Iterable[Curve], rule: Sufficiency
-) -> dict[tuple[str, int], int | None]:
-    """The N at which each search begins, by its stabilizer and n. None stands for the largest.
+def start_of(curve: Curve, rule: Sufficiency) -> tuple[int, float]:
+    """Give the n and the shift of the `required_basis` at which a search begins.
 
     A stabilizer that holds its centre in ends near the lower bound. The others need more modes,
     and the count at the mean is the nearer for them.
     """
-
-    @cache
-    def required(n: int, shift: float) -> int | None:
-        return required_basis(model, n, shift)[n] if model.has_equations else n
-
-    expected = {}
-    for curve in curves:
-        name = curve.first.stabilizer
-        n = curve.first.n_modes
-        holds_center = "mu" in curve.grid.stabilizers[name].options
-        shift = min(rule.max_center_ratio or 0.0, FAR_CENTER) if holds_center else 0.0
-        expected[name, n] = required(n, shift)
-    return expected
+    holds_center = "mu" in curve.grid.stabilizers[curve.first.stabilizer].options
+    shift = min(rule.max_center_ratio or 0.0, FAR_CENTER) if holds_center else 0.0
+    return curve.first.n_modes, shift
 
 
 def search(
     curve: Curve,
     rule: Sufficiency,
-    expected: Mapping[tuple[str, int], int | None],
+    bounds: Mapping[tuple[int, float], int | None],
     outcomes: Mapping[Case, Outcome],
 ) -> Iterator[list[Case]]:
     """Yield the solves to run next. `outcomes` must hold theirs before the search goes on."""
     bases = curve.bases
     last = len(bases) - 1
-    size = expected[curve.first.stabilizer, curve.first.n_modes]
+    size = bounds[start_of(curve, rule)]
     start = last if size is None else min(bisect_left(bases, size), last)
     places = [start]
     cells: dict[int, list[Outcome]] = {}

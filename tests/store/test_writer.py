@@ -10,10 +10,11 @@ import stat
 import numpy as np
 import pytest
 import xarray as xr
-from stalls import stalled_at
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from stalls import Killed, killed_after, stalled_at
 
 import lyapdist as ld
-from lyapdist.store import writer
 from lyapdist.store.commit import read_commit
 from lyapdist.store.rows import from_records
 from lyapdist.store.schema import ARRAYS, COORDINATES, RESULTS, Column
@@ -45,6 +46,11 @@ def make_store(path, rows=()):
         if rows:
             store.append(from_records(rows))
     return path
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
 
 
 def assert_holds(path, rows, **how):
@@ -80,28 +86,12 @@ def test_a_new_variable_is_blank_in_old_rows(tmp_path):
     np.testing.assert_array_equal(xr.open_zarr(path).coords["mu"], [np.nan] * 3 + [2])
 
 
-class Killed(BaseException):
-    pass
-
-
-def die_after(renames, patch):
-    rename, left = os.replace, iter(range(renames))
-
-    def replace(source, target):
-        if next(left, None) is None:
-            raise Killed
-        rename(source, target)
-
-    patch.setattr(writer.os, "replace", replace)
-
-
-def test_a_kill_before_any_rename_leaves_a_whole_commit(tmp_path, monkeypatch):
+def test_a_kill_before_any_rename_leaves_a_whole_commit(tmp_path):
     old, lost, new = records(0, 250, (3, 2)), records(900, 20, (130, 2)), records(250, 4, (4, 2))
     outcomes = []
     while not outcomes or outcomes[-1] == "before":
         path = make_store(tmp_path / f"{len(outcomes)}.zarr", old)
-        with StoreWriter(path) as store, monkeypatch.context() as patch, pytest.raises(Killed):
-            die_after(len(outcomes), patch)
+        with StoreWriter(path) as store, killed_after(len(outcomes)), pytest.raises(Killed):
             store.append(from_records(lost))
         kept = old if read_commit(path).n_cases == len(old) else old + lost
         outcomes.append("before" if kept is old else "after")
@@ -114,24 +104,21 @@ def test_a_kill_before_any_rename_leaves_a_whole_commit(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("renames", range(6))
-def test_a_kill_while_a_store_is_made_does_not_block_the_next_run(tmp_path, monkeypatch, renames):
+def test_a_kill_while_a_store_is_made_does_not_block_the_next_run(tmp_path, renames):
     path = tmp_path / "s.zarr"
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        die_after(renames, patch)
+    with killed_after(renames), pytest.raises(Killed):
         make_store(path)
     if (path / ".zmetadata").exists():
         assert_holds(path, [], consolidated=True)
     assert_holds(make_store(path, rows := records(0, 2, (2, 2))), rows)
 
 
-def test_an_overwritten_row_changes_its_status_last(tmp_path, monkeypatch):
+def test_an_overwritten_row_changes_its_status_last(tmp_path):
     old, (new,) = records(0, 3, (3, 2)), records(77, 1, (130, 2))
     for renames in range(100):
         path = make_store(tmp_path / f"{renames}.zarr", old)
-        with StoreWriter(path) as store, monkeypatch.context() as patch:
-            die_after(renames, patch)
-            with contextlib.suppress(Killed):
-                store.overwrite(np.array([1]), from_records([new]), last=["status"])
+        with StoreWriter(path) as store, killed_after(renames), contextlib.suppress(Killed):
+            store.overwrite(np.array([1]), from_records([new]), last=["status"])
         if ld.open_results(path).status[1] == new["status"]:
             break
     assert renames > len(VARIABLES)
@@ -254,3 +241,64 @@ def test_a_writer_that_is_taken_over_at_any_step_commits_nothing_more(tmp_path, 
             break
         assert_holds(path, (first + late)[: found[0]] + theirs)
     assert step > len(VARIABLES)
+
+
+def test_an_evicted_writer_that_wakes_as_it_opens_or_drops_harms_nothing(tmp_path, unshared):
+    theirs = records(20, 2, (2, 2))
+    for step in itertools.count():
+        unshared.host = "first"
+        path, found = make_store(tmp_path / f"{step}.zarr"), []
+        with StoreWriter(path) as killed, killed_after(3), pytest.raises(Killed):
+            killed.append(from_records(records(0, 1, (2, 2))))
+
+        def take_over(path=path, found=found):
+            unshared.host = "second"
+            found.append(make_store(path, theirs))
+
+        with (
+            stalled_at(step, take_over, calls=["unlink", "replace"]),
+            contextlib.suppress(ld.LyapdistError),
+            StoreWriter(path) as stalled,
+        ):
+            stalled.drop_variables_but(VARIABLES.keys() - {"xi"})
+        if not found:
+            break
+        assert read_commit(path).read(["xi"])["xi"].tolist() == [row["xi"] for row in theirs]
+        assert not find_damage(read_commit(path), read_chunks=True).files
+    assert step > 5
+
+
+STEPS = st.tuples(
+    st.sampled_from(["append", "append", "overwrite", "declare"]),
+    st.sampled_from([1, 2, 255]),
+    st.sampled_from([(2, 2), (129, 3), (3, 17)]),
+    st.none() | st.integers(0, 14),  # the renames before a kill
+)
+
+
+@settings(max_examples=25)
+@given(st.lists(STEPS, min_size=2, max_size=5))
+def test_any_sequence_of_writes_and_kills_keeps_the_committed_rows(tmp_path_factory, steps):
+    path = make_store(tmp_path_factory.mktemp("s") / "s.zarr", rows := records(0, 2, (2, 2)))
+    for number, (action, size, shape, renames) in enumerate(steps, 1):
+        new, place = records(1000 * number, size, shape), size % len(rows)
+        kill = contextlib.nullcontext() if renames is None else killed_after(renames)
+        with StoreWriter(path) as store, kill, contextlib.suppress(Killed):
+            if action == "append":
+                store.append(from_records(new))
+            elif action == "overwrite":
+                store.overwrite(np.array([place]), from_records(new[:1]), last=["status"])
+            else:
+                store.declare({f"new{number}": Column("new")}, {})
+        commit = read_commit(path)
+        assert not find_damage(commit, read_chunks=True).files
+        if action == "append" and (renames is None or commit.n_cases > len(rows)):
+            rows += new
+        elif action == "overwrite":
+            is_done = commit.arrays["status"].read()[place] == new[0]["status"]
+            assert is_done or renames is not None
+            rows[place] = new[0]
+            if not is_done:  # the row still counts as failed, so the next run does it again
+                with StoreWriter(path) as store:
+                    store.overwrite(np.array([place]), from_records(new[:1]), last=["status"])
+    assert_holds(path, rows)

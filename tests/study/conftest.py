@@ -1,8 +1,33 @@
+import pickle
+
 import pytest
 from distributed import Client, LocalCluster
 
 from lyapdist.methods.registry import STABILIZERS
 from lyapdist.simulation.scores import SCORES
+from lyapdist.study import plan
+from lyapdist.study.case import run_or_fail
+from lyapdist.study.worker import node
+from lyapdist.study.worker.packing import map_model
+
+
+class InlineSlot:
+    """A slot without a child process, and so without its start-up, time limit and crashes."""
+
+    is_running = False
+
+    def __init__(self, packed_setup, _time_limit):
+        self.setup = pickle.loads(packed_setup)
+
+    def run(self, tasks, model, *_):
+        mapped = map_model(model.descriptor)
+        return [run_or_fail(task, mapped, self.setup) for task in tasks]
+
+    def call(self, function, _is_wanted, on_notice, name=None, model=None):
+        return function(map_model(model.descriptor) if name else lambda _: on_notice())
+
+    def close(self):
+        pass
 
 
 def own_cluster(**options):
@@ -16,13 +41,22 @@ def own_cluster(**options):
 
 @pytest.fixture(scope="session")
 def client():
-    """A caller's own cluster, on loopback. One worker starts the fewest processes."""
-    yield from own_cluster(n_workers=1)
+    """A Dask cluster inside this process, for the tests of a study's logic."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(node, "Slot", InlineSlot)
+        yield from own_cluster(n_workers=1, processes=False, memory_limit=0)
 
 
 @pytest.fixture(scope="session")
 def two_workers():
+    """A caller's own cluster of real processes, on loopback."""
     yield from own_cluster(n_workers=2)
+
+
+@pytest.fixture
+def inline_plan(monkeypatch):
+    monkeypatch.setattr(plan, "Slot", InlineSlot)
+    monkeypatch.setattr(plan, "_SAMPLE_ROUNDS", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,6 @@
 import asyncio
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import dask
@@ -104,6 +103,7 @@ def test_a_bad_profile_is_refused_before_any_work(tmp_path, old, new, words):
     assert not (tmp_path / "study.zarr").exists()
 
 
+@pytest.mark.usefixtures("inline_plan")
 def test_plan_prints_the_job_script(tmp_path):
     planned = cli("plan", write_spec(tmp_path, TINY), "--cluster", PROFILES / "slurm.toml")
     assert "on 64 workers" in planned.output and "#SBATCH -t 02:00:00" in planned.output
@@ -124,19 +124,19 @@ def test_a_worker_of_another_version_is_refused(tmp_path, client):
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 0
 
 
-def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path, client):
+def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path, two_workers):
     async def notebook_cell():
-        return ld.run_study(write_spec(tmp_path, TINY), client=client)
+        return ld.run_study(write_spec(tmp_path, TINY), client=two_workers)
 
     assert asyncio.run(notebook_cell()).sizes["case"] == 2
-    assert not any(client.run(lambda: len(psutil.Process().children())).values())
-    assert not [name for name in client.get_metadata([]) if name.startswith("lyapdist")]
+    assert not any(two_workers.run(lambda: len(psutil.Process().children())).values())
+    assert not [name for name in two_workers.get_metadata([]) if name.startswith("lyapdist")]
     wait_until(
-        lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+        lambda: not two_workers.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
     )
 
 
-def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, monkeypatch):
+def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, client, monkeypatch):
     monkeypatch.setattr(runner, "_FIRST_ALERT_SECONDS", 0.2)
     alerts = []
     options = {
@@ -145,31 +145,31 @@ def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, mon
         "worker_dashboard_address": "127.0.0.1:0",
         **LOOPBACK,
     }
-    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as own:
 
         def alert(_, text):
             alerts.append(text)
             cluster.scale(1)
 
         monkeypatch.setattr(runner.Reporter, "alert", alert)
-        results = ld.run_study(write_spec(tmp_path, TINY), client=client, progress=False)
+        results = ld.run_study(write_spec(tmp_path, TINY), client=own, progress=False)
     assert "dask worker" in alerts[0]
     assert results.sizes["case"] == 2
 
 
-def test_a_tls_scheduler_takes_the_tls_options(tmp_path):
+def test_a_tls_scheduler_takes_the_tls_options(tmp_path, client, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     security = Security.temporary()
     (tmp_path / "cert.pem").write_text(security.tls_client_cert)
     (tmp_path / "key.pem").write_text(security.tls_client_key)
     files = ["--tls-ca-file", "cert.pem", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]
     options = {"processes": False, "protocol": "tls", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, security=security, **options, **LOOPBACK) as cluster:
-        command = [sys.executable, "-m", "lyapdist", "run", write_spec(tmp_path, TINY)]
-        command += ["--scheduler", cluster.scheduler_address]
-        refused = subprocess.run(command, capture_output=True, text=True, timeout=120)
-        subprocess.run([*command, *files], check=True, cwd=tmp_path, timeout=120)
-    assert (refused.returncode, "--tls-ca-file" in refused.stderr) == (2, True)
-    assert "Traceback" not in refused.stderr
+        command = ["run", write_spec(tmp_path, TINY), "--scheduler", cluster.scheduler_address]
+        refused = cli(*command)
+        assert cli(*command, *files).exit_code == 0
+    assert (refused.exit_code, "--tls-ca-file" in refused.output) == (2, True)
+    assert "Traceback" not in refused.output
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 2
 
 

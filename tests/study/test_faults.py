@@ -1,13 +1,16 @@
 """Cases that fail, chunks that rot and disks that fill."""
 
+import random
 import resource
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import xarray as xr
+from stalls import Killed, killed_after
 from study_helpers import assert_same_cases, cli, start, write_spec
 from study_plugins import WORKER_KILLER, counting, faulty
 
@@ -15,12 +18,12 @@ import lyapdist as ld
 
 
 @pytest.mark.filterwarnings("ignore:Failed cases")
-def test_faults_are_results_and_can_be_retried(tmp_path, client):
+def test_faults_are_results_and_can_be_retried(tmp_path, two_workers, client):
     (switch := tmp_path / "switch").touch()
     ld.register_stabilizer(faulty(switch))
     grid = 'n_modes = 2\nn_basis = { from = 4, to = 10 }\nstabilizer = "faulty"'
     spec = write_spec(tmp_path, grid, "[simulation]\nduration = 0\n[limits]\ncase_seconds = 2")
-    results = ld.run_study(spec, client=client).sortby("n_basis")
+    results = ld.run_study(spec, client=two_workers).sortby("n_basis")
     expected = ["baseline", "error", "crashed", "timeout", "crashed", "baseline", "baseline"]
     assert results.status.values.tolist() == expected
     words = ["ZeroDivisionError: made to fail", "signal 11", "after 2 s", "exit code 3"]
@@ -58,7 +61,7 @@ def test_imports_do_not_count_against_the_time_limit_of_a_plugin():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Failed cases")
 def test_a_case_that_takes_down_a_worker_of_many_slots_fails_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr("lyapdist.study.dispatch.rescue.MAX_DEATHS", 2)
+    monkeypatch.setattr("lyapdist.study.dispatch.retries.MAX_DEATHS", 2)
     ld.register_stabilizer(WORKER_KILLER)
     spec = write_spec(tmp_path, 'n_modes = 2\nn_basis = [4, 5, 6]\nstabilizer = "worker_killer"')
     results = ld.run_study(spec, workers=3).sortby("n_basis")
@@ -117,24 +120,24 @@ def test_a_missing_chunk_stops_a_plain_run_and_a_narrow_repair(sound, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_run_that_cannot_write_keeps_its_commit_and_resumes(tmp_path, client):
+def test_a_run_that_cannot_write_keeps_its_commit_and_resumes(tmp_path, two_workers):
     grid = (
         'n_modes = 4\nn_basis = 16\nperturbation = 1\nstabilizer = "newton"\nseed = {from=0, to=%d}'
     )
-    before = ld.run_study(write_spec(tmp_path, grid % 3), client=client).compute()
+    before = ld.run_study(write_spec(tmp_path, grid % 3), client=two_workers).compute()
     spec, log = write_spec(tmp_path, grid % 400), tmp_path / "log"
 
     def fill_disk():  # writes past this size fail, as they do on a full disk
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
 
-    address = client.scheduler.address
+    address = two_workers.scheduler.address
     assert start("run", spec, "--scheduler", address, log=log, preexec_fn=fill_disk).wait(120) == 2
     assert "What was committed is safe" in log.read_text()
     assert "Traceback" not in log.read_text()
     kept = xr.open_zarr(tmp_path / "study.zarr").isel(case=slice(4))
     np.testing.assert_array_equal(kept.transform, before.transform)
-    resumed = ld.run_study(spec, client=client)
-    assert_same_cases(resumed, ld.run_study(spec, tmp_path / "clean.zarr", client))
+    resumed = ld.run_study(spec, client=two_workers)
+    assert_same_cases(resumed, ld.run_study(spec, tmp_path / "clean.zarr", two_workers))
 
 
 def test_rows_that_lost_a_coordinate_keep_their_numbers(tmp_path, client):
@@ -146,3 +149,25 @@ def test_rows_that_lost_a_coordinate_keep_their_numbers(tmp_path, client):
         ld.run_study(write_spec(tmp_path, "n_modes = [3, 5]\nn_basis = [9, 10, 11]"), repair=True)
     after = ld.run_study(write_spec(tmp_path, wide), client=client, repair=True)
     xr.testing.assert_equal(after.drop_vars("seconds"), before.drop_vars("seconds"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_sequence_of_growth_kills_damage_and_repairs_ends_in_the_clean_store(
+    tmp_path, client, seed
+):
+    draw, store, seeds = random.Random(seed), tmp_path / "study.zarr", 2
+    grid = "n_modes = 2\nn_basis = 8\nperturbation = 1\nseed = { from = 1, to = %d }"
+    ld.run_study(write_spec(tmp_path, grid % seeds), client=client)
+    for _ in range(4):
+        if is_damaged := draw.random() < 0.5:
+            draw.choice(sorted(store.glob("*/0")) + sorted(store.glob("*/0.*0"))).write_text("?")
+        seeds += draw.randrange(3)
+        spec = write_spec(tmp_path, grid % seeds)
+        before = None if is_damaged else ld.open_results(store).compute()
+        with killed_after(draw.randrange(300)), suppress(Killed):
+            ld.run_study(spec, client=client, repair=True)
+        if before is not None:
+            kept = xr.open_zarr(store).isel(case=slice(before.sizes["case"]))
+            np.testing.assert_array_equal(kept.seconds, before.seconds)
+        results = ld.run_study(spec, client=client, repair=True)
+    assert_same_cases(results, ld.run_study(spec, tmp_path / "clean.zarr", client))

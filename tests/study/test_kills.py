@@ -31,12 +31,14 @@ def test_random_faults_lose_and_double_nothing(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_kill_while_filling_in_reusing_or_searching_loses_and_doubles_nothing(tmp_path, client):
+def test_a_kill_while_filling_in_reusing_or_searching_loses_and_doubles_nothing(
+    tmp_path, two_workers
+):
     ld.register_stabilizer(SLOW)
     ld.register_score("slow_peak", slow_peak)
-    spec, store = prepare(tmp_path, 60, client=client), tmp_path / "start.zarr"
-    calm = ld.run_study(spec, shutil.copytree(store, tmp_path / "calm.zarr"), client)
-    environment, address = plugin_environment(tmp_path), client.scheduler.address
+    spec, store = prepare(tmp_path, 60, client=two_workers), tmp_path / "start.zarr"
+    calm = ld.run_study(spec, shutil.copytree(store, tmp_path / "calm.zarr"), two_workers)
+    environment, address = plugin_environment(tmp_path), two_workers.scheduler.address
 
     def kill_once(has_happened):
         options = {"log": tmp_path / "log", "env": environment}
@@ -50,7 +52,7 @@ def test_a_kill_while_filling_in_reusing_or_searching_loses_and_doubles_nothing(
     kill_once(lambda seen: "slow_peak" in seen and seen.slow_peak[:60].notnull().any())
     kill_once(lambda seen: (seen.seconds[seen.n_modes == 3] > 0).any())
     assert "stopped" in cli("status", store, "--verify").output
-    assert_same_cases(ld.run_study(spec, store, client), calm)
+    assert_same_cases(ld.run_study(spec, store, two_workers), calm)
 
 
 def test_a_stop_does_not_wait_for_the_rows_that_share_a_solve(tmp_path, client, monkeypatch):

@@ -5,6 +5,7 @@ import pickle
 import sys
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,21 +13,41 @@ from study_helpers import assert_same_cases, cli, small_model, write_spec
 from study_plugins import counting
 
 import lyapdist as ld
-from lyapdist.store.failed_scores import failures_in, solve_message, with_failures
 from lyapdist.store.identity import Case
-from lyapdist.study.case import Task
-from lyapdist.study.worker import supervisor
-from lyapdist.study.worker.parcel import pack_model
+from lyapdist.store.old_formats import split_message
+from lyapdist.study.task import Task
+from lyapdist.study.worker import slot
+from lyapdist.study.worker.packing import ModelFile
 
 GRID = 'n_modes = [2, 3, 4]\nn_basis = 8\nstabilizer = "%s"'
 REST = "[simulation]\nduration = 10\n[output]\nscores = %r\n[limits]\ncase_seconds = %d"
 
 
-def test_a_message_keeps_each_failure_whatever_its_words():
-    failures = {"a": "ValueError: (x).", "b_2": "one\ntwo", "c": ""}
-    message = with_failures("Raise n_basis.", failures)
-    assert (solve_message(message), failures_in(message)) == ("Raise n_basis.", failures)
-    assert failures_in(with_failures("", {"a": "The score b failed (no)."})).keys() == {"a"}
+def test_an_old_message_gives_each_failure_whatever_its_words():
+    message = "Raise n_basis. Scoring: The score a failed (ValueError: (x).). "
+    message += "The score b_2 failed (one\ntwo). The score c failed (the score d failed (no).)."
+    failures = {"a": "ValueError: (x).", "b_2": "one\ntwo", "c": "the score d failed (no)."}
+    assert split_message(message) == ("Raise n_basis.", failures)
+    assert split_message("Scoring: is mine") == ("Scoring: is mine", {})
+
+
+def test_a_score_reads_the_whole_model_and_its_failure_may_say_anything(tmp_path, client):
+    def probe(run):
+        if run.states.shape[-1] == 3:
+            raise ValueError("Scoring: The score other failed (no).")
+        return run.model.spatial_modes[3, 1, 2] * run.model.metadata["speed"]
+
+    modes = np.random.default_rng(0).random((16, 2, 5))
+    model = replace(small_model(), spatial_modes=modes, metadata={"speed": 7})
+    ld.save_model(model, tmp_path / "small.npz")
+    ld.register_score("probe", probe)
+    ld.register_score("other", lambda run: 1)
+    spec = write_spec(tmp_path, GRID % "skew", REST % (["probe", "other"], 600))
+    with pytest.warns(ld.LyapdistWarning) as said:
+        results = ld.run_study(spec, client=client)
+    np.testing.assert_array_equal(results.probe, np.array([7, np.nan, 7]) * modes[3, 1, 2])
+    assert results.probe_failure[1] == "ValueError: Scoring: The score other failed (no)."
+    assert (results.other_failure == "").all() and len(said) == 1
 
 
 def test_failed_scores_are_counted_and_only_they_are_retried(tmp_path, client, capsys):
@@ -61,7 +82,7 @@ def test_a_failed_score_is_not_reused(tmp_path, client):
 
 
 @pytest.mark.slow
-def test_a_score_that_hangs_or_crashes_costs_only_its_own_value(tmp_path, client):
+def test_a_score_that_hangs_or_crashes_costs_only_its_own_value(tmp_path, two_workers):
     def unsound(run):
         if run.states.shape[-1] == 2:  # the size of the warm-up's toy as well
             time.sleep(600)
@@ -73,15 +94,15 @@ def test_a_score_that_hangs_or_crashes_costs_only_its_own_value(tmp_path, client
     ld.register_score("later", lambda run: run.states.shape[-1])
     spec = write_spec(tmp_path, GRID % "skew", REST % (["unsound", "later"], 4))
     with pytest.warns(ld.LyapdistWarning, match="unsound in 2 of 3"):
-        results = ld.run_study(spec, client=client)
+        results = ld.run_study(spec, client=two_workers)
     np.testing.assert_array_equal(results.unsound, [np.nan, np.nan, 1])
     assert results.later.values.tolist() == [2, 3, 4] and results.tke_mean.notnull().all()
     hung, crashed, _ = results.message.values
     assert "unsound failed (it was stopped after 4 s" in hung and "signal 11" in crashed
 
     ld.register_score("unsound", lambda run: 1)
-    mended = ld.run_study(spec, client=client, retry_failed=True)
-    assert_same_cases(mended, ld.run_study(spec, tmp_path / "clean.zarr", client))
+    mended = ld.run_study(spec, client=two_workers, retry_failed=True)
+    assert_same_cases(mended, ld.run_study(spec, tmp_path / "clean.zarr", two_workers))
 
 
 class SlowToLoad:
@@ -90,9 +111,9 @@ class SlowToLoad:
 
 
 def test_a_module_that_never_finishes_loading_ends_the_run(monkeypatch):
-    monkeypatch.setattr(supervisor, "IMPORT_SECONDS", 0.2)
+    monkeypatch.setattr(slot, "IMPORT_SECONDS", 0.2)
     task = Task(Case("small", "newton", 2, 4, 0.0, 0), True)
-    with closing(supervisor.Supervisor(pickle.dumps(SlowToLoad()), 0.1)) as slot:
+    with closing(slot.Slot(pickle.dumps(SlowToLoad()), 0.1)) as one:
         with pytest.raises(ld.LyapdistError, match="still importing"):
-            slot.run([task], pack_model(small_model()), 1)
-        assert not slot.is_running
+            one.run([task], ModelFile([b"unused"]), 1)
+        assert not one.is_running

@@ -56,6 +56,7 @@ def contents(store):
     return {path: path.read_bytes() for path in Path(store).rglob("*") if path.is_file()}
 
 
+@pytest.mark.usefixtures("inline_plan")
 def test_scoring_again_solves_nothing_and_equals_a_fresh_run(solves, client):
     longer = spec(simulation={"duration": 30, "members": 3}, datasets={"renamed": "small.npz"})
     with pytest.raises(ld.LyapdistError, match=r'reuse = \[".*first.zarr"\]'):

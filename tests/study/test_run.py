@@ -3,7 +3,6 @@
 import json
 import shutil
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,13 +15,9 @@ import lyapdist as ld
 from lyapdist.clusters import Placement
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.store.commit import read_commit
-from lyapdist.store.schema import SCHEMA_VERSION
-from lyapdist.store.writer import StoreWriter
-from lyapdist.study.datasets import check_datasets
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
 
-RELEASED = sorted((Path(__file__).parents[1] / "store" / "released").glob("*.zip"))
 GRID = """n_modes = [2, 5]
 n_basis = [4, 12, 16, 40]
 perturbation = [0.0, 0.2]
@@ -163,6 +158,7 @@ def test_bad_input_leaves_no_store(tmp_path):
     assert not (tmp_path / "study.zarr").exists()
 
 
+@pytest.mark.usefixtures("inline_plan")
 def test_plan_and_status_describe_the_study(copy):
     planned = cli("plan", write_spec(copy, GRID.replace("[0, 1]", "[0, 1, 2]"), "")).output
     assert "120 cases, 44 distinct" in planned
@@ -259,16 +255,6 @@ def test_the_summary_counts_far_centres_and_shows_the_covariance_error(tmp_path,
     assert "Raise n_basis, or use max_xi" in printed.output
 
 
-def test_a_warning_that_many_datasets_share_is_said_once(tmp_path):
-    ld.save_model(ld.FlowModel(small_model(4).system), tmp_path / "bare.npz")
-    datasets = "\n".join(f'd{number} = "bare.npz"' for number in range(9))
-    study = ld.load_study(write_spec(tmp_path, "n_modes = 2\nn_basis = 4", "", datasets))
-    with pytest.warns(ld.LyapdistWarning) as said:
-        check_datasets(study, [])
-    (message,) = [str(one.message) for one in said if "initial_energy" in str(one.message)]
-    assert "'d0'" in message and "'d5' and 3 more" in message
-
-
 @pytest.mark.slow
 def test_a_recipe_is_built_and_studied_in_one_run(tmp_path, client, monkeypatch):
     monkeypatch.setenv("LYAPDIST_CACHE", str(tmp_path / "cache"))
@@ -300,42 +286,7 @@ def test_a_public_model_without_eigenvalues_is_studied(shared_data, tmp_path):
     assert status.sel(n_modes=6, n_basis=60) == status.sel(n_modes=10, n_basis=64) == "converged"
 
 
-@pytest.mark.parametrize("archive", RELEASED, ids=lambda path: path.stem)
-def test_a_store_of_each_released_format_opens_whole_and_grows(archive, tmp_path, client):
-    shutil.unpack_archive(archive, tmp_path)
-    store, spec = tmp_path / "study.zarr", tmp_path / "study.toml"
-    assert cli("status", store, "--verify").exit_code == 0
-    old = ld.open_results(store).compute()
-    assert old.status.values.tolist() == ["baseline", "converged"]
-    assert old.lyapdist.reduced_model(1).certificate()["symmetric_norm"] == 0
-    assert cli("report", store).exit_code == 0
-    spec.write_text(spec.read_text().replace("n_modes = 2", "n_modes = [2, 3]"))
-    grown = ld.run_study(spec, client=client)
-    assert grown.sizes["case"] == 4
-    for name in ("seconds", "xi", "covariance_error"):
-        np.testing.assert_array_equal(grown[name][:2], old[name])
-    assert np.isfinite(grown.third_moment_error_floor).all()  # which format 1 did not have
-    assert grown.attrs["schema_version"] == SCHEMA_VERSION
-
-
-def test_the_first_releases_scores_are_corrected_only_where_the_data_has_gaps(tmp_path, client):
-    model, kept = small_model(), np.r_[:180, 220:400]
-    cut = replace(model, coefficients=model.coefficients[kept], times=model.times[kept])
-    ld.save_model(cut, tmp_path / "cut.npz")
-    datasets = 'cut = "cut.npz"\nsmall = "small.npz"'
-    spec = write_spec(tmp_path, "n_modes = 2\nn_basis = 8", "", datasets)
-    right = ld.run_study(spec, client=client).swap_dims(case="dataset")
-    spoilt = ["spectrum_error", "spectrum_error_floor", "forecast_time"]
-    with StoreWriter(tmp_path / "study.zarr") as writer:
-        rows = dict.fromkeys(spoilt, np.full(2, 9.0)) | {"score_set": np.zeros(2, int)}
-        writer.amend(np.arange(2), rows, last=["score_set"])
-    mended = ld.run_study(spec, client=client).swap_dims(case="dataset")
-    for name in spoilt:
-        assert mended[name].sel(dataset="cut") == right[name].sel(dataset="cut")
-        assert mended[name].sel(dataset="small") == 9
-
-
-def test_a_store_grows_although_it_is_older_than_a_setting(copy):
+def test_a_store_grows_although_it_is_older_than_a_setting(copy, client):
     path = copy / "study.zarr" / ".zmetadata"
     metadata = json.loads(path.read_text())
     attributes = metadata["metadata"][".zattrs"]
@@ -348,7 +299,8 @@ def test_a_store_grows_although_it_is_older_than_a_setting(copy):
     )
     assert (
         ld.run_study(
-            write_spec(copy, GRID.replace("[0, 1]", "[0, 1, 2]").replace(", 0.2", ""), "")
+            write_spec(copy, GRID.replace("[0, 1]", "[0, 1, 2]").replace(", 0.2", ""), ""),
+            client=client,
         ).sizes["case"]
         == 100
     )
@@ -366,3 +318,21 @@ def test_a_store_keeps_the_mean_flow_and_the_mesh_also_if_they_come_later(copy):
     np.testing.assert_array_equal(kept.mesh.cells, mesh.cells)
     group = json.loads(ld.open_results(copy / "study.zarr").attrs["datasets"])["small"]["group"]
     assert xr.open_zarr(copy / "study.zarr", group=group).mesh_points.shape == (3, 3)
+
+
+def test_rows_that_share_a_solve_count_its_seconds_once(tmp_path, client):
+    grid = "n_modes = 2\nn_basis = 8\nseed = { from = 1, to = %d }"
+    ld.run_study(write_spec(tmp_path, grid % 5), client=client)
+    seconds = ld.run_study(write_spec(tmp_path, grid % 9), client=client).seconds.values
+    assert seconds[0] > 0 and seconds[1:].tolist() == [0] * 8
+
+
+@pytest.mark.parametrize("name", ["small.npz", "study.toml", ".", "notes"])
+def test_out_is_refused_at_what_is_no_store(tmp_path, name):
+    spec = write_spec(tmp_path, "n_modes = 2\nn_basis = 8")
+    (tmp_path / "notes").mkdir()
+    (tmp_path / "notes" / "draft.partial").write_text("mine")
+    before = {one: one.is_file() and one.read_bytes() for one in tmp_path.rglob("*")}
+    refused = cli("run", spec, "--out", tmp_path / name)
+    assert (refused.exit_code, "not a lyapdist store" in refused.output) == (2, True)
+    assert {one: one.is_file() and one.read_bytes() for one in tmp_path.rglob("*")} == before

@@ -38,6 +38,7 @@ def full(tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("search")
     ld.save_model(small_model(40), folder / "small.npz")
     grid = {"n_modes": [2, 4, 6], "n_basis": range(2, 41), "perturbation": [0, 0.1]}
+    grid |= {"stabilizer": "newton"}
     spec = {"datasets": {"a": folder / "small.npz"}, "grid": grid, "simulation": {"duration": 0}}
     return spec, ld.run_study(spec, folder / "full.zarr", client)
 
@@ -66,6 +67,7 @@ def test_a_search_finds_the_grids_threshold_from_few_of_its_rows(full, tmp_path,
 def test_the_cases_depend_on_results_alone_and_none_is_doubled(full, tmp_path, client, two_workers):
     spec, every = full
     ladder = {"search": False, "n_modes": [4, 5], "n_basis": [8, 9, 30], "perturbation": [0, 0.1]}
+    ladder |= {"stabilizer": "newton"}
     searched = spec["grid"] | {"stabilizer": ["newton", "pod"], "seed": 0, "alpha": [0, 1]}
     both = spec | {"grid": [searched, ladder], "search": {}}
     computed = ld.run_study(both, tmp_path / "computed.zarr", two_workers)

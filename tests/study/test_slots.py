@@ -17,33 +17,33 @@ import lyapdist as ld
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.store.identity import Case
 from lyapdist.study import plan
-from lyapdist.study.agenda import Job
-from lyapdist.study.case import CaseSetup, Task, run_task
+from lyapdist.study.case import CaseSetup, run_task
 from lyapdist.study.dispatch.batches import Batcher
 from lyapdist.study.progress import Reporter
-from lyapdist.study.worker.packed_rows import pack_rows
-from lyapdist.study.worker.parcel import map_model, pack_model
+from lyapdist.study.task import Task
+from lyapdist.study.worker.packing import ModelFile, map_model, pack_model, pack_rows
 
 SEEDS = 'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=%d}\nstabilizer = "own"'
 
 
 class Seeds:
-    """An agenda of jobs that differ in their seed."""
-
-    is_searching = False
+    """A queue of tasks that differ in their seed."""
 
     def __init__(self, count):
         self.ready = count
         self._seeds = iter(range(count))
 
+    def is_awaited(self, _tasks):
+        return False
+
     def take(self, size):
         seeds = list(islice(self._seeds, size))
         self.ready -= len(seeds)
-        return [Job(Task(Case("flow", "own", 2, 4, 1.0, seed), True), None) for seed in seeds]
+        return [Task(Case("flow", "own", 2, 4, 1.0, seed), True) for seed in seeds]
 
 
-def seeds_of(jobs):
-    return [job.task.case.seed for job in jobs]
+def seeds_of(tasks):
+    return [task.case.seed for task in tasks]
 
 
 def rows_of(seeds):
@@ -61,7 +61,7 @@ def test_neighbours_go_to_different_batches():
     batcher = Batcher(Seeds(5000))
     batcher.slots, sizes = 8, []
     while batch := batcher.next():
-        seeds = seeds_of(batch.jobs)
+        seeds = seeds_of(batch.tasks)
         if 1000 < seeds[0] < 4000:
             assert np.diff(seeds).min() == 8
         sizes.append(len(seeds))
@@ -76,7 +76,7 @@ def test_rows_come_back_once_and_in_order_whatever_happens_to_their_batches(seed
     batcher.slots, sent, recorded = 5, [], []
     while sent := sent + list(islice(iter(batcher.next, None), 10 - len(sent))):
         batch = sent.pop(draw.integers(len(sent)))
-        seeds, fate = seeds_of(batch.jobs), draw.random()
+        seeds, fate = seeds_of(batch.tasks), draw.random()
         kept, done = draw.integers(1, len(seeds) + 1, 2)
         if fate < 0.1:
             batcher.give_back(batch, 8)
@@ -84,24 +84,23 @@ def test_rows_come_back_once_and_in_order_whatever_happens_to_their_batches(seed
         if fate < 0.3:
             batcher.shorten(batch, kept)
         batcher.finish(batch, rows_of(seeds[:done] if fate < 0.4 else seeds))
-        for jobs, rows in batcher.in_order(patience=1e9):
-            assert seeds_of(jobs) == list(map(int, rows["message"])) == list(rows["history"][:, 0])
-            recorded += seeds_of(jobs)
+        for tasks, rows in batcher.in_order(patience=1e9):
+            assert seeds_of(tasks) == list(map(int, rows["message"])) == list(rows["history"][:, 0])
+            recorded += seeds_of(tasks)
     assert recorded == list(range(3000))
 
 
-def test_a_model_cut_to_the_largest_basis_gives_the_same_bits():
-    model = small_model(24)
-    whole, cut = pack_model(model), pack_model(model, 10)
-    saved = sum(map(len, whole.pieces)) - sum(map(len, cut.pieces))
-    assert saved == pytest.approx(8 * (24**3 - 10**3), abs=128)
-    mapped = map_model(cut.file.fileno())
-    assert not mapped.coefficients.flags.writeable and not mapped.system.quadratic.flags.owndata
+def test_a_packed_model_is_shared_without_its_fields_and_gives_the_same_bits():
+    model = replace(small_model(12), spatial_modes=np.ones((12, 2, 5)))
     stabilizers = {name: get_stabilizer(name) for name in stabilizer_names()}
     settings = ld.SimulationSettings(duration=10, members=2, held_out=True)
     setup = CaseSetup(stabilizers, settings, ())
+    file = ModelFile(pack_model(model, setup))
+    mapped = map_model(file.descriptor)
+    assert not mapped.coefficients.flags.writeable and not mapped.system.quadratic.flags.owndata
+    assert mapped.spatial_modes is None and mapped.fingerprint == model.fingerprint
     for name, one in stabilizers.items():
-        for n_modes, n_basis in [(2, 10), (4, 4)]:  # the second fails, and gets advice
+        for n_modes, n_basis in [(2, 10)] if one.tuned else [(2, 10), (4, 4)]:  # the last fails
             task = Task(Case("small", name, n_modes, n_basis, 0.0, 0), one.conservative)
             expected, found = (run_task(task, each, setup) for each in (model, mapped))
             for key in expected.keys() - {"seconds", "solve_seconds"}:

@@ -138,7 +138,7 @@ def test_paths_are_found_however_they_are_spelled(tmp_path, monkeypatch, written
 )
 def test_ranges_give_the_values_that_one_would_type(tmp_path, axis, written, values):
     spec = write_spec(tmp_path, f"n_modes = 2\n{axis} = {{ {written} }}")
-    assert getattr(ld.load_study(spec).grid, axis) == values
+    assert getattr(ld.load_study(spec).grids[0], axis) == values
 
 
 def test_a_list_of_reynolds_numbers_makes_a_dataset_each(tmp_path):
@@ -237,7 +237,7 @@ def test_a_mangled_spec_loads_or_gets_our_error(tmp_path_factory, place, cut, in
     except ld.LyapdistError as error:
         assert "study.toml" in str(error)
     else:
-        assert study.grid.n_modes
+        assert study.grids[0].n_modes
 
 
 def test_the_shipped_studies_load():
@@ -288,7 +288,7 @@ def test_named_choices_ignore_letter_case():
                 "output": {"arrays": [spell("history")], "scores": [spell("tke_error")]},
             }
         )
-        return study.datasets["built"].recipe, study.grid.datasets, study.search, study.setup
+        return study.datasets["built"].recipe, study.grids[0].datasets, study.search, study.setup
 
     assert chosen(str.upper) == chosen(str.title) == chosen(str.lower)
 
@@ -296,6 +296,6 @@ def test_named_choices_ignore_letter_case():
 def test_letter_case_still_tells_two_datasets_apart():
     datasets = dict.fromkeys(["re", "Re"], "bundled:cavity_re30000")
     spec = {"datasets": datasets, "grid": {"n_modes": 2, "dataset": "Re"}}
-    assert ld.load_study(spec).grid.datasets == {"Re"}
+    assert ld.load_study(spec).grids[0].datasets == {"Re"}
     with pytest.raises(ld.LyapdistError, match="no dataset 'RE'"):
         ld.load_study(spec | {"grid": {"n_modes": 2, "dataset": "RE"}})

@@ -5,7 +5,6 @@ import signal
 import threading
 import time
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -15,18 +14,17 @@ from study_plugins import pause, sleeping
 import lyapdist as ld
 from lyapdist.store.identity import Case
 from lyapdist.study import progress
-from lyapdist.study.agenda import Job
-from lyapdist.study.case import Task
-from lyapdist.study.dispatch import rescue, roster
+from lyapdist.study.dispatch import health, retries
 from lyapdist.study.dispatch.batches import Batch
+from lyapdist.study.task import Task
 
 GRID = 'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=%d}\nstabilizer = "%s"'
 
 
 @pytest.fixture(autouse=True)
 def short_patience(monkeypatch):
-    monkeypatch.setattr(roster, "SILENT_SECONDS", 2)
-    monkeypatch.setattr(roster, "REPLACE_SECONDS", 3)
+    monkeypatch.setattr(health, "SILENT_SECONDS", 2)
+    monkeypatch.setattr(health, "REPLACE_SECONDS", 3)
     monkeypatch.setattr("lyapdist.study.recording.recorder.COMMIT_SECONDS", 0.2)
 
 
@@ -48,7 +46,7 @@ def study(folder, cases, seconds=0.03):
     return write_spec(folder, GRID % (cases, "sleeping"))
 
 
-@pytest.mark.parametrize("trouble", ["paused", "frozen"])
+@pytest.mark.parametrize("trouble", ["paused", pytest.param("frozen", marks=pytest.mark.slow)])
 def test_a_stalled_workers_cases_go_to_the_other(tmp_path, two_workers, trouble, capsys):
     address, pid = min(two_workers.run(os.getpid).items())
     if trouble == "paused":
@@ -80,7 +78,7 @@ def test_a_lone_frozen_worker_of_ours_is_replaced(tmp_path, capsys):
 def test_a_case_that_hangs_on_one_worker_is_named_and_done_by_another(
     tmp_path, two_workers, monkeypatch, capsys
 ):
-    monkeypatch.setattr(rescue, "OVERDUE_SECONDS", 3)
+    monkeypatch.setattr(retries, "OVERDUE_SECONDS", 3)
     monkeypatch.setattr(progress, "QUIET_SECONDS", 1)
     ld.register_stabilizer(sleeping(tmp_path / "begun", 0, first_seconds=500))
     results = ld.run_study(write_spec(tmp_path, GRID % (1, "sleeping")), client=two_workers)
@@ -89,8 +87,8 @@ def test_a_case_that_hangs_on_one_worker_is_named_and_done_by_another(
 
 
 def test_a_batch_is_named_by_its_largest_case():
-    jobs = [Job(Task(Case("flow", "newton", n, 2 * n, 0.0, 0), True), None) for n in (2, 30, 4)]
-    assert str(Batch(SimpleNamespace(jobs=jobs), range(3), 1)).endswith(
+    tasks = [Task(Case("flow", "newton", n, 2 * n, 0.0, 0), True) for n in (2, 30, 4)]
+    assert str(Batch(0, range(3), tasks)).endswith(
         "the largest is newton on flow at n = 30, N = 60"
     )
 
@@ -98,13 +96,13 @@ def test_a_batch_is_named_by_its_largest_case():
 @pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0.01, 500])
 def test_our_processes_leave_a_borrowed_cluster_after_the_driver_is_killed(
-    tmp_path, client, seconds
+    tmp_path, two_workers, seconds
 ):
     def children():
-        return sum(client.run(lambda: len(psutil.Process().children())).values())
+        return sum(two_workers.run(lambda: len(psutil.Process().children())).values())
 
     spec = write_spec(tmp_path, f"{GRID % (9999, 'slow')}\npause = {seconds}")
-    log, address = tmp_path / "log", client.scheduler.address
+    log, address = tmp_path / "log", two_workers.scheduler.address
     driver = start("run", spec, "--scheduler", address, log=log, env=plugin_environment(tmp_path))
     try:
         wait_until(children)
@@ -113,4 +111,4 @@ def test_our_processes_leave_a_borrowed_cluster_after_the_driver_is_killed(
     finally:
         driver.kill()
     wait_until(lambda: not children(), 60)
-    assert not [name for name in client.get_metadata([]) if name.startswith("lyapdist")]
+    assert not [name for name in two_workers.get_metadata([]) if name.startswith("lyapdist")]

@@ -6,6 +6,7 @@ import time
 import uuid
 from collections import deque
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from typing import Any
 
 from distributed import KilledWorker
@@ -15,62 +16,64 @@ from lyapdist.clusters.cluster import Cluster, lost_scheduler
 from lyapdist.clusters.signals import Stop
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.store.failed_scores import failures_in
-from lyapdist.store.schema import FAULTS, Fault
-from lyapdist.study.agenda import Agenda
+from lyapdist.store.schema import FAULTS, Fault, failure_column
 from lyapdist.study.case import fault_record
+from lyapdist.study.datasets import Dataset, DatasetWarnings, describe
 from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
-from lyapdist.study.dispatch.rescue import Rescue
-from lyapdist.study.dispatch.roster import Roster
-from lyapdist.study.dispatch.shelf import Shelf
-from lyapdist.study.dispatch.window import Build, Window, Work
+from lyapdist.study.dispatch.health import WorkerHealth
+from lyapdist.study.dispatch.retries import Retries
+from lyapdist.study.dispatch.submission import InFlight, SharedData, Work
 from lyapdist.study.progress import Reporter, duration_text
-from lyapdist.study.worker import tasks
-from lyapdist.study.worker.packed_rows import PackedRows, pack_rows
-from lyapdist.study.worker.parcel import pack_model, pack_setup
+from lyapdist.study.recording import manifest
+from lyapdist.study.task_queue import TaskQueue
+from lyapdist.study.worker import node
+from lyapdist.study.worker.packing import PackedRows, pack_model, pack_rows, pack_setup
 
 _WORK_A_SLOT = 2
 _WAIT_SECONDS = 0.1
-_CENSUS_SECONDS = 1.0
+_CHECK_SECONDS = 1.0
 _FIRST_ALERT_SECONDS = 15.0
-_FAREWELL_SECONDS = 5.0
+_LEAVING_SECONDS = 5.0
 
 
 class Runner:
-    """Computes the cases of an `agenda` on `cluster`."""
+    """Prepares the datasets of a `queue` and computes its tasks, on a `cluster`."""
 
-    def __init__(self, agenda: Agenda, cluster: Cluster, reporter: Reporter) -> None:
-        self._agenda = agenda
+    def __init__(
+        self, queue: TaskQueue, cluster: Cluster, reporter: Reporter, warnings: DatasetWarnings
+    ) -> None:
+        self._queue = queue
+        self._warnings = warnings
         self._cluster = cluster
         self._reporter = reporter
         self._client = cluster.client
         self._id = f"lyapdist_{uuid.uuid4().hex}"
-        self._packed_setup = pack_setup(agenda.study.setup)
-        self._batcher = Batcher(agenda)
-        self._roster = Roster(cluster, reporter)
-        self._shelf = Shelf(self._client, self._id)
-        self._window = Window(self._client, self._id)
-        self._rescue = Rescue(self._window, self._batcher, self._roster)
-        self._unsent_builds = deque(map(Build, agenda.unbuilt))
-        self._builds_left = len(self._unsent_builds)
-        self._build_errors: list[str] = []
+        self._packed_setup = pack_setup(queue.study.setup)
+        self._batcher = Batcher(queue)
+        self._health = WorkerHealth(cluster, reporter)
+        self._shared = SharedData(self._client, self._id)
+        self._in_flight = InFlight(self._client, self._id)
+        self._retries = Retries(self._in_flight, self._batcher, self._health)
+        self._unsent_datasets = deque(one for one in queue.datasets.values() if not one.is_ready)
+        self._preparing = {dataset.name for dataset in self._unsent_datasets}
+        self._refusals: list[str] = []
         self._known_to_fail: set[str] = set()
         self._oldest_work = ""
-        self._next_census = 0.0
+        self._next_check = 0.0
         self._alert_after = _FIRST_ALERT_SECONDS
         self._last_able = time.monotonic()
 
     def run(self, stop: Stop) -> None:
         """Work until all is done or `stop` is requested. What has finished is always committed."""
         try:
-            limit = self._agenda.study.setup.time_limit
-            self._shelf.put(tasks.SETUP, [pickle.dumps((self._packed_setup, limit))])
-            while (self._builds_left or self._agenda.open_datasets) and not stop.requested:
+            limit = self._queue.study.setup.time_limit
+            self._shared.put(node.SETUP, [pickle.dumps((self._packed_setup, limit))])
+            while (self._preparing or self._queue.open_datasets) and not stop.requested:
                 self._reporter.waiting_for = "the Dask scheduler, which does not answer"
-                self._take_census()
-                self._fill_window()
+                self._check_workers()
+                self._send_work()
                 self._reporter.waiting_for = self._oldest_work
-                self._window.wait(_WAIT_SECONDS)
+                self._in_flight.wait(_WAIT_SECONDS)
                 self._collect()
                 self._reporter.waiting_for = "the store's disk"
                 self._record(PATIENCE_SECONDS)
@@ -81,126 +84,145 @@ class Runner:
         finally:
             try:
                 self._record(patience=0)
-                self._agenda.recorder.commit()
+                self._queue.recorder.commit()
             finally:
                 self._leave()
-        if self._build_errors:
-            raise LyapdistError(f"{' '.join(self._build_errors)} Other datasets are not affected.")
+        if self._refusals:
+            raise LyapdistError(f"{' '.join(self._refusals)} Other datasets are not affected.")
 
-    def _take_census(self) -> None:
+    def _check_workers(self) -> None:
         now = time.monotonic()
-        if now < self._next_census:
+        if now < self._next_check:
             return
-        roster = self._roster
-        roster.update()
-        self._batcher.slots = max(roster.slots, 1)
-        self._rescue.check()
-        self._shelf.remove(self._shelf.names - {tasks.SETUP, *self._agenda.open_datasets})
+        health = self._health
+        health.update()
+        self._batcher.slots = max(health.slots, 1)
+        self._retries.check()
+        needed = {node.SETUP, *self._preparing, *self._queue.open_datasets}
+        self._shared.remove(self._shared.names - needed)
         self._oldest_work = self._describe_oldest_work()
         self._report(0)
-        self._next_census = now + (_CENSUS_SECONDS if roster.able else _WAIT_SECONDS)
-        if roster.able:
+        self._next_check = now + (_CHECK_SECONDS if health.able else _WAIT_SECONDS)
+        if health.able:
             self._alert_after = _FIRST_ALERT_SECONDS
             self._last_able = now
         elif now - self._last_able > self._alert_after:
             self._alert_after += min(self._alert_after, 600)
             waited = duration_text(now - self._last_able)
-            self._reporter.alert(f"Waiting for workers ({waited}): {roster.why_waiting()}")
+            self._reporter.alert(f"Waiting for workers ({waited}): {health.why_waiting()}")
 
-    def _fill_window(self) -> None:
+    def _send_work(self) -> None:
         # An adaptive cluster grows only when it sees tasks, so it gets some without workers.
-        has_takers = self._roster.able or self._cluster.is_borrowed
-        if not has_takers or self._rescue.is_trying_suspects:
+        has_takers = self._health.able or self._cluster.is_borrowed
+        if not has_takers or self._retries.is_trying_suspects:
             return
-        room = _WORK_A_SLOT * self._batcher.slots - len(self._window)
+        room = _WORK_A_SLOT * self._batcher.slots - len(self._in_flight)
         works: list[Work] = []
         while len(works) < room and (work := self._next_work()):
             works.append(work)
-        self._window.send(works)
-        self._rescue.try_suspects()
+        self._in_flight.send(works)
+        self._retries.try_suspects()
 
     def _next_work(self) -> Work | None:
-        if self._unsent_builds:
-            build = self._unsent_builds.popleft()
-            cost = duration_text(build.dataset.build_seconds)
-            self._reporter.note(f"Building {build.dataset.name}: about {cost} on one core.")
-            return build
-        batch = self._batcher.next()
-        if batch and batch.dataset not in self._shelf.names:
-            setup = self._agenda.study.setup
-            has_own_code = setup.scores or setup.own_stabilizers  # which is promised all of it
-            n_basis = None if has_own_code else self._agenda.largest_basis(batch.dataset)
-            parcel = pack_model(self._agenda.model(batch.dataset), n_basis)
-            self._shelf.put(batch.dataset, parcel.pieces)
+        if self._unsent_datasets:
+            dataset = self._unsent_datasets.popleft()
+            if dataset.outlook:
+                cost = duration_text(dataset.outlook.seconds)
+                self._reporter.note(f"Building {dataset.name}: about {cost} of one core.")
+            else:
+                self._share(dataset.name)
+            return dataset
+        if batch := self._batcher.next():
+            self._share(batch.dataset)
         return batch
 
+    def _share(self, name: str) -> None:
+        if name not in self._shared.names:
+            self._shared.put(name, pack_model(self._queue.model(name), self._queue.study.setup))
+
     def _collect(self) -> None:
-        for sent, kept in self._window.overtime():
+        for sent, kept in self._in_flight.overtime():
             if isinstance(sent.work, Batch):
                 self._batcher.shorten(sent.work, kept)
-        for sent, result in self._window.results():
+        for sent, result in self._in_flight.results():
             if isinstance(result, CancelledError):
                 raise lost_scheduler()
             if isinstance(result, KilledWorker):
-                self._rescue.note_deaths(sent.work, 1 + result.allowed_failures)
+                self._retries.note_deaths(sent.work, 1 + result.allowed_failures)
                 continue
-            for copy in self._window.copies(sent.work):
-                self._window.drop(copy)
-            if isinstance(sent.work, Build):
-                self._finish_build(sent.work, result)
+            for copy in self._in_flight.copies(sent.work):
+                self._in_flight.drop(copy)
+            if isinstance(sent.work, Batch):
+                self._finish_batch(sent.work, _unpickled(result))
             else:
-                self._finish_batch(sent.work, _rows_of(result))
-        while self._rescue.hopeless:
-            work = self._rescue.hopeless.popleft()
-            if isinstance(work, Build):
-                self._finish_build(work, RuntimeError("Its workers kept dying. Run again."))
-            else:
-                text = "Every worker that took the case died. It may need more memory or walltime."
+                self._finish_dataset(sent.work, result)
+        while self._retries.hopeless:
+            work = self._retries.hopeless.popleft()
+            text = "Every worker that took it died. It may need more memory or walltime."
+            if isinstance(work, Batch):
                 self._finish_batch(work, pack_rows([fault_record(Fault.CRASHED, text)]))
+            else:
+                self._finish_dataset(work, LyapdistError(text))
 
     def _finish_batch(self, batch: Batch, rows: PackedRows) -> None:
-        if any(rows.texts["message"]):
-            self._tell_of_failures(batch, rows)
+        """Take a batch's rows, and tell at once of each stabilizer's and score's first failure."""
+        outcomes = zip(batch.tasks, rows.texts["status"], rows.texts["message"], strict=False)
+        failures = [
+            (f"the stabilizer {task.case.stabilizer}", message)
+            for task, status, message in outcomes
+            if status in FAULTS
+        ]
+        for score in self._queue.study.setup.scores:
+            reasons = filter(None, rows.texts.get(failure_column(score.name), ()))
+            failures += [(f"the score {score.name}", reason) for reason in reasons]
+        for culprit, reason in failures:
+            if culprit not in self._known_to_fail:
+                self._known_to_fail.add(culprit)
+                self._reporter.alert(f"First failure with {culprit}: {reason}")
         self._batcher.finish(batch, rows)
 
-    def _tell_of_failures(self, batch: Batch, rows: PackedRows) -> None:
-        """The first of each stabilizer and score is told at once, since a study may take days."""
-        outcomes = zip(batch.jobs, rows.texts["status"], rows.texts["message"], strict=False)
-        for job, status, message in outcomes:
-            failures = {f"the score {name}": why for name, why in failures_in(message).items()}
-            if status in FAULTS:
-                failures = {f"the stabilizer {job.task.case.stabilizer}": message}
-            for culprit in failures.keys() - self._known_to_fail:
-                self._known_to_fail.add(culprit)
-                self._reporter.alert(f"First failure with {culprit}: {failures[culprit]}")
-
-    def _finish_build(self, build: Build, result: Any) -> None:
-        self._builds_left -= 1
+    def _finish_dataset(self, dataset: Dataset, result: Any) -> None:
+        """Store a dataset that has been built or checked. One that is refused stops no other."""
+        study, writer = self._queue.study, self._queue.recorder.writer
+        self._preparing.remove(dataset.name)
         try:
-            if isinstance(result, BaseException):
-                raise LyapdistError(f"Dataset {build.dataset.name!r} was not built. {result}")
-            self._agenda.admit_built(build.dataset.name, FlowModel.from_arrays(*result))
+            with self._warnings.about(dataset.name):
+                if dataset.about:
+                    dataset = dataset.with_checks(_unpickled(result))
+                else:
+                    model = FlowModel.from_arrays(*_unpickled(result))
+                    dataset = describe(study, dataset.name, model, [writer.commit])
+            manifest.require_compatible(study, [dataset], writer.commit)
         except LyapdistError as error:
-            self._build_errors.append(str(error))
+            self._refusals.append(str(error))
+        else:
+            manifest.keep_models([dataset], writer)
+            dataset = replace(dataset, held=None)
+            self._queue.admit(dataset)
+            if not dataset.is_ready:
+                self._preparing.add(dataset.name)
+                self._unsent_datasets.appendleft(dataset)
+        if not self._preparing:
+            self._warnings.give()
 
     def _record(self, patience: float) -> None:
-        for jobs, rows in self._batcher.in_order(patience):
-            self._report(self._agenda.finish(jobs, rows))
-        self._agenda.recorder.commit_if_due()
+        for tasks, rows in self._batcher.in_order(patience):
+            self._report(self._queue.finish(tasks, rows))
+        self._queue.recorder.commit_if_due()
 
     def _report(self, cases: int) -> None:
-        tally = self._agenda.tally
-        self._reporter.total = tally.to_compute + tally.to_refill
-        slots = self._roster.slots
-        self._reporter.advance(cases, slots, self._builds_left, self._agenda.is_searching)
+        tally = self._queue.tally
+        self._reporter.total = tally.to_compute + tally.to_score
+        slots = self._health.slots
+        self._reporter.advance(cases, slots, len(self._preparing), self._queue.is_searching)
 
     def _describe_oldest_work(self) -> str:
-        """Empty if the wait is for workers or for a build, of which the user is told otherwise."""
-        sent = next(iter(self._window), None)
-        if sent is None or isinstance(sent.work, Build) or not self._roster.able:
+        """Say which batch has run the longest, unless the wait is for workers or a dataset."""
+        sent = next(iter(self._in_flight), None)
+        if sent is None or isinstance(sent.work, Dataset) or not self._health.able:
             return ""
         worker = min(sent.workers) if sent.has_begun else "a worker"
-        limit = self._agenda.study.setup.time_limit
+        limit = self._queue.study.setup.time_limit
         return (
             f"{worker}, which has {sent.work}. A case may take {limit:g} s ([limits] case_seconds)"
         )
@@ -209,20 +231,21 @@ class Runner:
         """Leave a cluster that outlives the run without our tasks, models and processes."""
         if self._cluster.is_borrowed and self._client.status == "running":
             with contextlib.suppress(Exception):
-                self._window.close()
-                self._shelf.clear()
+                self._in_flight.close()
+                self._shared.clear()
                 # A frozen worker would never answer. Its processes end by themselves.
-                limit = {"callback_timeout": _FAREWELL_SECONDS}
+                limit = {"callback_timeout": _LEAVING_SECONDS}
                 client = self._client
-                client.sync(client.run, tasks.end_run, self._id, on_error="ignore", **limit)
+                client.sync(client.run, node.end_run, self._id, on_error="ignore", **limit)
 
 
-def _rows_of(result: Any) -> PackedRows:
+def _unpickled(result: Any) -> Any:
+    """Open a Dask task's result, or raise its exception as our own."""
     if isinstance(result, LyapdistError):
         raise result
     if isinstance(result, BaseException):
         raise LyapdistError(
-            f"The cluster could not run a batch ({type(result).__name__}: {result}). Install "
+            f"The cluster could not do its work ({type(result).__name__}: {result}). Install "
             f"lyapdist {__version__} for the scheduler and every worker."
         ) from result
     return pickle.loads(result)

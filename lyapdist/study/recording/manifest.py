@@ -1,24 +1,29 @@
-"""What a store records about its study, and whether another study may extend it."""
+"""What a store records about its study, and how another study may join it."""
 
 import json
 import platform
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.model import SIGNAL_PREFIX
 from lyapdist.methods import Stabilizer
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit
 from lyapdist.store.identity import SCORING_OPTIONS
+from lyapdist.store.layout import SMALL_WIDTHS, bands
 from lyapdist.store.records import StoredStabilizer, stored_stabilizers
-from lyapdist.store.schema import Column
-from lyapdist.store.score_sets import number_of, stored_sets
+from lyapdist.store.schema import TEXT, Column
+from lyapdist.store.scores import number_of, read_failures, read_messages, stored_sets
+from lyapdist.store.writer import StoreWriter
 from lyapdist.study.datasets import Dataset, build_identity, stored_identity
 from lyapdist.study.spec.loading import Study
 
@@ -26,15 +31,75 @@ _PACKAGES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr",
 _HINTS = {"held_out": " (a tuned stabilizer turns it on, unless [simulation] states held_out)"}
 
 
+def declare_study(study: Study, datasets: Sequence[Dataset], writer: StoreWriter) -> None:
+    """Commit the study's variables and attributes, after what the stored rows need for them."""
+    earlier = None if writer.is_new else writer.commit
+    wanted = variables(study, earlier)
+    if earlier:
+        _upgrade_failures(writer)
+        _record_versions(writer, stabilizers(study, earlier))
+    is_small = all(
+        n <= SMALL_WIDTHS["mode"] and size <= SMALL_WIDTHS["basis_mode"]
+        for dataset in datasets
+        for n, size in dataset.cases.sizes()
+    )
+    writer.declare(wanted, attributes(study, earlier), is_small)
+    if earlier and not earlier.n_cases:
+        writer.drop_variables_but(wanted)
+
+
+def _upgrade_failures(writer: StoreWriter) -> None:
+    """Move failed scores out of an old format's messages. It can be stopped and done again."""
+    if writer.commit.version >= 3 or not writer.commit.record("scores"):
+        return
+    writer.declare(_failure_columns(writer.commit.record("scores")), {})
+    for rows in bands(np.arange(writer.commit.n_cases)):
+        failures = read_failures(writer.commit, rows)
+        values = {schema.failure_column(name): why for name, why in failures.items()}
+        writer.amend(rows, values | {"message": read_messages(writer.commit, rows)}, ["message"])
+
+
+def _record_versions(writer: StoreWriter, records: dict[str, StoredStabilizer]) -> None:
+    """Give the stored rows of each stabilizer that has changed the version that made them."""
+    for name, was in stored_stabilizers(writer.commit.attributes).items():
+        if name in records and records[name].has_other_versions and not was.has_other_versions:
+            writer.declare({schema.VERSION: schema.VERSION_COLUMN}, {})
+            rows = np.flatnonzero(writer.commit.arrays["stabilizer"].read() == name)
+            writer.amend(rows, {schema.VERSION: np.full(len(rows), float(was.version))}, [])
+
+
+def keep_models(
+    datasets: Sequence[Dataset],
+    writer: StoreWriter,
+    commits: Sequence[Commit] = (),
+    damaged: Collection[str] = (),
+) -> None:
+    """Name the datasets that have a model, and write the models that the store lacks."""
+    about = {dataset.name: dataset.about for dataset in datasets if dataset.about}
+    lacking = {}
+    for dataset in datasets:
+        if dataset.about:
+            group = dataset.about["group"]
+            arrays = {f"{group}/{name}" for name in dataset.about["arrays"]}
+            if group in damaged or not arrays <= writer.commit.arrays.keys():
+                lacking[group] = dataset
+    models = (dataset.load(commits) for dataset in lacking.values())
+    writer.add_models(models, {"datasets": json.dumps(writer.commit.datasets | about)}, damaged)
+
+
 def stabilizers(study: Study, commit: Commit | None) -> dict[str, StoredStabilizer]:
-    """The store's stabilizers once `study` has joined it. An option keeps its variable."""
+    """Give the store's stabilizers once `study` has joined it.
+
+    An option keeps its variable and its first default, which stands in for rows older than it.
+    """
     records = stored_stabilizers(commit.attributes) if commit and commit.n_cases else {}
     for name, one in study.setup.stabilizers.items():
-        kept = records[name].columns if name in records else {}
-        columns = {key: kept.get(key) or schema.option_column(key) for key in one.options}
-        options = {key: float(value) for key, value in one.options.items()}
+        was = records.get(name, StoredStabilizer(one.version, one.rotates, False, {}, {}))
+        columns = {key: was.columns.get(key) or schema.option_column(key) for key in one.options}
+        options = {key: was.options.get(key, float(value)) for key, value in one.options.items()}
+        is_mixed = was.has_other_versions or was.version != one.version
         records[name] = StoredStabilizer(
-            one.version, one.rotates, one.conservative, options, columns, one.rotates_if
+            one.version, one.rotates, one.conservative, options, columns, one.rotates_if, is_mixed
         )
     return records
 
@@ -53,13 +118,17 @@ def variables(study: Study, commit: Commit | None) -> dict[str, Column]:
         one.name: Column(f"score {one.name}: {one.description}".removesuffix(": "))
         for one in study.setup.scores
     }
+    wanted |= _failure_columns(one.name for one in study.setup.scores)
+    if any(one.has_other_versions for one in records.values()):
+        wanted[schema.VERSION] = schema.VERSION_COLUMN
     return wanted | (schema.ORIGINS if study.reuse else {})
 
 
-def result_names(study: Study, commit: Commit) -> set[str]:
-    """What a row takes from another with the same answer, beside the results of the solve."""
-    names = {name for name, one in variables(study, commit).items() if not one.is_coordinate}
-    return names - {"inertia_margin", "score_set"}
+def _failure_columns(scores: Iterable[str]) -> dict[str, Column]:
+    return {
+        schema.failure_column(name): Column(f"why the score {name} failed", TEXT, (), True)
+        for name in scores
+    }
 
 
 def attributes(study: Study, commit: Commit | None) -> dict[str, Any]:
@@ -80,8 +149,8 @@ def attributes(study: Study, commit: Commit | None) -> dict[str, Any]:
     earlier_sets = stored_sets(commit) if commit else {}
     # Rows that are filled in keep the scores that they have.
     sets = [scores, *({**one, **scores} for one in earlier_sets.values())]
-    own_scores = json.loads(commit.attributes.get("scores", "{}")) if commit else {}
-    reused = json.loads(commit.attributes.get("reused", "[]")) if commit else []
+    own_scores = commit.record("scores") if commit else {}
+    reused = commit.record("reused", "[]") if commit else []
     tables = {
         "scores": own_scores | {one.name: one.version for one in study.setup.scores},
         "score_sets": earlier_sets | {number_of(one): one for one in sets},
@@ -120,7 +189,7 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
     )
     stored = stored_stabilizers(commit.attributes)
     for name, one in study.setup.stabilizers.items():
-        if name in stored and (change := stabilizer_change(stored[name], one)):
+        if name in stored and (change := taken_option(stored[name], one)):
             differences.append(change)
     terms = {
         term: schema.TERM_COLUMNS[term]
@@ -142,10 +211,8 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
         )
 
 
-def stabilizer_change(was: StoredStabilizer, now: Stabilizer) -> str:
-    """Why the stored solves are not those that the stabilizer gives now, if they are not."""
-    if was.version != now.version:
-        return f"the stabilizer {now.name} had version {was.version} and now has {now.version}"
+def taken_option(was: StoredStabilizer, now: Stabilizer) -> str:
+    """Say so if the stored solves lacked an option of their own that the simulation has too."""
     if taken := set(SCORING_OPTIONS) & now.options.keys() - was.options.keys():
         return f"the stabilizer {now.name} was not given its own option {min(taken)}"
     return ""
@@ -180,4 +247,6 @@ def _dataset_changes(dataset: Dataset, commit: Commit) -> list[str]:
         return []  # checked again once it is built
     parts = dataset.about["parts"]
     changed = [part for part in parts | was["parts"] if parts.get(part) != was["parts"].get(part)]
+    if all(part.startswith(SIGNAL_PREFIX) and part not in was["parts"] for part in changed):
+        return []  # no stored row can depend on a new signal
     return [f"the data of dataset {dataset.name!r} differs in {', '.join(changed)}"]

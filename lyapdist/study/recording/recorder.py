@@ -10,18 +10,24 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store import rows as row_blocks
-from lyapdist.store.failed_scores import failures_in, solve_message, with_failures
 from lyapdist.store.identity import AXES, Case
 from lyapdist.store.layout import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
 from lyapdist.store.rows import Record, Rows
-from lyapdist.store.schema import MODEL_TERMS, SKIPPED, TERM_COLUMNS, is_of_solve
-from lyapdist.store.score_sets import number_of
+from lyapdist.store.schema import (
+    MODEL_TERMS,
+    SKIPPED,
+    TERM_COLUMNS,
+    VERSION,
+    failure_column,
+    is_of_solve,
+)
+from lyapdist.store.scores import number_of, read_messages, read_numbers, stored_sets
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.ledger import Ledger, Need, Stabilizers, StoredRow
-from lyapdist.study.recording.refill import Refill
+from lyapdist.study.recording.index import RowIndex, Stabilizers
 from lyapdist.study.spec.loading import Study
+from lyapdist.study.task import StoredRow, Task
 
 COMMIT_SECONDS = 2.0
 # On a slow disk commits are spaced out, up to a limit, so that they take this share of the time.
@@ -34,8 +40,10 @@ T = TypeVar("T")
 
 def option_values(case: Case, stabilizers: Stabilizers) -> dict[str, float]:
     """A case's options, by the variables that hold them."""
-    columns = stabilizers[case.stabilizer].columns
-    return {columns[name]: value for name, value in case.options} | dict(case.scoring)
+    one = stabilizers[case.stabilizer]
+    version = {VERSION: float(one.version)} if one.has_other_versions else {}
+    own = {one.columns.get(name, name): value for name, value in case.options}
+    return version | own | dict(case.scoring)
 
 
 def coordinates(cases: Sequence[Case], dataset: Dataset, stabilizers: Stabilizers) -> Rows:
@@ -48,7 +56,7 @@ def coordinates(cases: Sequence[Case], dataset: Dataset, stabilizers: Stabilizer
     rows = row_blocks.take(row_blocks.from_records(options), np.array(places))
     for name, values in zip(AXES, zip(*cases, strict=True), strict=False):
         rows[name] = np.array(values, dtype=object if isinstance(values[0], str) else None)
-    margins = np.array([dataset.margins[case.n_basis] for case in cases])
+    margins = np.array([dataset.margins.get(case.n_basis, 0) for case in cases])
     return rows | {
         "basis_ratio": rows["n_basis"] / rows["n_modes"],
         "inertia_margin": margins - rows["n_modes"],
@@ -57,23 +65,23 @@ def coordinates(cases: Sequence[Case], dataset: Dataset, stabilizers: Stabilizer
 
 
 class Recorder:
-    """Gives each case that the `ledger` lacks its row. Long tasks end early once `is_stopped`."""
+    """Fills the rows of finished tasks. Long loops end early once `is_stopped`."""
 
     def __init__(
-        self,
-        writer: StoreWriter,
-        ledger: Ledger,
-        study: Study,
-        is_stopped: Callable[[], object],
+        self, writer: StoreWriter, index: RowIndex, study: Study, is_stopped: Callable[[], object]
     ) -> None:
         self.writer = writer
-        self.stabilizers = manifest.stabilizers(study, writer.commit)
-        self._score_set = number_of(study.setup.score_versions)
-        self._results = manifest.result_names(study, writer.commit)
-        self._donors = writer.commit.record("reused")
-        self._refilled: dict[tuple[str, ...], list[Record]] = {}  # by the variables that change
-        self._ledger = ledger
+        self._index = index
         self._is_stopped = is_stopped
+        self._score_set = number_of(index.scores)
+        variables = manifest.variables(study, writer.commit)
+        # What a row takes from another with the same answer, beside the results of the solve.
+        self._results = {name for name, one in variables.items() if not one.is_coordinate}
+        self._results -= {"inertia_margin", "score_set"}
+        self._own_scores = {one.name for one in study.setup.scores}
+        self._results |= set(map(failure_column, self._own_scores))
+        self._reused = writer.commit.record("reused")
+        self._amended: dict[tuple[str, ...], list[Record]] = {}  # by the variables that change
         # Rows are read and made in steps of a whole chunk, unless their arrays are large.
         is_small = max(n for grid in study.grids for n in grid.n_modes) <= SMALL_WIDTHS["mode"]
         self.rows_at_once = SCALAR_CHUNK_ROWS if is_small else 2 * ARRAY_CHUNK_ROWS
@@ -86,85 +94,103 @@ class Recorder:
         return takewhile(lambda _: not self._is_stopped(), items)
 
     def read(self, rows: Sequence[StoredRow], solves_only: bool = False) -> Rows:
-        """The results that stored rows hold, as this store is to keep them."""
+        """Read the results that stored rows hold, as this store is to keep them."""
         blocks = []
         order = []
         for commit in dict.fromkeys(row.commit for row in rows):
             places = [place for place, row in enumerate(rows) if row.commit is commit]
             numbers = np.array([rows[place].number for place in places])
-            # A donor's option may have the name of a term that is newer than it.
+            # A reused store's option may have the name of a term that is newer than it.
             names = [name for name, one in commit.variables.items() if not one.is_option]
             others = () if solves_only else self._results
             block = commit.read([n for n in names if is_of_solve(n) or n in others], numbers)
+            block |= {"message": read_messages(commit, numbers), "seconds": np.zeros(len(places))}
             if rows[places[0]].is_reused:
-                donor = self._donors.index(str(commit.path))
-                block["reused_store"] = np.full(len(places), float(donor))
-                block |= {"reused_case": numbers.astype(float), "seconds": np.zeros(len(places))}
+                store = float(self._reused.index(str(commit.path)))
+                block["reused_store"] = np.full(len(places), store)
+                block["reused_case"] = numbers.astype(float)
             blocks.append(row_blocks.without_padding(block))
             order += places
         if len(blocks) < 2:
             return blocks[0] if blocks else {}
         return row_blocks.take(row_blocks.concatenate(blocks), np.argsort(order))
 
-    def refill(self, refill: Refill, results: Rows, index: int) -> int:
-        """Give stored rows the scores that they lack, from one row of `results`."""
-        values = {name: results[name][index] for name in refill.names}
-        message = results["message"][index]
-        failures = {**refill.failures, **failures_in(message)}
-        values["message"] = with_failures(solve_message(message), failures)
-        values["score_set"] = number_of(refill.scores)
-        pending = self._refilled.setdefault(tuple(values), [])
-        pending += (values | {"case": row} for row in refill.rows)
-        return len(refill.rows)
+    def add(self, dataset: Dataset | None, tasks: Sequence[Task], results: Rows) -> None:
+        """Fill the rows of `tasks`, which have one row each in `results`.
 
-    def add(self, dataset: Dataset, needs: Sequence[Need], results: Rows) -> int:
-        """Record the missing cases of `needs`, which have one row each in `results`."""
+        `dataset` is None if the spec no longer has it, and so no task has a new row.
+        """
+        for place, task in enumerate(tasks):
+            if task.rows:
+                self._amend(task, results, place)
+        if dataset is not None:
+            self._add_new_rows(dataset, tasks, results)
+
+    def _amend(self, task: Task, results: Rows, place: int) -> None:
+        values = {name: results[name][place] for name in task.scores or ()}
+        for column in map(failure_column, sorted(self._own_scores & values.keys())):
+            values[column] = results[column][place] if column in results else ""
+        pending = self._amended.setdefault(tuple(values), [])
+        pending += (values | {"case": row} for row in task.rows)
+
+    def _add_new_rows(self, dataset: Dataset, tasks: Sequence[Task], results: Rows) -> None:
         kept = self.writer.commit.variables
         new = results.keys() & TERM_COLUMNS.keys() - {*kept, *MODEL_TERMS}
         if new and "centered_linear" in kept:  # an optional term joins with its first row
             self.writer.declare({name: TERM_COLUMNS[name] for name in sorted(new)}, {})
         results = {k: v for k, v in results.items() if k in self.writer.commit.variables}
         results["score_set"] = self._score_set * (results["simulation_status"] != SKIPPED)
-        missing = self._missing(needs)
-        added = 0
+        missing = self._missing(tasks)
         while some := list(islice(missing, self.rows_at_once)):
-            indices, cases = zip(*some, strict=True)
+            indices, cases, is_first = zip(*some, strict=True)
             rows = row_blocks.take(results, np.array(indices))
-            rows |= coordinates(cases, dataset, self.stabilizers)
+            rows["seconds"] = np.where(is_first, rows["seconds"], 0.0)  # shared work counts once
+            rows |= coordinates(cases, dataset, self._index.stabilizers)
             if "transform" in rows:
                 rows["transform"] = _fit_to_bases(rows["transform"], rows)
-            places = map(self._ledger.row_to_replace, cases)
+            places = map(self._index.row_to_replace, cases)
             self._places += [-1 if place is None else place for place in places]
             self._pending.append(rows)
             self._pending_bytes += sum(values.nbytes for values in rows.values())
-            added += len(cases)
             if self._pending_bytes > _MAX_PENDING_BYTES:
                 self.commit()
-        return added
 
-    def _missing(self, needs: Sequence[Need]) -> Iterator[tuple[int, Case]]:
-        """After a stop, each result keeps one row, from which the next run copies the others."""
-        for index, need in enumerate(needs):
-            for case in self._ledger.missing(need.group, need.case.scoring):
-                yield index, case
+    def _missing(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Case, bool]]:
+        """Yield each new row's place in `tasks`, its case, and whether it is its task's first.
+
+        After a stop, each task keeps one row, from which the next run copies the others.
+        """
+        for place, task in enumerate(tasks):
+            cases = self._index.missing(task.group, task.case.scoring) if task.group else ()
+            for number, case in enumerate(cases):
+                yield place, case, number == 0
                 if self._is_stopped():
                     break
 
     def commit_if_due(self) -> None:
-        if (self._pending or self._refilled) and time.monotonic() >= self._next_commit:
+        if (self._pending or self._amended) and time.monotonic() >= self._next_commit:
             self.commit()
 
     def commit(self) -> None:
         started = time.monotonic()
-        while self._refilled:
-            rows = row_blocks.from_records(self._refilled.popitem()[1])
-            # These two say what a row lacks, so a kill leaves it to be filled in again.
-            self.writer.amend(rows.pop("case"), rows, last=["message", "score_set"])
+        while self._amended:
+            self._commit_scores(row_blocks.from_records(self._amended.popitem()[1]))
         if self._pending:
             self._commit_new_rows()
         now = time.monotonic()
         pause = min((now - started) / _COMMIT_SHARE, _LONGEST_PAUSE_SECONDS)
         self._next_commit = now + max(COMMIT_SECONDS, pause)
+
+    def _commit_scores(self, rows: Rows) -> None:
+        places = rows.pop("case")
+        commit = self.writer.commit
+        grown = {
+            n: number_of({**has, **self._index.scores}) for n, has in stored_sets(commit).items()
+        }
+        rows["score_set"] = np.array([grown[number] for number in read_numbers(commit, places)])
+        # These say what a row lacks, so a kill leaves it to be filled in again.
+        last = [*(rows.keys() & set(map(failure_column, self._own_scores))), "score_set"]
+        self.writer.amend(places, rows, last)
 
     def _commit_new_rows(self) -> None:
         rows = row_blocks.concatenate(self._pending)

@@ -10,13 +10,14 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.store.commit import Commit
 from lyapdist.store.identity import Case
+from lyapdist.store.layout import bands
 from lyapdist.store.rows import concatenate, from_records
-from lyapdist.store.schema import Fault
+from lyapdist.store.schema import VERSION, Fault
 from lyapdist.store.verify import Damage, find_damage
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.case import fault_record
 from lyapdist.study.datasets import Dataset
-from lyapdist.study.recording.ledger import Stabilizers, bands, identity_columns, stored_cases
+from lyapdist.study.recording.index import Stabilizers, identity_columns, stored_cases
 from lyapdist.study.recording.recorder import coordinates, option_values
 
 _DAMAGED = fault_record(Fault.DAMAGED, "A damaged chunk held this result. Run the study again.")
@@ -52,7 +53,7 @@ def mark_damage(
 def _identify(
     commit: Commit, damage: Damage, datasets: Sequence[Dataset], stabilizers: Stabilizers
 ) -> dict[int, Case]:
-    """For each damaged row, a planned case that fits what is left of it and has no other row."""
+    """Give each damaged row a planned case that fits what is left of it and has no other row."""
     columns = identity_columns(commit, stabilizers)
     n_cases = commit.n_cases
     is_damaged = damage.mask(n_cases)
@@ -62,13 +63,17 @@ def _identify(
     # Rows by the columns that survive in them, and then by their values there.
     waiting: dict[tuple[str, ...], dict[Any, deque[int]]] = defaultdict(lambda: defaultdict(deque))
     lost = {name: damage.mask(n_cases, {name}) for name in columns}
+    found: dict[int, Case] = {}
     for rows in bands(np.flatnonzero(is_damaged)):
         names = tuple(name for name in sorted(columns) if not lost[name][rows[0]])
+        if len(names) == len(columns):  # what an earlier version made cannot be computed again
+            cases = zip(rows.tolist(), stored_cases(commit, stabilizers, rows), strict=True)
+            found |= {row: case for row, case in cases if VERSION in dict(case.options)}
+            rows = rows[~np.isin(rows, list(found))]
         values = [column.tolist() for column in commit.read(names, rows).values()]
         for row, *known in zip(rows.tolist(), *values, strict=True):
             waiting[names][_without_nan(known)].append(row)
 
-    found = {}
     for names in sorted(waiting, key=len, reverse=True):  # the surest matches first
         for case in _planned(datasets):
             own = case._asdict() | option_values(case, stabilizers)
@@ -76,7 +81,8 @@ def _identify(
             if rows_waiting and case.key() not in taken:
                 found[rows_waiting.popleft()] = case
                 taken.add(case.key())
-    if len(found) < is_damaged.sum():
+    is_studied = {case.dataset for case in found.values()} <= {one.name for one in datasets}
+    if len(found) < is_damaged.sum() or not is_studied:
         raise LyapdistError(
             f"Some damaged cases of {commit.path} are not in this spec. Repair it with a spec "
             "that covers every run; `lyapdist spec STORE --all` prints them."

@@ -1,11 +1,10 @@
 """The stores that a spec names under `reuse`, and what of them fits the study."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lyapdist.errors import LyapdistError, LyapdistWarning
+from lyapdist.errors import LyapdistError, warn
 from lyapdist.methods import TRIAL_SETTINGS
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, read_commit
@@ -17,7 +16,7 @@ from lyapdist.study.spec.loading import Study
 
 
 @dataclass(frozen=True)
-class Donor:
+class ReusedStore:
     """A store that is only read. Its `usable` stabilizers match those of the study."""
 
     commit: Commit
@@ -27,8 +26,8 @@ class Donor:
     gives_solves: bool
 
 
-def open_donors(study: Study, store: Path) -> list[Donor]:
-    donors = []
+def open_reused(study: Study, store: Path) -> list[ReusedStore]:
+    stores = []
     for path in study.reuse:
         try:
             commit = read_commit(path)
@@ -40,11 +39,11 @@ def open_donors(study: Study, store: Path) -> list[Donor]:
                 raise DamageError(damaged[0])
         except LyapdistError as error:
             raise LyapdistError(f"{study.origin}: reuse: {error}") from None
-        donors.append(_match(study, commit))
-    return donors
+        stores.append(_match(study, commit))
+    return stores
 
 
-def _match(study: Study, commit: Commit) -> Donor:
+def _match(study: Study, commit: Commit) -> ReusedStore:
     was, arrays = stored_settings(commit.attributes)
     now = manifest.shared_settings(study)
     # A study that skips the run still tunes, for the default duration.
@@ -55,14 +54,17 @@ def _match(study: Study, commit: Commit) -> Donor:
     for name, record in manifest.stabilizers(study, None).items():
         if name not in stored:
             continue
-        if change := manifest.stabilizer_change(stored[name], study.setup.stabilizers[name]):
+        if (was_version := stored[name].version) != record.version:
+            reasons.append(f"{name} had version {was_version} and now has {record.version}")
+        elif change := manifest.taken_option(stored[name], study.setup.stabilizers[name]):
             reasons.append(change)
         elif study.setup.stabilizers[name].tuned and not tunes_alike:
             reasons.append(f"{name} was tuned with other [simulation] settings")
         else:
             usable.append(name)
             columns = {option: stored[name].columns.get(option, "") for option in record.options}
-            stored[name] = replace(record, columns=columns)
+            defaults = {k: stored[name].options.get(k, one) for k, one in record.options.items()}
+            stored[name] = replace(record, options=defaults, columns=columns)
     wanted = study.setup.arrays
     for_solves = [*MODEL_TERMS, "history"] if "history" in wanted else MODEL_TERMS
     gives_rows = was == now and set(arrays) >= set(wanted)
@@ -71,5 +73,5 @@ def _match(study: Study, commit: Commit) -> Donor:
         reasons.append(f"it does not keep {', '.join(absent)}")
     if reasons:
         text = f"Some solves of {commit.path} cannot be reused, and are repeated: "
-        warnings.warn(f"{text}{'; '.join(reasons)}.", LyapdistWarning, stacklevel=2)
-    return Donor(commit, stored, usable, gives_rows, not absent)
+        warn("reuse", f"{text}{'; '.join(reasons)}.")
+    return ReusedStore(commit, stored, usable, gives_rows, not absent)

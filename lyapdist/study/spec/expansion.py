@@ -3,79 +3,16 @@
 import itertools
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from lyapdist.store.identity import Case, Values
+from lyapdist.study.progress import counted
 from lyapdist.study.spec.grid import Grid
 from lyapdist.study.spec.loading import Study
-
-
-class Span(NamedTuple):
-    """The cases of one grid that share one solve and one scoring: the product of three axes."""
-
-    n_basis: Sequence[int]
-    perturbation: Sequence[float]
-    seed: Sequence[int]
-
-
-class Overlap:
-    """Which of several boxes hold a point. A box is the product of its axes.
-
-    A set of boxes is an int with a bit for each, so an answer costs about the same for any number.
-    """
-
-    def __init__(self, boxes: Iterable[Sequence[Iterable[Hashable]]]) -> None:
-        self._holders: dict[int, dict[Hashable, int]] = defaultdict(dict)  # by axis and value
-        for number, box in enumerate(boxes):
-            bit = 1 << number
-            for place, axis in enumerate(box):
-                holders = self._holders[place]
-                for value in axis:
-                    holders[value] = holders.get(value, 0) | bit
-
-    def _bits(self, point: Sequence[Hashable]) -> int:
-        bits = -1
-        for place, value in enumerate(point):
-            bits &= self._holders[place].get(value, 0)
-        return bits
-
-    def first(self, point: Sequence[Hashable]) -> int:
-        """The number of the first box that holds the point. The point may lack its last axes."""
-        return _lowest_bit(self._bits(point))
-
-    def every(self, point: Sequence[Hashable]) -> Iterator[int]:
-        bits = self._bits(point)
-        while bits:
-            yield (number := _lowest_bit(bits))
-            bits ^= 1 << number
-
-
-def _lowest_bit(bits: int) -> int:
-    return (bits & -bits).bit_length() - 1
-
-
-class Group(NamedTuple):
-    """One `solve`, and for each of its `scorings` the cases in each grid.
-
-    `is_searched` if a search may ask for it.
-    """
-
-    solve: Case
-    scorings: Mapping[Values, Sequence[Span]]
-    is_searched: bool = False
-
-    def cases(self, scoring: Values) -> Iterator[Case]:
-        head = self.solve[:3]
-        tail = (self.solve.options, scoring)
-        spans = self.scorings[scoring]
-        overlap = Overlap(spans) if len(spans) > 1 else None
-        for number, span in enumerate(spans):
-            for point in itertools.product(*span):
-                if overlap is None or overlap.first(point) == number:
-                    yield Case._make(head + point + tail)
+from lyapdist.study.task import Group, Overlap, Span
 
 
 class Curve(NamedTuple):
@@ -115,11 +52,6 @@ class Count(NamedTuple):
         if reasons:
             text += f" Grid points left out: {' and '.join(reasons)}."
         return text
-
-
-def counted(number: int, noun: str, plural: str = "") -> str:
-    """Such as "1 case" or "1,200 cases"."""
-    return f"1 {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"
 
 
 def total(counts: Collection[Count]) -> Count:

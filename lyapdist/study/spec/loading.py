@@ -1,9 +1,10 @@
-"""Study specs."""
+"""Reading and checking a study's spec."""
 
 import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +14,9 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.methods import Stabilizer
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, get_score
 from lyapdist.simulation.settings import SimulationSettings
+from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.identity import SCORING_OPTIONS
-from lyapdist.store.schema import ARRAYS, is_reserved
+from lyapdist.store.schema import ARRAYS, failure_column, is_reserved
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
 from lyapdist.study.spec.axes import range_values
@@ -26,8 +28,7 @@ from lyapdist.study.spec.grid import (
     parse_grid,
     parse_stabilizers,
 )
-from lyapdist.study.spec.sources import DatasetNames, Source, parse_sources
-from lyapdist.study.spec.stores import Stores, store_beside
+from lyapdist.study.spec.sources import DatasetNames, Source, is_same_entry, parse_sources
 from lyapdist.toml_input import Section, as_whole, from_mapping, read_toml
 from lyapdist.validation import (
     ONE_OR_MORE,
@@ -114,11 +115,6 @@ class Study:
     reuse: Sequence[Path]
     origin: str  # for messages
 
-    @property
-    def grid(self) -> Grid:
-        """The first grid, which in most studies is the only one."""
-        return self.grids[0]
-
     def __repr__(self) -> str:
         return f"Study({self.name!r}, from {self.origin})"
 
@@ -153,9 +149,20 @@ def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
     file = root.path.absolute()
     if root.origin:
         file = file.with_name(re.sub(r"[^\w-]", "_", name) + ".toml")
-    stores = Stores(store_beside(file, out), [root.resolve(one.strip()) for one in top.reuse])
-    reuse = stores.donors(root)
-    datasets = parse_sources(root.table("datasets"), stores.keep_model_of)
+    store = store_beside(file, out)
+    reuse = list(dict.fromkeys(root.resolve(one.strip()) for one in top.reuse))
+    commit_of = cache(_commit)  # a store is read only if a file is missing
+
+    def is_stored(entry: Any) -> bool:
+        commits = filter(None, map(commit_of, [store, *reuse]))
+        entries = (about["source"] for one in commits for about in one.datasets.values())
+        return any(is_same_entry(entry, other) for other in entries)
+
+    for gone in [one for one in reuse if not os.path.exists(one)]:
+        if _has_served(gone, commit_of(store), root.text):
+            root.warn("reuse", f"{gone} is gone. What {store} lacks is computed anew.")
+            reuse.remove(gone)
+    datasets = parse_sources(root.table("datasets"), is_stored)
     sections = root.tables("grid")
     if len(sections) > MAX_GRIDS:
         raise root.error(
@@ -188,6 +195,31 @@ def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
         reuse=reuse,
         origin=root.origin or str(file),
     )
+
+
+def store_beside(spec: Path, out: str | Path | None) -> Path:
+    """Give `out`, or else STUDY.zarr beside STUDY.toml."""
+    if out is None:
+        return spec.with_suffix(".zarr")
+    if "://" in str(out):
+        raise LyapdistError(f"{out} is a URL. Write the store to a folder, and upload it later.")
+    return Path(out).expanduser()
+
+
+def _commit(store: Path) -> Commit | None:
+    """Read a store's commit, if it can be read. A run says what is wrong with one that cannot."""
+    try:
+        return read_commit(store, use_backup=True)
+    except LyapdistError:
+        return None
+
+
+def _has_served(reused: Path, own: Commit | None, spec: str) -> bool:
+    """Tell whether the study's `own` store has already taken what it can from a `reused` one."""
+    if own is None:
+        return False
+    has_run = any(run["spec"] == spec for run in own.record("runs"))
+    return has_run or str(reused) in own.record("reused", "[]")
 
 
 def _parse_search(root: Section) -> Sufficiency | None:
@@ -255,7 +287,9 @@ def _own_scores(names: Sequence[str], stabilizers: Mapping[str, Stabilizer]) -> 
     """The built-in scores are always there."""
     scores = {one.name: one for one in map(get_score, names)}
     own = tuple(one for key, one in scores.items() if key not in BUILT_IN_SCORES)
+    options = {option for one in stabilizers.values() for option in one.options}
+    taken = options | {failure_column(score.name) for score in own}
     for score in own:
-        if is_reserved(score.name) or any(score.name in s.options for s in stabilizers.values()):
+        if is_reserved(score.name) or score.name in taken or failure_column(score.name) in options:
             raise LyapdistError(f"the store has another {score.name!r}. Rename the score.")
     return own

@@ -53,6 +53,16 @@ class Source:
     absence: str = ""
     entry: str = ""  # its key under [datasets], which the values of a list share
 
+    @property
+    def insist(self) -> bool:
+        return isinstance(self.written, dict) and self.written.get("insist") is True
+
+
+def is_same_entry(first: Any, second: Any) -> bool:
+    """Tell whether two entries of [datasets] name one model, whether or not they insist on it."""
+    tables = [{"path": one} if isinstance(one, str) else one for one in (first, second)]
+    return tables[0] | {"insist": True} == tables[1] | {"insist": True}
+
 
 class _Absent(LyapdistError):
     def __init__(self, path: Path) -> None:

@@ -10,10 +10,10 @@ import threading
 import time
 import traceback
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,9 @@ from lyapdist.methods import stabilize
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
-from lyapdist.study.case import CaseSetup, Task, error_record, run_task
-from lyapdist.study.worker.parcel import map_model
+from lyapdist.study.case import CaseSetup, run_or_fail, run_task
+from lyapdist.study.task import Task
+from lyapdist.study.worker.packing import map_model
 
 # A run that was killed cannot end its processes on a borrowed cluster, so they end when idle.
 IDLE_SECONDS = 15
@@ -35,12 +36,9 @@ _ORPHAN_GRACE_SECONDS = 60
 
 
 def serve(connection: Connection) -> None:
-    """Answer the messages of `supervisor.Supervisor` until it leaves."""
+    """Answer the requests of a `slot.Slot` until it leaves."""
     connection.send(__version__)
-    job, packed = connection.recv()
-    if job == "build":
-        connection.send(_build(*pickle.loads(packed)))
-        return
+    packed = connection.recv()
     try:
         setup: CaseSetup = pickle.loads(packed)  # which imports the user's modules
     except Exception as error:
@@ -51,42 +49,38 @@ def serve(connection: Connection) -> None:
     connection.send(None)
     models: dict[str, FlowModel] = {}
     while connection.poll(IDLE_SECONDS):
-        kept, cases, deadline = connection.recv()
-        name = kept[-1]
+        name, kept, request = connection.recv()
         models = {other: models[other] for other in kept if other in models}
-        if name not in models:
+        if name is not None and name not in models:
             descriptor = recv_handle(connection)
             models[name] = map_model(descriptor)
             os.close(descriptor)
-        connection.send(None)
-        _run_cases(connection, cases, models[name], setup, deadline)
+        if callable(request):
+            connection.send(None)
+            connection.send(_call(request, connection.send if name is None else models[name]))
+        else:
+            _run_tasks(connection, models[name], setup, *request)
 
 
-def _build(recipe: Any, cache: Path) -> Path | LyapdistError:
-    from lyapdist.building.cache import build_cached, cached_model
-
+def _call(function: Callable[[Any], Any], argument: Any) -> Any:
     try:
-        path = build_cached(recipe, cache)
-        cached_model(recipe, cache)  # which refuses its faults
-        return path
+        return function(argument)
     except Exception as error:
         traceback.print_exc()
-        return LyapdistError(str(error))
+        is_ours = isinstance(error, LyapdistError)
+        return LyapdistError(str(error) if is_ours else f"{type(error).__name__}: {error}")
 
 
-def _run_cases(
-    connection: Connection, cases: list[Task], model: FlowModel, setup: CaseSetup, deadline: float
+def _run_tasks(
+    connection: Connection, model: FlowModel, setup: CaseSetup, tasks: list[Task], seconds: float
 ) -> None:
     """Send each record, and before it the name of each of the user's scores as that begins."""
-    for case in cases:
-        started = time.monotonic()
-        # The supervisor enforces the time limit. This ends a hang that outlives the supervisor.
+    deadline = time.monotonic() + seconds
+    connection.send(None)  # after which the slot sets its own deadline, a little later
+    for task in tasks:
+        # The slot enforces the time limit. This ends a hang that outlives the slot's worker.
         signal.setitimer(signal.ITIMER_REAL, setup.time_limit + _ORPHAN_GRACE_SECONDS)
-        try:
-            record = run_task(case, model, setup, announce=connection.send)
-        except Exception as error:
-            traceback.print_exc()
-            record = error_record(error, time.monotonic() - started)
+        record = run_or_fail(task, model, setup, announce=connection.send)
         is_late = time.monotonic() > deadline
         connection.send((record, is_late))
         if is_late:

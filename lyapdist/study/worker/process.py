@@ -17,7 +17,7 @@ import psutil
 from lyapdist._version import __version__
 from lyapdist.clusters import child_environment
 from lyapdist.errors import LyapdistError
-from lyapdist.study.worker.parcel import Parcel
+from lyapdist.study.worker.packing import ModelFile
 
 CHILD_DIED = (EOFError, OSError)
 _MODELS_KEPT = 2
@@ -44,7 +44,7 @@ class Child:
             )
         self._poll = select.poll()
         self._poll.register(self._connection, select.POLLIN)
-        self._models: dict[str, Parcel] = {}  # those that it has mapped, the latest last
+        self._models: dict[str, ModelFile] = {}  # those that it has mapped, the latest last
         self.seconds_left = 0.0
         threading.Thread(target=self._watch, daemon=True).start()
 
@@ -52,28 +52,28 @@ class Child:
     def is_running(self) -> bool:
         return self._process.poll() is None
 
-    def begin(self, job: str, packed: bytes) -> None:
-        """`job` is "cases" or "build"."""
+    def begin(self, packed_setup: bytes) -> None:
         version = self._connection.recv()
         if version != __version__:
             raise LyapdistError(
                 f"A worker's lyapdist changed from {__version__} to {version} during the run. "
                 "Restart the workers, and run the study again."
             )
-        self._connection.send((job, packed))
+        self._connection.send(packed_setup)
 
-    def send_cases(self, cases: list[Any], name: str, model: Parcel, deadline: float) -> None:
-        """With the file of the model `name`, unless the child has it."""
+    def send(self, request: Any, name: str | None, model: ModelFile | None) -> None:
+        """Send a request, with the file of the model `name` unless the child has it."""
         is_new = name not in self._models
-        others = [pair for pair in self._models.items() if pair[0] != name]
-        self._models = dict([*others, (name, model)][-_MODELS_KEPT:])
-        self._connection.send((list(self._models), cases, deadline))
-        if is_new:
-            send_handle(self._connection, model.file.fileno(), self._process.pid)
+        if name is not None and model is not None:
+            others = [pair for pair in self._models.items() if pair[0] != name]
+            self._models = dict([*others, (name, model)][-_MODELS_KEPT:])
+        self._connection.send((name, list(self._models), request))
+        if is_new and model is not None:
+            send_handle(self._connection, model.descriptor, self._process.pid)
         self._connection.recv()
 
     def receive(self, is_wanted: Callable[[], bool]) -> Any:
-        """The next message, within `seconds_left`, and for as long as it `is_wanted`.
+        """Wait for the next message, within `seconds_left`, and for as long as it `is_wanted`.
 
         The waits are short, so that the time for which a job is suspended does not count.
         """

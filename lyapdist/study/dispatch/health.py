@@ -14,8 +14,8 @@ _LONGEST_STEP_SECONDS = 2.0
 
 
 @dataclass
-class _Pulse:
-    """Seconds are those that the driver has watched, so its own stalls do not count."""
+class _Watch:
+    """How long a worker has stalled while the driver watched, whose own stalls do not count."""
 
     last_seen: float = 0.0
     silent: float = 0.0
@@ -23,7 +23,7 @@ class _Pulse:
     is_replaced: bool = False
 
 
-class Roster:
+class WorkerHealth:
     """`able` lists the workers that can work, and `stalled` has the others' trouble."""
 
     def __init__(self, cluster: Cluster, reporter: Reporter) -> None:
@@ -33,23 +33,23 @@ class Roster:
         self.slots = 0  # of the able
         self.stalled: dict[str, str] = {}
         self.gone: set[str] = set()  # since the update before
-        self._pulses: dict[str, _Pulse] = {}
+        self._watches: dict[str, _Watch] = {}
         self._updated = time.monotonic()
 
     def update(self) -> None:
         states = self._cluster.workers()
         elapsed = min(time.monotonic() - self._updated, _LONGEST_STEP_SECONDS)
         self._updated = time.monotonic()
-        self.gone = self._pulses.keys() - states.keys()
-        self._pulses = {worker: self._pulses.get(worker) or _Pulse() for worker in states}
+        self.gone = self._watches.keys() - states.keys()
+        self._watches = {worker: self._watches.get(worker) or _Watch() for worker in states}
         stalled = {}
-        for worker, pulse in self._pulses.items():
-            is_silent = states[worker]["last_seen"] == pulse.last_seen
+        for worker, watch in self._watches.items():
+            is_silent = states[worker]["last_seen"] == watch.last_seen
             is_paused = states[worker]["status"] == "paused"
-            pulse.last_seen = states[worker]["last_seen"]
-            pulse.silent = pulse.silent + elapsed if is_silent else 0
-            pulse.paused = pulse.paused + elapsed if is_paused else 0
-            if pulse.silent > SILENT_SECONDS:
+            watch.last_seen = states[worker]["last_seen"]
+            watch.silent = watch.silent + elapsed if is_silent else 0
+            watch.paused = watch.paused + elapsed if is_paused else 0
+            if watch.silent > SILENT_SECONDS:
                 stalled[worker] = "does not answer"
             elif is_paused:
                 stalled[worker] = "is paused by Dask, for lack of memory"
@@ -65,15 +65,15 @@ class Roster:
             )
 
     def _replace_after(self, worker: str, seconds: float) -> None:
-        pulse = self._pulses[worker]
-        waited = max(pulse.silent, pulse.paused)
-        if waited > seconds and not pulse.is_replaced:
-            pulse.is_replaced = True
+        watch = self._watches[worker]
+        waited = max(watch.silent, watch.paused)
+        if waited > seconds and not watch.is_replaced:
+            watch.is_replaced = True
             if self._cluster.replace(worker):
                 self._reporter.alert(f"Replacing {worker}, stalled for {duration_text(waited)}.")
 
     def why_waiting(self) -> str:
-        """Why no worker is able."""
+        """Say why no worker is able."""
         if not self.stalled:
             return self._cluster.why_waiting()
         (worker, trouble), *others = self.stalled.items()

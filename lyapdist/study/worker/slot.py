@@ -3,23 +3,21 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lyapdist.errors import LyapdistError
 from lyapdist.store.rows import Record
 from lyapdist.store.schema import Fault
-from lyapdist.study.case import Task, fault_record
-from lyapdist.study.worker.parcel import Parcel, pack_model, pack_setup
+from lyapdist.study.case import fault_record
+from lyapdist.study.task import Task
+from lyapdist.study.worker.packing import ModelFile
 from lyapdist.study.worker.process import CHILD_DIED, Child, TimeIsUpError
-
-__all__ = ["Supervisor", "pack_model", "pack_setup"]
 
 _START_ATTEMPTS = 5
 IMPORT_SECONDS = 30.0  # for the user's modules, or a case's limit if that is longer
 
 
-class _Setback(NamedTuple):
+class _Ending(NamedTuple):
     """How a case's process ended, and which of the user's scores it was in, if any."""
 
     fault: Fault
@@ -28,7 +26,7 @@ class _Setback(NamedTuple):
     seconds: float
 
 
-class Supervisor:
+class Slot:
     """One child process, started when needed. `packed_setup` is a pickled CaseSetup."""
 
     def __init__(self, packed_setup: bytes, time_limit: float) -> None:
@@ -44,17 +42,17 @@ class Supervisor:
 
     def run(
         self,
-        cases: Sequence[Task],
-        model: Parcel,
+        tasks: Sequence[Task],
+        model: ModelFile,
         time_box: float,
         is_wanted: Callable[[], bool] = lambda: True,
         on_overtime: Callable[[int], None] = lambda kept: None,
     ) -> list[Record]:
-        """The records of the first cases: at least one, and more until `time_box` has passed.
+        """Run the first `tasks`: at least one, and more until `time_box` has passed.
 
         If a case is still running then, `on_overtime` is told how many records there will be.
         """
-        deadline = self._send(cases, model, time_box, is_wanted)
+        deadline = self._send_tasks(tasks, model, time_box, is_wanted)
         records: list[Record] = []
 
         def goes_on() -> bool:
@@ -64,9 +62,9 @@ class Supervisor:
                 on_overtime(len(records) + 1)
             return is_wanted()
 
-        for task in cases:
+        for task in tasks:
             answer = self._await(goes_on)
-            if isinstance(answer, _Setback):
+            if isinstance(answer, _Ending):
                 return [*records, self._recover(task, answer, model, goes_on)]
             record, is_late = answer
             records.append(record)
@@ -74,25 +72,33 @@ class Supervisor:
                 break
         return records
 
-    def build(self, order: bytes, is_wanted: Callable[[], bool]) -> Path:
-        """The file of a recipe's model, from a fresh process that gives its memory back."""
+    def call(
+        self,
+        function: Callable[[Any], Any],
+        is_wanted: Callable[[], bool],
+        on_notice: Callable[[], None],
+        name: str | None = None,
+        model: ModelFile | None = None,
+    ) -> Any:
+        """Call a function in the child, with no time limit, and return its result.
+
+        It gets the model `name`. Without one it gets a function that, given a text, calls
+        `on_notice` here.
+        """
         for _ in range(_START_ATTEMPTS):
-            self._stop()
+            child = self._send(function, name, model, is_wanted)
+            child.seconds_left = math.inf
             try:
-                child = self._new_child()
-                child.begin("build", order)
-                child.seconds_left = math.inf
-                built = child.receive(is_wanted)
+                while isinstance(result := child.receive(is_wanted), str):
+                    on_notice()
             except (*CHILD_DIED, TimeIsUpError):
-                built = None
-            finally:
                 ending = self._stop()
-            if isinstance(built, LyapdistError):
-                raise built
-            if built:
-                return built
-            if not is_wanted():
+                if is_wanted():
+                    continue
                 break
+            if isinstance(result, LyapdistError):
+                raise result
+            return result
         raise LyapdistError(f"Its process kept ending, last with {ending}. It may lack memory.")
 
     def close(self) -> None:
@@ -101,8 +107,8 @@ class Supervisor:
         if (child := self._child) is not None:
             child.kill()
 
-    def _await(self, is_wanted: Callable[[], bool]) -> tuple[Record, bool] | _Setback:
-        """The record of the case that is running, and whether the child stops after it."""
+    def _await(self, is_wanted: Callable[[], bool]) -> tuple[Record, bool] | _Ending:
+        """Wait for the record of the running case, and for whether the child stops after it."""
         assert self._child is not None
         self._child.seconds_left = self._time_limit
         started = time.monotonic()
@@ -118,61 +124,60 @@ class Supervisor:
         except CHILD_DIED:
             fault = Fault.CRASHED
             reason = f"ended its process twice, last with {self._stop()}"
-        return _Setback(fault, reason, score, time.monotonic() - started)
+        return _Ending(fault, reason, score, time.monotonic() - started)
 
     def _recover(
-        self, task: Task, setback: _Setback, model: Parcel, is_wanted: Callable[[], bool]
+        self, task: Task, ending: _Ending, model: ModelFile, is_wanted: Callable[[], bool]
     ) -> Record:
         """Run a case again after one death, which may come from outside, or without a bad score."""
         has_died: set[str | None] = set()
         lost_seconds = 0.0
         while True:
-            lost_seconds += setback.seconds
-            if setback.fault == Fault.CRASHED and setback.score not in has_died:
-                has_died.add(setback.score)
-            elif setback.score and is_wanted():
-                failure = (setback.score, f"it {setback.reason}")
+            lost_seconds += ending.seconds
+            if ending.fault == Fault.CRASHED and ending.score not in has_died:
+                has_died.add(ending.score)
+            elif ending.score and is_wanted():
+                failure = (ending.score, f"it {ending.reason}")
                 task = task._replace(given_up=(*task.given_up, failure))
             else:
-                message = f"The case, with the stabilizer {task.case.stabilizer}, {setback.reason}."
-                return fault_record(setback.fault, message, lost_seconds)
-            self._send([task], model, 0, is_wanted)
+                message = f"The case, with the stabilizer {task.case.stabilizer}, {ending.reason}."
+                return fault_record(ending.fault, message, lost_seconds)
+            self._send_tasks([task], model, 0, is_wanted)
             answer = self._await(is_wanted)
-            if not isinstance(answer, _Setback):
+            if not isinstance(answer, _Ending):
                 record, _ = answer
                 return record | {"seconds": record["seconds"] + lost_seconds}
-            setback = answer
+            ending = answer
+
+    def _send_tasks(
+        self, tasks: Sequence[Task], model: ModelFile, seconds: float, is_wanted: Callable[[], bool]
+    ) -> float:
+        """Send tasks, and return the time after which the child begins no other."""
+        self._send((list(tasks), seconds), tasks[0].case.dataset, model, is_wanted)
+        return time.monotonic() + seconds
 
     def _send(
-        self, cases: Sequence[Task], model: Parcel, time_box: float, is_wanted: Callable[[], bool]
-    ) -> float:
-        """Returns the time after which the child begins no other case."""
-        name = cases[0].case.dataset
-        _ = model.file  # a full disk is not the child's fault
+        self, request: Any, name: str | None, model: ModelFile | None, is_wanted: Callable[[], bool]
+    ) -> Child:
         for _attempt in range(_START_ATTEMPTS):
             try:
                 child = self._child or self._start(is_wanted)
-                deadline = time.monotonic() + time_box
-                child.send_cases(list(cases), name, model, deadline)
-                return deadline
+                child.send(request, name, model)
+                return child
             except CHILD_DIED:
                 ending = self._stop()
         raise LyapdistError(
-            f"A worker's process ended with {ending} before it could run a case of {name!r}. "
-            "Check its memory, its log, and that it can import your own stabilizers and scores."
+            f"A worker's process ended with {ending} before it could begin its work. Check its "
+            "memory, its log, and that it can import your own stabilizers and scores."
         )
 
-    def _new_child(self) -> Child:
-        if self._is_closed:
-            raise LyapdistError("The run has ended.")
-        self._child = Child()
-        return self._child
-
     def _start(self, is_wanted: Callable[[], bool]) -> Child:
-        child = self._new_child()
+        if self._is_closed:
+            raise LyapdistError("The study has ended.")
+        child = self._child = Child()
         limit = max(self._time_limit, IMPORT_SECONDS)
         try:
-            child.begin("cases", self._packed_setup)
+            child.begin(self._packed_setup)
             child.seconds_left = limit
             if problem := child.receive(is_wanted):
                 raise LyapdistError(

@@ -4,26 +4,28 @@ Each task takes the driver's version first and its other input as bytes, so that
 version can be told that it is the wrong one.
 """
 
+import copy
 import pickle
 import resource
 import socket
 import threading
-import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
-from distributed import get_worker
+from distributed import Security, get_worker, secede
 from distributed.utils import sync
 
 import lyapdist
-from lyapdist.errors import LyapdistError, LyapdistWarning
-from lyapdist.study.worker.packed_rows import pack_rows
-from lyapdist.study.worker.parcel import Parcel
-from lyapdist.study.worker.supervisor import Supervisor
+from lyapdist.clusters.cluster import Cluster, connect
+from lyapdist.errors import LyapdistError
+from lyapdist.study.worker.packing import ModelFile, pack_rows
+from lyapdist.study.worker.slot import Slot
 
-SETUP = ""  # its name on the shelf, which no dataset can have
+SETUP = ""  # its name among the shared data, which no dataset can have
 _FILES_A_SLOT = 8
 
 
@@ -34,41 +36,39 @@ class _Node:
         self._run = run
         self._lock = threading.Lock()
         self._setup: tuple[bytes, float] | None = None
-        self._models = weakref.WeakValueDictionary[str, Parcel]()
-        self.slots: list[Supervisor] = []
-        self._free: list[Supervisor] = []
+        self._models = weakref.WeakValueDictionary[str, ModelFile]()
+        self.slots: list[Slot] = []
+        self._free: list[Slot] = []
 
     @property
     def is_idle(self) -> bool:
         is_used = len(self._free) < len(self.slots) or self._lock.locked()
         return bool(self.slots) and not is_used and not any(one.is_running for one in self.slots)
 
-    def model(self, name: str) -> Parcel:
+    def model(self, name: str) -> ModelFile:
+        folder = get_worker().local_directory
         with self._lock:
-            parcel = self._models.get(name)
-            if parcel is None:
-                parcel = Parcel(self._fetch(name), get_worker().local_directory)
-                _ = parcel.file
-                self._models[name] = parcel
-            return parcel
+            file = self._models.get(name) or ModelFile(self._fetch(name), folder)
+            self._models[name] = file
+            return file
 
     @contextmanager
-    def slot(self) -> Iterator[Supervisor]:
-        """The slot that was used last, so that no process starts while another is free."""
+    def slot(self) -> Iterator[Slot]:
+        """Take the slot that was used last, so that no process starts while another is free."""
         with self._lock:
             if not self._free:
                 self._setup = self._setup or pickle.loads(b"".join(self._fetch(SETUP)))
-                self._free.append(Supervisor(*self._setup))
+                self._free.append(Slot(*self._setup))
                 self.slots.append(self._free[-1])
                 _allow_open_files(_FILES_A_SLOT * len(self.slots))
-            supervisor = self._free.pop()
+            slot = self._free.pop()
         try:
-            yield supervisor
+            yield slot
         finally:
-            self._free.append(supervisor)
+            self._free.append(slot)
 
     def _fetch(self, name: str) -> Iterator[bytes]:
-        """The pieces of what the driver has put on its `dispatch.shelf.Shelf`."""
+        """Fetch the pieces of what the driver has put in its `SharedData`."""
         worker = get_worker()
 
         def get(key: str) -> Any:
@@ -83,36 +83,64 @@ _nodes_lock = threading.Lock()
 
 
 def run_batch(version: str, order: bytes, run: str) -> bytes:
-    """The rows of the first cases of a batch: as many as fit its time box.
+    """Run as many of a batch's tasks as fit its time box.
 
-    They are pickled here, so that the scheduler passes them on unopened.
+    Their rows are pickled here, so that the scheduler passes them on unopened.
     """
     _require_version(version)
-    cases, time_box = pickle.loads(order)
+    tasks, time_box = pickle.loads(order)
     node = _node_of(run)
-    with node.slot() as supervisor:
-        model = node.model(cases[0].case.dataset)
-        records = supervisor.run(cases, model, time_box, _is_wanted(), lambda n: _tell(run, n))
+    with node.slot() as slot:
+        model = node.model(tasks[0].case.dataset)
+        records = slot.run(tasks, model, time_box, _is_wanted(), partial(_tell, run))
     return pickle.dumps(pack_rows(records))
 
 
-def build_model(version: str, order: bytes, run: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays and the metadata of a recipe's model, from the cache or built into it."""
+def check_dataset(version: str, order: bytes, run: str) -> bytes:
+    """Call a function on a dataset's model, in a slot."""
     _require_version(version)
+    name, check = pickle.loads(order)
+    _tell(run, 0)
+    node = _node_of(run)
+    with node.slot() as slot:
+        return pickle.dumps(slot.call(check, _is_wanted(), secede, name, node.model(name)))
+
+
+def build_dataset(version: str, order: bytes, run: str) -> bytes:
+    """Build a recipe's model in a slot, which is given up if the build spreads over the cluster."""
+    _require_version(version)
+    worker = get_worker()
+    security: Any = copy.copy(worker.security)
+    security.tls_client_cert = security.tls_worker_cert
+    security.tls_client_key = security.tls_worker_key
+    recipe, folder = pickle.loads(order)
+    build = partial(_build, recipe, folder, worker.scheduler.address, security)
+    _tell(run, 0)
+    with _node_of(run).slot() as slot:
+        return pickle.dumps(slot.call(build, _is_wanted(), cache(secede)))
+
+
+def _build(
+    recipe: Any, folder: Path, address: str, security: Security, notify: Callable[[str], None]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give the arrays and the metadata of a recipe's model. It runs in a slot's process."""
+    from lyapdist.building.cache import build_cached
     from lyapdist.formats import load_model
 
-    _tell(run, 0)
-    with _node_of(run).slot() as supervisor:
-        path = supervisor.build(order, _is_wanted())
-    with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
-        model = load_model(path)
+    @contextmanager
+    def join_scheduler(*_: object) -> Iterator[Cluster]:
+        notify("spreading")
+        with connect(address, security) as client:
+            yield Cluster(client)
+
+    model = load_model(build_cached(recipe, folder))
     return model.to_arrays(), dict(model.metadata)
 
 
 def end_run(run: str) -> None:
     if node := _nodes.pop(run, None):
-        for supervisor in node.slots:
-            supervisor.close()
+        for slot in node.slots:
+            slot.close()
 
 
 def _require_version(version: str) -> None:
@@ -134,7 +162,7 @@ def _node_of(run: str) -> _Node:
 
 
 def _is_wanted() -> Callable[[], bool]:
-    """Dask cannot stop a task that has begun. It marks it, also when the driver has died."""
+    """Make a test of whether this task is still wanted, since Dask only marks a cancelled one."""
     worker = get_worker()
     state = worker.state.tasks.get(worker.get_current_task())
     return lambda: state is not None and state.state != "cancelled"
@@ -147,7 +175,7 @@ def _tell(run: str, kept: int) -> None:
 
 
 def _allow_open_files(extra: int) -> None:
-    """The usual limit of 1,024 is too low for a few hundred slots."""
+    """Raise the limit on open files. The usual 1,024 is too low for a few hundred slots."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 < soft < 512 + extra:
         with suppress(ValueError, OSError):

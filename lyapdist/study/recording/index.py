@@ -1,0 +1,244 @@
+"""Which cases, scorings and solves the stores already hold, and so which tasks are left."""
+
+import math
+from array import array
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from lyapdist.store.commit import Commit
+from lyapdist.store.identity import AXES, SCORING_OPTIONS, Case, Values
+from lyapdist.store.layout import bands
+from lyapdist.store.old_formats import SPOILT_BY_PAUSES
+from lyapdist.store.records import StoredStabilizer, stored_stabilizers
+from lyapdist.store.rows import Places
+from lyapdist.store.schema import FAULTS, MODEL_TERMS, VERSION, Fault
+from lyapdist.store.scores import (
+    has_failed,
+    lacking,
+    lacks_scores,
+    read_failures,
+    read_numbers,
+    stored_sets,
+)
+from lyapdist.study.recording import manifest
+from lyapdist.study.recording.reuse import ReusedStore
+from lyapdist.study.spec.loading import Study
+from lyapdist.study.task import Group, StoredRow, Task
+from lyapdist.times import split_records
+
+Stabilizers = Mapping[str, StoredStabilizer]
+
+
+def identity_columns(commit: Commit, stabilizers: Stabilizers) -> set[str]:
+    """Name the variables that say which case a row is."""
+    options = {column for one in stabilizers.values() for column in one.columns.values()}
+    return {*AXES, *SCORING_OPTIONS, VERSION, *options} & commit.variables.keys()
+
+
+def stored_cases(commit: Commit, stabilizers: Stabilizers, rows: Places) -> list[Case]:
+    """Read the cases of some `rows`.
+
+    One that another version of its stabilizer made has that version as a last option, so that it
+    equals none of the cases of today.
+    """
+    names = sorted(identity_columns(commit, stabilizers) - set(AXES))
+    columns = commit.read([*AXES, *names], rows)
+    axes = zip(*(columns[name].tolist() for name in AXES), strict=True)
+    table = np.stack([columns[name] for name in names], axis=1)
+    recorded = stored_stabilizers(commit.attributes)
+    known: dict[tuple[str, bytes], tuple[Values, Values]] = {}
+    cases = []
+    for point, values in zip(axes, table, strict=True):
+        stabilizer = point[AXES.index("stabilizer")]
+        key = (stabilizer, values.tobytes())
+        if key not in known:
+            listed = zip(names, values.tolist(), strict=True)
+            stated = {name: value for name, value in listed if not math.isnan(value)}
+            one = stabilizers[stabilizer]
+            # An option that is newer than the row had its first default then.
+            own = [(k, stated.pop(one.columns[k], one.options[k])) for k in sorted(one.options)]
+            if (version := stated.get(VERSION, recorded[stabilizer].version)) != one.version:
+                own.append((VERSION, version))
+            known[key] = tuple(own), tuple((k, stated[k]) for k in SCORING_OPTIONS if k in stated)
+        cases.append(Case._make(point + known[key]))
+    return cases
+
+
+def _solve_of(case: Case, stabilizers: Stabilizers) -> Case:
+    one = stabilizers[case.stabilizer]
+    return case.solve(one.rotates_with(dict(case.options)) if one.rotates_if else one.rotates)
+
+
+def _keeps_models(commit: Commit) -> bool:
+    return commit.variables.keys() >= set(MODEL_TERMS)
+
+
+class _Lookup:
+    """The rows where `wanted` is true, by their `keys`, in 12 bytes a row."""
+
+    def __init__(self, keys: Places, wanted: np.ndarray) -> None:
+        rows = np.flatnonzero(wanted)
+        rows = rows[np.argsort(keys[rows], kind="stable")]
+        self._keys = array("q", keys[rows].tobytes())
+        self._rows = array("I", rows.astype(np.uint32).tobytes())
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def find(self, case: Case) -> int | None:
+        if not self._keys:
+            return None
+        key = case.key()
+        place = bisect_left(self._keys, key)
+        return self._rows[place] if place < len(self._keys) and self._keys[place] == key else None
+
+
+class _Contents:
+    """The scorings and solves that one store can give. A reused one's go by their model's hash."""
+
+    def __init__(self, index: "RowIndex", commit: Commit, reused: ReusedStore | None) -> None:
+        self._commit = commit
+        self._is_reused = reused is not None
+        stabilizers = reused.stabilizers if reused else index.stabilizers
+        keys, scorings, solves = np.zeros((3, commit.n_cases), np.int64)
+        is_redone, is_usable, is_whole = np.zeros((3, commit.n_cases), bool)
+        hashes = {name: about["sha256"] for name, about in commit.datasets.items()}
+        for rows in bands(np.arange(commit.n_cases)):
+            status = commit.arrays["status"].read(rows)
+            is_usable[rows] = ~np.isin(status, FAULTS)
+            is_redone[rows] = ~is_usable[rows] if index.retry_failed else status == Fault.DAMAGED
+            is_whole[rows] = ~lacks_scores(commit, rows, index.scores)
+            if reused or index.retry_failed:
+                is_whole[rows] &= ~has_failed(commit, rows, index.scores)
+            cases = stored_cases(commit, stabilizers, rows)
+            if reused:
+                is_usable[rows] &= [case.stabilizer in reused.usable for case in cases]
+                cases = [Case._make((hashes[case.dataset], *case[1:])) for case in cases]
+            else:
+                keys[rows] = [case.key() for case in cases]
+            solved = [_solve_of(case, stabilizers) for case in cases]
+            solves[rows] = solve_keys = [solve.key() for solve in solved]
+            scorings[rows] = [
+                solve.scored(case.scoring).key() if case.scoring else key
+                for case, solve, key in zip(cases, solved, solve_keys, strict=True)
+            ]
+        gives_solves = reused.gives_solves if reused else _keeps_models(commit)
+        self._scorings = _Lookup(scorings, is_usable & is_whole & (not reused or reused.gives_rows))
+        self._solves = _Lookup(solves, is_usable & gives_solves)
+        self.done = _Lookup(keys, ~is_redone & (not reused))
+        self.redone = _Lookup(keys, is_redone & (not reused))
+
+    def find(self, case: Case, fingerprint: str, whole: bool) -> StoredRow | None:
+        case = Case._make((fingerprint, *case[1:])) if self._is_reused else case
+        number = (self._scorings if whole else self._solves).find(case)
+        return None if number is None else StoredRow(self._commit, number, self._is_reused)
+
+
+class RowIndex:
+    """The rows of a commit. Damaged rows count as missing, and with `retry_failed` all faults."""
+
+    def __init__(
+        self,
+        study: Study,
+        commit: Commit | None,
+        reused: Sequence[ReusedStore] = (),
+        retry_failed: bool = False,
+    ) -> None:
+        self.stabilizers = manifest.stabilizers(study, commit)
+        self.scores = study.setup.score_versions
+        self.retry_failed = retry_failed
+        self._studied = study.setup.stabilizers.keys()
+        self._commit = commit
+        self._stores = [_Contents(self, one.commit, one) for one in reused]
+        self._done = self._redone = _Lookup(np.zeros(0, np.int64), np.zeros(0, bool))
+        if commit and commit.n_cases:
+            own = _Contents(self, commit, None)
+            self._stores.insert(0, own)
+            self._done, self._redone = own.done, own.redone
+        self.rows_to_redo = len(self._redone)
+
+    def missing(self, group: Group, scoring: Values) -> Iterator[Case]:
+        cases = group.cases(scoring)
+        return (case for case in cases if self._done.find(case) is None) if self._done else cases
+
+    def row_of(self, group: Group) -> int | None:
+        """Find the row of the group's first case."""
+        return self._done.find(next(group.cases(next(iter(group.scorings)))))
+
+    def row_to_replace(self, case: Case) -> int | None:
+        return self._redone.find(case)
+
+    def has_row_to_redo(self, group: Group) -> bool:
+        cases = (case for scoring in group.scorings for case in group.cases(scoring))
+        return any(self._redone.find(case) is not None for case in cases)
+
+    def tasks(self, group: Group, fingerprint: str) -> list[Task]:
+        """List the scorings of a group that lack a row. `fingerprint` is that of its model."""
+        tasks = []
+        is_conservative = self.stabilizers[group.solve.stabilizer].conservative
+        for scoring in group.scorings:
+            if size := sum(1 for _ in self.missing(group, scoring)):
+                case = group.solve.scored(scoring)
+                whole = self._find(case, fingerprint, whole=True)
+                source = whole or self._find(group.solve, fingerprint, whole=False)
+                task = Task(
+                    case,
+                    is_conservative,
+                    group=group,
+                    size=size,
+                    source=source,
+                    is_copy=bool(whole),
+                )
+                tasks.append(task)
+        return tasks
+
+    def rows_lacking_scores(self) -> dict[str, Places]:
+        """Find them by dataset. A row that kept no model needs its stabilizer in the spec."""
+        if (commit := self._commit) is None:
+            return {}
+        found = defaultdict(list)
+        for band in bands(np.arange(commit.n_cases)):
+            is_lacking = lacks_scores(commit, band, self.scores)
+            if self.retry_failed:
+                is_lacking |= has_failed(commit, band, self.scores)
+            rows = band[is_lacking]
+            if len(rows) and not _keeps_models(commit):
+                cases = stored_cases(commit, self.stabilizers, rows)
+                is_studied = [case.stabilizer in self._studied for case in cases]
+                rows = rows[np.array(is_studied) & [VERSION not in dict(c.options) for c in cases]]
+            datasets = commit.arrays["dataset"].read(rows)
+            for name in dict.fromkeys(datasets):
+                found[name].append(rows[datasets == name])
+        return {name: np.concatenate(parts) for name, parts in found.items()}
+
+    def scoring_tasks(self, dataset: str, rows: Places) -> Iterator[Task]:
+        """Yield the tasks that fill in the scores of a dataset's `rows_lacking_scores`."""
+        commit = self._commit
+        assert commit is not None
+        missing = {number: lacking(has, self.scores) for number, has in stored_sets(commit).items()}
+        if not read_numbers(commit, rows).all():
+            times = commit.read_model(dataset).times
+            if times is not None and len(split_records(times)) > 1:
+                missing[0] += SPOILT_BY_PAUSES
+        for band in bands(rows):
+            alike = defaultdict(list)
+            failures = read_failures(commit, band) if self.retry_failed else {}
+            retried = sorted(failures.keys() & self.scores)
+            numbers = read_numbers(commit, band).tolist()
+            for place, case in enumerate(stored_cases(commit, self.stabilizers, band)):
+                names = (*missing[numbers[place]], *(k for k in retried if failures[k][place]))
+                scoring = _solve_of(case, self.stabilizers).scored(case.scoring)
+                alike[scoring, names].append(int(band[place]))
+            for (case, names), some in alike.items():
+                source = StoredRow(commit, some[0]) if _keeps_models(commit) else None
+                conserves = self.stabilizers[case.stabilizer].conservative
+                yield Task(case, conserves, scores=names, rows=some, size=len(some), source=source)
+
+    def _find(self, case: Case, fingerprint: str, whole: bool) -> StoredRow | None:
+        for store in self._stores:
+            if row := store.find(case, fingerprint, whole):
+                return row
+        return None

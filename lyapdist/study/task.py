@@ -1,0 +1,119 @@
+"""A study's unit of work, and the rows that it fills.
+
+Cases that must have the same answer share it. Those of one solve form a `Group`, and each of its
+scorings is one `Task`. So is a scoring that stored rows need again, since they lack a score.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from lyapdist.store.commit import Commit
+from lyapdist.store.identity import Case, Values
+from lyapdist.store.rows import Record
+
+
+class Span(NamedTuple):
+    """The cases of one grid that share one solve and one scoring: the product of three axes."""
+
+    n_basis: Sequence[int]
+    perturbation: Sequence[float]
+    seed: Sequence[int]
+
+
+class Overlap:
+    """Which of several boxes hold a point. A box is the product of its axes.
+
+    A set of boxes is an int with a bit for each, so an answer costs about the same for any number.
+    """
+
+    def __init__(self, boxes: Iterable[Sequence[Iterable[Hashable]]]) -> None:
+        self._holders: dict[int, dict[Hashable, int]] = defaultdict(dict)  # by axis and value
+        for number, box in enumerate(boxes):
+            bit = 1 << number
+            for place, axis in enumerate(box):
+                holders = self._holders[place]
+                for value in axis:
+                    holders[value] = holders.get(value, 0) | bit
+
+    def _bits(self, point: Sequence[Hashable]) -> int:
+        bits = -1
+        for place, value in enumerate(point):
+            bits &= self._holders[place].get(value, 0)
+        return bits
+
+    def first(self, point: Sequence[Hashable]) -> int:
+        """The number of the first box that holds the point. The point may lack its last axes."""
+        return _lowest_bit(self._bits(point))
+
+    def every(self, point: Sequence[Hashable]) -> Iterator[int]:
+        bits = self._bits(point)
+        while bits:
+            yield (number := _lowest_bit(bits))
+            bits ^= 1 << number
+
+
+def _lowest_bit(bits: int) -> int:
+    return (bits & -bits).bit_length() - 1
+
+
+class Group(NamedTuple):
+    """One `solve`, and for each of its `scorings` the cases in each grid.
+
+    `is_searched` if a search may ask for it.
+    """
+
+    solve: Case
+    scorings: Mapping[Values, Sequence[Span]]
+    is_searched: bool = False
+
+    def cases(self, scoring: Values) -> Iterator[Case]:
+        head = self.solve[:3]
+        tail = (self.solve.options, scoring)
+        spans = self.scorings[scoring]
+        overlap = Overlap(spans) if len(spans) > 1 else None
+        for number, span in enumerate(spans):
+            for point in itertools.product(*span):
+                if overlap is None or overlap.first(point) == number:
+                    yield Case._make(head + point + tail)
+
+
+class StoredRow(NamedTuple):
+    """A row of the study's own store, or of one that it reuses."""
+
+    commit: Commit
+    number: int
+    is_reused: bool = False
+
+
+class Task(NamedTuple):
+    """One scoring, with its solve unless that is known. A worker gets the fields up to `group`.
+
+    Attributes:
+        solved: the record of the solve, once it has been done or read.
+        scores: the names of the scores to fill in, if not all.
+        given_up: the user's scores that hung or crashed in an earlier attempt, with the reasons.
+        group: the cases that get a new row, if the store lacks them.
+        rows: the stored rows that get the `scores`, in place of a `group`.
+        size: the number of rows that the task fills.
+        source: a stored row that holds the solve, and with `is_copy` the whole scoring.
+    """
+
+    case: Case
+    is_conservative: bool
+    solved: Record | None = None
+    scores: tuple[str, ...] | None = None
+    given_up: tuple[tuple[str, str], ...] = ()
+    group: Group | None = None
+    rows: Sequence[int] = ()
+    size: int = 1
+    source: StoredRow | None = None
+    is_copy: bool = False
+
+    @property
+    def is_reused(self) -> bool:
+        return self.source is not None and self.source.is_reused
+
+    def for_worker(self) -> "Task":
+        return Task(self.case, self.is_conservative, self.solved, self.scores, self.given_up)
