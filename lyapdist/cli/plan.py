@@ -19,29 +19,40 @@ def plan(spec: Path, out: Path | None, **where: Any) -> None:
     """
     from lyapdist.clusters import Placement
     from lyapdist.study.plan import plan_study
-    from lyapdist.study.progress import duration_text
+    from lyapdist.study.progress import counted, duration_text
     from lyapdist.study.run import log_folder
     from lyapdist.study.spec.expansion import Count
     from lyapdist.study.spec.loading import load_study
 
     placement = Placement.parse(where)
     workers = placement.slots
+    on_workers = counted(workers, "worker")
     study = load_study(spec, out)
     found = plan_study(study, out)
     count = Count(found.cases, found.solves, 0, found.too_small, found.too_large, found.searches)
     click.echo(f"{found.name}: {count}\n")
-    counted = ["modes", "cases", "solves", *(["searches"] if found.searches else [])]
+    columns = ["modes", "cases", "solves", *(["searches"] if found.searches else [])]
     rows = [
         [
             name,
-            "ready"
-            if one.build_seconds is None
-            else f"to build, about {duration_text(one.build_seconds)}",
-            *(f"{getattr(one, key):,}" for key in counted),
+            "ready" if one.build_seconds is None else "to build",
+            *(f"{getattr(one, key):,}" for key in columns),
         ]
         for name, one in found.datasets.items()
     ]
-    echo_table(["dataset", "model", *counted], rows, text_columns=2)
+    echo_table(["dataset", "model", *columns], rows, text_columns=2)
+    builds = {name: one for name, one in found.datasets.items() if one.build_seconds is not None}
+    work = sum(one.build_seconds or 0 for one in builds.values())
+    building = work / workers
+    for name, one in builds.items():
+        serial = one.build_serial_seconds
+        alone = serial + ((one.build_seconds or 0) - serial) / workers
+        building = max(building, alone)
+        click.echo(
+            f"\nBuilding {name} takes about {duration_text(alone)} on {on_workers}, "
+            f"{one.build_memory_bytes / 1e9:.2g} GB of memory a slot, and "
+            f"{one.build_disk_bytes / 1e6:,.0f} MB of disk in the cache."
+        )
     _echo_required(
         "The N that a stable model is predicted to need (required_basis)",
         {name: one.required_basis for name, one in found.datasets.items()},
@@ -61,15 +72,11 @@ def plan(spec: Path, out: Path | None, **where: Any) -> None:
     if found.refills:
         click.echo(f"\n{found.refills:,} stored cases lack a score, which a run fills in.")
 
-    builds = [one.build_seconds or 0 for one in found.datasets.values()]
-    building = max(sum(builds) / workers, *builds)
-    elapsed = building + (found.core_seconds - sum(builds)) / min(workers, found.busy_slots)
+    elapsed = building + (found.core_seconds - work) / min(workers, found.busy_slots)
     click.echo(
         f"\nEstimated time: {duration_text(found.core_seconds)} of one core, or "
-        f"{duration_text(elapsed)} on {workers} worker{'' if workers == 1 else 's'} "
-        f"(from {found.sample_size} sample cases).\n"
-        f"The study can keep about {found.busy_slots:,} slot{'' if found.busy_slots == 1 else 's'} "
-        "busy, each of one core.\n"
+        f"{duration_text(elapsed)} on {on_workers} (from {found.sample_size} sample cases).\n"
+        f"The study can keep about {counted(found.busy_slots, 'slot')} busy, each of one core.\n"
         f"Estimated size: {max(found.store_bytes / 1e6, 1):,.0f} MB."
     )
     if found.failures:

@@ -10,13 +10,13 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from lyapdist.building import cache as builds
 from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
-from lyapdist.errors import LyapdistError, LyapdistWarning, warn
+from lyapdist.errors import LyapdistError, LyapdistWarning, refuse, warn
 from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.formats import load_model
 from lyapdist.galerkin.audit import audit_model, check_model
@@ -34,6 +34,9 @@ from lyapdist.study.search import start_of
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
 from lyapdist.study.spec.sources import Source, is_same_entry
+
+if TYPE_CHECKING:
+    from lyapdist.building.cost import Cost
 
 # Models stay in memory up to this size in all. The others are read again when they are needed.
 _HELD_BYTES = 2**28
@@ -64,14 +67,14 @@ def check(model: FlowModel, insist: bool, starts: Collection[tuple[int, float]])
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """One dataset of a study. Until its recipe is built, it has an `outlook` and no `about`."""
+    """One dataset of a study. Until its recipe is built, it has a `cost` and no `about`."""
 
     cases: Expansion
     about: StoredDataset | None = None
     margins: dict[int, int] = field(default_factory=dict)  # the inertia margin at n = 0, by N
     held: FlowModel | None = None
     model_bytes: float = 0
-    outlook: builds.Outlook | None = None
+    cost: "Cost | None" = None
     is_from_store: bool = False  # since its files are gone
 
     @property
@@ -189,20 +192,20 @@ def _find_dataset(study: Study, name: str, commits: Sequence[Commit]) -> Dataset
         return _from_store(study, name, commits, source.absence)
     try:
         model = _find_model(name, source, commits)
-        outlook = builds.foresee(source.recipe) if source.recipe and model is None else None
+        cost = builds.foresee(source.recipe) if source.recipe and model is None else None
     except LyapdistError as error:
         if not isinstance(source.recipe, SnapshotRecipe):
             raise
         return _from_store(study, name, commits, str(error))  # their folder may have been emptied
     if model is not None:
         return describe(study, name, model, commits)
-    assert source.recipe is not None and outlook is not None
+    assert source.recipe is not None and cost is not None
     cases = Expansion(study, name, source.recipe.modes)
     # The limits of a study depend on a model's times, and not on its values.
     system = GalerkinSystem(np.ones(1), np.ones((1, 1)), np.ones((1, 1, 1)))
-    data = np.ones((len(outlook.times), 1))
-    _check_limits(cases, FlowModel(system, np.ones(1), data, outlook.times))
-    return Dataset(cases, model_bytes=8 * cases.size**3, outlook=outlook)
+    data = np.ones((len(cost.times), 1))
+    _check_limits(cases, FlowModel(system, np.ones(1), data, cost.times))
+    return Dataset(cases, model_bytes=cost.model_bytes, cost=cost)
 
 
 def _from_store(study: Study, name: str, commits: Sequence[Commit], problem: str) -> Dataset:
@@ -244,7 +247,21 @@ def _find_model(name: str, source: Source, commits: Sequence[Commit]) -> FlowMod
         if stored_identity(commit.datasets[other]) == wanted:
             with suppress(DamageError):
                 return commit.read_model(other)
-    return builds.cached_model(source.recipe, builds.default_cache_dir())
+    model = builds.cached_model(source.recipe, builds.default_cache_dir())
+    return model and prefer_stored(name, source, model, commits)
+
+
+def prefer_stored(
+    name: str, source: Source, built: FlowModel, commits: Sequence[Commit]
+) -> FlowModel:
+    """Give a store's model in place of a `built` one of its recipe, if only rounding differs."""
+    recipe = build_identity(source)["recipe"]
+    for commit in commits:
+        if name in commit.datasets and commit.datasets[name].get("recipe") == recipe:
+            with suppress(DamageError):
+                if builds.agree(stored := commit.read_model(name), built):
+                    return stored
+    return built
 
 
 def build_identity(source: Source) -> BuildIdentity:
@@ -310,8 +327,9 @@ def describe(
     for grid in cases.grids:
         for method in grid.stabilizers.values():
             check_energy_defect(model, method, setup.allow_energy_defect)
-    for finding in model.metadata.get("warnings", []):
-        warn("build", finding)
+    if source.recipe:  # a store may give the model, although the user no longer insists on it
+        refuse(model.faults, source.insist)
+    builds.warn_of(model)
     if setup.simulation_of(model) != setup.simulation:
         warn(
             "not integrated",

@@ -44,12 +44,16 @@ class DatasetPlan:
     ----------
     modes, cases, solves, searches : int
     build_seconds : float or None
-        Roughly how long its model takes to build, or None if it is ready.
+        Roughly how long its model takes to build on one core, or None if it is ready.
     required_basis : dict
         For each n of the study, the N that the inertia predicts. Empty until the model is built.
     lower_bound : dict
         The least N for any method, which is `required_basis` with shift=0.3. To keep a plan
         quick, it is given only for n up to 10 and for the first 12 datasets.
+    build_serial_seconds : float
+        The part of `build_seconds` that more slots do not shorten.
+    build_memory_bytes, build_disk_bytes : float
+        What the build needs on each slot, and in the cache.
     """
 
     modes: int
@@ -59,6 +63,9 @@ class DatasetPlan:
     build_seconds: float | None
     required_basis: dict[int, int | None]
     lower_bound: dict[int, int | None] = field(default_factory=dict)
+    build_serial_seconds: float = 0.0
+    build_memory_bytes: float = 0.0
+    build_disk_bytes: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -180,7 +187,7 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
         copied=every["copied"],
         reused_solves=every["reused solves"],
         refills=refills,
-        core_seconds=seconds + sum(one.outlook.seconds for one in datasets if one.outlook),
+        core_seconds=seconds + sum(one.cost.seconds for one in datasets if one.cost),
         busy_slots=max(int(min(at_once, fed)), 1),
         store_bytes=size,
         sample_size=len(sampled),
@@ -225,8 +232,9 @@ def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
     cases = dataset.cases
     count = dataset.cases.count()
     numbers = cases.size, count.cases, count.solves, count.searches
-    if cost := dataset.outlook:
-        return DatasetPlan(*numbers, cost.seconds, {})
+    if cost := dataset.cost:
+        build = cost.serial_seconds, cost.memory_bytes, cost.disk_bytes
+        return DatasetPlan(*numbers, cost.seconds, {}, {}, *build)
     model = dataset.load(commits)
     sizes = sorted({n for n, _ in cases.sizes()})
     if not model.has_equations:

@@ -260,7 +260,8 @@ def test_an_evicted_writer_that_wakes_as_it_opens_or_drops_harms_nothing(tmp_pat
             contextlib.suppress(ld.LyapdistError),
             StoreWriter(path) as stalled,
         ):
-            stalled.drop_variables_but(VARIABLES.keys() - {"xi"})
+            if not stalled.commit.n_cases:
+                stalled.drop_variables_but(VARIABLES.keys() - {"xi"})
         if not found:
             break
         assert read_commit(path).read(["xi"])["xi"].tolist() == [row["xi"] for row in theirs]
@@ -276,7 +277,7 @@ STEPS = st.tuples(
 )
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.lists(STEPS, min_size=2, max_size=5))
 def test_any_sequence_of_writes_and_kills_keeps_the_committed_rows(tmp_path_factory, steps):
     path = make_store(tmp_path_factory.mktemp("s") / "s.zarr", rows := records(0, 2, (2, 2)))

@@ -44,7 +44,7 @@ def client():
     """A Dask cluster inside this process, for the tests of a study's logic."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(node, "Slot", InlineSlot)
-        yield from own_cluster(n_workers=1, processes=False, memory_limit=0)
+        yield from own_cluster(n_workers=1, processes=False, protocol="tcp", memory_limit=0)
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from lyapdist.clusters.batch import job_script
 from lyapdist.clusters.profile import load_profile
 from lyapdist.study.dispatch import runner
 
-PROFILES = Path(__file__).parents[3] / "cluster"
+PROFILES = Path(__file__).parents[2] / "cluster"
 BASE = 'scheduler = "slurm"\ncores = 2\nmemory = "4GB"\nwalltime = "1h"\n'
 TINY = "n_modes = 2\nn_basis = [8, 16]"
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -277,9 +277,10 @@ def test_a_recipe_is_built_and_studied_in_one_run(tmp_path, client, monkeypatch)
     assert "spin_up was 150.0 and is now 160.0" in cli("run", spec).output
 
 
-def test_a_public_model_without_eigenvalues_is_studied(shared_data, tmp_path):
+def test_a_public_model_without_eigenvalues_is_studied(shared_data, tmp_path, client):
     datasets = f"open = '{shared_data / 'public/pysindy/cavityGalerkin.mat'}'"
-    ran = cli("run", write_spec(tmp_path, "n_modes = [6, 10]\nn_basis = [60, 64]", "", datasets))
+    spec = write_spec(tmp_path, "n_modes = [6, 10]\nn_basis = [60, 64]", "", datasets)
+    ran = cli("run", spec, "--scheduler", client.scheduler.address)
     assert "ξ is missing for open: it has no POD eigenvalues" in ran.output
     assert "initial_energy" in ran.output
     status = ld.open_results(tmp_path / "study.zarr").lyapdist.grid().status.squeeze()

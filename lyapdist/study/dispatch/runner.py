@@ -18,7 +18,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.schema import FAULTS, Fault, failure_column
 from lyapdist.study.case import fault_record
-from lyapdist.study.datasets import Dataset, DatasetWarnings, describe
+from lyapdist.study.datasets import Dataset, DatasetWarnings, describe, prefer_stored
 from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
 from lyapdist.study.dispatch.health import WorkerHealth
 from lyapdist.study.dispatch.retries import Retries
@@ -126,8 +126,8 @@ class Runner:
     def _next_work(self) -> Work | None:
         if self._unsent_datasets:
             dataset = self._unsent_datasets.popleft()
-            if dataset.outlook:
-                cost = duration_text(dataset.outlook.seconds)
+            if dataset.cost:
+                cost = duration_text(dataset.cost.seconds)
                 self._reporter.note(f"Building {dataset.name}: about {cost} of one core.")
             else:
                 self._share(dataset.name)
@@ -191,6 +191,7 @@ class Runner:
                     dataset = dataset.with_checks(_unpickled(result))
                 else:
                     model = FlowModel.from_arrays(*_unpickled(result))
+                    model = prefer_stored(dataset.name, dataset.source, model, [writer.commit])
                     dataset = describe(study, dataset.name, model, [writer.commit])
             manifest.require_compatible(study, [dataset], writer.commit)
         except LyapdistError as error:

@@ -11,7 +11,7 @@ import socket
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -124,16 +124,18 @@ def _build(
     recipe: Any, folder: Path, address: str, security: Security, notify: Callable[[str], None]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give the arrays and the metadata of a recipe's model. It runs in a slot's process."""
-    from lyapdist.building.cache import build_cached
-    from lyapdist.formats import load_model
+    from lyapdist.building.cache import build_cached, cached_model
 
     @contextmanager
     def join_scheduler(*_: object) -> Iterator[Cluster]:
         notify("spreading")
-        with connect(address, security) as client:
+        with closing(connect(address, security)) as client:
             yield Cluster(client)
 
-    model = load_model(build_cached(recipe, folder))
+    # A cluster of threads has no address that another process could reach.
+    build_cached(recipe, folder, None, None if address.startswith("inproc") else join_scheduler)
+    model = cached_model(recipe, folder)
+    assert model is not None
     return model.to_arrays(), dict(model.metadata)
 
 
