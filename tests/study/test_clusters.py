@@ -109,18 +109,10 @@ def test_plan_prints_the_job_script(tmp_path):
     assert "on 64 workers" in planned.output and "#SBATCH -t 02:00:00" in planned.output
 
 
-def test_a_worker_of_another_version_is_refused(tmp_path, client):
-    def claim(version):
-        import lyapdist
-
-        lyapdist.__version__ = version
-
-    client.run(claim, "0.0.1")
-    try:
-        with pytest.raises(ld.LyapdistError, match=r"has lyapdist 0\.0\.1"):
-            ld.run_study(write_spec(tmp_path, TINY), client=client)
-    finally:
-        client.run(claim, ld.__version__)
+def test_a_worker_of_another_version_is_refused(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(ld, "__version__", "0.0.1")  # where the worker reads its own
+    with pytest.raises(ld.LyapdistError, match=r"has lyapdist 0\.0\.1"):
+        ld.run_study(write_spec(tmp_path, TINY), client=client)
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 0
 
 

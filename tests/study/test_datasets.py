@@ -17,6 +17,7 @@ from lyapdist.study.datasets import DatasetWarnings, find_datasets
 
 CAVITY = {"flow": "cavity", "reynolds": 30000}
 PERIODS = "periodic = { x = 6.283185307179586, y = 6.283185307179586 }"
+WAVES = f"{PERIODS}, insist = true"  # since they are made up, and do not decay
 GRID = 'n_modes = 2\nn_basis = 4\nstabilizer = "skew"'
 
 
@@ -74,8 +75,8 @@ def test_a_stored_spec_runs_and_grows_after_its_files_are_gone(tmp_path, client)
     home, store = tmp_path / "home", tmp_path / "study.zarr"
     entries = f"""
         file = "small.npz"
-        folder = {{ snapshots = "waves", viscosity = 0.01, modes = 4, {PERIODS} }}
-        pattern = {{ snapshots = "waves/*.nc", viscosity = [0.02], modes = 4, {PERIODS} }}"""
+        folder = {{ snapshots = "waves", viscosity = 0.01, modes = 4, {WAVES} }}
+        pattern = {{ snapshots = "waves/*.nc", viscosity = [0.02], modes = 4, {WAVES} }}"""
     spec = write_spec(home, GRID, datasets=entries)
     write_waves(home / "waves")
     first = ld.run_study(spec, store, client, progress=False)

@@ -124,7 +124,7 @@ def test_changed_data_or_settings_are_refused_by_name(copy):
         refused = cli("run", write_spec(copy, GRID, rest))
         assert (refused.exit_code, words in refused.output) == (2, True)
     model = small_model()
-    ld.save_model(replace(model, times=2 * model.times), copy / "small.npz")
+    ld.save_model(replace(model, times=2 + model.times), copy / "small.npz")
     with pytest.raises(ld.LyapdistError, match=r"'small' differs in t\."):
         ld.run_study(write_spec(copy, GRID, ""))
     assert (copy / "study.zarr" / ".zmetadata").read_bytes() == before

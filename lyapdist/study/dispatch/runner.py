@@ -88,7 +88,9 @@ class Runner:
             finally:
                 self._leave()
         if self._refusals:
-            raise LyapdistError(f"{' '.join(self._refusals)} Other datasets are not affected.")
+            more = f" {len(self._refusals) - 3:,} more failed." if self._refusals[3:] else ""
+            refusals = " ".join(self._refusals[:3])
+            raise LyapdistError(f"{refusals}{more} Other datasets are not affected.")
 
     def _check_workers(self) -> None:
         now = time.monotonic()
