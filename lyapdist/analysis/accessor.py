@@ -6,9 +6,7 @@ import xarray as xr
 
 from lyapdist.analysis import (
     comparison,
-    csv_export,
     existence,
-    laws,
     origins,
     recommendation,
     rows,
@@ -16,7 +14,7 @@ from lyapdist.analysis import (
     thresholds,
 )
 from lyapdist.analysis.methods import method
-from lyapdist.analysis.table import case_table, distinct_rows, plain_table, single_values
+from lyapdist.analysis.table import case_table, distinct_rows, plain_table, single_values, to_csv
 
 if TYPE_CHECKING:
     from lyapdist.analysis.plots import Plots
@@ -37,14 +35,14 @@ class Results:
     grid = method(selection.grid)
     table = method(single_values)
     distinct = method(distinct_rows)
-    to_csv = method(csv_export.to_csv)
+    to_csv = method(to_csv)
 
     convergence = method(existence.convergence, case_table)
     inertia_skill = method(existence.inertia_skill, case_table)
     required_basis = method(existence.required_basis)
     minimum_basis = method(thresholds.minimum_basis)
-    fit_laws = method(laws.fit_laws)
-    reynolds_trend = method(laws.reynolds_trend)
+    fit_laws = method(thresholds.fit_laws)
+    reynolds_trend = method(thresholds.reynolds_trend)
     solution_spread = method(existence.solution_spread)
 
     compare = method(comparison.compare, case_table)

@@ -33,10 +33,6 @@ def flow_model(results: xr.Dataset, dataset: str, store: str | Path | None = Non
         The dataset's name.
     store
         Where the store is now, if it has moved since it was opened.
-
-    Returns
-    -------
-    FlowModel
     """
     hashes = [record(results, "datasets").get(dataset, {}).get("sha256")]
     if "dataset" in results.variables:

@@ -62,10 +62,6 @@ def reduced_model(
         The case's number, such as `recommend` gives. It may be left out if there is one row.
     store
         Where the store is now, if it has moved since it was opened.
-
-    Returns
-    -------
-    ReducedModel
     """
     if isinstance(case, xr.DataArray):
         if case.size != 1:

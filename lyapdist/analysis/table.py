@@ -1,9 +1,10 @@
-"""Results as a pandas table, which the analyses share.
+"""Results as a pandas table, which the analyses share, and as CSV.
 
 The columns that are added here start with an underscore, as no option or score of a user can.
 """
 
 from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 
 from lyapdist.analysis.origins import require_one_flow_a_name
 from lyapdist.errors import LyapdistError, suggest, warn
+from lyapdist.files import Kind, writing
 from lyapdist.store.identity import SCORING_OPTIONS, solve_axes
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, option_column
@@ -26,6 +28,7 @@ CELL = [*CURVE, "n_basis"]
 START = ["perturbation", "seed"]
 SOLVE = ["_basis", "_perturbation", "_seed"]
 NULL_MODELS = ("skew", "oscillator", "langevin_null")
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def along_case(results: xr.Dataset) -> xr.Dataset:
@@ -59,13 +62,7 @@ def plain_table(results: xr.Dataset) -> pd.DataFrame:
 
 
 def single_values(results: xr.Dataset) -> pd.DataFrame:
-    """Give the single values to pandas.
-
-    Returns
-    -------
-    pandas.DataFrame
-        One row a case, without the arrays.
-    """
+    """Give the single values to pandas, with one row a case and without the arrays."""
     return plain_table(results).drop(columns="_row").set_index("case").copy()
 
 
@@ -170,13 +167,7 @@ def distinct(table: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
 
 
 def distinct_rows(results: xr.Dataset) -> xr.Dataset:
-    """Drop the rows that only repeat another's answer, such as a null model at each N.
-
-    Returns
-    -------
-    xarray.Dataset
-        One row for each solve, along `case`.
-    """
+    """Drop the rows that only repeat another's answer, such as a null model at each N."""
     return along_case(results).isel(case=sorted(distinct(case_table(results))["_row"]))
 
 
@@ -212,3 +203,46 @@ def to_dataset(table: pd.DataFrame, long_names: dict[str, str]) -> xr.Dataset:
         values[places] = column
         variables[name] = (list(factors), values, {"long_name": long_name})
     return xr.Dataset(variables, {name: values for name, (_, values) in factors.items()})
+
+
+def _as_text(cell: object) -> object:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    cell = " ".join(cell.splitlines())
+    # Where the list separator is a semicolon or a tab, each of them may start a cell.
+    for separator in ";\t":
+        first, *others = cell.split(separator)
+        cell = separator.join([first, *map(_guard, others)])
+    return _guard(cell)
+
+
+def _guard(text: str) -> str:
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        names = file.readline(2**16).strip().split(b",")
+    return names[0] == "\N{BOM}case".encode() and {b"n_basis", b"model_hash"} <= set(names)
+
+
+TABLE = Kind("a table of cases", (".csv",), _is_table)
+
+
+def to_csv(results: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write the single values of every case, in a form that is safe to open in a spreadsheet.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    overwrite
+        Replace any file. Without it, only an earlier table of cases is replaced.
+    """
+    table = single_values(results)
+    for name in table.columns[table.dtypes == "object"]:
+        table[name] = table[name].map({text: _as_text(text) for text in table[name].unique()})
+    with writing(path, TABLE, overwrite) as scratch:
+        # Excel needs the byte-order mark to read UTF-8.
+        table.to_csv(scratch, encoding="utf-8-sig")

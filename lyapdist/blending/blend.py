@@ -16,20 +16,11 @@ import numpy as np
 
 from lyapdist.blending.family import Family, Flow
 from lyapdist.blending.runs import short_run, spread_scales, time_scale
-from lyapdist.blending.terms import (
-    Terms,
-    amplified,
-    averaged,
-    damping_axes,
-    evenly_damped,
-    model_of,
-    terms_of,
-    turned,
-)
 from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.reduced import ReducedModel, origin_of
+from lyapdist.galerkin.reduced import ReducedModel, assemble, origin_of
+from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.methods.numerics.closure import square_root
 from lyapdist.methods.problem import polar
@@ -41,6 +32,14 @@ LEAST_OVERLAP = 0.5
 _MOST_SCALING = 4.0  # of the energy
 _MOST_MISS = 0.6
 _CONSTANT_ENERGY = 0.1  # its standard deviation, over its mean
+# A Langevin model as named arrays, which can be turned, averaged and scaled alike.
+# Every axis runs over the modes. The damping is a matrix B, and a noise is σσᵀ.
+Terms = dict[str, Array]
+
+_NOISES = ("noise", "memory_noise")
+_SAME_DAMPING = 1e-9
+# The power of the states' amplitude that a term goes with.
+_POWERS = {"C": 1, "Q": -1, "damping": -2, "noise": 2, "memory_noise": 2}
 
 
 def interpolate(
@@ -234,3 +233,58 @@ def _pair(
         metadata={**grid, "interpolation": about, **({"faults": faults} if faults else {})},
     )
     return model, replace(reduced, flow=model, origin=origin_of(model.system, reduced.transform))
+
+
+def terms_of(fit: ReducedModel) -> Terms:
+    terms = fit.system.to_arrays() | dict(fit.closure)
+    terms.pop("quadratic_correction", None)  # it is a part of Q
+    terms["damping"] = np.diag(terms["damping"])
+    for name in terms.keys() & _NOISES:
+        terms[name] = terms[name] @ terms[name].T
+    return terms
+
+
+def model_of(terms: Terms) -> ReducedModel:
+    """For `terms` whose damping is diagonal."""
+    n = len(terms["C"])
+    closure = {name: term for name, term in terms.items() if name not in ("C", "L", "Q")}
+    closure["damping"] = closure["damping"].diagonal().copy()
+    for name in closure.keys() & _NOISES:
+        closure[name] = square_root(closure[name])
+    system = GalerkinSystem(terms["C"], terms["L"], terms["Q"])
+    return assemble(np.eye(n), np.zeros(n), system, closure)
+
+
+def turned(terms: Terms, turn: Array) -> Terms:
+    """The terms in the coordinates b = `turn`ᵀ a, for an orthogonal `turn` (n, n)."""
+    result = {}
+    for name, term in terms.items():
+        for _ in range(term.ndim):  # each contraction moves the first axis to the end
+            term = np.tensordot(term, turn, (0, 0))
+        result[name] = term
+    return result
+
+
+def averaged(lower: Terms, upper: Terms, weight: float) -> Terms:
+    return {name: (1 - weight) * lower[name] + weight * upper[name] for name in lower}
+
+
+def amplified(terms: Terms, factor: float) -> Terms:
+    """The model whose runs are `factor` times those of `terms`."""
+    return {name: term * factor ** _POWERS.get(name, 0) for name, term in terms.items()}
+
+
+def evenly_damped(terms: Terms, moments: Array) -> Terms:
+    """The model with one β for all modes, and the same drift wherever |a|² is at its mean."""
+    energy = moments.trace()
+    even = np.vdot(terms["damping"], moments) / energy * np.eye(len(moments))
+    return terms | {"damping": even, "L": terms["L"] + energy * (even - terms["damping"])}
+
+
+def damping_axes(damping: Array, moments: Array) -> Array:
+    """The eigenvectors of B, the most energetic first. Equal β leave their choice to the energy."""
+    tie_breaker = _SAME_DAMPING * damping.trace() / moments.trace() * moments
+    axes = np.linalg.eigh(symmetric_part(damping + tie_breaker))[1]
+    axes = axes[:, np.argsort(-np.diag(axes.T @ moments @ axes))]
+    largest = axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))]
+    return np.asarray(axes * np.sign(largest))

@@ -38,10 +38,6 @@ def model_from_coefficients(
         to end, with a pause that nothing is differenced or forecast across.
     reynolds : float, optional
         A label for results.
-
-    Returns
-    -------
-    FlowModel
     """
     runs = _each_run(coefficients, 2)
     clocks = _each_run(times, 1)

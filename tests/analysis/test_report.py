@@ -185,8 +185,9 @@ def test_only_a_win_beyond_the_noise_floor_beats_the_null_model(tmp_path):
         spectrum_error=0.3,
     )
     text = text_of(results, tmp_path)
-    assert "In covariance error, newton did clearly better than oscillator" in text
-    assert "In spectrum error, no stabilizer did clearly better than oscillator" in text
+    assert "it beats the null model oscillator" in text
+    praised = re.findall(r'class="better">([^<]*) <', (tmp_path / "report.html").read_text())
+    assert praised == ["0.20 vs 0.60"]
 
 
 @pytest.mark.parametrize("ending", ["skipped", "blew_up", "step_budget"])
@@ -208,10 +209,9 @@ def test_a_model_that_broke_down_on_one_flow_is_not_ranked_by_the_others(tmp_pat
     text = text_of(results, tmp_path)
     is_praised = 'class="better"' in (tmp_path / "report.html").read_text()
     if ending == "skipped":
-        assert is_praised and "newton (scored on only 1 of the 2 datasets)" in text
+        assert is_praised and "better in 100% of 3 " in text
     else:
-        assert not is_praised and "no stabilizer did clearly better" in text
-        assert "not ranked above it: newton in 3 of 6 runs" in text
+        assert not is_praised and "broke down in 3 of 6" in text
         assert "calm: oscillator with n = 2" in text
 
 

@@ -7,7 +7,7 @@ from synthetic_results import synthetic
 
 import lyapdist as ld
 import lyapdist.analysis
-from lyapdist.analysis.laws import fit_laws
+from lyapdist.analysis.thresholds import fit_laws
 
 STARTS = [(p, seed) for p in (0.0, 0.1) for seed in range(4)]
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import lyapdist as ld
-from lyapdist.blending import terms
+from lyapdist.blending import blend as terms
 from lyapdist.blending.family import Flow, only_family
 
 pytestmark = pytest.mark.filterwarnings("error::lyapdist.LyapdistWarning")

@@ -65,10 +65,6 @@ def plot_modes(
         An empty figure to draw in.
     plane : mapping, optional
         The slice of a three-dimensional flow, such as `{"y": 0.5}`. By default the middle of z.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     if reduced is not None or isinstance(model, ReducedModel):
         reduced = with_flow(model, reduced)
@@ -125,10 +121,6 @@ def plot_vorticity(
         An empty figure to draw in.
     plane : mapping, optional
         The slice of a three-dimensional flow, such as `{"y": 0.5}`. By default the middle of z.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     reduced = with_flow(model, reduced)
     flow = _fullest(reduced)

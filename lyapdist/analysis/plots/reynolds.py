@@ -34,10 +34,6 @@ def plot_reynolds(
         An empty figure to draw in.
     **options
         As for `interpolate`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     family = Family(models, n_modes, options)
     if figure is None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from lyapdist._version import __version__
 from lyapdist.analysis.origins import record
-from lyapdist.analysis.report import blends, choices, failures, figures, tables, verdict
+from lyapdist.analysis.report import choices, failures, figures, tables, verdict
 from lyapdist.analysis.report.findings import Findings
 from lyapdist.files import Kind, has_mark, writing
 from lyapdist.store.schema import SOLVED
@@ -41,7 +41,7 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
             medians=medians,
             remarks=list(verdict.remarks(findings)),
             advice=list(choices.advice(findings)),
-            blends=list(blends.blends(findings)),
+            blends=list(choices.blends(findings)),
             thresholds=[
                 *tables.thresholds(findings),
                 tables.fits(findings),

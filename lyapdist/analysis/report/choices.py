@@ -1,15 +1,33 @@
-"""The report's advice on which model to use."""
+"""The report's advice on which model to use: for each dataset, and between Reynolds numbers."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
+import xarray as xr
+from matplotlib.figure import Figure
+
+from lyapdist.analysis import origins
+from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, draw
 from lyapdist.analysis.recommendation import NO_CASE
 from lyapdist.analysis.report.figures import MOST_DATASETS, Gallery, beside_the_data
 from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, marked
-from lyapdist.analysis.report.text import Cell, TextTable, number
+from lyapdist.analysis.report.text import Cell, TextTable, listed, number
 from lyapdist.analysis.table import NULL_MODELS, method_of
+from lyapdist.blending.blend import blend
+from lyapdist.blending.family import Family, families, without_replicates
+from lyapdist.blending.validation import ERRORS, PREDICTIONS, validate
+from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.model import FlowModel
+
+MOST_FLOWS = 8  # each costs a fit
+_USUAL_MODES = 6
+_SCORES_CAPTION = (
+    "Each inner flow was left out, predicted from its two neighbours, and scored on its second "
+    "half. Trust the blend only where it beats both the nearest neighbour and the average."
+)
 
 
 @dataclass(frozen=True)
@@ -75,3 +93,67 @@ def _sentence(scores: list[dict[str, Any]]) -> str:
     if shown["null_model"]:
         return f"{text}, but the null model {shown['null_model']} does as well."
     return f"{text}."
+
+
+@dataclass
+class Blends:
+    """What is shown of one family of flows."""
+
+    title: str
+    notes: list[str] = field(default_factory=list)
+    gallery: Gallery = field(default_factory=Gallery)
+    scores: TextTable = field(default_factory=lambda: TextTable("", [], []))
+
+
+def blends(findings: Findings) -> Iterator[Blends]:
+    names = [name for name, facts in findings.datasets.items() if facts.can_blend]
+    if len(names) < 2:
+        return
+    models = ((name, origins.flow_model(findings.results, name)) for name in names[:MOST_FLOWS])
+    for family in families(models):
+        shown = _blends(family, _size(findings, family))
+        if len(names) > MOST_FLOWS:
+            shown.notes.append(
+                f"Only the first {MOST_FLOWS} datasets are used here. ds.lyapdist.cross_validate "
+                "takes any."
+            )
+        yield shown
+
+
+def _size(findings: Findings, family: dict[str, FlowModel]) -> int:
+    """The study's n that is nearest to a usual one."""
+    rows = findings.all_rows
+    sizes = rows.loc[rows["dataset"].isin(list(family)), "n_modes"].unique()
+    nearest = min(sorted(map(int, sizes), reverse=True), key=lambda n: abs(n - _USUAL_MODES))
+    return min(nearest, *(model.n_modes for model in family.values()))
+
+
+def _blends(models: dict[str, FlowModel], n: int) -> Blends:
+    shown = Blends(f"{listed(models)}, with n = {n}")
+    try:
+        family = Family(without_replicates(models), n, {})
+        figure = draw(family, Figure(FIGURE_SIZE))
+        shown.gallery.add_figure("The mean TKE and the main frequency against Re", figure)
+        for low, high in pairwise(family.flows):
+            shown.notes += blend(family, low, high, (low.reynolds + high.reynolds) / 2)[1].faults
+        if len(models) > 2:
+            shown.scores = _scores(validate(family))
+        else:
+            shown.notes.append("Nothing checks this blend. Add a third flow between the two.")
+    except LyapdistError as error:
+        shown.notes.append(f"They cannot be blended. {error}")
+    shown.notes = list(dict.fromkeys(shown.notes))
+    return shown
+
+
+def _scores(errors: xr.Dataset) -> TextTable:
+    rows: list[list[str | Cell]] = []
+    for reynolds in errors["reynolds"].values:
+        flow = errors.sel(reynolds=reynolds)
+        for prediction, meaning in PREDICTIONS.items():
+            overlap = f"their modes overlap by {flow['overlap'].item():.2f}"
+            label = Cell(meaning.capitalize(), overlap if prediction == "blend" else "")
+            values = [number(flow[name].sel(prediction=prediction).item()) for name in ERRORS]
+            rows.append([f"{reynolds:,.10g}", label, *values])
+    header = ["Re", "Prediction", "Mean-flow error", "Covariance error", "Spectrum error"]
+    return TextTable(_SCORES_CAPTION, header, rows)

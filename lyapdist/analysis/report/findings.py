@@ -1,9 +1,8 @@
 """The analyses that a report shows, each computed once."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -112,19 +111,6 @@ class Findings:
         return distinct(self.table[[*comparison.SOLVE_COLUMNS, *columns]])
 
 
-def is_clear(contest: Mapping[str, Any], side: Literal["wins", "losses"]) -> bool:
-    """Whether a point of `compare` differs beyond its interval and, in most pairs, the floor.
-
-    No side is ahead whose run broke down where the other's did not.
-    """
-    if contest["breakdowns" if side == "wins" else "rival_breakdowns"] > 0:
-        return False
-    if contest[f"clear_{side}"] <= 0.5:  # which is NaN for a score without a floor
-        return False
-    is_lower = (side == "wins") != (contest["score"] in comparison.HIGHER_IS_BETTER)
-    return contest["difference_high"] < 0 if is_lower else contest["difference_low"] > 0
-
-
 def marked(entry: Mapping[str, Any], name: str) -> str:
     """The number `name`, after "≥" if it is only a lower bound."""
     text = number(entry[name])
@@ -157,12 +143,3 @@ def _facts(
 def entries(found: xr.Dataset) -> list[dict[str, Any]]:
     """Each point of a small Dataset as a dict of its coordinates and values."""
     return found.to_dataframe().reset_index().to_dict("records")
-
-
-def with_interval(entry: Mapping[str, Any], name: str, style: str = ".1f") -> str:
-    """Such as "2.3 (2.1 to 2.5)"."""
-    value, low, high = (entry[key] for key in (name, f"{name}_low", f"{name}_high"))
-    if math.isnan(value):
-        return "–"
-    interval = "" if math.isnan(low) else f" ({low:{style}} to {high:{style}})"
-    return f"{value:{style}}{interval}"

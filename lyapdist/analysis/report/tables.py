@@ -1,22 +1,22 @@
 """The tables of the report's details."""
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import pandas as pd
 
-from lyapdist.analysis import comparison, existence, laws
+from lyapdist.analysis import comparison, existence
 from lyapdist.analysis.origins import record
 from lyapdist.analysis.report.findings import (
     SCORE_TITLES,
     Findings,
     entries,
-    is_clear,
     marked,
-    with_interval,
 )
 from lyapdist.analysis.report.text import Cell, TextTable
 from lyapdist.analysis.table import NULL_MODELS, method_of
-from lyapdist.analysis.thresholds import TOLERANCES, threshold_table
+from lyapdist.analysis.thresholds import TOLERANCES, fit_laws, threshold_table
 from lyapdist.galerkin.inertia import BasisBound
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
 
@@ -84,11 +84,11 @@ def fits(findings: Findings) -> TextTable:
         [
             fit["dataset"],
             fit["stabilizer"],
-            with_interval(fit, "ratio"),
-            with_interval(fit, "exponent", ".2f") if fit["exponent_low"] > 0 else "–",
+            _with_interval(fit, "ratio"),
+            _with_interval(fit, "exponent", ".2f") if fit["exponent_low"] > 0 else "–",
             f"{fit['measured']:.0f} of {fit['measured'] + fit['unmeasured']:.0f}",
         ]
-        for fit in entries(laws.fit_laws(findings.results, minimum))
+        for fit in entries(fit_laws(findings.results, minimum))
         if fit["measured"] >= max(FEWEST_FITTED, 2 * fit["unmeasured"])
     ]
     return TextTable(
@@ -106,7 +106,7 @@ def inertia(findings: Findings) -> TextTable:
         "How often the prediction was right, over the pairs of n and N that were run.",
         ["Stabilizer", "Right", "Predicted but not found", "Found but not predicted"],
         [
-            [one["stabilizer"], with_interval(one, "accuracy", ".0%")]
+            [one["stabilizer"], _with_interval(one, "accuracy", ".0%")]
             + [f"{one[name]:,.0f}" for name in counts]
             for one in entries(skill)
             if one["stabilizer"] in findings.foretold and one["stabilizer"] in findings.varied
@@ -136,15 +136,15 @@ def _contest(one: dict[str, Any]) -> Cell:
     text = f"{marked(one, 'error')} vs {marked(one, 'rival_error')}"
     if one["breakdowns"]:
         note = f"broke down in {one['breakdowns']:,.0f} of {one['contests']:,.0f}"
-        return Cell(text, note, "worse" if is_clear(one, "losses") else "")
+        return Cell(text, note, "worse" if _is_clear(one, "losses") else "")
     share = f"in {one['wins']:.0%} of {one['contests']:,.0f}"
     if one["lower_bounds"]:
         share += f", with a lower bound in {one['lower_bounds']:,.0f}"
     if one["score"] not in SCORE_TITLES:  # nothing says which way a user's score is better
         return Cell(text, f"lower {share}")
-    if is_clear(one, "wins"):
+    if _is_clear(one, "wins"):
         return Cell(text, f"better {share}", "better")
-    return Cell(text, f"better {share}", "worse" if is_clear(one, "losses") else "")
+    return Cell(text, f"better {share}", "worse" if _is_clear(one, "losses") else "")
 
 
 def datasets(findings: Findings) -> TextTable:
@@ -161,3 +161,25 @@ def datasets(findings: Findings) -> TextTable:
     ]
     header = ["Dataset", "Source", "Modes", "Reynolds number", "Energy defect", "SHA-256"]
     return TextTable("The models.", header, rows)
+
+
+def _is_clear(contest: Mapping[str, Any], side: Literal["wins", "losses"]) -> bool:
+    """Whether a point of `compare` differs beyond its interval and, in most pairs, the floor.
+
+    No side is ahead whose run broke down where the other's did not.
+    """
+    if contest["breakdowns" if side == "wins" else "rival_breakdowns"] > 0:
+        return False
+    if contest[f"clear_{side}"] <= 0.5:  # which is NaN for a score without a floor
+        return False
+    is_lower = (side == "wins") != (contest["score"] in comparison.HIGHER_IS_BETTER)
+    return contest["difference_high"] < 0 if is_lower else contest["difference_low"] > 0
+
+
+def _with_interval(entry: Mapping[str, Any], name: str, style: str = ".1f") -> str:
+    """Such as "2.3 (2.1 to 2.5)"."""
+    value, low, high = (entry[key] for key in (name, f"{name}_low", f"{name}_high"))
+    if math.isnan(value):
+        return "–"
+    interval = "" if math.isnan(low) else f" ({low:{style}} to {high:{style}})"
+    return f"{value:{style}}{interval}"

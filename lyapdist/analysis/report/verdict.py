@@ -12,19 +12,14 @@ import xarray as xr
 
 from lyapdist.analysis import comparison
 from lyapdist.analysis.readings import bound_mark, median_of, readings
-from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, is_clear, marked
+from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, marked
 from lyapdist.analysis.report.text import Cell, TextTable, listed, multiples
-from lyapdist.analysis.table import CURVE, NULL_MODELS, method_of
+from lyapdist.analysis.table import CURVE
 from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.store.schema import FAULTS, PAPER_RATIO, SOLVED
 
 _QUALITY = ("xi", "covariance_error", "spectrum_error", "forecast_time", "forecast_horizon")
 _COARSE = 1.25  # a threshold that is known no better than this factor is marked
-# Each null model, with the scores in which a stabilizer has to beat it.
-_TO_BEAT = {
-    "oscillator": ("linear null model", ["covariance_error", "spectrum_error"]),
-    "langevin_null": ("noisy null model without Q", ["third_moment_error"]),
-}
 
 
 def cautions(findings: Findings) -> list[tuple[str, str]]:
@@ -113,38 +108,6 @@ def remarks(findings: Findings) -> Iterator[str]:
         yield "The long-time statistics were not scored: that needs an integration and data."
     if "forecast_horizon" in findings.scores or "forecast_time" in findings.scores:
         yield from _about_bounds(findings)
-    contests = [
-        one
-        for one in entries(findings.comparison)
-        if method_of(one["stabilizer"]) not in NULL_MODELS
-    ]
-    for rival in findings.comparison["rival"].values:
-        meaning, scores = _TO_BEAT.get(method_of(rival), ("", []))
-        own = [one for one in contests if one["rival"] == rival and one["score"] in scores]
-        for score in scores:
-            judged = [
-                one
-                for one in own
-                if one["score"] == score and not math.isnan(one["difference_low"])
-            ]
-            if judged:
-                names = (one["stabilizer"] for one in judged if is_clear(one, "wins"))
-                winners = listed(name + _scope(findings, name, score) for name in names)
-                yield (
-                    f"In {SCORE_TITLES[score].lower()}, {winners or 'no stabilizer'} did clearly "
-                    f"better than {rival}, the {meaning}."
-                )
-        broken = {
-            one["stabilizer"]: f"{one['breakdowns']:,.0f} of {one['contests']:,.0f}"
-            for one in own
-            if one["breakdowns"] > 0
-        }
-        if broken:
-            counts = listed(f"{name} in {count} runs" for name, count in broken.items())
-            yield (
-                f"Some blew up or ran out of steps where {rival} did not, and so are not ranked "
-                f"above it: {counts}."
-            )
 
 
 def _about_bounds(findings: Findings) -> Iterator[str]:
@@ -162,14 +125,6 @@ def _about_bounds(findings: Findings) -> Iterator[str]:
             f"Some cases were stored without saying whether their {title} is only a lower bound. "
             "Run the study again to fill that in."
         )
-
-
-def _scope(findings: Findings, stabilizer: str, score: str) -> str:
-    """A win counts only the cases that have a score, so say if a whole dataset has none."""
-    table = findings.table
-    scored = table.loc[(table["stabilizer"] == stabilizer) & table[score].notna(), "dataset"]
-    some, total = scored.nunique(), table["dataset"].nunique()
-    return f" (scored on only {some} of the {total} datasets)" if some < total else ""
 
 
 def summary(findings: Findings) -> tuple[TextTable, TextTable]:
