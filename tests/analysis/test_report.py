@@ -183,6 +183,7 @@ def test_only_a_win_beyond_the_noise_floor_beats_the_null_model(tmp_path):
         covariance_error=lambda rows: rows.stabilizer.map(errors),
         covariance_error_floor=0.1,
         spectrum_error=0.3,
+        simulation_status="completed",
     )
     text = text_of(results, tmp_path)
     assert "it beats the null model oscillator" in text
