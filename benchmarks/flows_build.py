@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 import lyapdist as ld
 
 VISCOSITY = 0.01
-SERIAL = ("Finding the modes", "Preparing the mesh", "Assembling")
+SERIAL = ("Finding the modes", "Preparing the mesh", "Keeping", "Assembling")
 
 
 def snapshots(line: np.ndarray, count: int):
@@ -129,9 +129,10 @@ def main() -> int:
             builds.append((stages.total(), model.fingerprint))
             unit = 1 if sys.platform == "darwin" else 1024
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+            seconds = stages.total()
             print(
-                f"workers={workers}: {stages.total():.1f} s, {stages.total() / least:.2f} times the "
-                f"least, speed-up {builds[0][0] / stages.total():.2f}, peak memory {peak:.2f} GB"
+                f"workers={workers}: {seconds:.1f} s, {seconds / least:.2f} times the least, "
+                f"speed-up {builds[0][0] / seconds:.2f}, peak memory {peak:.2f} GB"
             )
             print("  " + ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages.items()))
             if workers == 1:

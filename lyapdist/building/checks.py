@@ -55,7 +55,8 @@ def model_terms(projection: Projection, states: Array) -> Terms:
     """Evaluate the projected terms at `states` (time, mode)."""
     leading = {name: term[:LEADING_MODES] for name, term in projection.linear.items()}
     terms = {name: term[:, 0] + states @ term[:, 1:].T for name, term in leading.items()}
-    return terms | {"advection": leading_rates(projection.advection, states)}
+    advection = leading_rates(projection.advection, states)
+    return terms | {"advection": advection + projection.force[:LEADING_MODES]}
 
 
 def leading_rates(system: GalerkinSystem, states: Array) -> Array:

@@ -1,11 +1,11 @@
 """What a build will cost: its time on this processor, its memory and its disk."""
 
 import math
-import time
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import repeat
 
 import numpy as np
 import psutil
@@ -117,8 +117,8 @@ def cost_of_snapshots(reader: Reader, options: SnapshotOptions) -> Cost:
     memory += values * (8 * (4 + finer) + _MESH_BYTES * is_mesh)
     stored = values + sum(map(math.prod, source.further_parts.values()))
     derived = 3 * dimensions + 3 if is_mesh else 2 + (dimensions + (finer > 1)) * finer
-    disk = source.dtype.itemsize * count * stored * (2.0 if options.homogeneous else 1.0)
-    disk += 8 * modes * (derived * values + 4 * (stored - values))
+    copy = source.dtype.itemsize * count * stored * (2 if options.homogeneous else 1)
+    disk = 8 * (modes + 25) * stored + max(copy, 8 * modes * (derived - 1) * values)
     disk += _partial_sum_bytes(count, values, modes, finer * values)
     return Cost(stages, memory, disk + size, size, source.times)
 
@@ -168,10 +168,5 @@ def _partial_sum_bytes(count: int, values: float, modes: int, points: float) -> 
 @one_blas_thread()
 def _operations_a_second() -> float:
     """Time a matrix product on one core."""
-    matrix = np.ones((400, 400))
-    times = []
-    for _ in range(4):
-        start = time.perf_counter()
-        matrix @ matrix
-        times.append(time.perf_counter() - start)
-    return 2 * len(matrix) ** 3 / min(times)
+    matrix, product = np.ones((2, 300, 300))
+    return 2 * 300**3 / min(repeat(lambda: np.dot(matrix, matrix, product), number=1, repeat=20))

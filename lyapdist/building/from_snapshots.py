@@ -89,13 +89,16 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
         lattice=lattice,
     )
     fields = Fields(velocity, *_further_fields(modes, copy, stages), force)
+    missing = list(source.faults)
+    if lattice is not None:
+        missing += stages.call("Checking shifts", partial(homogeneity_faults, snapshots, lattice))
+    times = source.times[written]
+    timed, whole = _keep_some(copy, written, times, fields, stages)
     projection = project(fields, space, stages)
 
-    times = source.times[written]
     states, rates = time_derivative(modes.coefficients, times)
     rates = rates[:, :LEADING_MODES]
     terms = checks.model_terms(projection, states)
-    terms["advection"] += projection.force[:LEADING_MODES]
     fit = checks.balance(terms, rates, viscosity)
     system = checks.balanced_system(projection, fit, viscosity)
     defect = energy_defect(FlowModel(system, modes.pod_eigenvalues))
@@ -116,15 +119,8 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
             return checks.balance(chosen, rates[rows][:, resolved], viscosity)
 
         def of_whole() -> checks.Balance:
-            places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
-            _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
-            some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
-            pressure = copy.parts.get(PRESSURE) if fields.pressure else None
-            whole = Fields(snapshots, copy.parts.get(BOUNDARY), pressure)
-            count = rates.shape[1]
-            found = whole_terms(whole, rows[some], fields, count, projection.space, stages)
-            found["advection"] += projection.force[:count]
-            return balance_of(found, timed[some])
+            found = whole_terms(whole, fields, projection, rates.shape[1], stages)
+            return balance_of(found, timed)
 
         advice = _WALL_ADVICE * (isinstance(space, Volumes) and fields.boundary is None)
         own = balance_of(terms, slice(None))
@@ -136,12 +132,8 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
     variances = modes.coefficients.var(axis=0)
     divergences = checks.divergences(projection, variances)
     # A cause that is known explains the misfit.
-    missing = [*source.faults, *checks.forcing_faults(fields, source.imposed, variances)]
+    missing += checks.forcing_faults(fields, source.imposed, variances)
     faults = missing or [*checks.divergence_faults(*divergences, misfit), *faults]
-    if lattice is not None:
-        faults += stages.call(
-            "Checking homogeneity", partial(homogeneity_faults, snapshots, lattice)
-        )
     masked = float(space.weights[copy.solid].sum() / space.weights.sum())
     if masked:
         assumptions["solid body"] = f"the {masked:.1%} of the domain that is NaN at all times"
@@ -174,6 +166,30 @@ def _project_piece(
         if len(copy.written):
             data = coefficients_of(copy.parts[VELOCITY], fields, weights, stages)
     return *data, copy.written, copy.filled
+
+
+def _keep_some(
+    copy: WorkingCopy, written: Indices, times: Array, fields: Fields, stages: Stages
+) -> tuple[Indices, Fields]:
+    """Delete the working copy but for a few snapshots. Say where those are in `time_derivative`."""
+    places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
+    _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
+    some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
+    parts = {part: one for part, one in copy.parts.items() if part != PRESSURE or fields.pressure}
+    kept = {
+        part: stages.matrix(f"some-{part}", len(some), one.shape, one.dtype)
+        for part, one in parts.items()
+    }
+
+    def keep() -> None:
+        for part, matrix in kept.items():
+            for index, row in enumerate(rows[some]):
+                matrix.write(parts[part].read_row(row)[None], index)
+
+    stages.call("Keeping some snapshots", keep)
+    for matrix in copy.parts.values():
+        matrix.path.unlink(missing_ok=True)
+    return timed[some], Fields(kept[VELOCITY], kept.get(BOUNDARY), kept.get(PRESSURE))
 
 
 def _resolved_modes(model: FlowModel) -> Indices:

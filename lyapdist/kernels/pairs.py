@@ -12,19 +12,21 @@ def pair_fields(first: Array, second: Array, sign: float, pairs: np.ndarray, out
 
     `pairs` (pair, 2) lists j and k. The last axis of the other arrays is that of the points.
     """
-    terms = first.shape[1]
+    a, b = first, second
+    terms, points = first.shape[1:]
     for pair in range(len(pairs)):
-        j, k = pairs[pair]
-        for m in range(second.shape[1]):
-            field = out[pair, m]
-            a, b, c, d = first[j], second[k, m], first[k], second[j, m]
+        j, k = pairs[pair, 0], pairs[pair, 1]
+        for m in range(b.shape[1]):
             if terms == 3:  # in one pass
-                for p in range(len(field)):
-                    ahead = a[0, p] * b[0, p] + a[1, p] * b[1, p] + a[2, p] * b[2, p]
-                    back = c[0, p] * d[0, p] + c[1, p] * d[1, p] + c[2, p] * d[2, p]
-                    field[p] = ahead + sign * back
+                for p in range(points):
+                    ahead = a[j, 0, p] * b[k, m, 0, p] + a[j, 1, p] * b[k, m, 1, p]
+                    back = a[k, 0, p] * b[j, m, 0, p] + a[k, 1, p] * b[j, m, 1, p]
+                    ahead += a[j, 2, p] * b[k, m, 2, p]
+                    back += a[k, 2, p] * b[j, m, 2, p]
+                    out[pair, m, p] = ahead + sign * back
             else:
-                field[:] = 0
+                out[pair, m] = 0
                 for s in range(terms):
-                    for p in range(len(field)):
-                        field[p] += a[s, p] * b[s, p] + sign * c[s, p] * d[s, p]
+                    for p in range(points):
+                        ahead, back = a[j, s, p] * b[k, m, s, p], a[k, s, p] * b[j, m, s, p]
+                        out[pair, m, p] += ahead + sign * back

@@ -77,12 +77,16 @@ class DiskMatrix:
         """
         starts = range(run.start, self.columns, points or self.columns)
         block = np.empty((self.rows, len(starts), run.stop - run.start), self.dtype)
+        size = self.dtype.itemsize
         with self.path.open("rb", buffering=0) as file:
-            for row, fields in enumerate(block):
-                for start, values in zip(starts, fields, strict=True):
-                    found = os.preadv(file.fileno(), [values], self._offset(row, start))
-                    if found != values.nbytes:
-                        raise LyapdistError(f"{self.path} is cut short. Delete its folder.")
+            descriptor = file.fileno()
+            found = sum(
+                os.preadv(descriptor, [values], offset + size * start)
+                for offset, fields in zip(map(self._offset, range(self.rows)), block, strict=True)
+                for start, values in zip(starts, fields, strict=True)
+            )
+        if found != block.nbytes:
+            raise LyapdistError(f"{self.path} is cut short. Delete its folder.")
         return (block if points else block[:, 0]).astype(float, copy=False)
 
     def field(self, row: int) -> np.ndarray:
@@ -94,9 +98,8 @@ class DiskMatrix:
         return np.fromfile(self.path, self.dtype, self.columns, offset=self._offset(row))
 
 
-def runs(points: slice, values: int) -> Iterator[slice]:
+def runs(points: slice, values: int, multiple: int = 1) -> Iterator[slice]:
     """Split `points` that each have as many `values` into runs that fit into `BLOCK_BYTES`."""
-    length = max(1, BLOCK_BYTES // (8 * max(1, values)))
-    length -= length % 256 if length > 256 else 0
+    length = multiple * max(1, BLOCK_BYTES // (8 * max(1, values) * multiple))
     starts = range(points.start, points.stop, length)
     return (slice(start, min(start + length, points.stop)) for start in starts)

@@ -23,7 +23,7 @@ from lyapdist.projection.stages import OPERATIONS_A_VALUE, Stages, blocks
 
 DERIVATIVE_OPERATIONS = 3000  # for each value of a field, with writing the results
 # A matrix product sums over this many values, for this many pairs. Its factors stay in the cache.
-_VALUES_AT_ONCE = 384
+_VALUES_AT_ONCE = 408  # a power of two would make rows compete for the same lines of the cache
 _PAIRS_AT_ONCE = 256
 _TILE = 16  # the pairs are ordered in squares of this side, which share their factors
 
@@ -106,17 +106,19 @@ def project(fields: Fields, space: Space, stages: Stages) -> Projection:
 
 
 def whole_terms(
-    snapshots: Fields, rows: Indices, modes: Fields, count: int, space: Space, stages: Stages
+    snapshots: Fields, modes: Fields, projection: Projection, count: int, stages: Stages
 ) -> dict[str, Array]:
     """Test the terms of whole `snapshots` with the first `count` modes: (snapshot, mode) each.
 
-    Unlike the model's terms, these lack nothing of the modes that were left out.
+    Unlike the model's terms, these lack nothing of the modes that were left out. The
+    advection includes the body force.
     """
+    space = projection.space
 
     def tested(part: slice) -> list[dict[str, Array]]:
         flux = _mean_flux(space, modes)
         found = []
-        for row in rows[part]:
+        for row in range(part.start, part.stop):
             velocity, boundary = snapshots.inside(row), snapshots.on_boundary(row)
             forces = {name: np.empty_like(velocity) for name in ("advection", "diffusion")}
             for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
@@ -130,9 +132,10 @@ def whole_terms(
             found.append(dict(zip(forces, products.T, strict=True)))
         return found
 
-    parts = blocks(len(rows), 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
+    parts = blocks(snapshots.velocity.rows, 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
     found = [one for part in stages.map("Checking the equations", tested, parts) for one in part]
-    return {name: np.array([one[name] for one in found]) for name in found[0]}
+    terms = {name: np.array([one[name] for one in found]) for name in found[0]}
+    return terms | {"advection": terms["advection"] + projection.force[:count]}
 
 
 def add_pair_sums(total: Array, tests: Array, first: Array, second: Array, sign: int) -> None:
@@ -179,9 +182,9 @@ def _pairs(size: int) -> Indices:
 
 
 def _by_points(factors: DiskMatrix, size: int) -> list[slice]:
-    """Split the points into blocks, each of which reads more than twice what it hands on."""
+    """Split the points into long tasks, each of which reads over twice what it hands on."""
     *shape, count = factors.shape
-    return blocks(count, size**2 * size * shape[0], least=size**2 / np.prod(shape))
+    return blocks(count, size**3 * shape[0] / 3, least=size**2 / np.prod(shape))
 
 
 def _prepared(space: Space, fields: Fields) -> Space:
@@ -305,7 +308,7 @@ class _Derivatives:
         dimensions, directions, count = self.slopes.shape
         mean = np.zeros((rows - 1, rows))
         total = no_pair_sums(rows - 1)
-        for run in runs(points, rows * dimensions * (directions + 3)):
+        for run in runs(points, rows * dimensions * (directions + 3), _VALUES_AT_ONCE):
             slopes = self.slopes.read(run, count).reshape(rows, dimensions, directions, -1)
             values = carriers = self._values.read(run, count)
             if isinstance(self._space, Volumes):

@@ -15,6 +15,7 @@ from lyapdist.projection.spaces.space import Indices
 
 STENCIL = 5
 _MAX_CHEBYSHEV = 1025
+_SHORT = 128
 # Of a field's norm. With less in the upper third of its waves, aliasing is of no account.
 _NEGLIGIBLE = 1e-4
 
@@ -51,11 +52,16 @@ class GridSpace:
         field = values.reshape(self.shape[1:])
         gradient = np.empty(self.shape)
         laplacian = np.zeros(field.shape)
-        for axis, rule in enumerate(self.rules):
-            lines = field.swapaxes(0, axis)
-            first, second = rule.derivatives(lines.reshape(len(lines), -1))
-            gradient[axis] = first.reshape(lines.shape).swapaxes(0, axis)
-            laplacian += second.reshape(lines.shape).swapaxes(0, axis)
+        for axis, (rule, dense) in enumerate(zip(self.rules, self._dense, strict=True)):
+            if dense:
+                gradient[axis], second = (_along(axis, matrix, field) for matrix in dense)
+            else:
+                lines = field.swapaxes(0, axis)
+                both = rule.derivatives(lines.reshape(len(lines), -1))
+                gradient[axis], second = (
+                    one.reshape(lines.shape).swapaxes(0, axis) for one in both
+                )
+            laplacian += second
         return gradient.reshape(len(gradient), -1), self.weights * laplacian.ravel()
 
     def crossing(self, velocity: Array) -> float:
@@ -83,6 +89,12 @@ class GridSpace:
         return GridSpace, (self.points, self.periods, self.is_smooth)
 
     @cached_property
+    def _dense(self) -> list[tuple[Array, ...]]:
+        """Both derivatives as matrices, along the axes that are so short that those are faster."""
+        sized = zip(self.rules, self.shape[1:], strict=True)
+        return [rule.derivatives(np.eye(size)) if size <= _SHORT else () for rule, size in sized]
+
+    @cached_property
     def rules(self) -> list[Rule]:
         rules = []
         for name, points in self.points.items():
@@ -92,6 +104,14 @@ class GridSpace:
                 spectral = _chebyshev(points) if period is None else _fourier(points, period)
             rules.append(spectral or _differences(points, period))
         return rules
+
+
+def _along(axis: int, matrix: Array, field: Array) -> Array:
+    """Multiply each line of `field` along an `axis` with a (new point, point) `matrix`."""
+    before, after = field.shape[:axis], field.shape[axis + 1 :]
+    lines = field.reshape(math.prod(before), matrix.shape[1], -1)
+    product = matrix @ lines if after else lines[..., 0] @ matrix.T
+    return product.reshape(*before, -1, *after)
 
 
 def _differences(points: Array, period: float | None) -> Rule:
@@ -164,13 +184,13 @@ class Refinement:
         """(point,) -> (finer point,)."""
         field = values.reshape(self.shape)
         for axis, matrix in self.matrices.items():
-            field = np.moveaxis(np.tensordot(matrix, field, (1, axis)), 0, axis)
+            field = _along(axis, matrix, field)
         return field.ravel()
 
 
 def crowded_axes(space: GridSpace, velocity: Array) -> set[int]:
     """Find the periodic axes along which products of a `velocity` (component, point) alias."""
-    field = velocity.reshape(space.shape)
+    field = velocity.reshape(space.shape).astype(np.float32)
     periodic = [axis for axis, rule in enumerate(space.rules) if rule.is_fourier]
     return {axis for axis in periodic if _has_short_waves(field, 1 + axis)}
 

@@ -190,12 +190,15 @@ class _Writer:
     def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
         rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
         box = np.ix_(*places)
+        whole = map(np.arange, self._matrix.shape[1:])
+        is_in_place = not self._has_copies and all(map(np.array_equal, places, whole))
         for row, values in zip(rows, without_fills(chunk, self.encoding), strict=True):
-            field = self._matrix.field(int(row))[self.component]
-            if self._has_copies:  # of which all but one are NaN
-                np.fmax.at(field, box, values)
+            if is_in_place:  # which is twice as fast
+                self._matrix.write(values.reshape(1, -1), row, self.component * values.size)
+            elif self._has_copies:  # of which all but one are NaN
+                np.fmax.at(self._matrix.field(int(row))[self.component], box, values)
             else:
-                field[box] = values
+                self._matrix.field(int(row))[self.component][box] = values
         self._left -= chunk.size
         self._advance(1 - self._left / self._total)
 
