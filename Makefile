@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 CORE_TESTS := tests/kernels tests/galerkin tests/simulation tests/methods tests/store \
 	tests/analysis tests/formats tests/study/test_spec.py
-EXTRAS_TESTS := tests/flows/snapshots/test_meshes.py tests/readers/test_solver_formats.py \
+EXTRAS_TESTS := tests/building/test_meshes.py tests/readers/test_solver_formats.py \
 	tests/fields/test_states.py \
 	tests/study/test_slots.py::test_the_dashboard_is_on_loopback_and_names_the_tasks
 
@@ -25,7 +25,7 @@ test-floors: .venv-floors/ready  ## the quickstart, the core and the extras, on 
 	.venv-floors/bin/pytest -q -m 'not slurm' $(EXTRAS_TESTS)
 
 test-cluster: .venv/dev.ready  ## needs Debian's slurm-wlm and munge
-	bash cluster/local-slurm.sh run $(BIN)/pytest -q -m slurm tests/study/test_slurm.py
+	bash cluster/local-slurm.sh run $(BIN)/pytest -q -m slurm tests/study/test_slurm.py tests/building
 
 soak: .venv/dev.ready  ## 100 random kills
 	$(BIN)/python tests/kill_soak.py 100

@@ -201,10 +201,8 @@ def start_stages(
             threads = (placement.workers or cost.local_workers()) if placement else 1
             yield Stages(folder, progress, threads)
             return
-        with (
-            start(folder / "logs", partial(print, file=sys.stderr)) as cluster,
-            closing(Stages(folder, progress, cluster=cluster)) as stages,
-        ):
+        with start(folder / "logs", partial(print, file=sys.stderr)) as cluster:
+            stages = Stages(folder, progress, cluster=cluster)
             stages.slots()
             yield stages
 

@@ -13,8 +13,10 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.audit import LEADING_MODES, WAY_OUT
+from lyapdist.galerkin.audit import LEADING_MODES, WAY_OUT, measure_fit
+from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.projection.spaces.space import Indices
 from lyapdist.projection.sums import Fields, Projection
 
 _GOOD_FIT = 0.1  # a misfit that bears out the equations
@@ -112,6 +114,17 @@ def _best_factor(error: Array, diffusion: Array, upwinding: Array) -> tuple[floa
     columns = np.column_stack([diffusion / scale, upwinding])
     fit = lsq_linear(columns, error, bounds=([0, 0], [np.inf, 1]), method="bvls")
     return float(fit.x[0]) / scale, float(np.linalg.norm(fit.fun))
+
+
+def resolved_modes(model: FlowModel, fit: Balance) -> Indices:
+    """List the leading modes whose da/dt the snapshots give, if they are the main ones."""
+    if fit.best_misfit < _POOR_FIT:  # which no derivative could do by chance
+        return np.arange(fit.rates.shape[1])
+    audit = measure_fit(model)
+    assert model.coefficients is not None
+    variances = model.coefficients[:, :LEADING_MODES].var(axis=0)
+    is_main = audit is not None and variances[audit.resolved].sum() > variances.sum() / 2
+    return np.flatnonzero(audit.resolved if audit and is_main else [])
 
 
 def judge_equations(

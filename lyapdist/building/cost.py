@@ -73,7 +73,7 @@ def cost_of_flow(recipe: FlowRecipe) -> Cost:
     samples = recipe.n_samples or count
     each = [one.steps_per_sample * flow.step_seconds(one.resolution) for one in schedule.stages]
     spin_up = sum(one.samples * cost for one, cost in zip(schedule.stages, each, strict=True))
-    values, points = flow.sizes(main.resolution)
+    values, points = flow.values(main.resolution), flow.points(main.resolution)
     stages = {
         # Most spin-ups are extended once.
         "Spinning up": spin_up + schedule.window * each[-1] * (recipe.spin_up is None),
@@ -118,7 +118,7 @@ def cost_of_snapshots(reader: Reader, options: SnapshotOptions) -> Cost:
     stored = values + sum(map(math.prod, source.further_parts.values()))
     derived = 3 * dimensions + 3 if is_mesh else 2 + (dimensions + (finer > 1)) * finer
     copy = source.dtype.itemsize * count * stored * (2 if options.homogeneous else 1)
-    disk = 8 * (modes + 25) * stored + max(copy, 8 * modes * (derived - 1) * values)
+    disk = 8 * (modes + 25) * stored + max(copy, 8 * (modes + 1) * (derived - 1) * values)
     disk += _partial_sum_bytes(count, values, modes, finer * values)
     return Cost(stages, memory, disk + size, size, source.times)
 

@@ -42,7 +42,7 @@ def build_flow_model(
         basis, fields = decompose(snapshots, recipe, stages, lattice=lattice)
         resolution = schedule.main.resolution
         # Each task takes every so-manyth patch. With more tasks, most would find none.
-        count = len(blocks(resolution, fields.rows**3 * flow.sizes(resolution)[1] / resolution))
+        count = len(blocks(resolution, fields.rows**3 * flow.points(resolution) / resolution))
         shares = [slice(first, None, count) for first in range(count)]
         sums = stages.sum("Projecting", partial(_project, schedule, fields), shares)
     rows = fields.read(slice(0, fields.columns))

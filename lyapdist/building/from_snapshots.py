@@ -16,7 +16,7 @@ from lyapdist.building.sources import Reader, write_force
 from lyapdist.building.working_copy import WorkingCopy, copy_snapshots, copy_warnings
 from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.audit import LEADING_MODES, measure_fit
+from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
@@ -112,7 +112,7 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
         "pressure": _use_of_pressure(source, fields, fit),
     }
     misfit, faults, warnings = math.inf, list[str](), dict[str, str]()
-    if len(resolved := _resolved_modes(model)):
+    if len(resolved := checks.resolved_modes(model, fit)):
 
         def balance_of(terms: checks.Terms, rows: Indices | slice) -> checks.Balance:
             chosen = {name: term[:, resolved] for name, term in terms.items()}
@@ -190,15 +190,6 @@ def _keep_some(
     for matrix in copy.parts.values():
         matrix.path.unlink(missing_ok=True)
     return timed[some], Fields(kept[VELOCITY], kept.get(BOUNDARY), kept.get(PRESSURE))
-
-
-def _resolved_modes(model: FlowModel) -> Indices:
-    """List the leading modes whose da/dt the snapshots give, if they are the main ones."""
-    fit = measure_fit(model)
-    assert model.coefficients is not None
-    variances = model.coefficients[:, :LEADING_MODES].var(axis=0)
-    is_main = fit is not None and variances[fit.resolved].sum() > variances.sum() / 2
-    return np.flatnonzero(fit.resolved if fit and is_main else [])
 
 
 def _is_open(projection: Projection, variances: Array) -> bool:

@@ -6,6 +6,7 @@ apart, on one quarter of the grid, which halves the matrix products.
 """
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -27,9 +28,11 @@ _DISTURBANCE = 0.01  # its L² norm; that of the settled flow is about 0.4
 
 
 class Cavity:
-    """The cavity with `resolution`² basis functions, at rest until it is advanced."""
+    """The cavity with `resolution`² basis functions. It starts at rest, or from that `below`."""
 
-    def __init__(self, reynolds: float, resolution: int, time_step: float) -> None:
+    def __init__(
+        self, reynolds: float, resolution: int, time_step: float, seed: int = 0, below: Any = None
+    ) -> None:
         self.viscosity = 2 / reynolds
         self.time_step = time_step
         self.basis = basis = ClampedBasis(resolution)
@@ -74,6 +77,10 @@ class Cavity:
             [[3 / time_step, -1.5 / time_step, 1 / (3 * time_step)], [3, -3, 1]]
         )
         self._multistep = [newest_first[:, (slot - np.arange(3)) % 3].ravel() for slot in range(3)]
+        if below is not None:
+            self.start_from(below)
+        if seed:
+            self._disturb(seed)
 
     def start_from(self, other: "Cavity") -> None:
         """Take over the flow of a cavity with any Reynolds number, resolution and time step."""
@@ -83,7 +90,7 @@ class Cavity:
         self._psi = self.basis.from_legendre(series)
         self._steps = 0
 
-    def disturb(self, seed: int) -> None:
+    def _disturb(self, seed: int) -> None:
         """Add a weak random flow of large eddies, from which a chaotic run goes its own way."""
         noise = np.zeros_like(self._psi)
         noise[:, :, :2, :2] = np.random.default_rng(seed).standard_normal((2, 2, 2, 2))

@@ -35,7 +35,7 @@ class Channel:
 
 
 class MixingLayer:
-    """The layer on a grid of `shape` = (x, y) points. It starts as the inflow profile everywhere.
+    """The layer on a grid of `shape` = x or (x, y) points. It starts as the inflow profile.
 
     The state is the stream function (symmetry, sine, wavenumber) without the mean speed.
     """
@@ -43,7 +43,7 @@ class MixingLayer:
     def __init__(
         self,
         reynolds: float,
-        shape: tuple[int, int],
+        shape: int | tuple[int, int],
         time_step: float,
         seed: int = 0,
         channel: Channel = Channel(),
@@ -52,7 +52,7 @@ class MixingLayer:
         self.time_step = time_step
         self.channel = channel
         self.volume = channel.length * channel.height
-        nx, ny = shape
+        nx, ny = (shape, 2 * round(shape * 5 / 32)) if isinstance(shape, int) else shape
         self.x = np.arange(nx) * channel.length / nx
         self.y = ((np.arange(ny) + 0.5) / ny - 0.5) * channel.height
         self._kx = 2 * np.pi / channel.length * np.arange((nx + 2) // 3)

@@ -135,9 +135,9 @@ def schedule_for(recipe: FlowRecipe) -> Schedule:
     spin_up = recipe.spin_up or flow.spin_up(recipe.reynolds)
     main = stage(recipe.reynolds, resolution, spin_up, recipe.time_step)
     ladder = [
-        stage(rung, min(resolution, flow.safe_resolution(rung)), duration, None)
-        for rung, duration in flow.climb(recipe.reynolds)
-        if recipe.spin_up is None
+        stage(rung, min(resolution, flow.safe_resolution(rung)), max(200, rung / 20), None)
+        for rung in flow.rungs
+        if recipe.spin_up is None and 1.5 * rung < recipe.reynolds
     ]
     longest = main.samples if recipe.spin_up else main.samples * _MAX_WINDOWS // SETTLING_WINDOWS
     if longest > 10**7:

@@ -1,29 +1,68 @@
 """Running a schedule in a folder: spin-up, the settling test, recording, and checkpoints."""
 
+import time
+import zipfile
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.files import PARTIAL_SUFFIX
-from lyapdist.flows.checkpoint import Checkpoint
+from lyapdist.files import PARTIAL_SUFFIX, replacing, sync
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import Schedule, Stage
 from lyapdist.flows.rewinding import Rewinder
-from lyapdist.flows.settling import is_steady, judge_settling
 from lyapdist.flows.solver import Solver
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.stages import Progress, silent
 
+CHECKPOINT_SECONDS = 20.0
+_STEADY_RATE = 1e-7  # relative change of the velocity field in one time unit
+_ENERGY_TOLERANCE = 0.005
+_ACTIVITY_TOLERANCE = 1.25
 _RUNAWAY_ENERGY = 1e4  # no flow comes near it
 _BATCH = 32  # fields that are projected in one product
 
 
 class _Rewound(Exception):
     """The run has gone back in time, perhaps from the record into the spin-up."""
+
+
+class Checkpoint:
+    """Named arrays in `path`, from which a simulation goes on bit for bit.
+
+    They count the rows that have been written to `rows_file`.
+    """
+
+    def __init__(self, path: Path, rows_file: Path) -> None:
+        self._path = path
+        self._rows_file = rows_file
+        self._saved_at = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._saved_at >= CHECKPOINT_SECONDS
+
+    def save(self, arrays: dict[str, np.ndarray]) -> None:
+        if self._rows_file.exists():
+            sync(self._rows_file)  # a checkpoint never counts rows that could be lost
+        with replacing(self._path) as scratch, scratch.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+        self._saved_at = time.monotonic()
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        """The arrays, or None if they are missing, damaged or of another form."""
+        try:
+            with self._path.open("rb") as file, np.load(file) as saved:
+                return dict(saved) if "rewinds" in saved else None
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def rows_are_whole(self, nbytes: int) -> bool:
+        return self._rows_file.exists() and self._rows_file.stat().st_size == nbytes
 
 
 class Simulation:
@@ -44,12 +83,9 @@ class Simulation:
         folder.mkdir(parents=True, exist_ok=True)
         for leftover in folder.glob(f"*{PARTIAL_SUFFIX}"):
             leftover.unlink()
-        if not self._resume():
-            self._stage = 0
-            self._spin_up = []
-            self._tails = []
-            self._rewinder = Rewinder(schedule, from_start=True)
-            self.solver = make_solver(schedule, schedule.stages[0])
+        self.solver = make_solver(schedule, schedule.stages[0])
+        if saved := self._checkpoint.load():
+            self._resume(saved)
 
     @property
     def snapshots(self) -> DiskMatrix:
@@ -122,7 +158,7 @@ class Simulation:
         while True:
             self._spin_until(samples, label, progress)
             energy, activity = np.transpose(self._spin_up[:samples])
-            if is_steady(activity[-max(2, schedule.window // 4) :]):
+            if activity[-max(2, schedule.window // 4) :].max() < _STEADY_RATE:
                 self._save()
                 raise LyapdistError(
                     f"At Re {schedule.main.reynolds:g} this flow is steady, so it has no "
@@ -194,23 +230,55 @@ class Simulation:
         arrays = {name: np.asarray(values) for name, values in history.items()}
         self._checkpoint.save(arrays | self._rewinder.state() | self.solver.state())
 
-    def _resume(self) -> bool:
-        """Load the checkpoint. False if it is missing or damaged, or has lost its snapshots."""
-        if not (saved := self._checkpoint.load()):
-            return False
+    def _resume(self, saved: dict[str, np.ndarray]) -> None:
+        """Go on from a checkpoint, unless it has lost its snapshots."""
+        solver = make_solver(self.schedule, self.schedule.stages[int(saved["stage"])])
+        size = 4 * self.schedule.n_snapshots * solver.coordinates().size
+        if len(saved["tails"]) and not self._checkpoint.rows_are_whole(size):
+            return
         self._stage = int(saved["stage"])
         self._spin_up, self._tails = saved["spin_up"].tolist(), saved["tails"].tolist()
-        self.solver = make_solver(self.schedule, self.schedule.stages[self._stage])
-        self.solver.restore(saved)
+        self.solver = solver
+        solver.restore(saved)
         self._rewinder.restore(saved)
-        return not self._tails or self._checkpoint.rows_are_whole(self.snapshots.nbytes)
+
+
+@dataclass(frozen=True)
+class Settling:
+    """The last two windows of a history, compared.
+
+    `energy_drift` is the relative change of the mean energy. `activity_ratio` is that of the rms
+    rate of change of the flow, which shows an oscillation that still grows or dies away.
+    """
+
+    settled: bool
+    energy_drift: float
+    activity_ratio: float
+
+
+def judge_settling(energy: np.ndarray, activity: np.ndarray, window: int) -> Settling:
+    """Compare the last `window` samples with those before them."""
+    before, after = energy[-2 * window : -window], energy[-window:]
+    drift = after.mean() - before.mean()
+    # A drift that is small beside the flow's own swings cannot be told from them.
+    swings = min(_spread_about_trend(before), _spread_about_trend(after))
+    level = abs(drift) <= max(_ENERGY_TOLERANCE * after.mean(), 1.5 * swings)
+    ratio = np.linalg.norm(activity[-window:]) / np.linalg.norm(activity[-2 * window : -window])
+    settled = level and 1 / _ACTIVITY_TOLERANCE <= ratio <= _ACTIVITY_TOLERANCE
+    return Settling(bool(settled), float(drift / after.mean()), float(ratio))
+
+
+def _spread_about_trend(series: np.ndarray) -> float:
+    time = np.linspace(-1, 1, len(series))
+    return float(np.std(series - np.polyval(np.polyfit(time, series, 1), time)))
 
 
 def make_solver(schedule: Schedule, stage: Stage, below: Solver | None = None) -> Solver:
     """Make the solver of one stage. `below` has just run the stage before it."""
     time_step = schedule.spacing / stage.steps_per_sample
-    flow = FLOWS[schedule.flow]
-    return flow.solver(stage.reynolds, stage.resolution, time_step, schedule.seed, below)
+    make = resolve_name(FLOWS[schedule.flow].solver)
+    start = {} if below is None else {"below": below}
+    return make(stage.reynolds, stage.resolution, time_step, schedule.seed, **start)
 
 
 def record_further(

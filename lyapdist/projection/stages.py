@@ -12,14 +12,15 @@ import pickle
 import secrets
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import cloudpickle
 import numpy as np
 import psutil
 
@@ -95,7 +96,7 @@ class Stages:
 
     def here(self, name: str, function: Callable[[], Result]) -> Result:
         """Run a stage in this process. It may have stages of its own."""
-        path = self._path(name, 0, 1)
+        path = self._path(name)
         if path not in self._finished:
             _save(lambda _: function(), 0, path)
         return _load(path)
@@ -114,7 +115,7 @@ class Stages:
         self, name: str, function: Callable[[Any], Sequence[Any]], items: Sequence[Any]
     ) -> Sequence[Any]:
         """Run a task for each item, and add up the arrays that each returns, in a fixed tree."""
-        total = self._path(f"{name}, in all", 0, 1)
+        total = self._path(f"{name}, in all")
         if total not in self._finished:
             paths = self._tasks(name, function, items, name)
             parts = []
@@ -130,7 +131,7 @@ class Stages:
     def slots(self) -> int:
         """Wait for a first worker, check that all see the folder, and count their slots."""
         assert self.cluster is not None
-        while not (workers := self._workers()):
+        while not (workers := _workers(self.cluster)):
             self.progress(f"Waiting for workers: {self.cluster.why_waiting()}", 0.0)
             time.sleep(0.5)
         answers = self.cluster.client.run(os.path.isdir, str(self.folder), on_error="ignore")
@@ -138,20 +139,7 @@ class Stages:
             raise LyapdistError(f"The worker at {blind[0]} does not see {self.folder}. {_FIX}")
         return sum(worker["nthreads"] for worker in workers.values())
 
-    def close(self) -> None:
-        """Free what the cluster's workers still hold of this build."""
-        assert self.cluster is not None
-        with suppress(Exception):  # the scheduler may be gone
-            self.cluster.client.run(_forget, wait=True, on_error="ignore")
-
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        assert self.cluster is not None
-        try:
-            return self.cluster.workers()
-        except LyapdistError as error:
-            raise Interrupted(str(error)) from error
-
-    def _path(self, name: str, index: int, count: int) -> Path:
+    def _path(self, name: str, index: int = 0, count: int = 1) -> Path:
         return self.folder / f"{name} {index + 1} of {count}.result"
 
     def _tasks(
@@ -165,14 +153,17 @@ class Stages:
             self.progress(shown, 1 - len(left) / len(paths) if shown == name else 1.0)
 
         if left and self.cluster is not None:
-            with suppress(_NotSendable):
-                self._on_cluster(self.cluster.client, function, left, report)
+            with suppress(_NotSendable), _sent(function, self.folder) as file:
+                executor = self.cluster.client.get_executor(pure=False)
+                try:
+                    self._wait(partial(executor.submit, build_task, file), left, report)
+                finally:
+                    with suppress(Exception):  # the scheduler may be gone
+                        executor.shutdown(wait=False)
         if len(left) > 1 and self._threads > 1:
             pool = ThreadPoolExecutor(self._threads)
             try:
-                self._wait(
-                    lambda path: pool.submit(_save, function, left[path], path), left, report
-                )
+                self._wait(partial(pool.submit, _save, function), left, report)
             finally:
                 pool.shutdown(cancel_futures=True)
         for path in list(left):
@@ -180,80 +171,52 @@ class Stages:
             report()
         return paths
 
-    def _on_cluster(
-        self,
-        client: Any,
-        function: Callable[[Any], Any],
-        left: dict[Path, Any],
-        report: Callable[[], None],
-    ) -> None:
-        """The function goes through a file, since it may hold a mesh that all its tasks need."""
-        from distributed import KilledWorker
-
-        def submit(path: Path) -> Any:
-            key = f"build-{secrets.token_hex(16)}"
-            futures.append(client.submit(_run_sent, file, left[path], path, key=key, priority=100))
-            return futures[-1]
-
-        futures: list[Any] = []
-        with self._sent(function) as file:
-            try:
-                self._wait(submit, left, report, KilledWorker)
-            finally:
-                with suppress(Exception):  # the scheduler may be gone
-                    client.cancel([future for future in futures if not future.done()])
-
-    @contextmanager
-    def _sent(self, function: Callable[[Any], Any]) -> Iterator[Path]:
-        import cloudpickle
-
-        try:
-            contents = cloudpickle.dumps(function)
-        except Exception as error:  # a user's operator may fail in any way
-            raise _NotSendable from error
-        file = self.folder / f"{secrets.token_hex(8)}.{__version__}.function"
-        file.write_bytes(contents)
-        sync(file)
-        try:
-            yield file
-        finally:
-            file.unlink(missing_ok=True)
-
     def _wait(
-        self,
-        submit: Callable[[Path], Any],
-        left: dict[Path, Any],
-        report: Callable[[], None],
-        killed: Any = (),
+        self, submit: Callable[..., Future[None]], left: dict[Path, Any], report: Callable[[], None]
     ) -> None:
-        """Submit the tasks that are `left`, again if a worker is `killed`, and strike them off."""
-        ended: SimpleQueue[tuple[Path, int, Any]] = SimpleQueue()
-
-        def start(path: Path, kills: int) -> None:
-            submit(path).add_done_callback(lambda future: ended.put((path, kills, future)))
-
-        for path in list(left):
-            start(path, 0)
-        while left:
-            try:
-                path, kills, future = ended.get(timeout=1)
+        """Submit the tasks that are `left`, again if a worker dies, and strike them off."""
+        running = {submit(item, path): path for path, item in left.items()}
+        kills = Counter[Path]()
+        while running:
+            ended, _ = wait(running, 1, FIRST_COMPLETED)
+            for future in ended:
+                path = running.pop(future)
                 if future.cancelled():
                     raise Interrupted("The cluster cancelled the build. Repeat it to go on.")
-                future.result()
-            except Empty:
-                if self.cluster is not None:
-                    self._workers()
-                report()
-            except killed as error:
-                if kills == _MAX_KILLS:
+                if type(future.exception()).__name__ != "KilledWorker":
+                    future.result()
+                    del left[path]
+                elif kills[path] < _MAX_KILLS:
+                    kills[path] += 1
+                    running[submit(left[path], path)] = path
+                else:
                     raise Interrupted(
-                        f"{kills + 1} workers died on the task {path.stem!r}. Give each slot the "
-                        "memory that --dry-run states, and repeat the build to go on."
-                    ) from error
-                start(path, kills + 1)
-            else:
-                del left[path]
-                report()
+                        f"{_MAX_KILLS + 1} workers died on the task {path.stem!r}. Give each slot "
+                        "the memory that --dry-run states, and repeat the build to go on."
+                    )
+            if self.cluster is not None and not ended:
+                _workers(self.cluster)
+            report()
+
+
+def _workers(cluster: "Cluster") -> dict[str, dict[str, Any]]:
+    try:
+        return cluster.workers()
+    except LyapdistError as error:
+        raise Interrupted(str(error)) from error
+
+
+@contextmanager
+def _sent(function: Callable[[Any], Any], folder: Path) -> Iterator[Path]:
+    """Put a stage's function into a file, since it may hold a mesh that all its tasks need."""
+    try:
+        contents = cloudpickle.dumps(function)
+    except Exception as error:  # a user's operator may fail in any way
+        raise _NotSendable from error
+    file = folder / f"{secrets.token_hex(8)}.{__version__}.function"
+    file.write_bytes(contents)
+    yield file
+    file.unlink()
 
 
 def _save(function: Callable[[Any], Any], item: Any, path: Path, durable: bool = False) -> None:
@@ -269,7 +232,8 @@ def _save(function: Callable[[Any], Any], item: Any, path: Path, durable: bool =
     scratch.replace(path)
 
 
-def _run_sent(file: Path, item: Any, path: Path) -> None:
+def build_task(file: Path, item: Any, path: Path) -> None:
+    """Do a task on a worker. It keeps the last functions, which may have opened a source."""
     if not file.name.endswith(f".{__version__}.function"):
         raise LyapdistError(f"A worker has lyapdist {__version__}. Install this version there too.")
     if not file.parent.is_dir():
@@ -285,10 +249,6 @@ def _sent_function(file: Path) -> Callable[[Any], Any]:
         return _load(file)
     except (ImportError, AttributeError) as error:
         raise _NotSendable from error
-
-
-def _forget() -> None:
-    _sent_function.cache_clear()
 
 
 def _load(path: Path) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from flows.snapshots.samples import OPTIONS, assert_same_model, waves
+from building.samples import OPTIONS, assert_same_model, waves
 from matplotlib.figure import Figure
 
 import lyapdist as ld

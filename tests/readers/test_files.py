@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from building.samples import OPTIONS, assert_same_model, waves
 from click.testing import CliRunner
-from flows.snapshots.samples import OPTIONS, assert_same_model, waves
 from formats import samples as writers
 from readers import writers as w
 

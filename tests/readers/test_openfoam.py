@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from flows.snapshots.samples import assert_same_model, distance
+from building.samples import assert_same_model, distance
 
 import lyapdist as ld
 

@@ -6,7 +6,7 @@ import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
-from flows.snapshots.samples import OPTIONS, assert_same_model, waves
+from building.samples import OPTIONS, assert_same_model, waves
 
 from lyapdist import LyapdistError, LyapdistWarning, build_model, model_from_snapshots
 from lyapdist.building import from_snapshots as building

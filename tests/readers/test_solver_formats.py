@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flows.snapshots.samples import assert_same_model
+from building.samples import assert_same_model
 from readers import writers as w
 
 from lyapdist import LyapdistError, build_model

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from flows.snapshots.samples import OPTIONS, waves
+from building.samples import OPTIONS, waves
 
 from lyapdist import model_from_snapshots
 from lyapdist.scratch import scratch_folder

@@ -6,7 +6,7 @@ import pytest
 from lyapdist import LyapdistError, load_model
 from lyapdist.building.cache import build_cached
 from lyapdist.building.recipes import parse_recipe
-from lyapdist.flows import checkpoint
+from lyapdist.flows import simulation
 from lyapdist.flows.recipe import FlowRecipe, schedule_for
 from lyapdist.flows.simulation import Simulation
 
@@ -62,7 +62,7 @@ def test_later_samples_are_projected_on_the_modes_of_the_first(table, tmp_path):
 
 
 def test_an_interrupted_record_goes_on_bit_for_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(simulation, "CHECKPOINT_SECONDS", 0)
     recipe, shares = FlowRecipe(**RECIPES[2], n_samples=100), []
 
     def interrupt(stage, done):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import xarray as xr
-from flows.snapshots.samples import assert_same_model, distance
+from building.samples import assert_same_model, distance
 from numpy.polynomial.chebyshev import chebpts2
 
 from lyapdist import LyapdistError, build_model, model_from_snapshots

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from lyapdist import LyapdistError
-from lyapdist.flows import checkpoint
+from lyapdist.flows import simulation
 from lyapdist.flows.recipe import FlowRecipe, Stage, schedule_for
-from lyapdist.flows.settling import judge_settling
-from lyapdist.flows.simulation import Simulation
+from lyapdist.flows.simulation import Simulation, judge_settling
 
 
 def schedule(flow="cavity", **settings):
@@ -33,7 +32,7 @@ def stop_after(calls):
 
 @pytest.mark.parametrize("flow", ["cavity", "mixing_layer", "kolmogorov"])
 def test_interrupted_runs_resume_bit_for_bit(flow, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "INTERVAL_SECONDS", 0)
+    monkeypatch.setattr(simulation, "CHECKPOINT_SECONDS", 0)
     plan = schedule(flow, resolution=64 if flow == "mixing_layer" else 16, reynolds=200)
     if flow == "cavity":
         plan = replace(plan, stages=(Stage(100, 12, 10, 9), plan.main))

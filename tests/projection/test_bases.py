@@ -6,9 +6,20 @@ import pytest
 
 from lyapdist import LyapdistError
 from lyapdist.projection import disk_matrix, stages
+from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.dmd import dmd
 from lyapdist.projection.pod import form_fields, pod
 from lyapdist.projection.stages import Stages
+
+
+@pytest.fixture
+def on_disk(tmp_path):
+    def write(values):
+        matrix = DiskMatrix(tmp_path / "matrix", len(values), values.shape[1:], values.dtype)
+        matrix.create().write(values)
+        return matrix
+
+    return write
 
 
 def beside(matrix):

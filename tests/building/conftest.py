@@ -2,18 +2,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from lyapdist.projection.disk_matrix import DiskMatrix
-
-
-@pytest.fixture
-def on_disk(tmp_path):
-    def write(values):
-        matrix = DiskMatrix(tmp_path / "matrix", len(values), values.shape[1:], values.dtype)
-        matrix.create().write(values)
-        return matrix
-
-    return write
-
 
 @pytest.fixture(scope="session")
 def cells():
