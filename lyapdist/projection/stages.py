@@ -84,8 +84,10 @@ class Stages:
         self.cluster = cluster
         self._threads = threads
         # What was written before this machine last started may never have reached its disk.
-        started = psutil.boot_time()
-        self._finished = {one for one in folder.glob("*.result") if one.stat().st_mtime > started}
+        for result in folder.glob("*.result"):
+            if result.stat().st_mtime < psutil.boot_time():
+                result.unlink()
+        self._finished = set(folder.glob("*.result"))
 
     def matrix(
         self, name: str, rows: int, shape: tuple[int, ...], dtype: Any = float
@@ -240,7 +242,8 @@ def build_task(file: Path, item: Any, path: Path) -> None:
         raise LyapdistError(f"A worker does not see {file.parent}. {_FIX}")
     with _loading:
         function = _sent_function(file)
-    _save(function, item, path, durable=True)
+    if not path.exists():  # Dask repeats a task whose worker died just after it
+        _save(function, item, path, durable=True)
 
 
 @lru_cache(maxsize=2)

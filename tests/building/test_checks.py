@@ -74,8 +74,8 @@ def test_snapshots_that_are_far_apart_prove_nothing(spacing):
 
 
 def test_noise_that_swamps_the_time_derivative_proves_nothing():
-    times = 0.001 * np.arange(3000)
-    jitter = xr.DataArray(np.random.default_rng(0).normal(0, 0.01, len(times)), dims="time")
+    times = 0.003 * np.arange(500)
+    jitter = xr.DataArray(np.random.default_rng(0).normal(0, 0.03, len(times)), dims="time")
     model = ld.model_from_snapshots(vortices(times, phase=jitter), **OPTIONS)
     assert model.metadata["rhs_misfit"] > 0.9 and eigenvalue(model) == pytest.approx(-0.1 + 1j)
 

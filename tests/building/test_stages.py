@@ -24,7 +24,8 @@ TIMES = 0.1 * np.arange(40)
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(stages, "TASK_OPERATIONS", 2e5)
+    monkeypatch.setattr(stages, "TASK_OPERATIONS", 1)
+    monkeypatch.setattr(stages, "MAX_TASKS", 3)
 
 
 @pytest.fixture(scope="module")
