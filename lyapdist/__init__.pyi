@@ -43,11 +43,11 @@ from .simulation.forecast import forecast as forecast
 from .simulation.integration import RunStatus as RunStatus
 from .simulation.integration import Trajectories as Trajectories
 from .simulation.running import integrate as integrate
+from .simulation.scores import LongTimeStatistics as LongTimeStatistics
 from .simulation.scores import Score as Score
 from .simulation.scores import register_score as register_score
+from .simulation.scores import simulate as simulate
 from .simulation.settings import SimulationSettings as SimulationSettings
-from .simulation.statistics import LongTimeStatistics as LongTimeStatistics
-from .simulation.statistics import simulate as simulate
 from .study.plan import DatasetPlan as DatasetPlan
 from .study.plan import StudyPlan as StudyPlan
 from .study.plan import plan_study as plan_study

@@ -14,7 +14,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
-from lyapdist.methods.faults import solve_faults
+from lyapdist.methods.stabilization import solve_faults
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings

@@ -10,9 +10,9 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.methods.numerics.closure import square_root
 from lyapdist.simulation.ensemble import MIN_SEGMENT, run_ensemble
+from lyapdist.simulation.integration import integrate_stochastic
 from lyapdist.simulation.samples import Records, Sample
 from lyapdist.simulation.settings import SEGMENT_LENGTH, SimulationSettings
-from lyapdist.simulation.stochastic import integrate_stochastic
 from lyapdist.times import data_interval, sampled_records
 
 _MEMBERS = 16

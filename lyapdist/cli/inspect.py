@@ -49,7 +49,7 @@ def inspect(source: str, **flags: Any) -> None:
 def _defect_faults(model: "FlowModel") -> list[str]:
     """Say what the default stabilizer would refuse."""
     from lyapdist.methods import get_stabilizer
-    from lyapdist.methods.faults import check_energy_defect
+    from lyapdist.methods.stabilization import check_energy_defect
 
     try:
         check_energy_defect(model, get_stabilizer("max_xi"))

@@ -15,7 +15,7 @@ from lyapdist.files import check_output
 if TYPE_CHECKING:
     from lyapdist.galerkin.model import FlowModel
     from lyapdist.methods import StabilizationResult
-    from lyapdist.simulation.statistics import LongTimeStatistics
+    from lyapdist.simulation.scores import LongTimeStatistics
 
 _PAIRED = 0.7  # the least ratio of the energies of two modes that form a pair
 
@@ -79,6 +79,7 @@ def stabilize(
     from lyapdist.formats.export import export_model
     from lyapdist.formats.model_file import EXPORT
     from lyapdist.galerkin.recordings import with_signals
+    from lyapdist.simulation import scores
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
@@ -97,25 +98,14 @@ def stabilize(
     if simulate:
         run.check(model, n_modes)
 
-    result = methods.stabilize(
-        model,
-        n_modes,
-        n_basis,
-        method,
-        perturbation,
-        seed,
-        allow_energy_defect=allow_energy_defect,
-        insist=insist,
-        **options,
-    )
+    start: dict[str, Any] = {"perturbation": perturbation, "seed": seed}
+    allowed: dict[str, Any] = {"allow_energy_defect": allow_energy_defect, "insist": insist}
+    result = methods.stabilize(model, n_modes, n_basis, method, **start, **allowed, **options)
     echo_rows([("Model", source), *_outcome(result)])
     if simulate:
-        from lyapdist.simulation import statistics
-
-        echo_rows(_scores(statistics.simulate(model, result, run), result.is_fitted))
+        echo_rows(_scores(scores.simulate(model, result, run), result.is_fitted))
     if out is not None:
         case = {"model": source, "n_modes": n_modes, "n_basis": n_basis}
-        start = {"perturbation": perturbation, "seed": seed}
         given = {name: value for name, value in flags.items() if value is not None}
         attributes = case | start | options | result.parameters
         attributes["reader_options"] = given

@@ -18,7 +18,7 @@ from lyapdist.flows.clamped_basis import (
     legendre_values,
 )
 from lyapdist.flows.solver import Patch
-from lyapdist.kernels.cavity import stresses
+from lyapdist.kernels.flows import stresses
 
 # The lid is carried by the fixed stream function (1 − x²)² (y + 1)² (y − 1) / 4.
 _LID_X = [1.0, 0.0, -2.0, 0.0, 1.0]

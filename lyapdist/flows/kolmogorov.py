@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from lyapdist.flows.solver import Patch
-from lyapdist.kernels.kolmogorov import cross, solenoidal, with_curl
+from lyapdist.kernels.flows import cross, solenoidal, with_curl
 from lyapdist.projection.lattice import Lattice
 
 FORCE = 0.2

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from lyapdist.flows.solver import Patch
-from lyapdist.kernels.mixing_layer import forces
+from lyapdist.kernels.flows import forces
 
 _MEAN_SPEED = 1.0
 _NOISE_X = 4.0

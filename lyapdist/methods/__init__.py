@@ -1,23 +1,12 @@
 """Stabilizers: ways to turn N modes into a reduced model of n that stays bounded."""
 
-from lyapdist.galerkin.scales import FAR_CENTER
-from lyapdist.methods.numerics.tuning import TRIAL_SETTINGS
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.registry import get_stabilizer, register_stabilizer, stabilizer_names
-from lyapdist.methods.result import Solution, StabilizationResult, Status
-from lyapdist.methods.stabilization import stabilize
-from lyapdist.methods.stabilizer import Stabilizer
-
-__all__ = [
-    "FAR_CENTER",
-    "TRIAL_SETTINGS",
-    "Problem",
-    "Solution",
-    "StabilizationResult",
-    "Stabilizer",
-    "Status",
-    "get_stabilizer",
-    "register_stabilizer",
-    "stabilize",
-    "stabilizer_names",
-]
+from lyapdist.methods.numerics.tuning import TRIAL_SETTINGS as TRIAL_SETTINGS
+from lyapdist.methods.problem import Problem as Problem
+from lyapdist.methods.problem import Solution as Solution
+from lyapdist.methods.problem import StabilizationResult as StabilizationResult
+from lyapdist.methods.problem import Status as Status
+from lyapdist.methods.stabilization import get_stabilizer as get_stabilizer
+from lyapdist.methods.stabilization import register_stabilizer as register_stabilizer
+from lyapdist.methods.stabilization import stabilize as stabilize
+from lyapdist.methods.stabilization import stabilizer_names as stabilizer_names
+from lyapdist.methods.stabilizer import Stabilizer as Stabilizer

@@ -1,33 +1,88 @@
-"""`stabilize`: check the request, run a stabilizer, and verify what it returns."""
+"""`stabilize`: find a stabilizer by its name, run it, and verify and judge what it returns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lyapdist.errors import LyapdistError, refuse
+from lyapdist.errors import LyapdistError, exceeds, refuse
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.audit import check_model
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
 from lyapdist.galerkin.scales import FAR_CENTER, energy_defect
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.symmetry import splits_pair
+from lyapdist.galerkin.system import DEFECT_LIMIT, GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
-from lyapdist.methods.advice import far_center
-from lyapdist.methods.faults import check_energy_defect, pair_faults, solve_faults
-from lyapdist.methods.problem import Problem, perturbed, polar
-from lyapdist.methods.registry import get_stabilizer
-from lyapdist.methods.result import Solution, StabilizationResult, Status
+from lyapdist.methods.problem import (
+    Problem,
+    Solution,
+    StabilizationResult,
+    Status,
+    more_room,
+    other_centers,
+    perturbed,
+    polar,
+)
 from lyapdist.methods.stabilizer import DEFAULT_TOLERANCE, Stabilizer
+from lyapdist.methods.stabilizers import baselines, data_fit, dissipative, langevin, newton, paper
+from lyapdist.plugins import Registry
 from lyapdist.simulation.settings import SimulationSettings, settings_or_defaults
 from lyapdist.validation import real_number, whole_number
 
+_BUILT_IN = {
+    stabilizer.name: stabilizer
+    for stabilizer in (
+        baselines.POD,
+        paper.PAPER,
+        newton.NEWTON,
+        newton.MAX_XI,
+        data_fit.DATA_FIT,
+        langevin.LANGEVIN,
+        dissipative.DISSIPATIVE,
+        dissipative.TRAPPING,
+        baselines.EDDY_VISCOSITY,
+        baselines.SKEW,
+        baselines.OSCILLATOR,
+        langevin.LANGEVIN_NULL,
+    )
+}
+STABILIZERS = Registry(Stabilizer, _BUILT_IN)
+stabilizer_names = STABILIZERS.names
+get_stabilizer = STABILIZERS.get
 # The dense Jacobian has n(n+3)/2 × Nn entries.
 MAX_JACOBIAN_VALUES = 2**27
+
+
+def register_stabilizer(
+    stabilizer: Stabilizer | str,
+    solve: Callable[[Problem], Solution] | None = None,
+    **fields: Any,
+) -> Stabilizer:
+    """Add a stabilizer of your own, which `stabilize` and studies can then name.
+
+    Registering a name again replaces it. The built-in names are reserved.
+
+    Parameters
+    ----------
+    stabilizer : Stabilizer or str
+        A complete `Stabilizer`, or the name of a new one.
+    solve : callable, optional
+        With a name: the function from a `Problem` to a `Solution`.
+    **fields
+        With a name: the other fields of `Stabilizer`.
+    """
+    if not isinstance(stabilizer, Stabilizer):
+        if not isinstance(stabilizer, str) or solve is None:
+            raise LyapdistError("Give register_stabilizer a Stabilizer, or a name and a function.")
+        stabilizer = Stabilizer(stabilizer.lower(), solve, **fields)
+    elif solve is not None or fields:
+        raise LyapdistError("A Stabilizer is complete. Give register_stabilizer nothing else.")
+    return STABILIZERS.add(stabilizer)
 
 
 def stabilize(
@@ -71,10 +126,6 @@ def stabilize(
         Go on although the audit proves the flow model wrong, or n splits a pair that the fit needs.
     **options
         The stabilizer's own options.
-
-    Returns
-    -------
-    StabilizationResult
     """
     model = as_flow_model(model)
     method = get_stabilizer(stabilizer)
@@ -202,9 +253,9 @@ def _finish(
         xi = float(captured @ captured / (whole.energies @ whole.energies))
         energy_ratio = float(captured.sum() / whole.energies.sum())
     center_ratio = float(np.linalg.norm(center)) / whole.radius
-    is_certified = method.conservative and status == Status.CONVERGED
-    if is_certified and whole.energies is not None and center_ratio > FAR_CENTER:
-        message = f"{far_center(problem, center_ratio)} {message}".strip()
+    faults = solve_faults(model, method, n, status, center_ratio)
+    if faults and method.conservative and status == Status.CONVERGED:  # its centre is far out
+        message = f"{faults[0]} {more_room(problem)}{other_centers(problem)} {message}".strip()
     padded = np.zeros((n_basis, n))
     padded[: len(transform)] = transform
     padded.flags.writeable = history.flags.writeable = False
@@ -216,7 +267,7 @@ def _finish(
         closure=reduced.closure,
         origin=origin_of(model.system, padded),
         flow=model,
-        faults=solve_faults(model, method, n, status, center_ratio),
+        faults=faults,
         is_fitted=method.tuned,
         quadratic_as_given=reduced.quadratic_as_given,
         stabilizer=name,
@@ -235,3 +286,49 @@ def _finish(
         },
         message=message,
     )
+
+
+def check_energy_defect(model: FlowModel, method: Stabilizer, allow: bool = False) -> None:
+    """Refuse a Q that is far from preserving energy, if `method` rests on that, unless `allow`."""
+    if not (allow or method.allows_defect) and (defect := energy_defect(model)) > DEFECT_LIMIT:
+        shown, limit = exceeds(defect, DEFECT_LIMIT)
+        raise LyapdistError(
+            f"Q is far from preserving energy (energy_defect {shown}, limit {limit}), so "
+            f"{method.name} does not apply. Energy may cross the boundary, as at an outflow: then "
+            "use langevin, whose fit absorbs that, or a longer domain. In a closed flow, check "
+            "that the modes are orthonormal. allow_energy_defect goes on without that part of Q."
+        )
+
+
+def pair_faults(model: FlowModel, method: Stabilizer, n_modes: int) -> list[str]:
+    """The fault of an n that splits a pair of modes, if `method` needs whole pairs."""
+    if "pairs" not in method.needs or not splits_pair(model.shift_angles, n_modes):
+        return []
+    nearest = [str(n) for n in (n_modes - 1, n_modes + 1) if 1 <= n <= model.n_modes]
+    return [
+        f"n = {n_modes} splits a pair of modes, so the fit of {method.name} cannot keep the flow's "
+        f"symmetry, and its statistics are wrong. Use n = {' or '.join(nearest) or 'more'}."
+    ]
+
+
+def solve_faults(
+    model: FlowModel, stabilizer: str | Stabilizer, n_modes: int, status: str, center_ratio: float
+) -> tuple[str, ...]:
+    """Say why a solve's model is known to be bad, from what a result or a store's row has.
+
+    Of a stabilizer that is named but not installed, only the status is judged.
+    """
+    faults = []
+    if status not in (Status.CONVERGED, Status.BASELINE):
+        faults.append(f"The solve failed: its status is {status}.")
+    if isinstance(stabilizer, str) and stabilizer not in stabilizer_names():
+        return tuple(faults)
+    method = get_stabilizer(stabilizer)
+    has_radius = model.second_moments is not None
+    if method.conservative and not faults and has_radius and center_ratio > FAR_CENTER:
+        shown, limit = exceeds(center_ratio, FAR_CENTER)
+        faults.append(
+            f"The model circles a point far from the flow's mean (center_ratio {shown}, limit "
+            f"{limit}), so its statistics are wrong. max_xi holds it in, if N is large enough."
+        )
+    return (*faults, *pair_faults(model, method, n_modes))

@@ -9,8 +9,7 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import CLOSURE_TERMS
 from lyapdist.galerkin.system import check_known, check_whole
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.result import Solution
+from lyapdist.methods.problem import Problem, Solution
 from lyapdist.plugins import check_name
 from lyapdist.simulation.settings import MIN_SNAPSHOTS
 from lyapdist.validation import Truth, real_number, table_of, within

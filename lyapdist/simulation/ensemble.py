@@ -142,13 +142,9 @@ def run_ensemble(
     ----------
     model, reduced, settings
         As for `simulate`.
-
-    Returns
-    -------
-    Ensemble
     """
     from lyapdist.kernels.lanes import read_only
-    from lyapdist.kernels.moments import shift
+    from lyapdist.kernels.statistics import shift
 
     if isinstance(reduced, SimulationSettings) and settings is None:
         reduced, settings = None, reduced

@@ -11,9 +11,9 @@ from lyapdist.errors import LyapdistError, refuse, suggest, warn
 from lyapdist.galerkin.arrays import Array, user_array
 from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, check_reduced
 from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.simulation.integration import NOISE_PHASE, integrate_stochastic
 from lyapdist.simulation.regression import FEWEST_SNAPSHOTS, Forecaster, Known, forecaster_of
 from lyapdist.simulation.running import DEFAULT_STEPS, MAX_SEED, checked_times, integrate
-from lyapdist.simulation.stochastic import NOISE_PHASE, integrate_stochastic
 from lyapdist.validation import whole_number
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def forecast(
         values = _from_noise(reduced, past[-1], times, members, seed)
     else:
         leads = (times - times[0]) / forecaster.interval
-        values = _from_data(forecaster, signals, past, of or "", leads, members, seed)
+        values = _from_data(forecaster, signals, past, of or "", leads, members, seed, insist)
     if not (signals or of):
         values[:, 0] = past[-1]
 
@@ -203,6 +203,7 @@ def _from_data(
     leads: Array,
     members: int,
     seed: int,
+    insist: bool,
 ) -> Array:
     """Forecast by the regression, at `leads` in samples: (member, lead, k)."""
     _check_reach(leads[-1], "of the data's samples")
@@ -211,24 +212,24 @@ def _from_data(
         raise LyapdistError(f"The start's last {len(past)} readings are all missing. Give some.")
     known = Known(len(past), signals, tuple(np.flatnonzero(np.isnan(past)).tolist()))
     regression = forecaster.regression(known, of, forecaster.longest(known, of, leads[-1]))
-    if len(past) > 1 and regression.future.leverage(known.features(past[None])[0]) > _MOST_LEVERAGE:
-        message = (
-            "The start changes unlike the flow's data, so only its last sample is used. It may be "
-            f"noisier, or not in order of time and {forecaster.interval:g} apart."
-        )
-        warn("unlike the data", message, 4)
-        return _from_data(forecaster, signals, past[-1:], of, leads, members, seed)
+    if regression.future.leverage(known.features(past[None])[0]) > _MOST_LEVERAGE:
+        if len(past) > 1:
+            values = _from_data(forecaster, signals, past[-1:], of, leads, members, seed, insist)
+            message = (
+                "The start changes unlike the flow's data, so only its last sample is used. It may "
+                f"be noisier, or not in order of time and {forecaster.interval:g} apart."
+            )
+            warn("unlike the data", message, 4)
+            return values
+        refuse(["The start is unlike all the data. Check its order and units."], insist)
 
-    def at(whole: np.ndarray) -> Array:
-        return regression.members(
-            regression.predict(past[None], whole[-1])[0], whole, members, seed
-        )
-
-    if np.abs(leads - np.rint(leads)).max() < 1e-3:
-        return at(np.rint(leads).astype(np.intp))
+    whole = np.rint(leads).astype(np.intp)
+    prediction = regression.predict(past[None], whole[-1] + _NODES)[0]
+    if np.abs(leads - whole).max() < 1e-3:
+        return regression.members(prediction, whole, members, seed)
     nodes = (leads.astype(np.intp) - _NODES // 2 + 1).clip(0)[:, None] + np.arange(_NODES)
     whole, places = np.unique(nodes.ravel(), return_inverse=True)
-    values = at(whole)
+    values = regression.members(prediction, whole, members, seed)
     powers = (nodes - leads[:, None])[:, None] ** np.arange(_NODES)[:, None]
     weights = np.linalg.inv(powers)[..., 0]
     places = places.reshape(nodes.shape)

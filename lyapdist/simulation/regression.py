@@ -8,9 +8,8 @@ blocks of the data that were held out in turn, and a member is the prediction pl
 errors of one start. Only the first half of the data is used. Leads are counted in its samples.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, proxy
 
@@ -31,9 +30,9 @@ RIDGES = 10.0 ** np.arange(-9, 2)
 FOLDS = 5
 FADE_FROM = 0.75  # of the longest lead. From there to the end, the members fade into the data.
 _FIRST_LEADS = 48
-_PREDICTED = (
-    0.1  # a longer forecast doubles the leads while this share of the variance is predicted
-)
+# A longer forecast doubles the leads while the first share of the variance is predicted. Beyond
+# what leaves room for a whole gap, it takes the second, as a periodic flow has.
+_PREDICTED = (0.1, 0.9)
 _MOST_LEADS = 768
 _MOST_STARTS = 4096
 _MOST_ERRORS = 2**23  # starts × leads × columns
@@ -41,21 +40,53 @@ _MOST_FEATURES = 1024
 _QUADRATIC_MODES = 24
 
 
-@dataclass(frozen=True, eq=False)
 class RidgeFit:
-    """One ridge regression a lead, with its held-out `errors` (start, lead, k).
+    """Regresses `truth` (start, lead, k) on `x` (start, p) and on `runs` of the truth's shape.
 
-    x is scaled and turned by `axes` (p, p) so that its columns are uncorrelated, with `variances`.
+    Each block of the `starts` (rising sample numbers) is predicted from those that are over `gap`
+    away from it. That chooses each lead's ridge and `trust`, and gives the held-out `errors`.
     """
 
-    mean: Array
-    axes: Array
-    variances: Array
-    weights: Array
-    offsets: Array
-    trust: Array
-    errors: Array
-    most_leverage: float
+    def __init__(self, x: Array, truth: Array, runs: Array, starts: np.ndarray, gap: int) -> None:
+        self.mean = x.mean(axis=0)
+        sizes = x.std(axis=0)
+        sizes[sizes <= 1e-12 * np.abs(x).max(axis=0)] = np.inf  # a constant tells nothing
+        x = (x - self.mean) / sizes
+        # The errors are linear in the trust, so the truth and the runs are regressed side by side.
+        both = np.stack([truth, runs], axis=1)
+        level = both.mean(axis=0)
+        both -= level
+        folds = []
+        products = np.zeros((len(RIDGES), truth.shape[1], 2, 2))
+        for block in np.array_split(np.arange(len(starts)), FOLDS):
+            others = (starts < starts[block[0]] - gap) | (starts > starts[block[-1]] + gap)
+            axes, variances, slopes = _principal_slopes(x[others], both[others])
+            z = (x[block] - x[others].mean(axis=0)) @ axes
+            y = both[block] - both[others].mean(axis=0)
+            products += _error_products(z, variances, slopes, y)
+            folds.append((z, variances, slopes, y))
+        own, mixed, other = products[..., 0, 0], products[..., 0, 1], products[..., 1, 1]
+        trusts = np.divide(mixed, other, out=0 * other, where=other > 1e-12 * own).clip(0, 1)
+        best = (own - 2 * trusts * mixed + trusts**2 * other).argmin(axis=0)
+        self.trust = trusts[best, np.arange(len(best))]
+
+        def untrusted(pair: Array) -> Array:
+            """Take the trusted run from the truth: (..., 2, lead, k) -> (..., lead, k)."""
+            return np.asarray(pair[..., 0, :, :] - self.trust[:, None] * pair[..., 1, :, :])
+
+        def weights(variances: Array, slopes: Array) -> Array:
+            return untrusted(slopes) / (variances[:, None] + RIDGES[best])[..., None]
+
+        self.errors = np.concatenate(
+            [untrusted(y) - np.tensordot(z, weights(v, s), 1) for z, v, s, y in folds]
+        )
+        axes, variances, slopes = _principal_slopes(x, both)
+        self.axes = axes / sizes[:, None]
+        self.weights = weights(variances, slopes)
+        self.offsets = untrusted(level)
+        least = RIDGES[best[1:].min(initial=best[-1])]  # the lead 0 may be known exactly
+        farthest = max(1.0, *((z**2 / (v + least)).sum(axis=1).max() for z, v, _, _ in folds))
+        self._leverages = 1 / (variances + least) / farthest
 
     def predict(self, x: Array, runs: Array | float) -> Array:
         """Predict (start, lead, k), from `x` (start, p) and the model's `runs` of that shape."""
@@ -81,62 +112,14 @@ class RidgeFit:
 
     def leverage(self, x: Array) -> float:
         """Measure how far `x` (p,) lies outside the data, against the farthest held-out start."""
-        return float(((x - self.mean) @ self.axes) ** 2 @ (1 / self.variances) / self.most_leverage)
+        return float(((x - self.mean) @ self.axes) ** 2 @ self._leverages)
 
 
-def fit_ridge(x: Array, truth: Array, runs: Array, starts: np.ndarray, gap: int) -> RidgeFit:
-    """Regress `truth` (start, lead, k) on `x` (start, p) and on the `runs`, of the truth's shape.
-
-    A block is predicted from the `starts` (rising sample numbers) that are over `gap` away from it.
-    """
-    sizes = x.std(axis=0)
-    sizes[sizes <= 1e-12 * np.abs(x).max(axis=0)] = np.inf  # a constant tells nothing
-    mean = x.mean(axis=0)
-    x = (x - mean) / sizes
-    # The errors are linear in the trust, so the truth and the runs are regressed side by side.
-    both = np.stack([truth, runs], axis=1)
-    level = both.mean(axis=0)
-    both -= level
-    folds = [(part, *_solved(x[part], x[rest], both[rest])) for part, rest in _folds(starts, gap)]
-    products = np.zeros((len(RIDGES), *truth.shape[1:2], 2, 2))
-    for part, z, variances, slopes, offset in folds:
-        products += _error_products(z, variances, slopes, both[part] - offset)
-    own, mixed, other = products[..., 0, 0], products[..., 0, 1], products[..., 1, 1]
-    trusts = np.divide(mixed, other, out=np.zeros_like(other), where=other > 1e-12 * own).clip(0, 1)
-    best = (own - 2 * trusts * mixed + trusts**2 * other).argmin(axis=0)
-    trust = np.take_along_axis(trusts, best[None], 0)[0]
-
-    def rest(pair: Array) -> Array:
-        """The truth less the trusted part of the run: (..., 2, lead, k) -> (..., lead, k)."""
-        return pair[..., 0, :, :] - trust[:, None] * pair[..., 1, :, :]
-
-    def weights(variances: Array, slopes: Array) -> Array:
-        return rest(slopes) / (variances[:, None] + RIDGES[best])[..., None]
-
-    errors = rest(both)
-    least = RIDGES[best[1:].min(initial=best[-1])]
-    leverages = [1.0]
-    for part, z, variances, slopes, offset in folds:
-        errors[part] -= rest(offset) + np.tensordot(z, weights(variances, slopes), 1)
-        leverages.append((z**2 @ (1 / (variances + least))).max())
-    axes, variances, slopes, _ = _solved(np.eye(len(sizes)) + x.mean(axis=0), x, both)
-    fitted = weights(variances, slopes), rest(level), trust, errors, max(leverages)
-    return RidgeFit(mean, axes / sizes[:, None], variances + least, *fitted)
-
-
-def _folds(starts: np.ndarray, gap: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each block of the starts, and the starts that are more than `gap` away from it."""
-    for part in np.array_split(np.arange(len(starts)), FOLDS):
-        yield part, (starts < starts[part[0]] - gap) | (starts > starts[part[-1]] + gap)
-
-
-def _solved(tested: Array, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-    """Give `tested` on the principal axes of `x`, their variances, mean(x y) there and mean(y)."""
-    mean = x.mean(axis=0)
-    x = x - mean
+def _principal_slopes(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Give the principal axes of `x` (start, p), their variances and their covariances with y."""
+    x = x - x.mean(axis=0)
     variances, axes = np.linalg.eigh(x.T @ x / len(x))
-    slopes = np.tensordot((x @ axes).T / len(x), y, 1)
-    return (tested - mean) @ axes, variances.clip(0), slopes, y.mean(axis=0)
+    return axes, variances.clip(0), np.tensordot((x @ axes).T / len(x), y, 1)
 
 
 def _error_products(z: Array, variances: Array, slopes: Array, y: Array) -> Array:
@@ -174,18 +157,37 @@ class Known(NamedTuple):
         return np.hstack([np.diff(past, order, axis=1)[:, -1] for order in range(self.depth)])
 
 
-@dataclass(frozen=True, eq=False)
 class Regression:
-    """Forecasts from what is `known`, at the `leads`. `truth` (sample, k) is what is forecast."""
+    """Forecasts the signal `of`, or else the state, from what is `known`.
 
-    forecaster: "Forecaster"
-    known: Known
-    leads: np.ndarray
-    starts: np.ndarray
-    truth: Array
-    present: RidgeFit | None
-    future: RidgeFit
-    observe: Callable[[Array], Array]
+    It is fitted at all the leads up to the `longest`, or else at `some` and that.
+    """
+
+    def __init__(
+        self, data: "Forecaster", known: Known, of: str, longest: int, some: tuple[int, ...] = ()
+    ) -> None:
+        self.known = known
+        self.run = data.run
+        self.leads = np.array([*some, longest] if some else range(longest + 1))
+        self.truth = data.series[of]
+        most = np.clip(_MOST_ERRORS // ((longest + 1) * self.truth.shape[1]), 256, _MOST_STARTS)
+        self.starts = starts = data.records.starts(most, known.depth - 1, longest)
+        if longest < 2 or len(starts) < 2 * FOLDS:
+            raise LyapdistError(
+                "The flow's data has too few snapshots in a row to measure a forecast's errors. "
+                f"Give at least {FEWEST_SNAPSHOTS}, and 12 between pauses."
+            )
+        columns = np.hstack([data.series[name] for name in known.signals or ("",)])
+        x = known.features(columns[starts[:, None] + np.arange(1 - known.depth, 1)])
+        gap = min(longest, len(starts) // 4)
+        states = data.series[""][starts]
+        self.present = None
+        if known.signals:
+            self.present = RidgeFit(x, states[:, None], 0 * states[:, None], starts, gap)
+            states = states - self.present.errors[:, 0]
+        self.observe = data.observer(of) if of else np.asarray
+        runs = self.observe(self.run(states, self.leads))
+        self.future = RidgeFit(x, self.truth[starts[:, None] + self.leads], runs, starts, gap)
 
     def predict(self, past: Array, last: int) -> Array:
         """Predict (start, lead, k) up to the lead `last`, from `past` (start, depth, column)."""
@@ -193,7 +195,7 @@ class Regression:
         states = self.present.predict(x, 0.0)[:, 0] if self.present else past[:, -1]
         count = np.searchsorted(self.leads, last, side="right")
         runs = np.zeros((len(x), *self.future.offsets.shape))
-        runs[:, :count] = self.observe(self.forecaster.run(states, self.leads[:count]))
+        runs[:, :count] = self.observe(self.run(states, self.leads[:count]))
         return self.future.predict(x, runs)[:, :count]
 
     def members(self, prediction: Array, leads: np.ndarray, count: int, seed: int) -> Array:
@@ -215,12 +217,6 @@ class Regression:
         return values
 
 
-def extent(data: Array) -> tuple[Array, float]:
-    """Give the mean of `data` (sample, k), and the distance of the farthest sample from it."""
-    mean = data.mean(axis=0)
-    return mean, float(np.linalg.norm(data - mean, axis=1).max())
-
-
 class Forecaster:
     """The first half of a model's data, evenly sampled, and the regressions that it has given."""
 
@@ -238,15 +234,15 @@ class Forecaster:
         self.records = Records(records)
         edges = np.cumsum([part.shape[1] for part in parts.values()])[:-1]
         self.series = dict(zip(parts, np.split(self.records.filled, edges, axis=1), strict=True))
-        self.extents = {name: extent(part) for name, part in parts.items()}
+        self.extents = {  # the mean, and the distance of the farthest sample from it
+            name: (part.mean(axis=0), np.linalg.norm(part - part.mean(axis=0), axis=1).max())
+            for name, part in parts.items()
+        }
         self._energy = float(kinetic_energy(self.series[""]).mean())
         # Most starts must have room for their past and their leads, and leave others to fit to.
         self._room = min(common_segment(records) // 3, len(self.records.values) // 6)
-        self.regression = lru_cache(maxsize=8)(self._regression)
-
-    def columns(self, signals: tuple[str, ...]) -> Array:
-        """Join these signals, or else give the states: (sample, column)."""
-        return np.hstack([self.series[name] for name in signals or ("",)])
+        self._reach = min(2 * common_segment(records) // 5, _MOST_LEADS)
+        self.regression = lru_cache(maxsize=8)(partial(Regression, self))
 
     def depth(self, signals: tuple[str, ...]) -> int:
         """Count the samples of the past that are used, at most."""
@@ -257,11 +253,12 @@ class Forecaster:
     def longest(self, known: Known, of: str, wanted: float) -> int:
         """Choose the longest lead to fit for a forecast of `wanted` samples."""
         longest = min(_FIRST_LEADS, self._room)
-        while wanted > FADE_FROM * longest and 2 * longest <= min(_MOST_LEADS, self._room):
+        while wanted > FADE_FROM * longest and longest < self._reach:
             errors = self.regression(known, of, longest).future.errors[:, int(FADE_FROM * longest)]
-            if (errors**2).mean() > (1 - _PREDICTED) * self.series[of].var(axis=0).mean():
+            share = _PREDICTED[2 * longest > self._room]
+            if (errors**2).mean() > (1 - share) * self.series[of].var(axis=0).mean():
                 break
-            longest *= 2
+            longest = min(2 * longest, self._reach)
         return longest
 
     def run(self, states: Array, leads: np.ndarray) -> Array:
@@ -274,32 +271,7 @@ class Forecaster:
             )
         return runs
 
-    def _regression(
-        self, known: Known, of: str, longest: int, some: tuple[int, ...] = ()
-    ) -> Regression:
-        """Fit the forecast of the signal `of`, or of the state, at all leads or at `some`."""
-        leads = np.array([*some, longest] if some else range(longest + 1))
-        truth = self.series[of]
-        most = min(_MOST_STARTS, max(_MOST_ERRORS // ((longest + 1) * truth.shape[1]), 256))
-        starts = self.records.starts(most, known.depth - 1, longest)
-        if longest < 2 or len(starts) < 2 * FOLDS:
-            raise LyapdistError(
-                "The flow's data has too few snapshots in a row to measure a forecast's errors. "
-                f"Give at least {FEWEST_SNAPSHOTS}, and 12 between pauses."
-            )
-        past = self.columns(known.signals)[starts[:, None] + np.arange(1 - known.depth, 1)]
-        x = known.features(past)
-        states = self.series[""][starts]
-        present = None
-        if known.signals:
-            present = fit_ridge(x, states[:, None], 0 * states[:, None], starts, longest)
-            states = states - present.errors[:, 0]
-        observe = self._observer(of) if of else np.asarray
-        runs = observe(self.run(states, leads))
-        future = fit_ridge(x, truth[starts[:, None] + leads], runs, starts, longest)
-        return Regression(self, known, leads, starts, truth, present, future, observe)
-
-    def _observer(self, of: str) -> Callable[[Array], Array]:
+    def observer(self, of: str) -> Callable[[Array], Array]:
         """Fit the signal as a quadratic function of the state: (start, lead, n) -> (..., k)."""
         j, k = np.triu_indices(min(self.series[""].shape[1], _QUADRATIC_MODES))
 
@@ -309,7 +281,7 @@ class Forecaster:
         starts = self.records.starts(_MOST_STARTS, 0, 0)
         truth = self.series[of][starts, None]
         gap = min(_FIRST_LEADS, self._room)
-        fit = fit_ridge(terms(self.series[""][starts]), truth, 0 * truth, starts, gap)
+        fit = RidgeFit(terms(self.series[""][starts]), truth, 0 * truth, starts, gap)
         slopes = fit.axes @ fit.weights[:, 0]
         offset = fit.offsets[0] - fit.mean @ slopes
         return lambda runs: np.stack([terms(run) @ slopes + offset for run in runs])
@@ -320,11 +292,9 @@ _forecasters: WeakKeyDictionary[ReducedModel, Forecaster] = WeakKeyDictionary()
 
 def forecaster_of(reduced: ReducedModel) -> Forecaster | None:
     """Give the model's forecaster, which lives as long as it does, or None with too little data."""
+    data = reduced.data
+    if data.coefficients is None or data.times is None or len(data.times) < FEWEST_SNAPSHOTS:
+        return None
     if reduced not in _forecasters:
-        flow = reduced.flow
-        if flow is None or flow.coefficients is None or flow.times is None:
-            return None
-        if len(flow.times) < FEWEST_SNAPSHOTS:
-            return None
         _forecasters[reduced] = Forecaster(reduced)
     return _forecasters[reduced]

@@ -11,9 +11,13 @@ from lyapdist.galerkin.arrays import Array, frozen_array, user_array
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import data_radius, size_scale
 from lyapdist.galerkin.system import GalerkinSystem, check_system, check_whole
-from lyapdist.simulation.integration import Trajectories, integrate_quadratic
+from lyapdist.simulation.integration import (
+    DRIFT_PHASE,
+    Trajectories,
+    integrate_quadratic,
+    integrate_stochastic,
+)
 from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
-from lyapdist.simulation.stochastic import DRIFT_PHASE, integrate_stochastic
 from lyapdist.validation import real_number, whole_number
 
 BLOWUP_FACTOR = 1000.0  # a scored run has blown up at this many times the energy of its data
@@ -65,10 +69,6 @@ def integrate(
     origin : (mode,) array_like, optional
     stop_together : bool
         Whether the first blow-up ends all members. With damping and noise it always does.
-
-    Returns
-    -------
-    Trajectories
     """
     reduced = system if isinstance(system, ReducedModel) else _as_reduced(system)
     n = len(reduced.center)

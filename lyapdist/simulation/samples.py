@@ -80,7 +80,7 @@ class Sample:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        from lyapdist.kernels.moments import moments
+        from lyapdist.kernels.statistics import moments
 
         return moments(self.states)
 

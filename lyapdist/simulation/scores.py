@@ -1,16 +1,23 @@
-"""Scores. Each is one named, versioned function of a run, and stores take their list from here."""
+"""`simulate`, and its scores: each one a named, versioned function of a run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import optimal_energies
+from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.plugins import Registry, check_name
-from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble
+from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble, run_ensemble
+from lyapdist.simulation.integration import RunStatus
 from lyapdist.simulation.samples import Sample, kinetic_energy
+from lyapdist.simulation.settings import SERIES_LENGTH, SPECTRUM_LENGTH, SimulationSettings
 from lyapdist.simulation.skill import Departure, median_departure, rms_departure, skills
 from lyapdist.simulation.spectra import sample_distance, spectrum_distance
 from lyapdist.validation import whole_number
@@ -250,13 +257,90 @@ def register_score(
         The variable's long name.
     version : int
         Raise it when the function's results change.
-
-    Returns
-    -------
-    Score
     """
     if isinstance(name, Score) and function is None:
         return SCORES.add(name)
     if not isinstance(name, str) or function is None:
         raise LyapdistError("Give register_score a name and a function, or a Score alone.")
     return SCORES.add(Score(name.lower(), function, description, version))
+
+
+@dataclass(frozen=True, eq=False)
+class LongTimeStatistics:
+    """The scores of one run. A score that has no meaning for it is NaN.
+
+    Attributes
+    ----------
+    status : RunStatus
+        "completed", "blew_up" or "step_budget".
+    scores : dict
+        Every built-in score, and those of your own that were asked for.
+    tke_series : (256,) ndarray
+        The TKE of the member of median initial energy, every `series_interval` from 0.
+    spectrum : (129,) ndarray
+        The Welch density summed over modes, every `frequency_step` from 0. Both end in NaN.
+    message : str
+        What went wrong in scores of your own, if anything did.
+    """
+
+    status: RunStatus
+    scores: dict[str, float]
+    tke_series: Array
+    series_interval: float
+    spectrum: Array
+    frequency_step: float
+    message: str = ""
+
+
+@one_blas_thread()
+def simulate(
+    model: FlowModel | GalerkinSystem | ReducedModel,
+    reduced: ReducedModel | SimulationSettings | None = None,
+    settings: SimulationSettings | None = None,
+    scores: Iterable[str | Score] = (),
+) -> LongTimeStatistics:
+    """Run an ensemble of a reduced model, and score it against the data of its flow.
+
+    A model that was fitted to the first half of the data is scored on the second.
+
+    Parameters
+    ----------
+    model : ReducedModel, FlowModel or GalerkinSystem
+        A reduced model, or the flow model that `reduced` was made from. Any other is refused.
+    reduced : ReducedModel, optional
+        Only after a flow model. After a reduced model, the `settings` may take this place.
+    settings : SimulationSettings, optional
+    scores : iterable of str or Score
+        Scores of your own, to compute beside the built-in ones.
+    """
+    own = [get_score(one) for one in ([scores] if isinstance(scores, str) else scores)]
+    run = run_ensemble(model, reduced, settings)
+    values = {name: float(score.function(run)) for name, score in BUILT_IN_SCORES.items()}
+
+    spectrum = np.full(SPECTRUM_LENGTH, np.nan)
+    frequency_step = math.nan
+    if run.status == "completed" and run.segment >= MIN_SEGMENT:
+        power = run.settled.spectrum(run.segment)
+        spectrum[: len(power)] = power
+        frequency_step = 1 / (run.segment * run.interval)
+    stride = -(-len(run.times) // SERIES_LENGTH)
+    thinned = run.tke[len(run.tke) // 2, ::stride]
+    series = np.full(SERIES_LENGTH, np.nan)
+    series[: len(thinned)] = thinned
+
+    faults = []
+    for score in own:
+        try:
+            values[score.name] = float(score.function(run))
+        except Exception as error:
+            values[score.name] = math.nan
+            faults.append(f"The score {score.name} failed ({type(error).__name__}: {error}).")
+    return LongTimeStatistics(
+        run.status,
+        values,
+        series,
+        stride * run.interval,
+        spectrum,
+        frequency_step,
+        " ".join(faults),
+    )

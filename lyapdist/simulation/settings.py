@@ -39,10 +39,6 @@ def _alphas(alpha: Any) -> float | tuple[float, ...]:
     return checked("alpha", alpha, Alpha)
 
 
-def _truth_or_none(held_out: Any) -> bool | None:
-    return None if held_out is None else bool(checked("held_out", held_out, Truth))
-
-
 @dataclass(frozen=True)
 class SimulationSettings:
     """How a reduced model is run and scored. Times and energies are in the model's units.
@@ -86,7 +82,7 @@ class SimulationSettings:
     energy_scale: EnergyScale = 1.0
     alpha: Annotated[float | tuple[float, ...], PlainValidator(_alphas)] = 0.0
     target_energy: Positive | None = None
-    held_out: Annotated[bool | None, PlainValidator(_truth_or_none)] = None
+    held_out: Truth | None = None
     score_forecasts: Truth = False
 
     def __post_init__(self) -> None:

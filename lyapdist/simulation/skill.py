@@ -122,11 +122,8 @@ def _forecasts(run: Ensemble, starts: Array, length: int) -> Array:
 def _departure(states: Array, data: Array, threshold: float) -> Departure:
     """When `states` (time, n) are first `threshold` away from `data`, whose holes are NaN."""
     length = min(len(data), len(states))
-    for stop in sorted({min(_SHORT, length), length}):  # most members leave early
-        seen = np.flatnonzero(~np.isnan(data[:stop, 0]))
-        distance = np.sqrt(2 * kinetic_energy(states[:stop] - data[:stop]))[seen]
-        if not distance.max() <= threshold:
-            break
+    seen = np.flatnonzero(~np.isnan(data[:length, 0]))
+    distance = np.sqrt(2 * kinetic_energy(states[:length] - data[:length]))[seen]
     return _crossing(seen, distance, threshold)
 
 

@@ -18,7 +18,7 @@ def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tupl
     `segment` samples, or all if there are fewer. They overlap by half, lose their mean and get a
     Hann window.
     """
-    from lyapdist.kernels.segments import mean_power
+    from lyapdist.kernels.statistics import mean_power
 
     members = series.reshape(-1, *series.shape[-2:])
     segment = min(segment, members.shape[1])

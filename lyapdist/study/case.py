@@ -14,9 +14,8 @@ from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import Stabilizer
 from lyapdist.methods.stabilization import solve
 from lyapdist.simulation.ensemble import Ensemble
-from lyapdist.simulation.scores import BUILT_IN_SCORES, Score
+from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, simulate
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record, Rows, without_padding
 from lyapdist.store.schema import (

@@ -24,8 +24,7 @@ from lyapdist.galerkin.inertia import required_basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.methods.faults import check_energy_defect
-from lyapdist.methods.stabilization import _check_size
+from lyapdist.methods.stabilization import _check_size, check_energy_defect
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
 from lyapdist.store.identity import Case

@@ -5,8 +5,7 @@ import pytest
 from galerkin.systems import bundled, in_other_units, random_system
 
 import lyapdist as ld
-from lyapdist.galerkin.centers import Centers
-from lyapdist.galerkin.inertia import basis_bounds
+from lyapdist.galerkin.inertia import Centers, basis_bounds
 
 
 def directions(system, center):

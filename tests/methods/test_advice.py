@@ -36,7 +36,7 @@ def test_a_far_centre_is_said_with_its_way_out():
 
     far = forced(4.0)
     assert far.status == "converged" and far.center_ratio == pytest.approx(4)
-    assert "far from the flow's mean (center_ratio 4)" in far.message and "max_xi" in far.message
+    assert "far from the flow's mean (center_ratio 4," in far.message and "max_xi" in far.message
     assert forced(0.2).message == ""
 
 

@@ -9,17 +9,29 @@ from scipy.linalg import expm
 from lyapdist import SimulationSettings, stabilize
 from lyapdist.galerkin.basis import Basis, basis_of
 from lyapdist.methods import Problem
-from lyapdist.methods.numerics import conditions, manifold
-from lyapdist.methods.numerics.balance import Balance, scaled_snapshots
-from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem, triangle
-from lyapdist.methods.numerics.kronecker import KroneckerJacobian
-from lyapdist.methods.numerics.manifold import join, lagrangian_hessian
-from lyapdist.methods.numerics.misfit import DataMoments, Weights, correlation, invariance
-from lyapdist.methods.stabilizers.data_fit import FittedCost
-from lyapdist.methods.stabilizers.dissipative import DissipativeIterate
-from lyapdist.methods.stabilizers.max_xi import LostOptimality, scaled_moments
+from lyapdist.methods.numerics import conditions, trust_region
+from lyapdist.methods.numerics.conditions import (
+    Conditions,
+    KroneckerJacobian,
+    ScaledSystem,
+    triangle,
+)
+from lyapdist.methods.numerics.trust_region import join, lagrangian_hessian
+from lyapdist.methods.stabilizers.data_fit import (
+    DataMoments,
+    FittedCost,
+    Weights,
+    correlation,
+    invariance,
+)
+from lyapdist.methods.stabilizers.dissipative import (
+    Balance,
+    DissipativeIterate,
+    TrappingIterate,
+    scaled_snapshots,
+)
+from lyapdist.methods.stabilizers.newton import LostOptimality, scaled_moments
 from lyapdist.methods.stabilizers.paper import PaperIterate
-from lyapdist.methods.stabilizers.trapping import TrappingIterate
 
 SIZE, N_MODES = 19, 5
 RNG = np.random.default_rng
@@ -85,7 +97,7 @@ def test_the_structured_jacobian_is_the_dense_one(point):
 
 def test_both_jacobians_lead_to_the_same_optimum(monkeypatch):
     structured = stabilize(bundled(), 13, 40, "max_xi")
-    for module in (conditions, manifold):
+    for module in (conditions, trust_region):
         monkeypatch.setattr(module, "STRUCTURED_MODES", 99)
     dense = stabilize(bundled(), 13, 40, "max_xi")
     assert structured.status == "converged" and structured.optimality < 1e-5

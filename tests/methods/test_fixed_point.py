@@ -4,7 +4,7 @@ from galerkin.systems import lorenz
 from numpy.testing import assert_allclose
 
 from lyapdist import GalerkinSystem
-from lyapdist.methods.numerics.fixed_point import newton_root
+from lyapdist.methods.stabilizers.paper import newton_root
 
 
 def solved(system, guess):

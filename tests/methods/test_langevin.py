@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lyapdist as ld
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.galerkin.symmetry import Symmetry
-from lyapdist.kernels.moments import moments
+from lyapdist.kernels.statistics import moments
 from lyapdist.methods.numerics.closure import Evidence, first_fit
 from lyapdist.methods.numerics.predictable import predicted_energy
 from lyapdist.methods.numerics.triads import TriadResponse
-from lyapdist.simulation import stochastic
+from lyapdist.simulation import integration
 from lyapdist.simulation.ensemble import run_ensemble
 
 HELD_OUT = ld.SimulationSettings(held_out=True)
@@ -43,7 +43,7 @@ def toy_run(quadratic, damping=0.0, constant=(0, 0, 0)):
     system = ld.GalerkinSystem(constant, [[-0.1, -0.2, 0], [0.2, -0.1, 0], [0, 0, -0.1]], quadratic)
     closure = {"damping": np.full(3, damping), "noise": np.diag([0.4, 0.2, 0.1])}
     times = np.arange(40_000, dtype=float)
-    return system, stochastic.integrate_stochastic(system, closure, np.zeros((8, 3)), times).states
+    return system, integration.integrate_stochastic(system, closure, np.zeros((8, 3)), times).states
 
 
 @pytest.mark.parametrize("flow", FLOWS)
@@ -102,7 +102,7 @@ def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
     settings = replace(HELD_OUT, members=32)
     coarse = ld.simulate(model, result, settings).scores
     for name in ("NOISE_PHASE", "DRIFT_PHASE"):
-        monkeypatch.setattr(stochastic, name, getattr(stochastic, name) / 2)
+        monkeypatch.setattr(integration, name, getattr(integration, name) / 2)
     fine = ld.simulate(model, result, settings).scores
     assert 0 < abs(fine["tke_mean"] - coarse["tke_mean"]) < 2 * coarse["tke_mean_ci"]
     assert fine["forecast_horizon"] == pytest.approx(coarse["forecast_horizon"], rel=1e-2)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lyapdist import LyapdistError, Solution, Stabilizer, register_stabilizer, simulate, stabilize
 from lyapdist.methods import get_stabilizer, stabilizer_names
-from lyapdist.methods.registry import STABILIZERS
+from lyapdist.methods.stabilization import STABILIZERS
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "clipped_growth"

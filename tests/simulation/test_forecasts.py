@@ -15,7 +15,7 @@ from scipy.linalg import expm, solve_discrete_are
 
 import lyapdist as ld
 from lyapdist.simulation.forecast import spread_at
-from lyapdist.simulation.regression import RIDGES, fit_ridge
+from lyapdist.simulation.regression import RIDGES, RidgeFit
 from lyapdist.simulation.skill import climate_crps, crps
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -75,7 +75,7 @@ def test_the_held_out_errors_are_those_of_a_plain_refit():
     random = np.random.default_rng(0)
     x, runs = random.normal(size=(200, 4)) * [1, 1e3, 1, 1e-3], random.normal(size=(200, 2, 1))
     truth = (0.6 * runs[:, 0] + x[:, :1] + 5 + random.normal(size=(200, 1)))[:, None] + 0 * runs
-    fit = fit_ridge(x, truth, runs, np.arange(200), 10)
+    fit = RidgeFit(x, truth, runs, np.arange(200), 10)
     assert_allclose(fit.trust, [0.6, 0], atol=0.15)
     z, y = (x - x.mean(axis=0)) / x.std(axis=0), (truth - fit.trust[:, None] * runs)[:, 0, 0]
     rest = np.r_[:70, 130:200]
@@ -133,6 +133,13 @@ def test_the_past_tells_what_one_state_cannot():
     for depth, least, most in ((1, 0.5, 1.5), (2, 0, 1e-3), (20, 0, 1e-3)):
         members = ld.forecast(reduced, np.cos(times[:21])[-depth:], [5, 6.6])[:, 1, 0]
         assert least <= np.sqrt(((members - np.cos(6.6)) ** 2).mean()) < most
+
+
+def test_a_few_periods_of_a_cycle_forecast_more_than_one():
+    times = STEP * np.arange(240)
+    cycle = ld.model_from_coefficients(np.c_[np.cos(times), np.sin(times)], times)
+    members = ld.forecast(ornstein_uhlenbeck(flow=cycle), [1, 0], times[:30])
+    assert np.abs(members - cycle.coefficients[:30]).max() < 1e-6
 
 
 def test_far_ahead_the_members_have_the_flows_statistics():

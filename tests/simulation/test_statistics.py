@@ -10,7 +10,7 @@ from scipy import signal, stats
 from scipy.linalg import expm
 
 from lyapdist import FlowModel, LyapdistError, SimulationSettings, simulate, stabilize
-from lyapdist.kernels.moments import moments
+from lyapdist.kernels.statistics import moments
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.simulation.spectra import sample_distance, welch

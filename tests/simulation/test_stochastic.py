@@ -8,8 +8,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_continuous_lyapunov
 
 from lyapdist.galerkin.closure import stochastic_bounds
+from lyapdist.simulation.integration import integrate_stochastic
 from lyapdist.simulation.spectra import welch
-from lyapdist.simulation.stochastic import integrate_stochastic
 
 MEMORY = ("memory_gain", "memory_feedback", "memory_linear", "memory_noise")
 

@@ -3,7 +3,7 @@ import pickle
 import pytest
 from distributed import Client, LocalCluster
 
-from lyapdist.methods.registry import STABILIZERS
+from lyapdist.methods.stabilization import STABILIZERS
 from lyapdist.simulation.scores import SCORES
 from lyapdist.study import plan
 from lyapdist.study.case import run_or_fail

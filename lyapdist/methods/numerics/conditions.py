@@ -6,6 +6,9 @@ With m = Xh, and because Q preserves energy,
 
 so the residual takes one pass over Q. A step is an (n·N + n,) vector: the change of Xᵀ, which is
 orthogonal to X, and then that of h.
+
+Steps are measured in a metric whose inverse W is a matrix (n, n) on the rows of dXᵀ, and a number
+on dh.
 """
 
 import math
@@ -16,7 +19,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.methods.numerics.jacobians import DenseJacobian, Jacobian
 from lyapdist.methods.problem import Problem
 
 # From this n on, using the Jacobian's structure saves more than its extra calls cost.
@@ -107,12 +109,10 @@ class Conditions:
         rows = np.concatenate([self.forms[i, j] * -weights[:, None], rate_rows])
         return rows, self.affine + self.center @ centered
 
-    def linearised(self, inverse_metric: Array | None = None, weight: float = 1.0) -> Jacobian:
+    def linearised(self, inverse_metric: Array | None = None, weight: float = 1.0) -> "Jacobian":
         """The Jacobian, with W made of `inverse_metric` (n, n) and 1 / `weight`, or else I."""
         n = len(self.center)
         if n >= STRUCTURED_MODES:
-            from lyapdist.methods.numerics.kronecker import KroneckerJacobian
-
             metric = np.eye(n) if inverse_metric is None else inverse_metric
             return KroneckerJacobian(self, metric, weight)
         matrix = self.jacobian()
@@ -141,3 +141,93 @@ class Conditions:
         by_mode[pairs, j] += weights[:, None] * growth[i]
         by_mode[np.arange(len(i), len(rows)), np.arange(n)] += self.outside(forcing)
         return jacobian
+
+
+class DenseJacobian:
+    """`matrix` is J (equation, unknown), and `weighted` is J W, or J itself.
+
+    `normal` gives at least the lower triangle of J W Jᵀ. `raised` multiplies by J W, `lowered` by
+    Jᵀ, and `step` by W Jᵀ.
+    """
+
+    def __init__(self, matrix: Array, weighted: Array | None = None) -> None:
+        self._matrix = matrix
+        self._weighted = matrix if weighted is None else weighted
+
+    def normal(self) -> Array:
+        return self._weighted @ self._matrix.T
+
+    def raised(self, vector: Array) -> Array:
+        return self._weighted @ vector
+
+    def lowered(self, multipliers: Array) -> Array:
+        return multipliers @ self._matrix
+
+    def step(self, multipliers: Array) -> Array:
+        return multipliers @ self._weighted
+
+
+class KroneckerJacobian:
+    """The same products at `point` without forming J, which for large n saves a factor of n.
+
+    With D the change of Xᵀ, an equation sees D through the shift's change hᵀD + X dh, and through
+    one or two rows of D: sym(A)_ij through D_i·g_j + D_j·g_i, and f_i through D_i·g_n.
+    """
+
+    def __init__(self, point: Conditions, inverse_metric: Array, center_weight: float) -> None:
+        self._center = point.center
+        self._metric = inverse_metric
+        self._weight = center_weight
+        n = len(point.center)
+        (rows, forcing) = point.shift_gradients
+        i, j, weights = triangle(n)
+        self._i = np.r_[i, np.arange(n)]
+        self._j = np.r_[j, np.full(n, n)]
+        self._weights = np.r_[weights, np.ones(n)]
+        self._inside = rows @ point.modes
+        self._outside = rows - self._inside @ point.modes.T
+        self._slopes = point.outside(np.vstack([point.growth_modes.T, forcing]))
+
+    def normal(self) -> Array:
+        from scipy.linalg.blas import dsyr2k, dsyrk
+
+        from lyapdist.kernels.contraction import fill_pairs
+
+        i, j = self._i, self._j
+        pull = np.append(self._metric @ self._center, 0.0)
+        mixed = (self._weights * pull[i])[:, None] * self._slopes[j]
+        mixed += (self._weights * pull[j])[:, None] * self._slopes[i]
+        mixed += (pull[:-1] @ self._center / 2) * self._outside
+        normal = np.zeros((len(i), len(i)))
+        gram = self._slopes @ self._slopes.T
+        fill_pairs(normal, i, j, self._weights, np.pad(self._metric, (0, 1)), gram)
+        # BLAS sees the transpose, so its upper triangle is this lower one.
+        dsyr2k(1.0, self._outside.T, mixed.T, 1.0, normal.T, trans=1, overwrite_c=1)
+        dsyrk(1 / self._weight, self._inside.T, 1.0, normal.T, trans=1, overwrite_c=1)
+        return normal
+
+    def raised(self, vector: Array) -> Array:
+        n = len(self._center)
+        change = self._metric @ vector[:-n].reshape(n, -1)
+        pairs = np.zeros((n + 1, n + 1))
+        pairs[:n] = change @ self._slopes.T
+        direct = self._weights * (pairs + pairs.T)[self._i, self._j]
+        shifted = self._outside @ (self._center @ change)
+        return direct + shifted + self._inside @ vector[-n:] / self._weight
+
+    def lowered(self, multipliers: Array) -> Array:
+        n = len(self._center)
+        pairs = np.zeros((n + 1, n + 1))
+        pairs[self._i, self._j] = self._weights * multipliers
+        by_mode = (pairs + pairs.T)[:n] @ self._slopes
+        by_mode += self._center[:, None] * (multipliers @ self._outside)
+        return np.concatenate([by_mode.ravel(), multipliers @ self._inside])
+
+    def step(self, multipliers: Array) -> Array:
+        n = len(self._center)
+        vector = self.lowered(multipliers)
+        by_mode = self._metric @ vector[:-n].reshape(n, -1)
+        return np.concatenate([by_mode.ravel(), vector[-n:] / self._weight])
+
+
+Jacobian = DenseJacobian | KroneckerJacobian

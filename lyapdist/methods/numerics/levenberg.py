@@ -5,9 +5,8 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.methods.numerics.conditions import Conditions
-from lyapdist.methods.numerics.jacobians import DenseJacobian, Jacobian
-from lyapdist.methods.result import Status
+from lyapdist.methods.numerics.conditions import Conditions, DenseJacobian, Jacobian
+from lyapdist.methods.problem import Status
 
 # Dampings are in units of the mean diagonal of JJᵀ. A low start would land far from POD.
 INITIAL_DAMPING = 1.0

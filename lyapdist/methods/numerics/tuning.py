@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.result import Solution, Status
+from lyapdist.methods.problem import Problem, Solution, Status
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.settings import SimulationSettings
 

@@ -1,11 +1,11 @@
-"""The models that a stabilizer is compared with: plain POD, and two null models."""
+"""What a stabilizer is compared with: plain POD, POD with a tuned damping, and two null models."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.result import Solution, Status
+from lyapdist.methods.numerics.tuning import TUNING_LIMITS, TUNING_OPTIONS, tune_damping
+from lyapdist.methods.problem import Problem, Solution, Status
 from lyapdist.methods.stabilizer import Stabilizer
 
 
@@ -43,5 +43,29 @@ OSCILLATOR = Stabilizer(
     "Null model: POD modes with only the skew part of L, and neither C nor Q.",
     rotates=False,
     conservative=True,
+    allows_defect=True,
+)
+
+
+def _eddy_viscosity(problem: Problem) -> Solution:
+    def damped(viscosity: float) -> Solution:
+        damping = viscosity * problem.rate * np.eye(problem.n_modes)
+        return Solution(
+            problem.start, linear=problem.system.linear - damping, quadratic_as_given=True
+        )
+
+    return tune_damping(problem, "nu", damped)
+
+
+EDDY_VISCOSITY = Stabilizer(
+    "eddy_viscosity",
+    _eddy_viscosity,
+    "POD modes plus a uniform damping, tuned to the data's mean TKE.",
+    TUNING_OPTIONS,
+    TUNING_LIMITS,
+    parameters=("nu",),
+    rotates=False,
+    tuned=True,
+    version=2,
     allows_defect=True,
 )

@@ -30,12 +30,11 @@ from lyapdist.methods.numerics.closure import (
 from lyapdist.methods.numerics.predictable import predictable_modes
 from lyapdist.methods.numerics.triads import TriadResponse
 from lyapdist.methods.numerics.tuning import BALANCED, TUNING_LIMITS
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.result import Solution, Status
+from lyapdist.methods.problem import Problem, Solution, Status
 from lyapdist.methods.stabilizer import Stabilizer
-from lyapdist.methods.stabilizers.max_xi import principal_axes
+from lyapdist.methods.stabilizers.newton import principal_axes
 from lyapdist.simulation.ensemble import MIN_SEGMENT
-from lyapdist.simulation.integration import Trajectories
+from lyapdist.simulation.integration import Trajectories, integrate_stochastic
 from lyapdist.simulation.running import BLOWUP_FACTOR
 from lyapdist.simulation.samples import Sample, averaged, kinetic_energy
 from lyapdist.simulation.scores import (
@@ -46,7 +45,6 @@ from lyapdist.simulation.scores import (
 )
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.skill import horizon
-from lyapdist.simulation.stochastic import integrate_stochastic
 from lyapdist.times import data_interval, gapless_records
 
 # In radians at the data's rms frequency. A memory takes over the shortest times.

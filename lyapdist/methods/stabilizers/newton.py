@@ -1,16 +1,36 @@
-"""Damped Gauss–Newton on X and h together, with the exact Jacobian."""
+"""Newton's methods on the modes and the centre together.
+
+`newton` stops at the first stable model. `max_xi` goes on to the one whose modes are closest to
+POD, with its centre held near the mean.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from lyapdist.methods.advice import explain
+from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.inertia import Centers
+from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem
 from lyapdist.methods.numerics.levenberg import levenberg_marquardt
-from lyapdist.methods.problem import Problem
-from lyapdist.methods.result import Solution, Status
+from lyapdist.methods.numerics.trust_region import OPTIMALITY_TOLERANCE, Cost, minimize
+from lyapdist.methods.problem import Problem, Solution, Status, explain, perturbed
 from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_options
 
 # Solvers aim this far inside the tolerance, so that rounding cannot fail the recomputed residual.
 MARGIN = 0.9
+MU = 3.0
+_METRIC_FLOOR = 0.3
+_CENTER_STARTS = 6
+_PERTURBATIONS = (1.0, 0.1, 0.3)
+# A centre within this center_ratio is pulled in, by raising mu so many times by this factor.
+_WITHIN_REACH = 0.36
+_PULLS = 2
+_PULL = 5
 
 
 def find_stable_point(problem: Problem) -> tuple[Conditions, Status, list[float]]:
@@ -26,7 +46,7 @@ def find_stable_point(problem: Problem) -> tuple[Conditions, Status, list[float]
     return levenberg_marquardt(point, MARGIN * options["tolerance"], int(options["max_iterations"]))
 
 
-def _solve(problem: Problem) -> Solution:
+def _first_stable(problem: Problem) -> Solution:
     point, status, history = find_stable_point(problem)
     center = problem.radius * point.center
     return Solution(point.modes, center, status, history=history, message=explain(problem, status))
@@ -34,9 +54,136 @@ def _solve(problem: Problem) -> Solution:
 
 NEWTON = Stabilizer(
     "newton",
-    _solve,
+    _first_stable,
     "Gauss–Newton on the modes and the centre together, with the exact Jacobian.",
     solver_options(),
     SOLVER_LIMITS,
+    conservative=True,
+)
+
+
+class LostOptimality:
+    """μ|h|² − ‖XᵀΛX‖_F², for `moments` Λ (N, N) in units of (Σ_{i≤n} λ_i²)^½."""
+
+    def __init__(self, moments: Array, mu: float, point: Conditions) -> None:
+        self.moments = moments
+        self.mu = mu
+        self.center = point.center
+        self.weighted = point.modes.T @ moments
+        self.captured = self.weighted @ point.modes
+        self.value = float(mu * (self.center @ self.center) - (self.captured**2).sum())
+
+    def gradient(self) -> tuple[Array, Array]:
+        return -4 * self.captured @ self.weighted, 2 * self.mu * self.center
+
+    def hessian(self, change: Array, drift: Array) -> tuple[Array, Array]:
+        half = change @ self.weighted.T
+        by_mode = self.captured @ change @ self.moments + (half + half.T) @ self.weighted
+        return -4 * by_mode, 2 * self.mu * drift
+
+    def metric(self) -> tuple[Array, float]:
+        n = len(self.center)
+        return n * self.captured @ self.captured + _METRIC_FLOOR * np.eye(n), 1 + n * self.mu / 2
+
+
+def principal_axes(modes: Array, center: Array, moments: Array) -> tuple[Array, Array]:
+    """The same model in the eigenbasis of XᵀΛX, by falling energy, each mode's peak positive."""
+    axes = np.linalg.eigh(modes.T @ moments @ modes)[1][:, ::-1]
+    turned = modes @ axes
+    signs = np.sign(turned[np.abs(turned).argmax(axis=0), np.arange(len(center))])
+    return turned * signs, center @ axes * signs
+
+
+def scaled_moments(problem: Problem) -> Array:
+    """Λ (N, N) in the units in which ξ = ‖XᵀΛX‖_F².
+
+    Without eigenvalues or data, the first n modes count alike and the others not at all.
+    """
+    if problem.second_moments is None:
+        return np.diag(np.arange(problem.n_basis) < problem.n_modes) / math.sqrt(problem.n_modes)
+    unit = problem.radius**2 if problem.energies is None else np.linalg.norm(problem.energies)
+    return problem.second_moments / unit
+
+
+class Optimum(NamedTuple):
+    """Where a solve ended, with the `mu` that it had there."""
+
+    point: Conditions
+    status: Status
+    history: list[float]
+    optimality: float
+    mu: float
+
+    @property
+    def center_ratio(self) -> float:
+        """Infinite if the conditions were not met."""
+        is_stable = self.status == Status.CONVERGED
+        return float(np.linalg.norm(self.point.center)) if is_stable else math.inf
+
+
+def find_optimum(problem: Problem) -> Optimum:
+    """From the problem's start, or else the first of the other starts that ends near the mean."""
+    options = problem.options
+    first = _climb(problem, *find_stable_point(problem), options["mu"])
+    # A lower mu says that a far centre is acceptable.
+    if first.center_ratio <= FAR_CENTER or options["mu"] < MU or not options["starts"]:
+        return first
+    centers = Centers(problem.system, problem.n_basis, FAR_CENTER * problem.radius)
+    if centers.is_ruled_out(problem.n_modes):
+        return first
+    center = centers.find(problem.n_modes, centers.random_starts(_CENTER_STARTS))
+    if center is None:
+        return first
+
+    directions = centers.neutral_directions(problem.n_modes, center)
+    starts = [Conditions(first.point.system, directions, FAR_CENTER * center @ directions)]
+    for seed in range(1, int(options["starts"])):
+        modes = perturbed(problem.start, _PERTURBATIONS[seed % len(_PERTURBATIONS)], seed)
+        starts.append(Conditions(first.point.system, modes, np.zeros(problem.n_modes)))
+    limits = MARGIN * options["tolerance"], int(options["max_iterations"])
+    others = (_climb(problem, *levenberg_marquardt(one, *limits), first.mu) for one in starts)
+    nearer = (_pulled_in(problem, one) for one in chain([first], others))
+    return next((one for one in nearer if one.center_ratio <= FAR_CENTER), first)
+
+
+def _climb(
+    problem: Problem, point: Conditions, status: Status, history: list[float], mu: float
+) -> Optimum:
+    """Go on to the optimum, from a `point` at which the conditions were solved for."""
+    if status != Status.CONVERGED:
+        return Optimum(point, status, history, math.nan, mu)
+    cost: Callable[[Conditions], Cost] = partial(LostOptimality, scaled_moments(problem), mu)
+    left = int(problem.options["max_iterations"]) + 1 - len(history)
+    point, optimality, more = minimize(cost, point, MARGIN * problem.options["tolerance"], left)
+    return Optimum(point, status, history + more, optimality, mu)
+
+
+def _pulled_in(problem: Problem, found: Optimum) -> Optimum:
+    """Raise mu, if the centre is only a little too far out."""
+    for _ in range(_PULLS):
+        if FAR_CENTER < found.center_ratio <= _WITHIN_REACH:
+            found = _climb(problem, found.point, found.status, found.history, _PULL * found.mu)
+    return found
+
+
+def _closest_to_pod(problem: Problem) -> Solution:
+    point, status, history, optimality, mu = find_optimum(problem)
+    notes = [explain(problem, status)]
+    if mu != problem.options["mu"]:
+        notes.append(f"mu was raised to {mu:g}, to hold the centre near the mean.")
+    if optimality > 10 * OPTIMALITY_TOLERANCE:
+        notes.append(f"The model is stable, but ξ could still rise (optimality {optimality:.1e}).")
+    center = problem.radius * point.center
+    modes, center = principal_axes(point.modes, center, scaled_moments(problem))
+    message = " ".join(notes).strip()
+    return Solution(modes, center, status, history=history, optimality=optimality, message=message)
+
+
+MAX_XI = Stabilizer(
+    "max_xi",
+    _closest_to_pod,
+    "The stable modes that maximise ξ − μ·center_ratio².",
+    solver_options(200, mu=MU, starts=4),
+    SOLVER_LIMITS | {"mu": (0.0, 1e6), "starts": (0, 1000)},
     conservative=True,
 )

@@ -23,8 +23,8 @@ from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
+from lyapdist.simulation.scores import simulate
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.simulation.statistics import simulate
 from lyapdist.store.identity import Case
 from lyapdist.study.case import CaseSetup, run_or_fail, run_task
 from lyapdist.study.task import Task
