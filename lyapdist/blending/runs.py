@@ -66,7 +66,7 @@ def spread_scales(flow: Flow) -> dict[str, Array]:
         return {}
     starts = np.repeat(truth[:, 0], _MEMBERS, axis=0)
     terms = flow.fit().system, flow.fit().closure
-    run = integrate_stochastic(*terms, starts, interval * leads, is_mirrored=True)
+    run = integrate_stochastic(*terms, starts, interval * leads.astype(float), is_mirrored=True)
     members = run.states.reshape(len(truth), _MEMBERS, len(leads), -1)[:, :, 1:]
     error = np.nanmean((members.mean(axis=1) - truth[:, 1:]) ** 2, axis=0)
     spread = members.var(axis=1).mean(axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -117,7 +117,7 @@ def signal_of(reduced: ReducedModel, name: str) -> Array:
 
 
 def _past(
-    reduced: ReducedModel, start: object, forecaster: Forecaster | None, insist: bool
+    reduced: ReducedModel, start: Any, forecaster: Forecaster | None, insist: bool
 ) -> tuple[tuple[str, ...], Array]:
     """Read the past as the names of its signals, if any, and its values (sample, column)."""
     is_state = not isinstance(start, Mapping)

@@ -77,7 +77,7 @@ GRID = (
 def sound(tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("sound")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lyapdist.methods.registry.STABILIZERS.registered", {})
+        patch.setattr("lyapdist.methods.stabilization.STABILIZERS.registered", {})
         ld.register_stabilizer(counting(folder / "log"))
         ld.run_study(write_spec(folder, GRID), client=client)
     return folder

@@ -31,7 +31,7 @@ def first(tmp_path_factory, client):
     folder = tmp_path_factory.mktemp("first")
     ld.save_model(small_model(), folder / "small.npz")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lyapdist.methods.registry.STABILIZERS.registered", {})
+        patch.setattr("lyapdist.methods.stabilization.STABILIZERS.registered", {})
         patch.chdir(folder)
         ld.register_stabilizer(counted_newton(folder / "log"))
         ld.run_study(spec(), "first.zarr", client)
