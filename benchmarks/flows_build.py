@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 import lyapdist as ld
 
 VISCOSITY = 0.01
-SERIAL = ("Finding the modes", "Preparing the mesh", "Keeping", "Assembling")
+SERIAL = ("Finding the modes", "Preparing the mesh", "Assembling")
 
 
 def snapshots(line: np.ndarray, count: int):

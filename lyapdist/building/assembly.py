@@ -1,7 +1,6 @@
 """The steps that every build shares: choosing a basis, and making the model of its results."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,9 @@ from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.projection.dmd import dmd
-from lyapdist.projection.homogeneous import homogeneous_pod
-from lyapdist.projection.lattice import Lattice
+from lyapdist.projection.homogeneous import Lattice, homogeneous_pod
 from lyapdist.projection.options import ModeOptions
-from lyapdist.projection.pod import Modes, coefficients_of, form_fields, over_whole_record, pod
+from lyapdist.projection.pod import Modes, coefficients_of, dmd, form_fields, over_whole_record, pod
 from lyapdist.projection.stages import Stages
 from lyapdist.times import time_derivative
 
@@ -82,9 +79,12 @@ def assemble(
     system: GalerkinSystem,
     basis: Modes,
     times: Array,
+    facts: dict[str, Any],
+    faults: list[str],
+    warnings: dict[str, str],
     **parts: Any,
 ) -> FlowModel:
-    """Make the model, with its recipe and its misfit in the metadata, and any further `parts`."""
+    """Make the model, with its recipe, `facts`, `faults` and `warnings` (by kind) as metadata."""
     covariance = basis.coefficients.T @ basis.coefficients / len(times)
     states, rates = time_derivative(basis.coefficients, times)
     rates = rates[:, :LEADING_MODES]
@@ -103,19 +103,10 @@ def assemble(
             "built_by": f"lyapdist {__version__}",
             "captured_energy": float(covariance.trace() / (2 * basis.tke.mean())),
             "rhs_misfit": float(misfit),
+            **facts,
+            "warnings": list(warnings.values()),
+            "warning_kinds": list(warnings),
+            **({"faults": faults} if faults else {}),
         },
         **parts,
     )
-
-
-def with_findings(
-    model: FlowModel, facts: dict[str, Any], faults: list[str], warnings: list[tuple[str, str]]
-) -> FlowModel:
-    """Add `facts`, `faults` and `warnings` (kind, message) to the model's metadata."""
-    metadata = {
-        **model.metadata,
-        **facts,
-        "warnings": [message for _, message in warnings],
-        "warning_kinds": [kind for kind, _ in warnings],
-    }
-    return replace(model, metadata=metadata | ({"faults": faults} if faults else {}))

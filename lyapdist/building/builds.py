@@ -1,34 +1,44 @@
-"""The functions that build a flow model, from files, from a built-in flow or from arrays."""
+"""Building a flow model, from files, from a built-in flow or from arrays."""
 
-from collections.abc import Callable, Sequence
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lyapdist._version import __version__
 from lyapdist.building import cache
-from lyapdist.building.recipes import SnapshotOptions, parse_recipe
-from lyapdist.clusters import Placement
-from lyapdist.errors import LyapdistError, refuse
-from lyapdist.scratch import scratch_folder
+from lyapdist.building.cost import Cost, cost_of_flow, cost_of_snapshots
+from lyapdist.building.from_simulation import build_flow_model
+from lyapdist.building.from_snapshots import build_snapshot_model
+from lyapdist.building.recipes import Recipe, SnapshotOptions, parse_recipe
+from lyapdist.building.sources import Reader
+from lyapdist.clusters import Alert, Placement
+from lyapdist.errors import LyapdistError, exceeds, refuse
+from lyapdist.flows.recipe import FlowRecipe
+from lyapdist.formats import load_model, save_model
+from lyapdist.galerkin.arrays import real_array
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.kernels.threads import one_blas_thread
+from lyapdist.projection.stages import Interrupted, Progress, Stages, silent
+from lyapdist.readers.grids.dataset import dataset_source
+from lyapdist.readers.matrix import matrix_source, split_runs
+from lyapdist.readers.source import SnapshotSource
+from lyapdist.scratch import remove_abandoned, scratch_folder
 
-if TYPE_CHECKING:
-    import xarray as xr
-    from numpy.typing import ArrayLike
-
-    from lyapdist.galerkin.model import FlowModel
-    from lyapdist.projection.stages import Progress
-    from lyapdist.readers.source import SnapshotSource
+StartCluster = Callable[[Path, Alert], AbstractContextManager[Any]]
+_KEPT_SECONDS = 7 * 86_400  # the finished stages of a build that nobody goes on with
 
 
 def build_model(
-    *,
-    cache_dir: str | Path | None = None,
-    progress: "Progress | None" = None,
-    workers: int | None = None,
-    cluster: str | Path | None = None,
-    client: Any = None,
-    **recipe: Any,
-) -> "FlowModel":
+    *, cache_dir: str | Path | None = None, progress: Progress | None = None, **recipe: Any
+) -> FlowModel:
     """Build the model of a built-in flow or of snapshots on disk, or take it from the cache.
 
     For example `build_model(flow="cavity", reynolds=20000, modes=50)`, or
@@ -40,42 +50,33 @@ def build_model(
         The build cache. By default $LYAPDIST_CACHE, or `~/.cache/lyapdist`.
     progress : callable, optional
         Called with the name of each stage and the share of it that is done.
-    workers : int, optional
-        The cores of this machine to use. By default a large build uses all, and a small one one.
-    cluster : path, optional
-        A profile for Slurm, PBS, SGE or LSF. Its workers must see the cache and the snapshots.
-    client : distributed.Client, optional
-        A Dask cluster that is already up, likewise.
     **recipe
         The keys of a dataset in a study's spec: `flow` or `snapshots`, and their options.
         `snapshots` is a file, an OpenFOAM case, a folder or a pattern, or a list of those for
         several runs of one flow. `insist=True` returns a model that its checks prove wrong.
+
+        One more key may say where to build: `workers`, the cores of this machine, of which a large
+        build takes all by default; `cluster`, a profile; or `client`, a `distributed.Client`. A
+        cluster's workers must see the cache and the snapshots.
 
     Returns
     -------
     FlowModel
         Its `metadata` has the recipe, the checks, and any warnings and faults.
     """
-    from lyapdist.formats import load_model
-
+    placement = take_placement(recipe)
     parsed = parse_recipe(recipe)
-    where = Placement.parse({"workers": workers, "cluster": cluster, "client": client})
-    model = load_model(cache.build_cached(parsed, _folder(cache_dir), progress, placement=where))
-    refuse(model.faults, parsed.insist)
-    cache.warn_of(model)
-    return model
+    path = build_cached(parsed, _folder(cache_dir), progress, placement=placement)
+    return _handed_over(load_model(path), parsed.insist)
 
 
 def model_from_snapshots(
-    dataset: "xr.Dataset | Sequence[xr.Dataset]",
+    dataset: xr.Dataset | Sequence[xr.Dataset],
     *,
     cache_dir: str | Path | None = None,
-    progress: "Progress | None" = None,
-    workers: int | None = None,
-    cluster: str | Path | None = None,
-    client: Any = None,
+    progress: Progress | None = None,
     **options: Any,
-) -> "FlowModel":
+) -> FlowModel:
     """Build the model of the velocity snapshots in an xarray Dataset. Nothing is cached.
 
     Parameters
@@ -84,55 +85,37 @@ def model_from_snapshots(
         The velocity over time on a rectilinear grid. It may be lazy and larger than memory.
     cache_dir : path, optional
         Where a working copy lies until the end. By default the build cache.
-    progress, workers, cluster, client
-        As for `build_model`. This process reads the Dataset.
+    progress : callable, optional
+        As for `build_model`.
     **options
-        Those of a snapshot recipe, such as `viscosity`, `modes` and `periodic`. A component of
-        `force` may also be a DataArray.
-
-    Returns
-    -------
-    FlowModel
+        Those of `build_model` for snapshots, such as `viscosity`, `periodic` and `workers`. A
+        component of `force` may also be a DataArray.
     """
-    import xarray as xr
-
-    from lyapdist.readers.grids.dataset import dataset_source
-
-    datasets: list[Any] = list(dataset) if isinstance(dataset, list | tuple) else [dataset]
-    given = options.get("force")
-    parts = given if isinstance(given, list | tuple) else [given]
-    fields = {f"force {index}": part for index, part in enumerate(parts)}
-    if has_fields := any(isinstance(part, xr.DataArray) for part in parts):
+    runs: list[Any] = list(dataset) if isinstance(dataset, list | tuple) else [dataset]
+    force = options.get("force")
+    fields = {}
+    if isinstance(force, list | tuple) and any(isinstance(part, xr.DataArray) for part in force):
+        fields = {f"force {index}": part for index, part in enumerate(force)}
         options["force"] = list(fields)
-    settings = SnapshotOptions.parse(options)
-    runs = [dataset_source(one, settings) for one in datasets]
 
-    def force(names: tuple[str, ...]) -> "SnapshotSource":
-        first = datasets[0].assign(fields) if has_fields else datasets[0]
-        axes: Any = runs[0].space.geometry()
-        zero = sum(0 * first[axis].variable for axis in axes)
-        spread = {name: first[name] + zero for name in names if name in first}
-        named = settings.model_copy(update={"velocity": names, "pressure": "none"})
-        return dataset_source(first.assign(spread), named)
+    def open_runs(settings: SnapshotOptions) -> list[SnapshotSource]:
+        is_force = fields and settings.velocity == settings.force
+        return [dataset_source(run.assign(fields) if is_force else run, settings) for run in runs]
 
-    where = Placement.parse({"workers": workers, "cluster": cluster, "client": client})
-    return _from_runs(runs, force, settings, _folder(cache_dir), progress, where)
+    return _in_memory(open_runs, options, _folder(cache_dir), progress or silent)
 
 
 def model_from_matrix(
-    snapshots: "ArrayLike",
-    times: "ArrayLike | None" = None,
+    snapshots: ArrayLike,
+    times: ArrayLike | None = None,
     *,
-    weights: "ArrayLike",
+    weights: ArrayLike,
     gradient: Sequence[Any],
     laplacian: Any = None,
     cache_dir: str | Path | None = None,
-    progress: "Progress | None" = None,
-    workers: int | None = None,
-    cluster: str | Path | None = None,
-    client: Any = None,
+    progress: Progress | None = None,
     **options: Any,
-) -> "FlowModel":
+) -> FlowModel:
     """Build a model from snapshots in any discretisation, given its weights and derivatives.
 
     Parameters
@@ -149,53 +132,150 @@ def model_from_matrix(
         or a function from (point,) to (point,).
     laplacian : operator, optional
         By default, each derivative is taken twice.
-    cache_dir, progress, workers, cluster, client
-        As for `model_from_snapshots`. Operators that cannot be sent to a worker run here.
+    cache_dir, progress
+        As for `model_from_snapshots`.
     **options
-        `viscosity`, `modes`, and the other options of a snapshot recipe that need no names.
-        `force` may be a (component, point) array.
-
-    Returns
-    -------
-    FlowModel
+        `viscosity`, `modes`, and the other options of `build_model` that need no names. `force`
+        may be a (component, point) array. Operators that cannot be sent to a worker run here.
     """
-    from lyapdist.galerkin.arrays import real_array
-    from lyapdist.readers.matrix import matrix_source, split_runs
-
-    field = real_array("force", () if options.get("force") is None else options["force"])
-    settings = SnapshotOptions.parse(options | ({"force": "given"} if field.ndim > 1 else {}))
     source = partial(matrix_source, weights=weights, gradient=gradient, laplacian=laplacian)
-    runs = [source(*run, options=settings) for run in split_runs(snapshots, times, weights)]
+    force = real_array("force", () if options.get("force") is None else options["force"])
+    if force.ndim > 1:
+        options["force"] = "given"
 
-    def force(names: tuple[str, ...]) -> "SnapshotSource":
-        return source(field[None], [0.0], options=SnapshotOptions.parse({}))
+    def open_runs(settings: SnapshotOptions) -> list[SnapshotSource]:
+        if settings.velocity == ("given",):
+            return [source(force[None], [0.0], options=SnapshotOptions.parse({}))]
+        return [source(*run, options=settings) for run in split_runs(snapshots, times, weights)]
 
-    where = Placement.parse({"workers": workers, "cluster": cluster, "client": client})
-    return _from_runs(runs, force, settings, _folder(cache_dir), progress, where)
+    return _in_memory(open_runs, options, _folder(cache_dir), progress or silent)
 
 
-def _from_runs(
-    runs: list["SnapshotSource"],
-    force: Callable[[tuple[str, ...]], "SnapshotSource"],
-    options: SnapshotOptions,
+def build_cached(
+    recipe: Recipe,
     cache_dir: Path,
-    progress: "Progress | None",
-    where: Placement,
-) -> "FlowModel":
-    from lyapdist.building.sources import Reader
-    from lyapdist.projection.stages import silent
+    progress: Progress | None = None,
+    start_cluster: StartCluster | None = None,
+    placement: Placement | None = None,
+) -> Path:
+    """Build the recipe's model, or wait for the process that does, and return its path.
 
-    if not runs:
-        raise LyapdistError("The list of runs is empty. Give the snapshots of at least one.")
+    An interrupted build goes on from what it finished. Nothing is refused or warned of here: the
+    model carries its faults and its warnings. `_stages` says where it runs.
+    """
+    path = cache.cached_model_path(recipe, cache_dir)
+    work = Path(cache_dir, "work")
+    remove_abandoned(work)
+    for stale in work.glob("*.stages"):
+        with suppress(OSError):
+            if time.time() - stale.stat().st_mtime > _KEPT_SECONDS:
+                shutil.rmtree(stale)
+    if path.exists():
+        return path
+    show = progress or silent
+    name = cache.simulation_name(recipe) if isinstance(recipe, FlowRecipe) else path.stem
+    folder = work / f"{path.stem}-{__version__}.stages"
+    checked = time.monotonic()
+
+    def report(stage: str, done: float) -> None:
+        """Also stop, if another node took the lock while this process was suspended."""
+        nonlocal checked
+        if time.monotonic() - checked > 1:
+            lock.check()
+            checked = time.monotonic()
+        show(stage, done)
+
+    with cache.private_cache(cache_dir), cache.locked(work / f"{name}.lock", show) as lock:
+        if path.exists():
+            return path
+        start = partial(_stages, folder, report, start_cluster, placement)
+        try:
+            if isinstance(recipe, FlowRecipe):
+                cost = _checked(cost_of_flow(recipe), folder, work / name)
+                model = build_flow_model(recipe, work / name, report, partial(start, cost))
+            else:
+                with closing(Reader(recipe)) as reader:
+                    cost = _checked(cost_of_snapshots(reader), folder)
+                    with start(cost) as stages:
+                        model = build_snapshot_model(reader, stages)
+        except LyapdistError as error:
+            lock.check()
+            if not isinstance(error, Interrupted):
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+        lock.check()
+        save_model(model, path)
+        shutil.rmtree(folder, ignore_errors=True)
+    return path
+
+
+def _in_memory(
+    open_runs: Callable[[SnapshotOptions], list[SnapshotSource]],
+    options: dict[str, Any],
+    cache_dir: Path,
+    progress: Progress,
+) -> FlowModel:
+    placement = take_placement(options)
+    reader = Reader(SnapshotOptions.parse(options), open_runs)
     with cache.private_cache(cache_dir), scratch_folder(cache_dir / "work") as folder:
-        start = partial(cache.start_stages, folder, progress or silent, None, where)
-        model = cache.build_from(Reader(runs=runs, force=force), options, folder, start)
-    refuse(model.faults, options.insist)
+        cost = _checked(cost_of_snapshots(reader), folder)
+        with _stages(folder, progress, None, placement, cost) as stages:
+            model = build_snapshot_model(reader, stages)
+    return _handed_over(model, reader.options.insist)
+
+
+@contextmanager
+def _stages(
+    folder: Path,
+    progress: Progress,
+    start_cluster: StartCluster | None,
+    placement: Placement | None,
+    cost: Cost,
+) -> Iterator[Stages]:
+    """Start the workers that the user's `placement` names, or a study's if the build is large.
+
+    Local workers are threads of this process. Without either choice, there is one.
+    """
+    folder.mkdir(0o700, exist_ok=True)
+    start = start_cluster if cost.is_large else None
+    if placement and (placement.cluster or placement.scheduler or placement.client):
+        start = placement.start
+    with one_blas_thread():
+        if start is None:
+            yield Stages(
+                folder, progress, placement.workers or cost.local_workers() if placement else 1
+            )
+            return
+        with start(folder / "logs", partial(print, file=sys.stderr)) as cluster:
+            stages = Stages(folder, progress, cluster=cluster)
+            stages.slots()
+            yield stages
+
+
+def _checked(cost: Cost, *folders: Path) -> Cost:
+    """Refuse a build that the disk cannot hold, beside what its `folders` already have of it."""
+    held = sum(512 * file.stat().st_blocks for folder in folders for file in folder.glob("*"))
+    if (needed := cost.disk_bytes - held) > (free := shutil.disk_usage(folders[0].parent).free):
+        wanted, left = exceeds(needed / 1e9, free / 1e9, 4)
+        raise LyapdistError(
+            f"The build needs {wanted} GB in {folders[0].parent}, where {left} GB are free. Set "
+            "LYAPDIST_CACHE to a folder on a larger disk."
+        )
+    return cost
+
+
+def take_placement(options: dict[str, Any]) -> Placement:
+    """Take the keys that say where to build out of `options`."""
+    placement = Placement.parse({key: options.pop(key, None) for key in Placement.model_fields})
+    placement.require_commands()
+    return placement
+
+
+def _handed_over(model: FlowModel, insist: bool) -> FlowModel:
+    refuse(model.faults, insist)
     cache.warn_of(model)
     return model
 
 
 def _folder(cache_dir: str | Path | None) -> Path:
-    return (
-        cache.default_cache_dir() if cache_dir is None else Path(cache_dir).expanduser().absolute()
-    )
+    return Path(cache_dir or cache.default_cache_dir()).expanduser().absolute()

@@ -8,33 +8,25 @@ interrupted. Anything in it may be deleted between builds.
 import hashlib
 import json
 import os
-import shutil
 import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lyapdist._version import __version__
-from lyapdist.building.recipes import Recipe, SnapshotOptions, SnapshotRecipe
-from lyapdist.errors import LyapdistError, exceeds, refuse, warn
+import numpy as np
+
+from lyapdist.building.recipes import Recipe, SnapshotRecipe
+from lyapdist.errors import LyapdistError, refuse, warn
 from lyapdist.flows.recipe import FlowRecipe, schedule_for
-from lyapdist.lock import TOKENS_SUFFIX, Lock, read_holder
+from lyapdist.formats import load_model
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.lock import TOKENS_SUFFIX, Lock
 from lyapdist.readers.listing import files_behind, further_files
-from lyapdist.scratch import remove_abandoned
 
 if TYPE_CHECKING:
     from lyapdist.building.cost import Cost
-    from lyapdist.building.sources import Reader
-    from lyapdist.clusters import Alert, Placement
-    from lyapdist.clusters.cluster import Cluster
-    from lyapdist.galerkin.model import FlowModel
-    from lyapdist.projection.stages import Progress, Stages
-
-    StartCluster = Callable[[Path, Alert], AbstractContextManager[Cluster]]
 
 # Raise the first when the solvers' snapshots change, the second when the models made of them do,
 # and the third when velocity fields are read or kept otherwise. Stores remember the first two.
@@ -43,9 +35,6 @@ PROJECTION_VERSION = 1
 FIELDS_VERSION = 4
 # Raise this when snapshots give other models. A store goes on with the model that it holds.
 SNAPSHOTS_VERSION = 2
-
-_STAGES = ".stages"
-_KEPT_SECONDS = 7 * 86_400
 
 
 def default_cache_dir() -> Path:
@@ -59,14 +48,14 @@ def default_cache_dir() -> Path:
 def build_name(recipe: Recipe) -> str:
     """Name a build for a store. The name changes with the recipe and the snapshots' files."""
     if isinstance(recipe, FlowRecipe):
-        source = _work_name(recipe)
+        source = simulation_name(recipe)
         name = source.rpartition("-")[0]
         settings = recipe.as_table()
     else:
         name = "snapshots"
         source = _identity(recipe, files_behind)
         settings = recipe.as_table() | {"snapshots": None}
-    key = _digest([PROJECTION_VERSION, source, settings])
+    key = digest([PROJECTION_VERSION, source, settings])
     return f"{name}-{recipe.basis}{recipe.modes}-{key}.npz"
 
 
@@ -76,10 +65,10 @@ def cached_model_path(recipe: Recipe, cache_dir: Path) -> Path:
     if isinstance(recipe, SnapshotRecipe):
         modes = recipe.modes if recipe.has_modes else ""
         further = _identity(recipe, further_files)
-        key = _digest([FIELDS_VERSION, SNAPSHOTS_VERSION, name, further])
+        key = digest([FIELDS_VERSION, SNAPSHOTS_VERSION, name, further])
         name = f"snapshots-{recipe.basis}{modes}-{key}.npz"
     elif recipe.spatial_modes:
-        name = f"{name.rpartition('-')[0]}-{_digest([FIELDS_VERSION, name])}.npz"
+        name = f"{name.rpartition('-')[0]}-{digest([FIELDS_VERSION, name])}.npz"
     return Path(cache_dir) / "models" / name
 
 
@@ -91,13 +80,11 @@ def foresee(recipe: Recipe) -> "Cost":
     if isinstance(recipe, FlowRecipe):
         return cost_of_flow(recipe)
     with closing(Reader(recipe)) as reader:
-        return cost_of_snapshots(reader, recipe)
+        return cost_of_snapshots(reader)
 
 
-def cached_model(recipe: Recipe, cache_dir: Path) -> "FlowModel | None":
+def cached_model(recipe: Recipe, cache_dir: Path) -> FlowModel | None:
     """Load the recipe's model if it has been built. Refuse its faults, unless it insists."""
-    from lyapdist.formats import load_model
-
     path = cached_model_path(recipe, cache_dir)
     if not path.exists():
         return None
@@ -106,126 +93,25 @@ def cached_model(recipe: Recipe, cache_dir: Path) -> "FlowModel | None":
     return model
 
 
-def build_cached(
-    recipe: Recipe,
-    cache_dir: Path,
-    progress: "Progress | None" = None,
-    start_cluster: "StartCluster | None" = None,
-    placement: "Placement | None" = None,
-) -> Path:
-    """Build the recipe's model, or wait for the process that does, and return its path.
-
-    `start_stages` says where it runs. An interrupted build goes on from what it
-    finished. Nothing is refused or warned of here: the model carries its faults and its warnings.
-    """
-    path = cached_model_path(recipe, cache_dir)
-    work = Path(cache_dir, "work")
-    _remove_stale(work)
-    if path.exists():
-        return path
-    from lyapdist.building.cost import cost_of_flow
-    from lyapdist.building.from_simulation import build_flow_model
-    from lyapdist.building.sources import Reader
-    from lyapdist.formats import save_model
-    from lyapdist.projection.stages import Interrupted, silent
-
-    report = progress or silent
-    name = _work_name(recipe) if isinstance(recipe, FlowRecipe) else path.stem
-    folder = work / f"{name}.{_digest([__version__, path.name])}{_STAGES}"
-
-    def wait(holder: str) -> None:
-        report(f"Waiting for {holder}, which builds the same flow", 0.0)
-
-    with private_cache(cache_dir), _locked(work / f"{name}.lock", wait) as lock:
-        if path.exists():
-            return path
-        folder.mkdir(0o700, exist_ok=True)
-        holding = _holding(lock, report)
-        start = partial(start_stages, folder, holding, start_cluster, placement)
-        try:
-            if isinstance(recipe, FlowRecipe):
-                cost = cost_of_flow(recipe)
-                _check_room(cost, folder, work / name)
-                model = build_flow_model(recipe, work / name, holding, partial(start, cost))
-            else:
-                with closing(Reader(recipe)) as reader:
-                    model = build_from(reader, recipe, folder, start)
-        except LyapdistError as error:
-            lock.check()
-            if not isinstance(error, Interrupted):
-                shutil.rmtree(folder, ignore_errors=True)
-            raise
-        lock.check()
-        save_model(model, path)
-        shutil.rmtree(folder, ignore_errors=True)
-    return path
-
-
-def build_from(
-    reader: "Reader",
-    options: SnapshotOptions,
-    folder: Path,
-    start: Callable[["Cost"], AbstractContextManager["Stages"]],
-) -> "FlowModel":
-    """Build the model of some snapshots, with its working files in `folder`."""
-    from lyapdist.building.cost import cost_of_snapshots
-    from lyapdist.building.from_snapshots import build_snapshot_model
-
-    cost = cost_of_snapshots(reader, options)
-    _check_room(cost, folder)
-    with start(cost) as stages:
-        return build_snapshot_model(reader, options, stages)
-
-
-@contextmanager
-def start_stages(
-    folder: Path,
-    progress: "Progress",
-    start_cluster: "StartCluster | None",
-    placement: "Placement | None",
-    cost: "Cost",
-) -> Iterator["Stages"]:
-    """Start the workers that the user's `placement` names, or a study's if the build is large.
-
-    Local workers are threads of this process. Without either choice, there is one.
-    """
-    from lyapdist.kernels.threads import one_blas_thread
-    from lyapdist.projection.stages import Stages
-
-    start = start_cluster if cost.is_large else None
-    if placement and (placement.cluster or placement.scheduler or placement.client):
-        placement.require_commands()
-        start = placement.start
-    with one_blas_thread():
-        if start is None:
-            threads = (placement.workers or cost.local_workers()) if placement else 1
-            yield Stages(folder, progress, threads)
-            return
-        with start(folder / "logs", partial(print, file=sys.stderr)) as cluster:
-            stages = Stages(folder, progress, cluster=cluster)
-            stages.slots()
-            yield stages
-
-
-def warn_of(model: "FlowModel") -> None:
+def warn_of(model: FlowModel) -> None:
     """Give the warnings that the model's build recorded."""
     kinds = model.metadata.get("warning_kinds", ())
     for kind, message in zip(kinds, model.metadata.get("warnings", ()), strict=False):
         warn(kind, message, stacklevel=4)
 
 
-def agree(stored: "FlowModel", built: "FlowModel") -> bool:
+def agree(stored: FlowModel, built: FlowModel) -> bool:
     """Tell whether two builds differ only by rounding, as those of two releases may."""
-    import numpy as np
 
-    first, second = (one.without_fields().to_arrays() for one in (stored, built))
-    if {key: one.shape for key, one in first.items()} != {k: v.shape for k, v in second.items()}:
-        return False
-    # Modes of equal energy may have turned in their plane, which these do not depend on.
-    sizes = [[np.linalg.norm(arrays[key]) for key in "CLQ"] for arrays in (first, second)]
-    pairs = [np.array([first[key], second[key]]) for key in ("pod_eigenvalues", "t", "tke")]
-    pairs.append(np.array(sizes))
-    return all(np.allclose(a, b, rtol=1e-6, atol=1e-9 * np.abs(b).max()) for a, b in pairs)
+    def sizes(model: FlowModel) -> np.ndarray:
+        """Modes of equal energy may have turned in their plane, which these do not depend on."""
+        arrays = model.to_arrays()
+        norms = [np.linalg.norm(arrays[key]) for key in "CLQ"]
+        return np.r_[norms, arrays["pod_eigenvalues"], arrays["t"], arrays["tke"]]
+
+    first, second = sizes(stored), sizes(built)
+    rounding = 1e-11 * max(first[1], first[3])  # of L, and of the first eigenvalue
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-6, atol=rounding)
 
 
 @contextmanager
@@ -245,62 +131,29 @@ def private_cache(cache_dir: Path) -> Iterator[None]:
         ) from error
 
 
-def _check_room(cost: "Cost", *folders: Path) -> None:
-    """Refuse a build that the disk cannot hold, beside what its `folders` already have of it."""
-    held = sum(512 * file.stat().st_blocks for folder in folders for file in folder.glob("*"))
-    if (needed := cost.disk_bytes - held) > (free := shutil.disk_usage(folders[0]).free):
-        wanted, left = exceeds(needed / 1e9, free / 1e9, 4)
-        raise LyapdistError(
-            f"The build needs {wanted} GB in {folders[0].parent}, where {left} GB are free. Set "
-            "LYAPDIST_CACHE to a folder on a larger disk."
-        )
-
-
 @contextmanager
-def _locked(path: Path, on_taken: Callable[[str], None]) -> Iterator[Lock]:
-    """Hold a lock, and remove its files unless another process has taken it since."""
-    with Lock(path, on_taken) as lock:
+def locked(path: Path, progress: Callable[[str, float], None]) -> Iterator[Lock]:
+    """Hold a build's lock, and at the end remove its files unless another process has it."""
+
+    def wait(holder: str) -> None:
+        progress(f"Waiting for {holder}, which builds the same flow", 0.0)
+
+    with Lock(path, wait) as lock:
         try:
             yield lock
         finally:
-            with suppress(LyapdistError):
-                lock.check()
-                path.unlink(missing_ok=True)
+            lock.check()
+            path.unlink(missing_ok=True)
     with suppress(OSError):
         path.with_name(path.name + TOKENS_SUFFIX).rmdir()
 
 
-def _remove_stale(work: Path) -> None:
-    """Remove the working files of builds that were killed, and that nobody went on with."""
-    remove_abandoned(work)
-    for folder in work.glob(f"*{_STAGES}"):
-        with suppress(OSError):
-            lock = work / f"{folder.name.rsplit('.', 2)[0]}.lock"
-            is_held = (holder := read_holder(lock)) and holder.seems_alive()
-            if time.time() - folder.stat().st_mtime > _KEPT_SECONDS and not is_held:
-                shutil.rmtree(folder)
-
-
-def _holding(lock: Lock, progress: "Progress") -> "Progress":
-    """Stop a build at its next step, if another node took its lock while it was suspended."""
-    checked = time.monotonic()
-
-    def report(stage: str, done: float) -> None:
-        nonlocal checked
-        if time.monotonic() - checked > 1:
-            lock.check()
-            checked = time.monotonic()
-        progress(stage, done)
-
-    return report
-
-
-def _work_name(recipe: FlowRecipe) -> str:
-    key = _digest([SOLVER_VERSION, asdict(schedule_for(recipe))])
+def simulation_name(recipe: FlowRecipe) -> str:
+    key = digest([SOLVER_VERSION, asdict(schedule_for(recipe))])
     return f"{recipe.flow}_re{recipe.reynolds:g}-{key}"
 
 
-def _digest(values: Any) -> str:
+def digest(values: Any) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -314,4 +167,4 @@ def _identity(recipe: SnapshotRecipe, listed: Callable[[Path, Any], list[Path]])
         raise LyapdistError(
             f"Cannot read the snapshots {source}: {error.strerror}. Check the path."
         ) from error
-    return _digest([(name, stamp.st_size, stamp.st_mtime_ns) for name, stamp in stamps])
+    return digest([(name, stamp.st_size, stamp.st_mtime_ns) for name, stamp in stamps])

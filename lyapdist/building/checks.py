@@ -128,15 +128,27 @@ def resolved_modes(model: FlowModel, fit: Balance) -> Indices:
 
 
 def judge_equations(
-    fit: Balance, of_whole: Callable[[], Balance], viscosity: float, advice: str
+    terms: Terms,
+    rates: Array,
+    of_whole: Callable[[], tuple[Terms, Array]],
+    modes: Indices,
+    viscosity: float,
+    advice: str,
 ) -> tuple[float, list[str], dict[str, str]]:
     """Return the misfit that dropped modes do not explain, its faults and its warnings.
 
-    `fit` is that of the model, and `of_whole` gives that of whole snapshots.
+    `of_whole` gives the terms and rates of whole snapshots. Only these `modes` are judged.
     """
+
+    def balanced(terms: Terms, rates: Array) -> Balance:
+        return balance(
+            {key: one[:, modes] for key, one in terms.items()}, rates[:, modes], viscosity
+        )
+
+    fit = balanced(terms, rates)
     if fit.misfit < _GOOD_FIT and not _causes(fit, viscosity):
         return fit.misfit, [], {}
-    whole = of_whole()
+    whole = balanced(*of_whole())
     misfit = min(fit.misfit, whole.misfit)  # noise in the snapshots spoils only the second
     misses = (
         f"The equations miss the data's time derivative by {misfit:,.1%}, which the modes that "

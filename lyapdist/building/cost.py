@@ -12,7 +12,6 @@ import psutil
 from dask.system import cpu_count
 
 from lyapdist.building.from_snapshots import checked_subset, viscosity_of
-from lyapdist.building.recipes import SnapshotOptions
 from lyapdist.building.sources import Reader
 from lyapdist.building.working_copy import READING
 from lyapdist.flows.definitions import FLOWS
@@ -28,6 +27,7 @@ from lyapdist.readers.source import VELOCITY
 
 _LARGE_SECONDS = 5.0  # of work that can be spread
 _PROCESS_BYTES = 3e8
+_WITH_SUMS = 1.4  # the disk with the tasks' partial sums, over that of the fields
 _MESH_BYTES = 800  # for each value of a field
 _SERIAL = ("Spinning up", "Recording", "Finding the modes", "Preparing the mesh", "Assembling")
 
@@ -81,19 +81,20 @@ def cost_of_flow(recipe: FlowRecipe) -> Cost:
         **_pod_seconds(count, values, modes, bool(recipe.averaged_axes)),
         "Projecting": 1.5 * modes**3 * points / _operations_a_second(),
         "Recording coefficients": (samples - count) * each[-1],
-        "Assembling": _assembly_seconds(modes),
+        "Assembling": 1 + 1e-7 * modes**3,
     }
     memory = _slot_bytes(0 if recipe.averaged_axes else count, modes) + 40 * modes * values
-    disk = 4 * count * values * (2 if recipe.averaged_axes else 1) + 8 * modes * values
-    disk += _partial_sum_bytes(count, values, modes, points)
+    disk = 4 * count * values * (2 if recipe.averaged_axes else 1) + 8 * modes * (values + points)
     shown = len(flow.plotting_axes) * math.prod(axis[2] for axis in flow.plotting_axes)
     size = 8 * modes * (modes**2 + samples + shown * recipe.spatial_modes)
-    return Cost(stages, memory, disk + size, size, schedule.spacing * np.arange(float(samples)))
+    return Cost(
+        stages, memory, _WITH_SUMS * disk + size, size, schedule.spacing * np.arange(float(samples))
+    )
 
 
-def cost_of_snapshots(reader: Reader, options: SnapshotOptions) -> Cost:
+def cost_of_snapshots(reader: Reader) -> Cost:
     """Estimate the build of some snapshots, and refuse the options that cannot work."""
-    source = reader.source
+    source, options = reader.source, reader.options
     viscosity_of(source, options)
     count = len(checked_subset(source, options))
     modes = options.modes if options.homogeneous else min(options.modes, count)
@@ -110,7 +111,7 @@ def cost_of_snapshots(reader: Reader, options: SnapshotOptions) -> Cost:
         "Preparing the mesh": 1.5e-5 * values * is_mesh,
         "Differentiating": modes * values * DERIVATIVE_OPERATIONS * (finer + 3 * is_mesh) / rate,
         "Projecting": modes * values * finer * (1.3 * modes**2 + 5 * OPERATIONS_A_VALUE) / rate,
-        "Assembling": _assembly_seconds(modes),
+        "Assembling": 1 + 1e-7 * modes**3,
     }
     size = 8 * modes * (modes**2 + len(source.times) + values * options.spatial_modes)
     memory = _slot_bytes(0 if options.homogeneous else count, modes) + 2 * size
@@ -118,9 +119,8 @@ def cost_of_snapshots(reader: Reader, options: SnapshotOptions) -> Cost:
     stored = values + sum(map(math.prod, source.further_parts.values()))
     derived = 3 * dimensions + 3 if is_mesh else 2 + (dimensions + (finer > 1)) * finer
     copy = source.dtype.itemsize * count * stored * (2 if options.homogeneous else 1)
-    disk = 8 * (modes + 25) * stored + max(copy, 8 * (modes + 1) * (derived - 1) * values)
-    disk += _partial_sum_bytes(count, values, modes, finer * values)
-    return Cost(stages, memory, disk + size, size, source.times)
+    disk = copy + 8 * (modes + 1) * (derived * values + stored - values)
+    return Cost(stages, memory, _WITH_SUMS * disk + size, size, source.times)
 
 
 def _refinement_factor(reader: Reader, operations: float) -> float:
@@ -149,19 +149,9 @@ def _pod_seconds(count: int, values: float, modes: int, is_averaged: bool) -> di
     return {stage: number / _operations_a_second() for stage, number in operations.items()}
 
 
-def _assembly_seconds(modes: int) -> float:
-    return 1 + 1e-7 * modes**3
-
-
 def _slot_bytes(count: int, modes: int) -> float:
     """The libraries, the blocks that are read, and the correlations or the copies of Q."""
     return _PROCESS_BYTES + 4 * BLOCK_BYTES + max(24 * count**2, 32 * modes**3)
-
-
-def _partial_sum_bytes(count: int, values: float, modes: int, points: float) -> float:
-    """Each task of a sum leaves a file. Its block is large enough to bound those."""
-    correlations = min(count * values, 8 * count**4 * values / TASK_OPERATIONS)
-    return 1.2 * (correlations + min(16 * modes * points, 4 * modes**6 * points / TASK_OPERATIONS))
 
 
 @cache

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.building.assembly import assemble, decompose, with_findings
+from lyapdist.building.assembly import assemble, decompose
 from lyapdist.building.checks import NO_FIT
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import FlowRecipe, Schedule, schedule_for
@@ -19,6 +19,11 @@ from lyapdist.galerkin.audit import measure_fit
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.stages import Progress, Stages, blocks
+
+_NOISE = (
+    "The model misses most of the data's time derivative, since it leaves out the random force at "
+    "the inlet. Raise reynolds until vortices outgrow that noise."
+)
 
 
 def build_flow_model(
@@ -55,8 +60,13 @@ def build_flow_model(
         parts["spatial_modes"] = solver.velocity(rows[1:], *axes) - at_rest
         parts["mean_flow"] = solver.velocity(rows[:1], *axes)[0]
         metadata["grid"] = {name: axis.tolist() for name, axis in zip("xyz", axes, strict=False)}
-    model = assemble(recipe, rotational_system(*sums), basis, simulation.times, **parts)
-    faults = _noise_faults(model) if flow.has_noise else []
+    system = rotational_system(*sums)
+    model = assemble(recipe, system, basis, simulation.times, metadata, [], warnings, **parts)
+    metadata = dict(model.metadata)
+    # The equations are the solver's own, so only its random force can be missing from them.
+    if flow.has_noise and metadata["rhs_misfit"] > NO_FIT and metadata["captured_energy"] > 0.95:
+        fit = measure_fit(model)
+        metadata["faults"] = [_NOISE] if fit and fit.resolved[0] else []
     if further := (recipe.n_samples or snapshots.rows) - snapshots.rows:
         modes = f"{recipe.basis}{recipe.modes}{''.join(recipe.averaged_axes)}"
         path = folder / f"record-{modes}-{further}.f64"
@@ -69,21 +79,10 @@ def build_flow_model(
             times=np.arange(snapshots.rows + further, dtype=float) * schedule.spacing,
             tke=np.concatenate([basis.tke, tke]),
         )
-    return with_findings(model, metadata, faults, list(warnings.items()))
+    return replace(model, metadata=metadata)
 
 
 def _project(schedule: Schedule, fields: DiskMatrix, share: slice) -> list[np.ndarray]:
     solver = make_solver(schedule, schedule.main)
     patches = solver.patches(fields.read(slice(0, fields.columns)), share)
     return rotational_sums(patches, fields.rows, solver.viscosity)
-
-
-def _noise_faults(model: FlowModel) -> list[str]:
-    """The equations are the solver's own, so only its random force can be missing from them."""
-    fit = measure_fit(model)
-    if fit is None or not fit.resolved[0] or fit.pooled <= NO_FIT:
-        return []
-    return [
-        f"The model misses the data's time derivative by {fit.pooled:.0%}, since it leaves out the "
-        "random force at the inlet. Raise reynolds until vortices outgrow that noise."
-    ] * (model.metadata["captured_energy"] > 0.95)

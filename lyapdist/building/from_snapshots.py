@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lyapdist.building import checks
-from lyapdist.building.assembly import assemble, decompose, with_findings
+from lyapdist.building.assembly import assemble, decompose
 from lyapdist.building.recipes import SnapshotOptions
 from lyapdist.building.sources import Reader, write_force
 from lyapdist.building.working_copy import WorkingCopy, copy_snapshots, copy_warnings
@@ -22,10 +22,9 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.scales import energy_defect
 from lyapdist.galerkin.system import DEFECT_WARNING
 from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.projection.dmd import even_pairs
 from lyapdist.projection.homogeneous import homogeneity_faults, lattice_of
 from lyapdist.projection.options import MAX_SNAPSHOTS, MIN_SNAPSHOTS
-from lyapdist.projection.pod import Modes, coefficients_of, form_fields, spread_rows
+from lyapdist.projection.pod import Modes, coefficients_of, even_pairs, form_fields, spread_rows
 from lyapdist.projection.spaces.space import Bounded, Indices, Space, Volumes
 from lyapdist.projection.stages import Stages
 from lyapdist.projection.sums import Fields, Projection, project, whole_terms
@@ -44,15 +43,14 @@ _WALL_ADVICE = (
 )
 
 
-def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stages) -> FlowModel:
+def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
     """Read, decompose, project and check. The model carries its faults, and is not refused."""
-    source = reader.source
+    source, options = reader.source, reader.options
     viscosity, viscosity_from = viscosity_of(source, options)
     subset = checked_subset(source, options)
     force = None
     if options.force is not None:
-        file = stages.matrix("force", 2, source.space.shape)
-        force = stages.here("Reading the force", partial(write_force, reader, options.force, file))
+        force = write_force(reader, options.force, stages.matrix("force", 2, source.space.shape))
     # The pressure is not averaged over shifts, so it would spoil a homogeneous model's symmetry.
     read = partial(copy_snapshots, reader, subset, stages, whole=not options.homogeneous)
     copy = stages.here("Copying", read)
@@ -89,11 +87,7 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
         lattice=lattice,
     )
     fields = Fields(velocity, *_further_fields(modes, copy, stages), force)
-    missing = list(source.faults)
-    if lattice is not None:
-        missing += stages.call("Checking shifts", partial(homogeneity_faults, snapshots, lattice))
     times = source.times[written]
-    timed, whole = _keep_some(copy, written, times, fields, stages)
     projection = project(fields, space, stages)
 
     states, rates = time_derivative(modes.coefficients, times)
@@ -105,26 +99,26 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
     if system.energy_defect and not defect:  # Q is nothing but rounding
         system = replace(system, quadratic=0 * system.quadratic)
     parts, facts = _spatial_parts(velocity, space) if options.spatial_modes else ({}, {})
-    model = assemble(options, system, modes, times, **parts)
 
     assumptions = source.assumptions | {
         "viscosity": f"{viscosity:g}, {viscosity_from}",
         "pressure": _use_of_pressure(source, fields, fit),
     }
+
+    def of_whole() -> tuple[checks.Terms, Array]:
+        places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
+        _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
+        some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
+        pressure = fields.pressure and copy.parts[PRESSURE]
+        whole = Fields(snapshots, copy.parts.get(BOUNDARY), pressure)
+        return whole_terms(whole, rows[some], fields, projection, stages), rates[timed[some]]
+
     misfit, faults, warnings = math.inf, list[str](), dict[str, str]()
-    if len(resolved := checks.resolved_modes(model, fit)):
-
-        def balance_of(terms: checks.Terms, rows: Indices | slice) -> checks.Balance:
-            chosen = {name: term[:, resolved] for name, term in terms.items()}
-            return checks.balance(chosen, rates[rows][:, resolved], viscosity)
-
-        def of_whole() -> checks.Balance:
-            found = whole_terms(whole, fields, projection, rates.shape[1], stages)
-            return balance_of(found, timed)
-
+    bare = FlowModel(system, coefficients=modes.coefficients, times=times)
+    if len(resolved := checks.resolved_modes(bare, fit)):
         advice = _WALL_ADVICE * (isinstance(space, Volumes) and fields.boundary is None)
-        own = balance_of(terms, slice(None))
-        misfit, faults, warnings = checks.judge_equations(own, of_whole, viscosity, advice)
+        judge = partial(checks.judge_equations, terms, rates, of_whole, resolved, viscosity)
+        misfit, faults, warnings = judge(advice)
         facts["unexplained_misfit"] = misfit
     else:
         assumptions["equations"] = "not checked, since the snapshots give no time derivative"
@@ -132,8 +126,10 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
     variances = modes.coefficients.var(axis=0)
     divergences = checks.divergences(projection, variances)
     # A cause that is known explains the misfit.
-    missing += checks.forcing_faults(fields, source.imposed, variances)
+    missing = [*source.faults, *checks.forcing_faults(fields, source.imposed, variances)]
     faults = missing or [*checks.divergence_faults(*divergences, misfit), *faults]
+    if lattice is not None:
+        faults += stages.call("Checking shifts", partial(homogeneity_faults, snapshots, lattice))
     masked = float(space.weights[copy.solid].sum() / space.weights.sum())
     if masked:
         assumptions["solid body"] = f"the {masked:.1%} of the domain that is NaN at all times"
@@ -150,9 +146,8 @@ def build_snapshot_model(reader: Reader, options: SnapshotOptions, stages: Stage
     }
     if isinstance(space, Volumes):
         facts["upwinding"] = fit.upwinding
-    left_out = [("snapshots left out", message) for message in source.warnings]
-    left_out += copy_warnings(reader, written, filled)
-    return with_findings(model, facts, faults, [*left_out, *warnings.items()])
+    warnings = copy_warnings(reader, written, filled) | warnings
+    return assemble(options, system, modes, times, facts, faults, warnings, **parts)
 
 
 def _project_piece(
@@ -166,30 +161,6 @@ def _project_piece(
         if len(copy.written):
             data = coefficients_of(copy.parts[VELOCITY], fields, weights, stages)
     return *data, copy.written, copy.filled
-
-
-def _keep_some(
-    copy: WorkingCopy, written: Indices, times: Array, fields: Fields, stages: Stages
-) -> tuple[Indices, Fields]:
-    """Delete the working copy but for a few snapshots. Say where those are in `time_derivative`."""
-    places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
-    _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
-    some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
-    parts = {part: one for part, one in copy.parts.items() if part != PRESSURE or fields.pressure}
-    kept = {
-        part: stages.matrix(f"some-{part}", len(some), one.shape, one.dtype)
-        for part, one in parts.items()
-    }
-
-    def keep() -> None:
-        for part, matrix in kept.items():
-            for index, row in enumerate(rows[some]):
-                matrix.write(parts[part].read_row(row)[None], index)
-
-    stages.call("Keeping some snapshots", keep)
-    for matrix in copy.parts.values():
-        matrix.path.unlink(missing_ok=True)
-    return timed[some], Fields(kept[VELOCITY], kept.get(BOUNDARY), kept.get(PRESSURE))
 
 
 def _is_open(projection: Projection, variances: Array) -> bool:

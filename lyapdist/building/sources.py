@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.building.recipes import SnapshotRecipe
+from lyapdist.building.recipes import SnapshotOptions, SnapshotRecipe
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
@@ -23,46 +23,48 @@ _reading = threading.RLock()  # VTK and HDF5 are not safe for threads
 
 
 class Reader:
-    """Snapshots that any task can read. Only those of a `recipe` can be sent to a worker.
+    """Snapshots that any task can read. Only those of a recipe's files can be sent to a worker.
 
-    `force` opens the variables of a body force as if they were a velocity.
+    Otherwise `open_runs` opens each run with the options that it is given.
     """
 
     def __init__(
         self,
-        recipe: SnapshotRecipe | None = None,
+        options: SnapshotOptions,
+        open_runs: Callable[[SnapshotOptions], list[SnapshotSource]] | None = None,
         times: Array | None = None,
-        runs: Sequence[SnapshotSource] = (),
-        force: Callable[[tuple[str, ...]], SnapshotSource] | None = None,
     ) -> None:
-        self._recipe = recipe
+        self.options = options
+        self._open_runs = open_runs
         self._times = times
-        self._runs = runs
-        self._force = force
         self._files = ExitStack()
         self.close = weakref.finalize(self, self._files.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._recipe is None:
+        if not isinstance(self.options, SnapshotRecipe):
             raise TypeError("these snapshots are in this process")
-        paths = tuple(path.expanduser().absolute() for path in self._recipe.paths)
-        return Reader, (self._recipe.model_copy(update={"snapshots": paths}), self.source.times)
+        paths = tuple(path.expanduser().absolute() for path in self.options.paths)
+        return Reader, (
+            self.options.model_copy(update={"snapshots": paths}),
+            None,
+            self.source.times,
+        )
 
     @cached_property
     def source(self) -> SnapshotSource:
-        with _reading:
-            source = joined(self._runs or self._open())
+        source = self.open()
         if self._times is not None and not np.array_equal(self._times, source.times):
-            raise LyapdistError(
-                "The snapshots changed during the build. Wait until their solver has finished, or "
-                "give stop."
-            )
+            raise LyapdistError("The snapshots changed during the build. Give stop, or wait.")
         return source
 
-    def force_source(self, names: tuple[str, ...]) -> SnapshotSource:
-        if self._force is not None:
-            return self._force(names)
-        return self._open(velocity=names, pressure="none")[0]
+    def open(self, **changes: Any) -> SnapshotSource:
+        """Open all runs as one record, with some `changes` to the options."""
+        options: Any = self.options.model_copy(update=changes)
+        with _reading:
+            if self._open_runs:
+                return joined(self._open_runs(options))
+            opened = (open_source(path, options) for path in options.paths)
+            return joined(list(map(self._files.enter_context, opened)))
 
     def copy(
         self,
@@ -78,27 +80,19 @@ class Reader:
         source = self.source
         return source.name_of(int(snapshot)) or f"the snapshot at t = {source.times[snapshot]:g}"
 
-    def _open(self, **changes: Any) -> list[SnapshotSource]:
-        assert self._recipe is not None
-        options = self._recipe.model_copy(update=changes)
-        return [self._files.enter_context(open_source(path, options)) for path in options.paths]
-
 
 def joined(runs: Sequence[SnapshotSource]) -> SnapshotSource:
     """Lay the runs of one flow end to end, with a pause that nothing is differenced across."""
+    if not runs:
+        raise LyapdistError("The list of runs is empty. Give the snapshots of at least one.")
     first, *others = runs
     if not others:
         return first
     for number, run in enumerate(others, start=2):
-        if not _same_places(run, first):
+        if not _same_places(run, first) or run.viscosity != first.viscosity:
             raise LyapdistError(
-                f"Run {number} is on another grid or mesh than the first. Give runs on the same "
-                "points, in the same order."
-            )
-        if run.viscosity != first.viscosity:
-            raise LyapdistError(
-                f"Run {number} has the viscosity {run.viscosity}, and the first {first.viscosity}. "
-                "Build a model for each flow."
+                f"Run {number} is on another grid or mesh than the first, or has another "
+                "viscosity. Give runs of one flow, with the same points in the same order."
             )
     starts = np.cumsum([0, *(len(run.times) for run in runs)])
 
@@ -150,7 +144,7 @@ def write_force(reader: Reader, force: tuple[Any, ...], matrix: DiskMatrix) -> D
     The `matrix` has two, for the force at the first time and at the last.
     """
     if isinstance(force[0], str):
-        source = reader.force_source(force)
+        source = reader.open(velocity=force, pressure="none")
         if source.space.shape != matrix.shape:
             raise LyapdistError("The force is not on the velocity's points. Interpolate it.")
         for row, snapshot in enumerate([0, len(source.times) - 1]):

@@ -106,10 +106,10 @@ def copy_snapshots(
     return _filled_in(copy, reader, stages) if missing[rows].any() or len(solid) else copy
 
 
-def copy_warnings(reader: Reader, written: Indices, filled: Array) -> list[tuple[str, str]]:
-    """Tell of the snapshots that were left out or filled in, as (kind, message)."""
+def copy_warnings(reader: Reader, written: Indices, filled: Array) -> dict[str, str]:
+    """Tell of the snapshots that were left out or filled in, by the kind of warning."""
     count = len(reader.source.times)
-    warnings = {}
+    warnings = {"source": " ".join(reader.source.warnings)} if reader.source.warnings else {}
     if len(lost := np.setdiff1d(np.arange(count), written)):
         warnings["unwritten snapshots"] = (
             f"{len(lost):,} of the {count:,} snapshots hold nothing but fill values or one "
@@ -122,7 +122,7 @@ def copy_warnings(reader: Reader, written: Indices, filled: Array) -> list[tuple
             "and were filled in from their neighbours. The most are in "
             f"{reader.name_of(written[filled.argmax()])}."
         )
-    return list(warnings.items())
+    return warnings
 
 
 def _survey(matrix: DiskMatrix, rows: slice) -> tuple[Array, Indices | None]:

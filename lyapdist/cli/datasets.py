@@ -116,15 +116,15 @@ def build(
 
     An interrupted build goes on from what it finished when the command is given again.
     """
-    from lyapdist.building import cache as builds
+    from lyapdist.building.builds import build_cached, take_placement
+    from lyapdist.building.cache import cached_model_path, default_cache_dir, foresee, warn_of
     from lyapdist.building.recipes import parse_recipe
-    from lyapdist.clusters import Placement
     from lyapdist.files import check_output
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.model_file import MODEL_FILE
 
-    cache = (cache or builds.default_cache_dir()).expanduser().absolute()
-    placement = Placement.parse({key: settings.pop(key, None) for key in Placement.model_fields})
+    cache = (cache or default_cache_dir()).expanduser().absolute()
+    placement = take_placement(settings)
     table = _recipe_table(source, settings)
     recipes = [parse_recipe(table | {"reynolds": value}) for value in reynolds]
     recipes = recipes or [parse_recipe(table)]
@@ -137,21 +137,21 @@ def build(
         if "snapshots" in given and "modes" not in table:
             del given["modes"]
         click.echo(f"Recipe: {json.dumps(given, ensure_ascii=False)}")
-        path = builds.cached_model_path(recipe, cache)
+        path = cached_model_path(recipe, cache)
         if path.exists():
             click.echo("Already built.")
         else:
-            cost = builds.foresee(recipe)
+            cost = foresee(recipe)
             _print_cost(cost, placement.slots if placement.cluster else placement.workers)
             if not dry_run:
                 with _progress_display(cost.stages) as progress:
-                    path = builds.build_cached(recipe, cache, progress, placement=placement)
+                    path = build_cached(recipe, cache, progress, placement=placement)
         if dry_run:
             continue
         model = load_model(path)
         _print_checks(model)
         refuse(model.faults, recipe.insist)
-        builds.warn_of(model)
+        warn_of(model)
         click.echo(f"Model: {path}")
         if out is not None:
             save_model(model, out, overwrite=overwrite)

@@ -17,7 +17,7 @@ from scipy import fft, linalg
 
 from lyapdist.flows.clamped_basis import ClampedBasis, legendre_values
 from lyapdist.flows.solver import Patch
-from lyapdist.projection.lattice import Lattice
+from lyapdist.projection.homogeneous import Lattice
 
 LENGTH, WIDTH = 2 * np.pi, 1.5 * np.pi
 # For orders 1 to 3, the weights of the new state, of earlier states, and of earlier products.
@@ -226,16 +226,6 @@ class Couette:
     def restart(self, coordinates: np.ndarray, disturbance: float, seed: Sequence[int]) -> None:
         self._states = [self._from_coordinates(coordinates) + self._random_flow(disturbance, seed)]
         self._products = []
-
-    def wall_shear(self) -> float:
-        """The mean of du/dy over both walls. It is also their power, over that in laminar flow."""
-        at_walls = np.sqrt(2) * legendre_values(np.array([-1.0, 1.0]), len(self._derivative))
-        profile = self._toroidal @ self._states[0][self._resolution :, 0, 0].real
-        return 1 + float(np.mean(at_walls @ self._derivative @ profile))
-
-    def dissipation(self) -> float:
-        """The mean of |ω|², which is the dissipation over that in laminar flow."""
-        return float(self._squares(self._series(self._states[0])[3:]).sum())
 
     def spectral_tail(self) -> float:
         squares = self._squares(self._series(self._states[0])[:3]).sum(axis=0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from lyapdist.flows.solver import Patch
 from lyapdist.kernels.flows import cross, solenoidal, with_curl
-from lyapdist.projection.lattice import Lattice
+from lyapdist.projection.homogeneous import Lattice
 
 FORCE = 0.2
 _START_WAVENUMBER = 3  # the random start holds the waves up to this one

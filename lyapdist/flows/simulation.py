@@ -1,9 +1,10 @@
-"""Running a schedule in a folder: spin-up, the settling test, recording, and checkpoints."""
+"""Running a schedule in a folder: spin-up, settling, recording, rewinding and checkpoints."""
 
+import math
 import time
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -14,11 +15,18 @@ from lyapdist.errors import LyapdistError
 from lyapdist.files import PARTIAL_SUFFIX, replacing, sync
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import Schedule, Stage
-from lyapdist.flows.rewinding import Rewinder
-from lyapdist.flows.solver import Solver
+from lyapdist.flows.solver import Solver, Transient
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.stages import Progress, silent
 
+# A death is certain some 200 time units after it begins, and the oldest mark must be before that.
+_MARK_INTERVAL = 100
+_MARKS = 5
+# Rms velocities.
+_FAINT = 1e-4
+_LARGE = 0.3
+_FREE_REWINDS = 3
+_TIME_A_REWIND = 1000
 CHECKPOINT_SECONDS = 20.0
 _STEADY_RATE = 1e-7  # relative change of the velocity field in one time unit
 _ENERGY_TOLERANCE = 0.005
@@ -28,7 +36,7 @@ _BATCH = 32  # fields that are projected in one product
 
 
 class _Rewound(Exception):
-    """The run has gone back in time, perhaps from the record into the spin-up."""
+    """The simulation has gone back in time, perhaps from the record into the spin-up."""
 
 
 class Checkpoint:
@@ -54,7 +62,7 @@ class Checkpoint:
         self._saved_at = time.monotonic()
 
     def load(self) -> dict[str, np.ndarray] | None:
-        """The arrays, or None if they are missing, damaged or of another form."""
+        """Read the arrays. None if they are missing, damaged or of another form."""
         try:
             with self._path.open("rb") as file, np.load(file) as saved:
                 return dict(saved) if "rewinds" in saved else None
@@ -65,8 +73,59 @@ class Checkpoint:
         return self._rows_file.exists() and self._rows_file.stat().st_size == nbytes
 
 
+class Rewinder:
+    """Goes back to an earlier state when turbulence dies by chance, as it does in a small box.
+
+    A faint disturbance there gives the chaos another course, with no visible break in the record.
+    Turbulence that dies too often is given up. If `from_start`, the marks begin with the spin-up.
+    """
+
+    def __init__(self, schedule: Schedule, from_start: bool) -> None:
+        self.rewinds = 0
+        self._schedule = schedule
+        self._from_start = from_start
+        self._marks: dict[int, np.ndarray] = {}
+
+    def mark(self, solver: Solver, sample: int) -> None:
+        """Note the state after this many samples, if one is due."""
+        interval = math.ceil(_MARK_INTERVAL / self._schedule.spacing)
+        if isinstance(solver, Transient) and sample % interval == 0 and sample not in self._marks:
+            self._marks[sample] = solver.coordinates()
+            self._marks = dict(list(self._marks.items())[-_MARKS:])
+
+    def rewind(self, solver: Solver) -> int | None:
+        """If the flow has turned laminar, take it back, and return how many samples remain."""
+        if not (isinstance(solver, Transient) and solver.is_laminar()):
+            return None
+        schedule = self._schedule
+        sample = min(self._marks)
+        if self.rewinds >= _FREE_REWINDS + sample * schedule.spacing / _TIME_A_REWIND:
+            raise LyapdistError(
+                f"The {schedule.flow} flow at Re {schedule.main.reynolds:g} turned laminar, and "
+                f"did so again on {self.rewinds} more tries from earlier states. Try another seed, "
+                "or raise reynolds: its turbulence lasts for thousands of time units at "
+                f"{FLOWS[schedule.flow].unsteady_at:,}."
+            )
+        self.rewinds += 1
+        size = _LARGE if self._from_start and sample == 0 else _FAINT
+        solver.restart(self._marks[sample], size, [schedule.seed, self.rewinds])
+        self._marks = {sample: self._marks[sample]}
+        return sample
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {
+            "rewinds": np.array(self.rewinds),
+            "marked_samples": np.array(list(self._marks), int),
+            "marks": np.array(list(self._marks.values())),
+        }
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self.rewinds = int(state["rewinds"])
+        self._marks = dict(zip(state["marked_samples"].tolist(), state["marks"], strict=True))
+
+
 class Simulation:
-    """One schedule's run. It goes on from the checkpoint in `folder`, if there is one.
+    """Runs one schedule. It goes on from the checkpoint in `folder`, if there is one.
 
     The caller makes sure that only one process at a time uses the folder.
     """
@@ -107,7 +166,7 @@ class Simulation:
                 return
 
     def report(self) -> tuple[dict[str, Any], dict[str, str]]:
-        """What a finished run did, as JSON values, and its warnings by their kinds."""
+        """Return what it did, as JSON values, and its warnings by their kinds."""
         schedule = self.schedule
         main = self.schedule.main
         energy, activity = np.transpose(self._spin_up)
@@ -115,14 +174,14 @@ class Simulation:
         spin_up = len(energy) * schedule.spacing
         tail = float(np.mean(self._tails))
         warnings = {}
-        if not settling.settled:
+        if not settling["settled"]:
             was_stated = schedule.longest_spin_up == main.samples
             fix = "Raise spin_up, or leave it out." if was_stated else "Give a longer spin_up."
             warnings["not settled"] = (
                 f"The flow had not settled after {spin_up:g} time units: over the last "
                 f"{schedule.window * schedule.spacing:g} its energy moved by "
-                f"{settling.energy_drift:+.1%} and its unsteadiness by "
-                f"{settling.activity_ratio - 1:+.0%}. The model describes a transient. {fix}"
+                f"{settling['energy_drift']:+.1%} and its unsteadiness by "
+                f"{settling['activity_ratio'] - 1:+.0%}. The model describes a transient. {fix}"
             )
         if tail > self._flow.tail_limit:
             warnings["under-resolved"] = (
@@ -137,7 +196,7 @@ class Simulation:
             "spacing": schedule.spacing,
             "spectral_tail": tail,
             "rewinds": self._rewinder.rewinds,
-            **asdict(settling),
+            **settling,
         }
         return facts, warnings
 
@@ -164,7 +223,7 @@ class Simulation:
                     f"At Re {schedule.main.reynolds:g} this flow is steady, so it has no "
                     f"modes to give. Raise reynolds: it is unsteady at {self._flow.unsteady_at:,}."
                 )
-            settled = judge_settling(energy, activity, schedule.window).settled
+            settled = judge_settling(energy, activity, schedule.window)["settled"]
             if settled or samples + schedule.window > schedule.longest_spin_up:
                 return
             samples += schedule.window
@@ -243,21 +302,11 @@ class Simulation:
         self._rewinder.restore(saved)
 
 
-@dataclass(frozen=True)
-class Settling:
-    """The last two windows of a history, compared.
+def judge_settling(energy: np.ndarray, activity: np.ndarray, window: int) -> dict[str, Any]:
+    """Compare the mean energy and the rms rate of change of the last two windows of samples.
 
-    `energy_drift` is the relative change of the mean energy. `activity_ratio` is that of the rms
-    rate of change of the flow, which shows an oscillation that still grows or dies away.
+    The second shows an oscillation that still grows or dies away.
     """
-
-    settled: bool
-    energy_drift: float
-    activity_ratio: float
-
-
-def judge_settling(energy: np.ndarray, activity: np.ndarray, window: int) -> Settling:
-    """Compare the last `window` samples with those before them."""
     before, after = energy[-2 * window : -window], energy[-window:]
     drift = after.mean() - before.mean()
     # A drift that is small beside the flow's own swings cannot be told from them.
@@ -265,7 +314,8 @@ def judge_settling(energy: np.ndarray, activity: np.ndarray, window: int) -> Set
     level = abs(drift) <= max(_ENERGY_TOLERANCE * after.mean(), 1.5 * swings)
     ratio = np.linalg.norm(activity[-window:]) / np.linalg.norm(activity[-2 * window : -window])
     settled = level and 1 / _ACTIVITY_TOLERANCE <= ratio <= _ACTIVITY_TOLERANCE
-    return Settling(bool(settled), float(drift / after.mean()), float(ratio))
+    drift = float(drift / after.mean())
+    return {"settled": bool(settled), "energy_drift": drift, "activity_ratio": float(ratio)}
 
 
 def _spread_about_trend(series: np.ndarray) -> float:
@@ -284,7 +334,7 @@ def make_solver(schedule: Schedule, stage: Stage, below: Solver | None = None) -
 def record_further(
     simulation: Simulation, rows: np.ndarray, samples: int, path: Path, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """The coefficients (sample, mode), the TKE (sample,) and the rewinds after the last snapshot.
+    """Simulate beyond the snapshots. Return coefficients (sample, mode), TKE and rewinds.
 
     `rows` holds the mean and the modes, (1 + mode, coordinate). The record grows in `path`, with a
     checkpoint beside it.

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.projection.lattice import Lattice
+from lyapdist.projection.homogeneous import Lattice
 from lyapdist.projection.sums import add_pair_sums, no_pair_sums, unpack_pairs
 
 

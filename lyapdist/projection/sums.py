@@ -11,10 +11,12 @@ Only the derivatives need whole fields. They are taken a mode at a time, and kep
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.disk_matrix import DiskMatrix, runs
 from lyapdist.projection.spaces.grid import GridSpace, Refinement, crowded_axes, refinement_for
@@ -77,14 +79,14 @@ class Projection:
 def project(fields: Fields, space: Space, stages: Stages) -> Projection:
     """Project the Navier–Stokes equations onto `fields`."""
     velocity = fields.velocity
-    refinement = None
+    refinement, sizes = None, (0, 0)
     by_mode = blocks(velocity.rows, DERIVATIVE_OPERATIONS * velocity.columns)
     if isinstance(space, Bounded):
-        space = stages.call("Preparing the mesh", partial(_prepared, space, fields))
+        space, sizes = stages.call("Preparing the mesh", partial(_prepared, space, fields))
     elif isinstance(space, GridSpace):
         found = stages.map("Looking for short waves", partial(_crowded, space, fields), by_mode)
         refinement = refinement_for(space, set().union(*found))
-    files = _Derivatives(fields, space, refinement, stages)
+    files = _Derivatives(fields, space, refinement, *sizes, stages)
     squares = np.hstack(stages.map("Differentiating", files.write, by_mode))
 
     size = velocity.rows - 1
@@ -106,19 +108,20 @@ def project(fields: Fields, space: Space, stages: Stages) -> Projection:
 
 
 def whole_terms(
-    snapshots: Fields, modes: Fields, projection: Projection, count: int, stages: Stages
+    snapshots: Fields, rows: Indices, modes: Fields, projection: Projection, stages: Stages
 ) -> dict[str, Array]:
-    """Test the terms of whole `snapshots` with the first `count` modes: (snapshot, mode) each.
+    """Test the terms of whole `snapshots` with the leading modes: (snapshot, mode) each.
 
     Unlike the model's terms, these lack nothing of the modes that were left out. The
     advection includes the body force.
     """
     space = projection.space
+    count = min(LEADING_MODES, len(projection.force))
 
     def tested(part: slice) -> list[dict[str, Array]]:
         flux = _mean_flux(space, modes)
         found = []
-        for row in range(part.start, part.stop):
+        for row in rows[part]:
             velocity, boundary = snapshots.inside(row), snapshots.on_boundary(row)
             forces = {name: np.empty_like(velocity) for name in ("advection", "diffusion")}
             for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
@@ -132,7 +135,7 @@ def whole_terms(
             found.append(dict(zip(forces, products.T, strict=True)))
         return found
 
-    parts = blocks(snapshots.velocity.rows, 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
+    parts = blocks(len(rows), 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
     found = [one for part in stages.map("Checking the equations", tested, parts) for one in part]
     terms = {name: np.array([one[name] for one in found]) for name in found[0]}
     return terms | {"advection": terms["advection"] + projection.force[:count]}
@@ -187,13 +190,14 @@ def _by_points(factors: DiskMatrix, size: int) -> list[slice]:
     return blocks(count, size**3 * shape[0] / 3, least=size**2 / np.prod(shape))
 
 
-def _prepared(space: Space, fields: Fields) -> Space:
-    """Make a mesh's operators once, for all tasks."""
+def _prepared(space: Any, fields: Fields) -> tuple[Any, tuple[int, int]]:
+    """Make a mesh's operators once, for all tasks. Count its faces, and those of its boundary."""
     if isinstance(space, Volumes):
         # Only the first two modes decide, so that a model with more is the same.
         space.fit_boundary([fields.inside(row) for row in range(min(fields.velocity.rows, 3))])
     space.differentiate(np.zeros_like(space.weights))
-    return space
+    _, outer = space.on_boundary(fields.inside(0), fields.on_boundary(0))
+    return space, (len(_mean_flux(space, fields)), len(outer))
 
 
 def _crowded(space: GridSpace, fields: Fields, rows: slice) -> set[int]:
@@ -233,7 +237,13 @@ class _Derivatives:
     """
 
     def __init__(
-        self, fields: Fields, space: Space, refinement: Refinement | None, stages: Stages
+        self,
+        fields: Fields,
+        space: Space,
+        refinement: Refinement | None,
+        faces: int,
+        outer: int,
+        stages: Stages,
     ) -> None:
         self._fields = fields
         self._space = space
@@ -248,10 +258,10 @@ class _Derivatives:
             self._values = file("finer", shape=(dimensions, count))
         if isinstance(space, Volumes):
             names.append("upwinding")
-            directions, count = 1, space.face_count
+            directions, count = 1, faces
             self._values = file("faces", shape=(dimensions + 1, count))
         if isinstance(space, Bounded):
-            self.on_boundary = file("boundary", shape=(dimensions + 1, space.boundary_count))
+            self.on_boundary = file("boundary", shape=(dimensions + 1, outer))
         self.forces = {name: file(name, shape=space.shape) for name in names}
         self.slopes = file("slopes", shape=(dimensions, directions, count))
 
@@ -290,7 +300,7 @@ class _Derivatives:
             put(self.on_boundary, np.vstack(space.on_boundary(velocity, boundary)))
         crossing = space.crossing(velocity) if isinstance(space, GridSpace) else 0.0
         work = np.vdot(velocity * weights, fields.force.read_row(0)) if fields.force else 0.0
-        return [divergence**2 @ weights, steepness, crossing, work]
+        return [float(divergence**2 @ weights), steepness, crossing, work]
 
     def linear_sums(self, columns: slice) -> list[Array]:
         """Multiply each mode with each force of each row: (mode, 1 + mode) for each force."""

@@ -10,7 +10,8 @@ from click.testing import CliRunner
 
 import lyapdist as ld
 from lyapdist import build_model, lock
-from lyapdist.building.cache import build_cached, cached_model_path, default_cache_dir
+from lyapdist.building.builds import build_cached
+from lyapdist.building.cache import cached_model_path, default_cache_dir
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.cli import main
 

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.polynomial.chebyshev import chebpts1, chebpts2
 
 from lyapdist import LyapdistError, build_model, load_model, model_from_snapshots
-from lyapdist.building.cache import build_cached
+from lyapdist.building.builds import build_cached
 from lyapdist.flows.recipe import FlowRecipe, schedule_for
 from lyapdist.flows.simulation import Simulation
 from lyapdist.projection import disk_matrix, stages

@@ -13,7 +13,7 @@ from building.samples import OPTIONS, waves
 from distributed import Client
 
 import lyapdist as ld
-from lyapdist.building import cache, cost
+from lyapdist.building import builds, cache, cost
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.clusters import Placement
 from lyapdist.projection import stages
@@ -156,10 +156,10 @@ def test_only_a_large_build_joins_a_studys_cluster(grid, client, tmp_path, monke
         started.append(logs)
         return Placement.parse({"client": client}).start(logs, alert)
 
-    cache.build_cached(parse_recipe(grid), tmp_path / "a", start_cluster=start)
+    builds.build_cached(parse_recipe(grid), tmp_path / "a", start_cluster=start)
     assert not started
     monkeypatch.setattr(cost, "_LARGE_SECONDS", 0)
-    cache.build_cached(parse_recipe(grid), tmp_path / "b", start_cluster=start)
+    builds.build_cached(parse_recipe(grid), tmp_path / "b", start_cluster=start)
     assert len(started) == 1
 
 

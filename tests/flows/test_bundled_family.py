@@ -11,7 +11,7 @@ from lyapdist.flows.recipe import schedule_for
 from lyapdist.formats.bundled import bundled_names
 from lyapdist.galerkin.audit import rhs_misfit
 
-RECIPE_FILE = Path(__file__).parents[3] / "studies" / "recipes" / "bundled.toml"
+RECIPE_FILE = Path(__file__).parents[2] / "studies" / "recipes" / "bundled.toml"
 RECIPES = tomllib.loads(RECIPE_FILE.read_text(encoding="utf-8"))["datasets"]
 
 

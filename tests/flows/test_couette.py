@@ -6,10 +6,23 @@ import pytest
 from scipy.optimize import brentq
 
 import lyapdist as ld
+from lyapdist.flows.clamped_basis import legendre_values
 from lyapdist.flows.couette import LENGTH, WIDTH, Couette
 
 Y, Y_WEIGHTS = np.polynomial.legendre.leggauss(20)
 GRID = np.arange(12) / 12
+
+
+def wall_shear(solver):
+    """The mean of du/dy over both walls. It is also their power, over that in laminar flow."""
+    at_walls = np.sqrt(2) * legendre_values(np.array([-1.0, 1.0]), len(solver._derivative))
+    profile = solver._toroidal @ solver._states[0][solver._resolution :, 0, 0].real
+    return 1 + float(np.mean(at_walls @ solver._derivative @ profile))
+
+
+def enstrophy(solver):
+    """The mean of |ω|², which is the dissipation over that in laminar flow."""
+    return float(solver._squares(solver._series(solver._states[0])[3:]).sum())
 
 
 def velocity(solver):
@@ -27,7 +40,7 @@ def test_a_viscous_flow_reaches_the_laminar_profile():
     laminar = np.zeros((3, 12, 20, 12))
     laminar[0] = Y[:, None]
     np.testing.assert_allclose(velocity(solver), laminar, atol=1e-6)
-    assert (solver.wall_shear(), solver.dissipation()) == pytest.approx((1, 1), abs=1e-5)
+    assert (wall_shear(solver), enstrophy(solver)) == pytest.approx((1, 1), abs=1e-5)
 
 
 def test_rolls_and_streaks_decay_at_the_rates_of_stokes_modes():
@@ -50,7 +63,7 @@ def test_the_energy_grows_by_the_walls_power_less_the_dissipation():
     solver.advance(100)
     for _ in range(101):
         solver.advance(2)
-        history.append((solver.energy(), solver.wall_shear(), solver.dissipation()))
+        history.append((solver.energy(), wall_shear(solver), enstrophy(solver)))
     energy, power, dissipation = np.transpose(history)
     gain = np.sum((power - dissipation)[1:] + (power - dissipation)[:-1]) * 0.01 / 100
     assert energy[-1] - energy[0] == pytest.approx(gain, abs=1e-3 * 2 * dissipation.mean() / 100)
@@ -108,7 +121,7 @@ def test_a_flow_that_turns_laminar_stops_the_build(tmp_path):
 def test_turbulence_that_dies_once_is_taken_back_without_a_break(tmp_path, monkeypatch, death):
     recipe = {"flow": "couette", "reynolds": 300, "resolution": 12, "spacing": 0.1, "modes": 6}
     recipe |= {"spin_up": 3, "n_snapshots": 30, "n_samples": 70, "homogeneous": []}
-    monkeypatch.setattr("lyapdist.flows.rewinding._MARK_INTERVAL", 0.2)
+    monkeypatch.setattr("lyapdist.flows.simulation._MARK_INTERVAL", 0.2)
     advance, calls = Couette.advance, itertools.count(1)
 
     def dying(solver, steps):
@@ -131,7 +144,7 @@ def test_turbulence_has_three_times_the_laminar_shear_and_balances_its_power():
     solver.advance(2500)
     for _ in range(500):
         solver.advance(25)
-        history.append((solver.wall_shear(), solver.dissipation(), solver.energy()))
+        history.append((wall_shear(solver), enstrophy(solver), solver.energy()))
     shear, dissipation, energy = np.transpose(history)
     assert shear.mean() == pytest.approx(3.0, abs=0.3)
     assert shear.mean() - dissipation.mean() == pytest.approx(energy[-1] - energy[0], abs=0.01)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lyapdist import LyapdistError, load_model
-from lyapdist.building.cache import build_cached
+from lyapdist.building.builds import build_cached
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.flows import simulation
 from lyapdist.flows.recipe import FlowRecipe, schedule_for

@@ -81,11 +81,11 @@ def test_the_spin_up_goes_on_while_the_flow_drifts(tmp_path):
 def test_settling_tells_swings_from_trends():
     time = np.linspace(0, 1, 600)
     swings, level = 1 + 0.1 * np.sin(77 * time), np.ones(600)
-    assert judge_settling(swings, swings, 200).settled
-    assert not judge_settling(swings + time, swings, 200).settled
-    assert not judge_settling(level + 0.03 * time, level, 200).settled
-    assert not judge_settling(level, np.exp(2 * time), 200).settled
-    assert not judge_settling(level, np.exp(-2 * time), 200).settled
+    assert judge_settling(swings, swings, 200)["settled"]
+    assert not judge_settling(swings + time, swings, 200)["settled"]
+    assert not judge_settling(level + 0.03 * time, level, 200)["settled"]
+    assert not judge_settling(level, np.exp(2 * time), 200)["settled"]
+    assert not judge_settling(level, np.exp(-2 * time), 200)["settled"]
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,7 @@ import pytest
 from lyapdist import LyapdistError
 from lyapdist.projection import disk_matrix, stages
 from lyapdist.projection.disk_matrix import DiskMatrix
-from lyapdist.projection.dmd import dmd
-from lyapdist.projection.pod import form_fields, pod
+from lyapdist.projection.pod import dmd, form_fields, pod
 from lyapdist.projection.stages import Stages
 
 

@@ -1,7 +1,9 @@
-"""The cells that a model is made on."""
+"""The cells that a model is made on, and their faces, which in two dimensions are edges."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyvista as pv
@@ -13,6 +15,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 from lyapdist.projection.spaces.space import Indices
 
+_PIECES = 32
 FLAT = 1e-6  # of the mesh's size
 
 
@@ -106,3 +109,132 @@ def _with_faces(cell: pv.Cell) -> list[int]:
         for face in cell.faces:
             numbers += [face.n_points, *face.point_ids]
     return [len(numbers), *numbers]
+
+
+class Sides(NamedTuple):
+    """Faces as one cell has them: that cell, their `corners` (face, point), their outward
+    `areas` (face, direction), and the `offsets` from the cell's centre to theirs."""
+
+    owners: Indices
+    corners: sparse.csr_array
+    areas: Array
+    offsets: Array
+
+
+class Faces(NamedTuple):
+    """Each face once, with the `outer` ones last. Vectors are (direction, face).
+
+    `areas` point out of a face's owner. From that one's centre, `offsets` lead to the face, and
+    `steps` to its neighbour; `shares` of a step reach the face. `conductances` are the areas over
+    the steps' lengths across them. An outer face has no step, and its owner as its neighbour.
+    `signs` (face, cell) is 1 for the owner, and −1 for another neighbour.
+    """
+
+    outer: slice
+    owners: Indices
+    neighbours: Indices
+    signs: sparse.csr_array
+    areas: Array
+    offsets: Array
+    steps: Array
+    shares: Array
+    conductances: Array
+
+    def interpolate(self, values: Array) -> Array:
+        """From the cells to the faces. An outer face gets its cell's value."""
+        return values[self.owners] - self.shares * (self.signs @ values)
+
+
+def dot(first: Array, second: Array) -> Array:
+    """Of vectors (direction, face)."""
+    return np.asarray(np.einsum("df,df->f", first, second))
+
+
+def find_sides(cells: Cells) -> Iterator[Sides]:
+    """Those of every cell, a few at a time. Data on a volume's points needs only the outer ones."""
+    grid = cells.grid.copy(deep=False)
+    grid.cell_data["cell"] = np.arange(grid.n_cells)
+    grid.point_data["point"] = np.arange(grid.n_points)
+    is_volume = len(cells.directions) == 3
+    points = cells.points
+    pieces = iter([grid])
+    if is_volume and not cells.data_on_points:
+        runs = np.array_split(np.arange(grid.n_cells), min(_PIECES, 1 + grid.n_cells // 1000))
+        pieces = (grid.extract_cells(run.tolist()).separate_cells() for run in runs)
+    for piece in pieces:
+        surface = piece.extract_surface(
+            algorithm="dataset_surface", nonlinear_subdivision=int(cells.data_on_points)
+        ).cast_to_unstructured_grid()
+        owners = np.array(surface.cell_data["cell"])
+        starts = polygons = np.array(surface.cell_offsets, np.intp)
+        first = np.array(surface.point_data["point"])[
+            np.asarray(surface.cell_connectivity, np.intp)
+        ]
+        second = np.roll(first, -1)
+        second[starts[1:] - 1] = first[starts[:-1]]
+        if is_volume:
+            origins = np.repeat(points[first[starts[:-1]]], np.diff(starts), axis=0)
+            twice = np.cross(points[first] - origins, points[second] - origins)
+            areas = np.add.reduceat(twice, starts[:-1]) / 2
+            members = first
+        else:
+            areas = (points[second] - points[first])[:, ::-1] * [1, -1]
+            owners = np.repeat(owners, np.diff(starts))
+            members = np.c_[first, second].ravel()
+            starts = 2 * np.arange(len(owners) + 1)
+        shares = np.repeat(1 / np.diff(starts), np.diff(starts))
+        corners = sparse.csr_array((shares, members, starts), (len(owners), len(points)))
+        offsets = corners @ points - cells.centres[owners]
+        outward = np.einsum("fd,fd->f", areas, offsets)
+        if not is_volume:  # the sense of a whole polygon, which need not be convex
+            outward = np.repeat(np.add.reduceat(outward, polygons[:-1]), np.diff(polygons))
+        yield Sides(owners, corners, areas * np.sign(outward)[:, None], offsets)
+
+
+def find_faces(cells: Cells) -> Faces:
+    """Join the sides that have the same corners, also across a period."""
+    # The sum of a side's random labels tells it from all others.
+    labels = np.random.default_rng(0).integers(2**63, size=cells.grid.n_points, dtype=np.uint64)
+    labels = labels[cells.twins]
+    keys = []
+    parts = []
+    for sides in find_sides(cells):
+        is_face = sides.areas.any(axis=1)  # a collapsed side is none
+        keys.append(
+            np.add.reduceat(labels[sides.corners.indices], sides.corners.indptr[:-1])[is_face]
+        )
+        parts.append((sides.owners[is_face], sides.areas[is_face].T, sides.offsets[is_face].T))
+    first, second = _pairs(np.concatenate(keys))
+    count = len(first)
+    inner = np.count_nonzero(first != second)
+    owners = np.concatenate([part[0] for part in parts])
+    areas = _chosen([part[1] for part in parts], first)
+    offsets = _chosen([part[2] for part in parts], first)
+    del parts, keys
+    owners, neighbours = owners[first], owners[second]
+    starts = np.r_[0 : 2 * inner : 2, 2 * inner : count + inner + 1].astype(np.int32)
+    members = np.r_[np.c_[owners, neighbours][:inner].ravel(), owners[inner:]].astype(np.int32)
+    ones = np.r_[np.tile([1.0, -1], inner), np.ones(count - inner)]
+    signs = sparse.csr_array((ones, members, starts), (count, cells.grid.n_cells))
+    steps = cells.shortest(np.array([one[neighbours] - one[owners] for one in cells.centres.T]).T).T
+    across = np.where(first == second, np.inf, np.abs(dot(steps, areas)))
+    shares = (dot(offsets, areas) / across).clip(0, 1)
+    conductances = dot(areas, areas) / across
+    return Faces(
+        slice(inner, None), owners, neighbours, signs, areas, offsets, steps, shares, conductances
+    )
+
+
+def _chosen(pieces: list[Array], faces: Indices) -> Array:
+    """Some `faces` of vectors (direction, face) that come in pieces. One direction is joined at a
+    time, which saves memory."""
+    return np.array([np.concatenate(rows)[faces] for rows in zip(*pieces, strict=True)])
+
+
+def _pairs(keys: np.ndarray) -> tuple[Indices, Indices]:
+    """Where each key is first and where last: in order, but those that come once at the end."""
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.r_[True, np.diff(keys[order]) != 0])
+    first, last = order[starts], order[np.r_[starts[1:], 0] - 1]
+    order = np.lexsort((first, first == last))
+    return first[order], last[order]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft, sparse, special
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.projection.spaces.space import Indices
+from lyapdist.projection.spaces.space import Indices, Space
 
 STENCIL = 5
 _MAX_CHEBYSHEV = 1025
@@ -32,17 +32,14 @@ class Rule(NamedTuple):
     to_chebyshev: np.ndarray | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class GridSpace:
+class GridSpace(Space):
     """The sorted `points` along each axis, and the `periods` of those that repeat."""
 
-    points: dict[str, Array]
-    periods: dict[str, float]
-    is_smooth: bool = True
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.points), *map(len, self.points.values())
+    def __init__(self, points: dict[str, Array], periods: dict[str, float], is_smooth: bool = True):
+        self.points = points
+        self.periods = periods
+        self.is_smooth = is_smooth
+        self.shape = len(points), *map(len, points.values())
 
     @cached_property
     def weights(self) -> Array:
@@ -71,12 +68,9 @@ class GridSpace:
         sides = (field[axis].take(end, axis) for axis in open_axes for end in (0, -1))
         return max((float(np.mean(side**2)) for side in sides), default=0.0)
 
-    def pressure_force(self, pressure: Array) -> Array:
-        return -self.weights * self.differentiate(pressure)[0]
-
     def around(self, solid: Indices) -> "GridSpace":
         """The kink at a body's surface would make spectral derivatives ring everywhere."""
-        return replace(self, is_smooth=False) if len(solid) else self
+        return GridSpace(self.points, self.periods, False) if len(solid) else self
 
     def where(self, point: int) -> str:
         place = zip(self.points.items(), np.unravel_index(point, self.shape[1:]), strict=True)
@@ -84,9 +78,6 @@ class GridSpace:
 
     def geometry(self) -> dict[str, Array]:
         return self.points
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return GridSpace, (self.points, self.periods, self.is_smooth)
 
     @cached_property
     def _dense(self) -> list[tuple[Array, ...]]:
@@ -209,7 +200,7 @@ def refinement_for(space: GridSpace, crowded: set[int]) -> Refinement | None:
     return Refinement(space.shape[1:], matrices, reduce(np.multiply.outer, weights).ravel())
 
 
-def _has_short_waves(field: Array, axis: int) -> bool:
+def _has_short_waves(field: np.ndarray, axis: int) -> bool:
     waves = np.moveaxis(fft.rfft(field, axis=axis), axis, 0)
     first_aliased = -(-field.shape[axis] // 3)
     return bool(np.linalg.norm(waves[first_aliased:]) > _NEGLIGIBLE * np.linalg.norm(waves))

@@ -4,7 +4,6 @@ The gradient is a least-squares fit to the nearest neighbours, so it is exact fo
 """
 
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,8 @@ from scipy import sparse
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
-from lyapdist.projection.spaces.cells import Cells
-from lyapdist.projection.spaces.faces import dot, find_sides
-from lyapdist.projection.spaces.space import Indices
+from lyapdist.projection.spaces.cells import Cells, dot, find_sides
+from lyapdist.projection.spaces.space import Indices, Space
 
 _ROWS_AT_ONCE = 2000
 # The least that the squares of the unit vectors to a stencil's points may sum to, along any line.
@@ -27,13 +25,10 @@ def sums(places: Indices, values: Array, count: int) -> Array:
     return np.asarray(np.bincount(places, values, count), dtype=float)
 
 
-class MeshSpace:
+class MeshSpace(Space):
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.cells.directions), len(self.cells.origins)
+        self.shape = len(cells.directions), len(cells.origins)
 
     @cached_property
     def weights(self) -> Array:
@@ -47,9 +42,6 @@ class MeshSpace:
             return sizes
         corners = self.cells.corners()
         return corners.T @ (sizes / np.diff(corners.indptr))
-
-    def around(self, solid: Indices) -> Self:
-        return self
 
     def where(self, point: int) -> str:
         place = zip(self.cells.axes, self._positions[point], strict=True)
@@ -144,10 +136,6 @@ class PointSpace(MeshSpace):
         force = np.zeros(self.shape)
         force[:, points] = -pressure[points] * areas
         return force
-
-    @property
-    def boundary_count(self) -> int:
-        return len(self._boundary[0])
 
     def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         points, areas = self._boundary

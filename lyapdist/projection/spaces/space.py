@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -12,43 +12,44 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.mesh import Mesh
 
 Indices = NDArray[np.intp]
+Operator = Callable[[Array], Array]
 _users_code = threading.Lock()  # it need not be safe for threads
 
 
-class Space(Protocol):
+class Space:
     """How to integrate and differentiate one velocity component, flattened to (point,)."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of one velocity field: (component, ...)."""
+    shape: tuple[int, ...]  # of one velocity field: (component, ...)
 
-    @property
+    @cached_property
     def weights(self) -> Array:
-        """The quadrature weights, (point,)."""
+        """Those of the quadrature, (point,)."""
+        raise NotImplementedError
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         """The gradient (direction, point), and d (point,) such that `v @ d` is ∫ v Δ`values`."""
+        raise NotImplementedError
 
     def pressure_force(self, pressure: Array) -> Array:
         """f (direction, point) such that the sum of `u * f` is −∫ u·∇`pressure`."""
+        return -self.weights * self.differentiate(pressure)[0]
 
     def around(self, solid: Indices) -> "Space":
         """The space for a flow in which the points `solid` are a body at rest."""
+        return self
 
     def where(self, point: int) -> str:
         """The point's position, for a message."""
+        return f"point {point}"
 
     def geometry(self) -> dict[str, Array] | Mesh | None:
         """What a model keeps to draw its fields: a grid's axes, or a mesh."""
+        return None
 
 
 @runtime_checkable
 class Bounded(Protocol):
     """A space whose derivatives are too rough to preserve energy by themselves."""
-
-    @property
-    def boundary_count(self) -> int:
-        """How many faces or points the boundary has."""
 
     def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
         """A velocity (component, point) on the boundary's faces, and its flux through each."""
@@ -60,10 +61,6 @@ class Volumes(Protocol):
 
     A `boundary` is the velocity (component, face) on the faces for which the source gives one.
     """
-
-    @property
-    def face_count(self) -> int:
-        """How many faces the cells have, with those of the boundary."""
 
     def diffusion_from(self, boundary: Array) -> Array:
         """What one component's `boundary` values (face,) add to its diffusion (point,)."""
@@ -83,34 +80,21 @@ class Volumes(Protocol):
         than by linear interpolation."""
 
 
-@dataclass(frozen=True, eq=False)
-class OperatorSpace:
-    """`gradient` has a derivative for each direction. Without `laplacian`, each is taken twice."""
+class OperatorSpace(Space):
+    """A user's weights, and a derivative for each direction. Without `laplacian`, twice each."""
 
-    weights: Array
-    gradient: list[Callable[[Array], Array]]
-    laplacian: Callable[[Array], Array] | None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.gradient), len(self.weights)
+    def __init__(
+        self, weights: Array, gradient: list[Operator], laplacian: Operator | None
+    ) -> None:
+        self.shape = len(gradient), len(weights)
+        self.weights = weights
+        self._gradient = gradient
+        self._laplacian = laplacian
 
     def differentiate(self, values: Array) -> tuple[Array, Array]:
         with _users_code:
-            slopes = np.array([derivative(values) for derivative in self.gradient])
-            if self.laplacian is not None:
-                return slopes, self.weights * self.laplacian(values)
-            twice = (one(slope) for one, slope in zip(self.gradient, slopes, strict=True))
+            slopes = np.array([derivative(values) for derivative in self._gradient])
+            if self._laplacian is not None:
+                return slopes, self.weights * self._laplacian(values)
+            twice = (one(slope) for one, slope in zip(self._gradient, slopes, strict=True))
             return slopes, self.weights * sum(twice)
-
-    def pressure_force(self, pressure: Array) -> Array:
-        return -self.weights * self.differentiate(pressure)[0]
-
-    def around(self, solid: Indices) -> "OperatorSpace":
-        return self
-
-    def where(self, point: int) -> str:
-        return f"point {point}"
-
-    def geometry(self) -> None:
-        return None

@@ -13,8 +13,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.projection.spaces.cells import Cells
-from lyapdist.projection.spaces.faces import Faces, dot, find_faces
+from lyapdist.projection.spaces.cells import Cells, Faces, dot, find_faces
 from lyapdist.projection.spaces.mesh import MeshSpace, sums
 from lyapdist.projection.spaces.space import Indices
 
@@ -46,14 +45,6 @@ class CellSpace(MeshSpace):
     def __init__(self, cells: Cells, given: Array) -> None:
         super().__init__(cells)
         self._given_centres = given
-
-    @property
-    def face_count(self) -> int:
-        return len(self._faces.owners)
-
-    @property
-    def boundary_count(self) -> int:
-        return self.face_count - self._faces.outer.start
 
     def fit_boundary(self, velocities: list[Array]) -> None:
         faces = self._faces

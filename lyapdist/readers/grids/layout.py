@@ -75,10 +75,6 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     box = roles.by_axis("box", options.box or (), axes)
     time, clock = _clock(dataset, options)
     chosen = roles.velocity_names(axes, list(map(str, dataset.data_vars)), options)
-    if time in dataset.dims:  # a steady field, such as a body force, is the same at all times
-        steady = [name for name in chosen if time not in dataset[name].dims]
-        count = {time: dataset.sizes[time]}
-        dataset = dataset.assign({name: dataset[name].expand_dims(count) for name in steady})
     units = Units({name: dataset[name].attrs for name in chosen})
     dimensions = [time]
     indices = []
@@ -93,6 +89,12 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
             whole_periods[name] = period
     if len(set(dimensions)) < len(dimensions):
         raise not_a_grid(axes)
+    for name in chosen:  # a steady field, such as a body force, need not have every dimension
+        if time in dataset.dims and time not in dataset[name].dims:
+            lacking = {
+                one: dataset.sizes[one] for one in dimensions if one not in dataset[name].dims
+            }
+            dataset = dataset.assign({name: dataset[name].expand_dims(lacking)})
     components = [
         _checked_component(part, dimensions, time in dataset.dims)
         for part in _velocity(dataset, chosen, axes, dimensions)

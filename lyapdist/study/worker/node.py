@@ -124,7 +124,8 @@ def _build(
     recipe: Any, folder: Path, address: str, security: Security, notify: Callable[[str], None]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Give the arrays and the metadata of a recipe's model. It runs in a slot's process."""
-    from lyapdist.building.cache import build_cached, cached_model
+    from lyapdist.building.builds import build_cached
+    from lyapdist.building.cache import cached_model
 
     @contextmanager
     def join_scheduler(*_: object) -> Iterator[Cluster]:
