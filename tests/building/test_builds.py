@@ -145,7 +145,7 @@ def test_unusable_paths_are_named(tmp_path):
         build_model(snapshots=tmp_path / "notes.nc", reynolds=10)
     with pytest.raises(ld.LyapdistError, match=r"gone\.nc"):
         build_model(snapshots=tmp_path / "gone.nc", reynolds=10)
-    with pytest.raises(ld.LyapdistError, match="not a Zarr store"):
+    with pytest.raises(ld.LyapdistError, match="holds no files"):
         build_model(snapshots=tmp_path / "empty", reynolds=10)
     with pytest.raises(ld.LyapdistError, match="LYAPDIST_CACHE"):
         build_model(**TINY, cache_dir=tmp_path / "notes.nc")
