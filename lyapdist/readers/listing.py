@@ -309,10 +309,9 @@ def files_behind(source: Path, options: SourceOptions) -> list[Path]:
         parts = ("constant/**/*", f"[0-9]*/{field}*", "[0-9]*/polyMesh/*", f"[0-9]*/*/{field}*")
         return _in_case(files[0], parts)
     # Stores list these as if their names had no signs and decimals. Stated times made up for that.
-    numbers = frame_numbers(files)
-    is_one_number = len((_numbers(files) or [()])[0]) == 1
-    shares_whole_part = numbers[0] >= 1 and numbers[0] // 1 == numbers[-1] // 1 != numbers[0]
-    if not options.spacing and (not is_one_number or numbers[0] < 0 or shares_whole_part):
+    first = (_numbers(files) or [()])[0]
+    shares_whole_part = re.search(r"[1-9]\d*\.\d*$", os.path.commonprefix(files))  # noqa: RUF071
+    if not options.spacing and (len(first) != 1 or first[0] < 0 or shares_whole_part):
         files = sorted(files, key=_natural)
     suffix = kind.suffixes[0] if kind in (XDMF, ENSIGHT) else ""
     files += [one for index in files for one in indexes.listed_files(index, suffix) if one.exists()]
