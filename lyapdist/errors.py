@@ -2,7 +2,10 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+AS_FLAGS = ContextVar("as_flags", default=False)  # while a command reads a model
 
 
 class LyapdistError(Exception):
@@ -49,3 +52,13 @@ def exceeds(value: float, limit: float, digits: int = 2) -> tuple[str, str]:
         for one in (value, limit)
     )
     return first, second
+
+
+def option(name: str, value: str | bool | None = None) -> str:
+    """Spell an option as `linear_order="ji"`, or on the command line as `--linear-order ji`."""
+    if not AS_FLAGS.get():
+        written = str(value).lower() if isinstance(value, bool) else f'"{value}"'
+        return name if value is None else f"{name}={written}"
+    prefix = "--no-" if value is False else "--"
+    flag = prefix + name.replace("_", "-")
+    return f"{flag} {value}" if isinstance(value, str) else flag

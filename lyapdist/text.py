@@ -3,6 +3,8 @@
 import os
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import chardet
@@ -19,7 +21,7 @@ _LFS_POINTER = b"version https://git-lfs."
 
 
 def read_bytes(path: Path, count: int) -> bytes:
-    """The first `count` bytes of a file that exists, is not empty and is no Git LFS pointer."""
+    """Read the first `count` bytes of a file that is neither empty nor a Git LFS pointer."""
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
@@ -68,7 +70,7 @@ def check_last_number(path: Path, tail: str) -> None:
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
-    """A text file's contents, however it was saved, with "\\n" for every line ending."""
+    """Read a text file, however it was saved, with "\\n" for every line ending."""
     path = Path(os.path.expanduser(path))
     read_bytes(path, 64)
     size = path.stat().st_size
@@ -84,3 +86,14 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     if not text.strip():
         raise LyapdistError(f"{path} is empty. Save or copy it again.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def naming(file: Path) -> Iterator[None]:
+    """Put the file's name in front of an error that lacks it."""
+    try:
+        yield
+    except LyapdistError as error:
+        if str(file) in str(error):
+            raise
+        raise type(error)(f"{file}: {error}") from error.__cause__

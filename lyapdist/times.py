@@ -36,7 +36,7 @@ _SINGLE = float(np.finfo(np.float32).eps)
 
 
 def split_records(times: Array, dropped: int = 0) -> list[slice]:
-    """The stretches of the rising `times` (snapshot,) between gaps of over `dropped` frames."""
+    """Split the rising `times` (snapshot,) at gaps of over `dropped` frames."""
     steps = np.diff(times)
     if not len(steps) or steps.max() < _STEADY_GAP * steps.min():
         return [slice(0, len(times))]
@@ -52,7 +52,7 @@ def split_records(times: Array, dropped: int = 0) -> list[slice]:
 
 
 def _relative_steps(steps: Array, usual: Callable[..., Array], neighbours: int) -> Array:
-    """Each step over the `usual` one on its slower side, so that a change of rate is no gap."""
+    """Divide each step by the `usual` one on its slower side, so a change of rate is no gap."""
     padded = np.pad(steps, neighbours, constant_values=np.quantile(steps, 0.25, method="lower"))
     sides = usual(np.lib.stride_tricks.sliding_window_view(padded, neighbours), axis=1)
     return steps / np.maximum(sides[: len(steps)], sides[neighbours + 1 :])
@@ -73,12 +73,12 @@ def join_runs(runs: Sequence[Array]) -> Array:
 
 
 def recorded_span(times: Array) -> float:
-    """The time that the records cover, without the pauses between them."""
+    """Add up the time that the records cover, without the pauses between them."""
     return sum(float(np.ptp(times[record])) for record in split_records(times, MAX_DROPPED))
 
 
 def data_interval(times: Array) -> float:
-    """The spacing of `times`, gaps apart: the mean if they are even, else the median."""
+    """Find the spacing of `times`, gaps apart: the mean if they are even, else the median."""
     records = [when for _, when in repaired_records(times)]
     steps = np.concatenate([np.diff(record) for record in records])
     mean = sum(float(record[-1] - record[0]) for record in records) / len(steps)
@@ -86,7 +86,7 @@ def data_interval(times: Array) -> float:
 
 
 def repaired_records(times: Array) -> list[tuple[slice, Array]]:
-    """Each stretch of the rising `times` without a gap, and its times as they were before rounding.
+    """Split the rising `times` into records, each with its times as they were before rounding.
 
     A model keeps the times that it was given, since its fingerprint covers them.
     """
@@ -94,7 +94,7 @@ def repaired_records(times: Array) -> list[tuple[slice, Array]]:
 
 
 def unrounded(values: Array) -> Array:
-    """The even steps that the rising `values` stand for, if rounding alone made them uneven."""
+    """Put the rising `values` back on even steps, if rounding alone made them uneven."""
     if len(values) < 5:
         return values
     steps = np.diff(values)
@@ -107,7 +107,7 @@ def unrounded(values: Array) -> Array:
 
 
 def _last_digit(values: Array) -> float:
-    """The unit to which the largest `values` were rounded, as decimals or in single precision."""
+    """Find the unit to which the largest `values` were rounded, in decimals or as float32."""
     largest = float(np.abs(values).max())
     decade = math.floor(math.log10(largest))
     top = values[np.abs(values) >= min(10.0**decade, largest / 2)]
@@ -119,7 +119,7 @@ def _last_digit(values: Array) -> float:
 
 
 def evenly_sampled(values: Array, times: Array, interval: float) -> Array:
-    """`values` (snapshot, mode) every `interval` from their first time; NaN inside gaps.
+    """Sample `values` (snapshot, mode) every `interval` from their first time, NaN inside gaps.
 
     Snapshots at other times are interpolated by a spline, which never crosses a gap.
     """
@@ -134,7 +134,7 @@ def _is_on_time(times: Array, interval: float) -> bool:
 
 
 def _resampled(stretches: list[tuple[Array, Array]], interval: float) -> Array:
-    """Stretches of states (snapshot, mode) and their times, on one clock."""
+    """Put stretches of states (snapshot, mode), each with its times, on one clock."""
     from scipy.interpolate import CubicSpline
 
     clock = np.arange(stretches[0][1][0], stretches[-1][1][-1] + 1e-6 * interval, interval)
@@ -151,13 +151,13 @@ def _resampled(stretches: list[tuple[Array, Array]], interval: float) -> Array:
 
 
 def sampled_records(values: Array, times: Array, interval: float) -> list[Array]:
-    """Each record of `values` (snapshot, mode) every `interval`, with NaN for dropped frames."""
+    """Sample each record of `values` (snapshot, mode) evenly, with NaN for dropped frames."""
     records = split_records(times, MAX_DROPPED)
     return [evenly_sampled(values[record], times[record], interval) for record in records]
 
 
 def gapless_records(values: Array, times: Array, interval: float) -> list[Array]:
-    """Each stretch of `values` (snapshot, mode) without a gap, every `interval`."""
+    """Sample each stretch of `values` (snapshot, mode) without a gap, every `interval`."""
     records = []
     for part, when in repaired_records(times):
         is_on_time = _is_on_time(times[part], interval)
@@ -166,7 +166,7 @@ def gapless_records(values: Array, times: Array, interval: float) -> list[Array]
 
 
 def time_derivative(coefficients: Array, times: Array) -> tuple[Array, Array]:
-    """States and their fourth-order differences: (snapshot, mode) -> two of (time, mode).
+    """Return states and their fourth-order differences: (snapshot, mode) -> two of (time, mode).
 
     No difference crosses a gap, so each record loses its first and last two snapshots.
     """
@@ -190,13 +190,13 @@ def _differences(coefficients: Array, times: Array) -> tuple[Array, Array]:
 
 
 def _same_to_rounding(values: Array, step: float) -> NDArray[np.bool_]:
-    """Which neighbours are one value, in a series whose usual step is `step`: (n,) -> (n − 1,)."""
+    """Tell which neighbours are one value, where the usual step is `step`: (n,) -> (n − 1,)."""
     tolerance = np.clip(4 * _SINGLE * np.abs(values[1:]), 1e-6 * step, 1e-2 * step)
     return np.abs(np.diff(values)) <= tolerance
 
 
 def in_order(times: Array, may_repeat: bool) -> Indices:
-    """Like `without_overlaps`, for snapshots whose files may come in any order.
+    """Order snapshots as `without_overlaps` does, where their files may come in any order.
 
     With `may_repeat`, the times only count frames, and may have lost the digits that differ.
     """
@@ -217,7 +217,7 @@ def in_order(times: Array, may_repeat: bool) -> Indices:
 
 
 def without_overlaps(times: Array) -> Indices | None:
-    """The snapshots to keep, in the order of their times, or None if the times are in disorder.
+    """List the snapshots to keep, in the order of their times, or None for times in disorder.
 
     A run that was restarted from an earlier time replaces what had been written for its span.
     """
@@ -242,7 +242,7 @@ def without_overlaps(times: Array) -> Indices | None:
 
 
 def overlap_note(times: Array, kept: Indices) -> str:
-    """What to tell the user, if `without_overlaps` left snapshots out."""
+    """Say which snapshots `without_overlaps` left out."""
     replaced = np.delete(times, kept)
     return (
         f"The times overlap, as after a restart. The later run was kept, in place of "

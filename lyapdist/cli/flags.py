@@ -65,8 +65,8 @@ def _split(_: click.Context, __: click.Parameter, text: str | None) -> list[str]
 
 def load_with_flags(source: str, flags: dict[str, Any]) -> "FlowModel":
     """Read a model. From here to the end of the command, messages spell options as flags."""
+    from lyapdist.errors import AS_FLAGS
     from lyapdist.formats import load_model
-    from lyapdist.spelling import AS_FLAGS
 
     click.get_current_context().call_on_close(partial(AS_FLAGS.reset, AS_FLAGS.set(True)))
     return load_model(source, **flags)

@@ -9,12 +9,12 @@ _FOLDER = Path(__file__).parent / "data"
 
 
 def bundled_names() -> list[str]:
-    """The names that may follow `bundled:`, sorted."""
+    """List the names that may follow `bundled:`."""
     return sorted(path.stem for path in _FOLDER.glob("*.npz"))
 
 
 def bundled_path(name: str) -> Path:
-    """The file of a bundled dataset, named with or without `bundled:`, in any letter case."""
+    """Find a bundled dataset, named with or without `bundled:`, in any letter case."""
     wanted = name.strip().lower().removeprefix(PREFIX).strip()
     names = bundled_names()
     if wanted not in names:

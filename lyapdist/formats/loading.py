@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, option
 from lyapdist.formats.bundled import PREFIX, bundled_names, bundled_path
 from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.netcdf import open_classic_netcdf
@@ -23,8 +23,7 @@ from lyapdist.formats.nekrom import find_ops, read_nekrom
 from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import SystemWithoutClosure
-from lyapdist.spelling import option
-from lyapdist.text import read_bytes
+from lyapdist.text import naming, read_bytes
 
 OUT_OF_MEMORY = (
     "There is not enough memory for this model, which needs several times the size of its Q. "
@@ -85,7 +84,7 @@ def reading(source: str | Path) -> Iterator[Path]:
     """Yield the source's path. Whatever then goes wrong is one error that names the source."""
     path = locate(source)
     try:
-        with np.errstate(all="ignore"):  # what overflows is caught by the checks for finite values
+        with naming(path), np.errstate(all="ignore"):  # the checks for finite values see overflow
             yield path
     except OSError as error:
         raise LyapdistError(
@@ -93,10 +92,6 @@ def reading(source: str | Path) -> Iterator[Path]:
         ) from error
     except MemoryError:
         raise LyapdistError(f"{source}: {OUT_OF_MEMORY}") from None
-    except LyapdistError as error:
-        if str(path) in str(error):
-            raise
-        raise LyapdistError(f"{source}: {error}") from error.__cause__
 
 
 def locate(source: str | Path) -> Path:

@@ -11,21 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, option
 from lyapdist.files import Kind, check_output, writing
 from lyapdist.formats.containers.matlab import list_matlab, write_matlab
 from lyapdist.formats.containers.netcdf import write_netcdf
 from lyapdist.formats.containers.npz import open_npz, write_npz
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
-from lyapdist.formats.interpret.draft import READING, Draft, Reading
-from lyapdist.formats.interpret.operators import read_linear, read_quadratic
+from lyapdist.formats.interpret.draft import READING, Draft, Reading, read_linear, read_quadratic
 from lyapdist.formats.options import ReadOptions
 from lyapdist.galerkin.arrays import Array, pack_quadratic
 from lyapdist.galerkin.mesh import MESH_ARRAYS
 from lyapdist.galerkin.model import SIGNAL_PREFIX, FlowModel, as_flow_model, check_mode_count
 from lyapdist.galerkin.reduced import TERMS, ReducedModel
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem, check_whole
-from lyapdist.spelling import option
 
 FORMAT_VERSION = 2
 VERSION_KEY = "lyapdist_format"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, warn
+from lyapdist.errors import LyapdistError, option, warn
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables import read_numbers
@@ -18,7 +18,6 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.audit import WAY_OUT
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.spelling import option
 from lyapdist.times import without_overlaps
 
 MAX_FILE_BYTES = 2**30
@@ -27,7 +26,7 @@ _OTHER_PHYSICS = {"rf": "forcing", "but": "buoyancy"}
 
 
 def find_ops(folder: Path) -> Path | None:
-    """The `ops` folder, given itself or the case's folder around it."""
+    """Find the `ops` folder, given itself or the case's folder around it."""
     for candidate in (folder, folder / "ops"):
         if any((candidate / name).is_file() for name in _OPERATORS):
             return candidate

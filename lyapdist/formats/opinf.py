@@ -7,7 +7,7 @@ to the next, or if every eigenvalue of its linear operator is within 0.5 of 1.
 import h5py
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, option
 from lyapdist.formats.containers.hdf5 import dataset_variable, text_attribute
 from lyapdist.formats.containers.variables import (
     MAX_VALUES,
@@ -19,7 +19,6 @@ from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.arrays import Array, unpack_quadratic
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.spelling import option
 
 
 def is_opinf(file: h5py.File) -> bool:
@@ -81,7 +80,7 @@ def _find(group: h5py.Group, name: str) -> FileVariable:
 
 
 def _evidence_of_a_map(linear: Array, inputs: FileVariable, targets: FileVariable) -> str | None:
-    """`inputs` (snapshot, term) and `targets` (mode, snapshot) are the regression's, if saved."""
+    """Say what shows a discrete model. `inputs` and `targets` are its regression's, if saved."""
     if (
         len(inputs.shape) == len(targets.shape) == 2
         and inputs.shape[0] == targets.shape[1] > 2

@@ -20,7 +20,7 @@ def _path_as_text(value: Any) -> Any:
 
 
 def _expand_ranges(value: Any) -> Any:
-    """Text such as "1-3, 9" -> [1, 2, 3, 9]."""
+    """Turn text such as "1-3, 9" into [1, 2, 3, 9]."""
     if not isinstance(value, str):
         return value
     numbers: list[int] = []

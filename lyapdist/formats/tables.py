@@ -14,9 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, option
 from lyapdist.galerkin.arrays import Array
-from lyapdist.spelling import option
 from lyapdist.text import check_last_number, read_text
 
 _FORTRAN_LETTER = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")

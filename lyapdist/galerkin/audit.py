@@ -13,13 +13,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from lyapdist.errors import LyapdistError, refuse
+from lyapdist.errors import LyapdistError, option, refuse
 from lyapdist.galerkin import scales
 from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
 from lyapdist.galerkin.model import FlowModel, as_flow_model
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
-from lyapdist.spelling import option
 from lyapdist.times import time_derivative
 
 # The key in `FlowModel.metadata` that records how a file was read. It is not saved.
@@ -355,7 +354,7 @@ def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple
 
 
 def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The linear and the quadratic terms (time, leading mode) under each other option."""
+    """Evaluate the linear and the quadratic term (time, leading mode) under each other option."""
     reading = reading_of(model)
     layout = reading.get("layout", {})
     mass = reading.get("mass")
@@ -402,7 +401,7 @@ def energy_defect(quadratic: Array) -> float:
 def rhs_misfit(
     system: GalerkinSystem, coefficients: Array, times: Array, n_modes: int = 10
 ) -> float:
-    """‖f(a) − da/dt‖ / ‖da/dt‖, pooled over the first `n_modes` modes and all times."""
+    """Measure ‖f(a) − da/dt‖ / ‖da/dt‖, pooled over the first `n_modes` modes and all times."""
     states, rates = time_derivative(coefficients, times)
     error = (system.rhs(states) - rates)[:, :n_modes]
     return float(np.linalg.norm(error) / np.linalg.norm(rates[:, :n_modes]))

@@ -6,8 +6,7 @@ The readers and the cache's key both use it. This module is light to import.
 import glob
 import os
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,7 +16,7 @@ from lyapdist.projection.options import MIN_SNAPSHOTS
 from lyapdist.readers import indexes
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.readers.options import SourceOptions
-from lyapdist.text import decode, read_bytes
+from lyapdist.text import decode, naming, read_bytes
 
 if TYPE_CHECKING:
     from lyapdist.readers.source import SnapshotSource
@@ -332,14 +331,3 @@ def further_files(source: Path, options: SourceOptions) -> list[Path]:
 def _in_case(case: Path, parts: tuple[str, ...]) -> list[Path]:
     patterns = [f"{root}{part}" for root in ("", "processor*/") for part in parts]
     return [file for one in patterns for file in sorted(case.glob(one)) if not file.is_dir()]
-
-
-@contextmanager
-def naming(file: Path) -> Iterator[None]:
-    """Put the file's name in front of an error that lacks it."""
-    try:
-        yield
-    except LyapdistError as error:
-        if str(file) in str(error):
-            raise
-        raise type(error)(f"{file}: {error}") from error.__cause__

@@ -34,7 +34,7 @@ def matrix_source(
     laplacian: Any,
     options: SourceOptions,
 ) -> SnapshotSource:
-    """The arguments are those of `model_from_matrix`."""
+    """Check the arguments of `model_from_matrix`, and make a source of them."""
     for name in _NOT_FOR_MATRICES:
         if name in options.model_fields_set:
             raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")

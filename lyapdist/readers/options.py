@@ -39,7 +39,7 @@ class SourceOptions(Options):
 
     @property
     def velocity_names(self) -> tuple[str, ...]:
-        """`velocity` as a list, which is empty if it was not given."""
+        """Give `velocity` as a list, which is empty if it was not given."""
         return (self.velocity,) if isinstance(self.velocity, str) else self.velocity or ()
 
     @field_validator("valid", mode="before")

@@ -163,7 +163,7 @@ def component_order(labels: Sequence[object], axes: Sequence[str]) -> list[int]:
 
 
 def _directions(axes: Sequence[str]) -> list[int]:
-    """u belongs to x, v to y and w to z, whichever of these axes there are and in any order."""
+    """Pair u with x, v with y and w with z, whichever of these axes there are, in any order."""
     names = [axis.lower() for axis in axes]
     is_cartesian = set(names) <= set("xyz")
     return ["xyz".index(name) for name in names] if is_cartesian else list(range(len(axes)))

@@ -77,7 +77,7 @@ def open_source(path: Path, options: SourceOptions) -> Iterator[SnapshotSource]:
 
 
 def one_by_one(read: Callable[[int], Mapping[str, np.ndarray]]) -> Copy:
-    """The `copy` of a source that can `read` all parts of a snapshot at a time."""
+    """Make the `copy` of a source that can `read` all parts of a snapshot at a time."""
 
     def copy(
         snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]

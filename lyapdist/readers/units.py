@@ -44,7 +44,7 @@ def metres(unit: str) -> float | None:
 
 
 def seconds(unit: str) -> float | None:
-    """Of a duration's unit, or of one such as "ms since 2020-01-01"."""
+    """Size a unit of time in seconds, also one such as "ms since 2020-01-01"."""
     return _size(unit.partition(" since ")[0], _SECONDS)
 
 
@@ -54,7 +54,7 @@ def unit_of(attributes: Mapping[Any, object]) -> str:
 
 
 def labelled_units(labels: Sequence[str]) -> dict[str, str]:
-    """Each column's name and unit. Of those that share a name, a calibrated one keeps it."""
+    """Split labels into names and units. Of those that share a name, a calibrated one keeps it."""
     columns = []
     for label in labels:
         unit = _UNIT.search(label)
@@ -98,7 +98,7 @@ class Units:
         return self._noted(axis, unit, size / self._metres if size and self._metres else 1.0)
 
     def time_factor(self, time: xr.DataArray) -> float:
-        """Dates count in seconds, and so do times if the velocity states no unit."""
+        """Find the factor to the velocity's unit of time, or to seconds if it states none."""
         unit = "s" if time.dtype.kind in "mM" else unit_of(time.attrs)
         size = seconds(unit)
         if self._seconds and not size:
@@ -113,7 +113,7 @@ class Units:
             )
 
     def described(self) -> str:
-        """For the user, once all factors have been asked for."""
+        """Say what was converted, once all factors have been asked for."""
         stated = f"the velocity is in {self._speed}" if self._speed else "the velocity states none"
         return "; ".join([stated, *self._conversions, "all else is taken to agree"])
 
@@ -131,6 +131,6 @@ class Units:
 
 
 def _size(unit: str, sizes: dict[str, float]) -> float | None:
-    """One capital, such as D or H, more likely stands for a scale of the flow."""
+    """Look a unit up. One capital, such as D or H, more likely stands for a scale of the flow."""
     unit = re.sub("[\u00b5\u03bc]", "u", unit.strip().lower() if len(unit) > 1 else unit)
     return sizes.get(unit) or sizes.get(unit.removesuffix("s") if len(unit) > 2 else "")

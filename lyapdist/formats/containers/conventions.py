@@ -21,7 +21,7 @@ _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 
 
 def decode_netcdf(stored: Any, attributes: Mapping[str, Any]) -> Array:
-    """A whole variable in double precision, unpacked, and with NaN for what is missing."""
+    """Unpack a whole variable into double precision, with NaN for what is missing."""
     values = np.array(stored)
     known = {name: attributes[name] for name in ATTRIBUTES if name in attributes}
     encoding = known | {"dtype": values.dtype}
@@ -35,7 +35,7 @@ def decode_netcdf(stored: Any, attributes: Mapping[str, Any]) -> Array:
 
 
 def decoded(dataset: "xr.Dataset") -> "xr.Dataset":
-    """Lazily unpacked and masked. What is read from it must still pass `without_fills`."""
+    """Unpack and mask lazily. What is read from the result must still pass `without_fills`."""
     import xarray as xr
 
     dataset = dataset.copy()
@@ -55,7 +55,7 @@ def decoded(dataset: "xr.Dataset") -> "xr.Dataset":
 
 
 def without_fills(values: np.ndarray, encoding: Mapping[Any, Any]) -> np.ndarray:
-    """Decoded `values`, with NaN outside the valid range and for a format's own fill value."""
+    """Put NaN for decoded `values` outside the valid range, and for a format's own fill value."""
     scale = encoding.get("scale_factor", 1)
     offset = encoding.get("add_offset", 0)
     is_zarr = "compressors" in encoding
@@ -89,7 +89,7 @@ def _is_out_of_range(values: np.ndarray, encoding: Mapping[Any, Any]) -> np.ndar
 
 
 def _is_default_integer(packed: np.ndarray, stored: np.dtype) -> np.ndarray:
-    """NetCDF's default fill. Packed data may reach that number too, but not by a leap."""
+    """Tell NetCDF's default fill. Packed data may reach that number too, but not by a leap."""
     limits = np.iinfo(stored)
     fill = limits.min + 1 if stored.kind == "i" else limits.max
     distances = np.asarray(np.abs(packed - fill) / limits.max)

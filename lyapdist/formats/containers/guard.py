@@ -23,7 +23,7 @@ _SPARE_BYTES = 2**32
 
 
 def guarded(read: Callable[[], _Result], path: Path, size: int = 0) -> _Result:
-    """The result of `read()`, which parses the file at `path`, or the exception that it raised.
+    """Call `read`, which parses the file at `path`, in a child process that may crash.
 
     Its time and memory are limited by the file's size, or by the `size` of all that it reads.
     """

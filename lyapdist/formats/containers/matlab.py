@@ -40,7 +40,7 @@ _LARGEST_SPARSE_FIELD = 2**24  # a struct may hold the full-order operators too
 
 @contextmanager
 def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
-    """The file's arrays, with the fields of its structs. Large arrays are read on demand."""
+    """List a file's arrays, with the fields of its structs. Large arrays are read on demand."""
     import scipy.io  # noqa: F401  (once here, and not in each child)
 
     def load(name: str) -> Any:
@@ -66,13 +66,13 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
 
 
 def list_matlab(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    """Each variable's name, shape and class."""
+    """List each variable's name, shape and class."""
     with reporting_damage(_FIX):
         return guarded(partial(_list, path), path)
 
 
 def _open(path: Path) -> IO[bytes]:
-    """The file, mended where Octave has overstated the length of a variable with short text."""
+    """Open a file, mended where Octave has overstated the length of a variable of short text."""
     lengths = {}
     with path.open("rb") as file, suppress(struct.error):  # at the end of the file
         is_version_5 = file.read(128).endswith(b"\0\1IM")
@@ -125,7 +125,7 @@ def _read(path: Path, names: list[str]) -> dict[str, Any]:
 
 
 def _plain(value: Any, depth: int = 0) -> Any:
-    """Structs as dicts, sparse matrices written out, and None for what cannot be a model's part."""
+    """Turn structs into dicts, sparse matrices into arrays, and what is no part into None."""
     if hasattr(value, "toarray"):
         if depth and math.prod(value.shape) > _LARGEST_SPARSE_FIELD:
             return None

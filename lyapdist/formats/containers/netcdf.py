@@ -72,7 +72,7 @@ def _dimensions(name: str, rank: int) -> tuple[str, ...]:
 
 
 def write_netcdf(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    """Arrays become variables; single numbers and text become global attributes."""
+    """Write arrays as variables, and single numbers and text as global attributes."""
     import h5netcdf
 
     grid = [name for name in arrays if name.startswith("grid_")]

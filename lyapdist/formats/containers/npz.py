@@ -30,7 +30,7 @@ def open_npz(path: Path) -> Iterator[list[FileVariable]]:
 
 
 def npy_variable(name: str, open_stream: Callable[[], IO[bytes]]) -> FileVariable:
-    """The array in one .npy stream. Only its header is read."""
+    """Describe the array in one .npy stream. Only its header is read."""
     with reporting_damage(), open_stream() as stream:
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)

@@ -39,7 +39,7 @@ def zarr_variables(folder: Path, faults: list[str]) -> list[FileVariable]:
 
 
 def _walk(group: Path, prefix: str, faults: list[str]) -> Iterator[FileVariable]:
-    """Arrays are opened one by one, so that an unrelated one that Zarr rejects does no harm."""
+    """Open the arrays one by one, so that an unrelated one that Zarr rejects does no harm."""
     for folder in sorted(group.iterdir()):
         if not is_zarr(folder):
             continue
@@ -83,7 +83,7 @@ def _array(name: str, folder: Path, metadata: dict[str, Any], faults: list[str])
 
 
 def _xarray_fill(metadata: dict[str, Any], attributes: dict[str, Any]) -> dict[str, Any]:
-    """xarray's mark for missing values: in base64 in format 3, and as Zarr's own fill in 2."""
+    """Read xarray's mark for missing values: base64 in format 3, and Zarr's own fill in 2."""
     fill = attributes.get("_FillValue")
     if isinstance(fill, str):
         with suppress(ValueError):

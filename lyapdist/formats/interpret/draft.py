@@ -1,19 +1,29 @@
-"""A model as a reader found it, and the steps that are the same for every format."""
+"""A model as a reader found it, and the steps that all formats share: index orders and mass."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, refuse, warn
+from lyapdist.errors import LyapdistError, option, refuse, warn
+from lyapdist.formats.containers.variables import FileVariable
 from lyapdist.formats.options import ReadOptions
-from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.audit import READING, check_model
+from lyapdist.galerkin.arrays import Array, symmetric_part, unpack_quadratic
+from lyapdist.galerkin.audit import (
+    PACKINGS,
+    READING,
+    check_model,
+    distinct_packings,
+    energy_defect,
+    to_standard_order,
+)
 from lyapdist.galerkin.model import FIELD_ARRAYS, FlowModel
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
-from lyapdist.spelling import option
 from lyapdist.times import overlap_note, without_overlaps
 
+# A wrong packing scrambles Q, so one that preserves energy while no other does is the right one.
+_PRESERVING = 0.03
+_MARGIN = 3
 _LARGEST_VALUE = 1e100  # sums of squares must not overflow
 _LARGEST_CONDITION = 1e12
 
@@ -57,8 +67,8 @@ def finish(draft: Draft, options: ReadOptions) -> FlowModel:
     model = _checked(draft.system, draft.data)
     mass = draft.mass
     if mass is not None and not np.array_equal(mass, np.eye(len(mass))):
-        _check_magnitude("The mass matrix", mass)
-        if not np.linalg.cond(mass) < _LARGEST_CONDITION or np.abs(mass).max() < 1 / _LARGEST_VALUE:
+        is_in_range = 1 / _LARGEST_VALUE < np.abs(mass).max() < _LARGEST_VALUE
+        if not (is_in_range and np.linalg.cond(mass) < _LARGEST_CONDITION):
             raise LyapdistError(
                 "The mass matrix is singular. Drop the dependent modes, or set "
                 f"{option('mass_name', 'none')} if the variable is something else."
@@ -99,15 +109,9 @@ def is_positive_definite(matrix: Array) -> bool:
 def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
     arrays = system.to_arrays() | data
     for name, values in arrays.items():
-        _check_magnitude(name, values)
+        if np.size(values) and max(np.max(values), -np.min(values)) > _LARGEST_VALUE:
+            raise LyapdistError(f"{name} holds values beyond {_LARGEST_VALUE:g}. Change its units.")
     return FlowModel.from_arrays(arrays)
-
-
-def _check_magnitude(name: str, values: Any) -> None:
-    if np.size(values) and max(np.max(values), -np.min(values)) > _LARGEST_VALUE:
-        raise LyapdistError(
-            f"{name} holds values beyond {_LARGEST_VALUE:g}. Check the file, or change its units."
-        )
 
 
 def _divide_by_mass(
@@ -155,3 +159,80 @@ def _orthonormalize(model: FlowModel, mass: Array, reading: Reading) -> FlowMode
         data["spatial_modes"] = np.tensordot(inverse, model.spatial_modes, (0, 0))
     reading.notes.append("The modes were orthonormalized: the state is R a, where M = RᵀR.")
     return _checked(model.system.reduce(inverse), data)
+
+
+def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
+    pairs = size * (size + 1) // 2
+    return [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
+
+
+def read_linear(
+    variable: FileVariable, equations: str | None, options: ReadOptions, reading: Reading
+) -> Array:
+    """Read L. `equations` is the name of C's dimension, where the format names dimensions."""
+    order = options.linear_order or _named_order(variable, "ij", equations, "linear_order")
+    reading.layout["linear_order"] = order
+    return to_standard_order(np.atleast_2d(variable.read().squeeze()), order)
+
+
+def read_quadratic(
+    variable: FileVariable, size: int, equations: str | None, options: ReadOptions, reading: Reading
+) -> Array:
+    stored = variable.read().squeeze()
+    if stored.size == size**3:
+        if options.packing and size > 1:
+            raise LyapdistError(
+                f"{variable} is not packed. Leave out the option {option('packing')}."
+            )
+        if stored.ndim == 2:  # Q(a ⊗ a) or its transpose
+            usual = "ijk" if len(stored) == size else "jki"
+            order = options.quadratic_order or usual
+        else:
+            order = options.quadratic_order or _named_order(
+                variable, "ijk", equations, "quadratic_order"
+            )
+        reading.layout["quadratic_order"] = order
+        return to_standard_order(stored.reshape(size, size, size), order)
+    if options.quadratic_order:
+        raise LyapdistError(
+            f"{variable} is packed. Use the option {option('packing')}, not "
+            f"{option('quadratic_order')}."
+        )
+    packed = stored if len(stored) == size else stored.T
+    packing = options.packing or reading.layout.get("packing")
+    reading.layout["packing"] = packing or _find_packing(packed, variable.name, reading)
+    return unpack_quadratic(packed, reading.layout["packing"])
+
+
+def _named_order(variable: FileVariable, usual: str, equations: str | None, name: str) -> str:
+    """Take the order from dimensions named i, j and k. Refuse other names that speak against it."""
+    dims = variable.dims
+    is_labelled = sorted(dim.lower() for dim in dims) == list(usual)
+    if is_labelled and (equations or "i").lower() == "i":
+        return "".join(dims).lower()
+    if equations in dims[1:] and equations != dims[0]:
+        raise LyapdistError(
+            f"C runs along {equations!r}, but that is not the first dimension of {variable.name} "
+            f"({', '.join(dims)}). Say which axis is the equation's, i, with the option "
+            f"{option(name)}."
+        )
+    return usual
+
+
+def _find_packing(packed: Array, name: str, reading: Reading) -> str:
+    packings = distinct_packings(len(packed))
+    defects = {packing: energy_defect(unpack_quadratic(packed, packing)) for packing in packings}
+    best, second = sorted(defects, key=defects.__getitem__)[:2]
+    if not (defects[best] < _PRESERVING and defects[second] > _MARGIN * defects[best] + 1e-6):
+        if not packed.any():
+            return "lower"
+        raise LyapdistError(
+            f"{name} is packed, and its energy defect does not tell how. For opinf's order (a₁², "
+            f"a₂a₁, a₂², a₃a₁, …), set {option('packing', 'lower')}. The others are "
+            f"{', '.join(PACKINGS[1:])}."
+        )
+    reading.notes.append(
+        f"{name} was read with {option('packing', best)}, which preserves energy (defect "
+        f"{defects[best]:.2g}; {defects[second]:.2g} for the next best)."
+    )
+    return best

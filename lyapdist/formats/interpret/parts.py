@@ -8,10 +8,16 @@ from typing import NoReturn
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError, option, suggest
 from lyapdist.formats.containers.variables import REAL, FileVariable
-from lyapdist.formats.interpret.draft import Draft, Reading, is_positive_definite
-from lyapdist.formats.interpret.operators import quadratic_shapes, read_linear, read_quadratic
+from lyapdist.formats.interpret.draft import (
+    Draft,
+    Reading,
+    is_positive_definite,
+    quadratic_shapes,
+    read_linear,
+    read_quadratic,
+)
 from lyapdist.formats.interpret.series import (
     TIME_NAME,
     is_diagonal,
@@ -24,7 +30,6 @@ from lyapdist.formats.options import ReadOptions
 from lyapdist.formats.tables import NumberTable
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
-from lyapdist.spelling import option
 from lyapdist.times import without_overlaps
 
 _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.IGNORECASE)
@@ -87,14 +92,9 @@ class _Finder:
         if found is None:
             return None
         if not found.is_numeric:
-            raise LyapdistError(
-                f"{found.name} holds {found.kind}. Save it as one plain array of numbers"
-                f"{self._escape(part)}."
-            )
+            self.reject(part, found, "is no plain array of numbers")
         if not fits(found):
-            raise LyapdistError(
-                f"{found} has the wrong shape: it must be {needed}. Correct it{self._escape(part)}."
-            )
+            self.reject(part, found, f"has the wrong shape: it must be {needed}")
         self.unused.remove(found)
         self._reading.variables[part.label] = str(found)
         if self._group is None:
@@ -117,23 +117,19 @@ class _Finder:
 
     def reject(self, part: Part, variable: FileVariable, problem: str) -> NoReturn:
         """Refuse a variable whose values do not suit the part."""
-        raise LyapdistError(f"{variable} {problem}. Correct it{self._escape(part)}.")
-
-    def _escape(self, part: Part) -> str:
-        if part.option not in ReadOptions.model_fields:
-            return ""
-        none = "" if part.required else ' (or "none")'
-        return f", or name another variable{none} with the option {option(part.option)}"
+        other = ""
+        if part.option in ReadOptions.model_fields:
+            none = "" if part.required else ' (or "none")'
+            other = f", or name another variable{none} with the option {option(part.option)}"
+        raise LyapdistError(f"{variable} {problem}. Correct it{other}.")
 
     def _by_option(self, part: Part, name: str) -> FileVariable:
         path = name.replace(".", "/").strip("/")
-        for matches in (
-            [v for v in self.unused if v.name in (name, path)],
-            [v for v in self.unused if v.name.lower() in (name.lower(), path.lower())],
-            [v for v in self.unused if v.short_name.lower() == name.lower()],
-        ):
-            if matches:
-                return self._only(part, matches)
+        exact = [v for v in self.unused if v.name in (name, path)]
+        alike = [v for v in self.unused if v.name.lower() in (name.lower(), path.lower())]
+        inside = [v for v in self.unused if v.short_name.lower() == name.lower()]
+        if matches := exact or alike or inside:
+            return self._only(part, matches)
         hint = suggest(name, [v.name for v in self.unused]) if self.unused else self._contents
         raise LyapdistError(
             f"{option(part.option)} is {name!r}, but no free variable is so named. {hint}"

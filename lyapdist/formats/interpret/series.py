@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
+from lyapdist.errors import LyapdistError, option
 from lyapdist.formats.containers.npz import NPY_MAGIC, npy_variable
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
@@ -15,7 +16,6 @@ from lyapdist.formats.tables import NumberTable, read_table
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import UnknownSystem
-from lyapdist.spelling import option
 from lyapdist.text import read_bytes
 from lyapdist.times import without_overlaps
 
@@ -33,7 +33,9 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
     data = draft.data
     reading = draft.reading
     if name := options.eigenvalues_file:
-        table = _without_mode_numbers(read_array(name, options.decimal))
+        table = read_array(name, options.decimal)
+        if len(table.header) > 1 and len(table.values) > 2 and _is_count(table.values[:, 0]):
+            table = replace(table, header=("", *table.header[1:]))  # a title may have named it
         values = _one_series(table, name, _EIGENVALUE_NAME.search)
         data["pod_eigenvalues"] = select_eigenvalues(values, name, size, options)
         data.pop("covariance", None)
@@ -49,15 +51,11 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
         if times is not None:
             data["t"] = times
         reading.variables["coefficients"] = Path(name).name
-    if options.times_file and options.time_step:
-        raise LyapdistError(
-            f"The options {option('times_file')} and {option('time_step')} both give the times. "
-            "Keep one."
-        )
-    if (options.times_file or options.time_step) and "a" not in data:
-        raise LyapdistError(
-            f"Times are of no use without coefficients. Set {option('coefficients_file')} too."
-        )
+    givers = [name for name in ("times_file", "time_step") if getattr(options, name)]
+    if len(givers) > 1:
+        raise LyapdistError(f"{' and '.join(map(option, givers))} both give the times. Keep one.")
+    if givers and "a" not in data:
+        raise LyapdistError(f"Times need coefficients. Set {option('coefficients_file')} too.")
     if name := options.times_file:
         data["t"] = _one_series(read_array(name, options.decimal), name, _is_time_label)
         if len(data["t"]) != len(data["a"]):
@@ -89,15 +87,6 @@ def _is_time_label(label: str) -> bool:
     return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
 
 
-def _without_mode_numbers(table: NumberTable) -> NumberTable:
-    """Take the header off a running number, which a title such as "Eigenvalues" may give it."""
-    values = table.values
-    header = table.header
-    if len(header) > 1 and len(values) > 2 and _is_count(values[:, 0]):
-        return NumberTable(values, ("", *header[1:]))
-    return table
-
-
 def _one_series(table: NumberTable, name: str, is_wanted: Callable[[str], object]) -> Array:
     """Take the one row or column of a table that is not a running number."""
     values = table.values
@@ -124,39 +113,34 @@ def is_diagonal(matrix: Array) -> bool:
     return square and np.count_nonzero(matrix) == np.count_nonzero(np.diag(matrix))
 
 
-def _chosen_modes(available: int, name: str, size: int, modes: tuple[int, ...]) -> list[int]:
-    """Turn the option data_modes into indices of data that has `available` modes."""
-    if len(modes) == len(set(modes)) == size:
-        if max(modes) <= available:
-            return [mode - 1 for mode in modes]
-        if available == size:  # this file holds the chosen modes alone
-            return list(range(size))
-    raise LyapdistError(
-        f"The option {option('data_modes')} must list {size} different modes, one for each of the "
-        f"model's, out of the {available} in {name}."
-    )
+def _of_the_modes(values: Array, name: str, what: str, size: int, options: ReadOptions) -> Array:
+    """Keep the columns of the model's modes, which the option data_modes may choose."""
+    modes, available = options.data_modes, values.shape[1]
+    if modes and len(modes) == len(set(modes)) == size and max(modes) <= available:
+        return values[:, np.subtract(modes, 1)]
+    if available == size and (not modes or len(modes) == len(set(modes)) == size):
+        return values  # this file holds the chosen modes alone
+    fix = "Give one for each mode."
+    if available >= size:
+        fix = (
+            f"List {size} different ones as the model's, as in {option('data_modes', f'1-{size}')}."
+        )
+    if available == size + 1 and len(values) > 2 and (np.diff(values[:, 0]) >= 0).all():
+        fix = (
+            "The first never falls. If it is a time with too few digits, set "
+            f"{option('data_modes', f'2-{size + 1}')} and {option('time_step')}."
+        )
+    raise LyapdistError(f"{name} has {available:,} {what}, but the model has {size} modes. {fix}")
 
 
 def select_eigenvalues(values: Array, name: str, size: int, options: ReadOptions) -> Array:
     """Take the model's eigenvalues from a spectrum: (any,) -> (size,)."""
-    if len(values) < size:
-        raise LyapdistError(
-            f"{name} has {len(values)} eigenvalues, but the model has {size} modes. "
-            "Give one for each mode."
-        )
     if len(values) > size and values[0] in (0, len(values) - 1):
         raise LyapdistError(
             f"{name} begins with {values[0]:g}, which looks like a count or a column's number "
             f"and not an eigenvalue. Keep only the model's {size} eigenvalues."
         )
-    if options.data_modes:
-        return values[_chosen_modes(len(values), name, size, options.data_modes)]
-    if len(values) == size:
-        return values
-    raise LyapdistError(
-        f"{name} has {len(values)} eigenvalues for {size} modes. Say which are the model's, as in "
-        f"{option('data_modes', f'1-{size}')}."
-    )
+    return _of_the_modes(values[None], name, "eigenvalues", size, options)[0]
 
 
 def split_coefficients(
@@ -178,22 +162,8 @@ def split_coefficients(
     table = _without_counters(table, name, size, options, reading)
     values = _in_mode_order(table, name, reading)
     size = size or len(options.data_modes or values.T)
-    if options.data_modes:
-        values = values[:, _chosen_modes(values.shape[1], name, size, options.data_modes)]
-    if values.shape[1] != size:
-        fix = "Give one for each mode."
-        if values.shape[1] > size:
-            fix = f"Say which are the model's, as in {option('data_modes', f'1-{size}')}."
-        if times is None and values.shape[1] == size + 1 and (np.diff(values[:, 0]) >= 0).all():
-            fix = (
-                "The first never falls. If it is a time with too few digits, set "
-                f"{option('data_modes', f'2-{size + 1}')} and {option('time_step')}."
-            )
-        raise LyapdistError(
-            f"{name} has {values.shape[1]:,} series of coefficients"
-            f"{'' if times is None else ' beside the time'}, but the model has {size} modes. {fix}"
-        )
-    return values, times
+    what = "series of coefficients" + ("" if times is None else " beside the time")
+    return _of_the_modes(values, name, what, size, options), times
 
 
 def _has_index(table: NumberTable) -> bool:
@@ -206,7 +176,7 @@ def _only_counts(series: Array) -> bool:
     """Tell a series that numbers rows, steps or runs, or that rises evenly as a clock does."""
     steps = np.diff(series)
     if len(steps) < 4:
-        return not (series % 1).any() and bool((steps == 1).all())
+        return _is_count(series)
     if (series % 1).any():
         return bool(np.ptp(steps) < 1e-3 * steps.mean())
     return bool((steps >= 0).all() or np.mean(steps == np.median(steps)) > 0.8)

@@ -29,7 +29,7 @@ _COMPONENT = "component"
 
 
 def has_named_dimensions(path: Path) -> bool:
-    """Whether an HDF5 file is NetCDF that xarray can open, which does not look into groups."""
+    """Tell whether an HDF5 file is NetCDF that xarray can open, outside any group."""
     with hdf5.open_hdf5(path) as file, reporting_damage():
         top = (node for name, node in hdf5.walk(file) if "/" not in name)
         return any("DIMENSION_LIST" in node.attrs for node in top)
@@ -40,7 +40,7 @@ def is_npz(path: Path) -> bool:
 
 
 def has_axes(path: Path) -> bool:
-    """Whether a NetCDF or HDF5 file has arrays for two axes, and so needs no other file."""
+    """Tell whether a NetCDF or HDF5 file has arrays for two axes, and so needs no other file."""
     if not h5py.is_hdf5(path):
         return path.suffix.lower() in (".nc", ".cdf")
     with hdf5.open_hdf5(path) as file, reporting_damage():
@@ -62,7 +62,7 @@ class _Unread:
 
 @contextmanager
 def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
-    """The velocity, the axes and the times in a file. HDF5 and MATLAB 7.3 are read lazily."""
+    """Open the velocity, the axes and the times in a file. HDF5 and MATLAB 7.3 are read lazily."""
     if not h5py.is_hdf5(path):
         with (open_npz if is_npz(path) else open_matlab)(path) as variables:
             unread = {one.name: _Unread(one) for one in variables if one.kind == REAL}
@@ -97,7 +97,7 @@ def _chunks(node: h5py.Dataset) -> Any:
 
 
 def _decoded(values: Any, node: h5py.Dataset) -> Any:
-    """Lazily, since the attributes do not outlast the search for the dimensions."""
+    """Unpack lazily, since the attributes do not outlast the search for the dimensions."""
     attributes = {name: node.attrs[name] for name in ATTRIBUTES if name in node.attrs}
     if not attributes:
         return values
@@ -108,7 +108,7 @@ def _decoded(values: Any, node: h5py.Dataset) -> Any:
 
 
 def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Dataset:
-    """The velocity, and any pressure and marks that have its shape."""
+    """Make a Dataset of the velocity, and any pressure and marks that have its shape."""
     given = (
         *(options.axes or ()),
         *options.velocity_names,
@@ -136,7 +136,7 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Da
 
 
 def _velocity_dataset(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Dataset:
-    """Of the orders that the lengths allow, the one that was given or that has no divergence."""
+    """Take, of the orders that the lengths allow, the given one or that without divergence."""
     found = options.axes or list(roles.axis_names(arrays, options).values())
     ranks = {name: sum(size > 1 for size in one.shape) for name, one in arrays.items()}
     if not options.axes and len(found) == 3 and ranks[found[2]] > max(1, ranks[found[0]]):
@@ -190,7 +190,7 @@ def _squeezed(array: Any) -> Any:
 
 
 def _unstacked(velocity: dict[str, Any], count: int) -> Iterator[dict[str, Any]]:
-    """The velocity as it is, and a snapshot matrix [u; v] cut into its `count` components."""
+    """Yield the velocity as it is, and a snapshot matrix [u; v] cut into its `count` components."""
     yield velocity
     (name, matrix), *others = velocity.items()
     if matrix.ndim == 2 and not others:
@@ -205,7 +205,7 @@ def _readings(
     stamps: np.ndarray | None,
     options: SourceOptions,
 ) -> Iterator[xr.Dataset]:
-    """A Dataset for each way to name the velocity's dimensions that their lengths allow."""
+    """Yield a Dataset for each way to name the velocity's dimensions that their lengths allow."""
     shape = next(iter(velocity.values())).shape
     if any(values.shape != shape for values in velocity.values()):
         return
@@ -230,7 +230,7 @@ def _readings(
 def _grids(
     coordinates: dict[str, np.ndarray], shape: tuple[int, ...]
 ) -> Iterator[tuple[dict[str, Any], dict[str, int]]]:
-    """Each way to read the coordinates: as xarray takes them, and their dimensions' lengths."""
+    """Yield each way to read the coordinates, for xarray and with their dimensions' lengths."""
     first, *_ = arrays = list(coordinates.values())
     if first.ndim > 1 and all(array.shape == first.shape for array in arrays):  # from meshgrid
         sizes = {f"axis {index}": size for index, size in enumerate(first.shape)}
@@ -254,7 +254,7 @@ def _grids(
 
 
 def _is_stated(order: tuple[str, ...], time: str, options: SourceOptions) -> bool:
-    """Whether the option `dimensions` allows this order. Its names for `meshgrid` are free."""
+    """Tell whether the option `dimensions` allows this order. Those of `meshgrid` are free."""
     stated = options.dimensions or order
     return len(stated) == len(order) and all(
         given.lower() in (name.lower(), "time" if name == time else "")
@@ -265,13 +265,13 @@ def _is_stated(order: tuple[str, ...], time: str, options: SourceOptions) -> boo
 
 
 def _keeps_order(order: tuple[Hashable, ...]) -> bool:
-    """Whether a velocity is indexed like the arrays that `meshgrid` made for it."""
+    """Tell whether a velocity is indexed like the arrays that `meshgrid` made for it."""
     axes = [name for name in map(str, order) if name.startswith("axis ")]
     return axes == sorted(axes)
 
 
 def _divergence(dataset: xr.Dataset, options: SourceOptions) -> float:
-    """That of one snapshot over its gradient, or infinity if this is no reading at all."""
+    """Measure the divergence of one snapshot over its gradient. It is infinite for no grid."""
     try:
         plain = {"box": None, "periodic": (), "pressure": None, "valid": None}
         layout = find_layout(dataset, options.model_copy(update=plain))

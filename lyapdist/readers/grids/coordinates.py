@@ -12,7 +12,7 @@ _SAME_POINT = 1e-3  # of the smallest spacing
 
 
 def distinct(values: Array) -> tuple[Array, Indices]:
-    """The sorted values that differ by more than rounding, and each value's place among them."""
+    """Sort the values that differ by more than rounding, and give each value's place."""
     points, places = np.unique(values, return_inverse=True)
     steps = np.diff(points)
     if len(steps) < 2:
@@ -26,7 +26,7 @@ def distinct(values: Array) -> tuple[Array, Indices]:
 
 
 def members(places: Indices) -> Indices:
-    """The indices that have each place, the last repeated where it has fewer: (copy, place)."""
+    """List the indices that have each place, repeating the last of fewer: (copy, place)."""
     order = np.argsort(places, kind="stable")
     counts = np.bincount(places)
     copies = np.arange(counts.max(initial=1))[:, None]
@@ -36,7 +36,7 @@ def members(places: Indices) -> Indices:
 def sorted_axis(
     name: str, values: Array, period: float | None, ends: tuple[float, float] | None
 ) -> tuple[Array, Indices, float | None]:
-    """An axis' points between `ends`, their `members` among `values`, and its period if whole."""
+    """Return an axis' points between `ends`, their `members`, and its period if it is whole."""
     if len(np.unique(values)) < len(values):
         repeated = np.sort(values)[np.argmin(np.diff(np.sort(values)))]
         raise LyapdistError(
@@ -68,14 +68,14 @@ def sorted_axis(
 
 
 def in_box(values: Array, ends: tuple[float, float] | None) -> np.ndarray:
-    """Which values lie between the `ends`, or on them to rounding."""
+    """Tell which values lie between the `ends`, or on them to rounding."""
     low, high = ends or (-np.inf, np.inf)
     slack = 1e-7 * np.abs(values).max(initial=0)
     return (values >= low - slack) & (values <= high + slack)
 
 
 def scattered_to_grid(coordinates: dict[str, Array]) -> tuple[dict[str, Array], Indices]:
-    """The axes of points that are listed one by one, and the index of each node's point.
+    """Find the axes of points that are listed one by one, and the index of each node's point.
 
     A node without a point, such as one that PIV has masked, has the index −1.
     """

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -28,7 +29,7 @@ _CHUNK_BYTES = 32 * 2**20
 
 
 def open_dataset(path: Path) -> xr.Dataset:
-    """A NetCDF file or a Zarr store, without reading its data."""
+    """Open a NetCDF file or a Zarr store, without reading its data."""
     if not path.is_dir() and not read_bytes(path, 8).startswith(b"CDF"):
         try_hdf5(path)
     try:
@@ -70,7 +71,7 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def dataset_source(dataset: xr.Dataset, options: SourceOptions) -> SnapshotSource:
-    """The snapshots of a Dataset, which may be lazy and larger than memory."""
+    """Read the snapshots of a Dataset, which may be lazy and larger than memory."""
     layout = find_layout(dataset, options)
     if layout.stamps is None and options.spacing is None:
         raise LyapdistError("The snapshots have no times. Give the time between them as spacing.")
@@ -88,7 +89,7 @@ def dataset_source(dataset: xr.Dataset, options: SourceOptions) -> SnapshotSourc
 def grid_source(
     layout: Layout, timeline: Timeline, copy: Copy, name_of: Callable[[int], str]
 ) -> SnapshotSource:
-    """The source of snapshots that all have this `layout`."""
+    """Make the source of snapshots that all have this `layout`."""
     return SnapshotSource(
         timeline.times,
         layout.space,
@@ -119,33 +120,48 @@ def copy_layout(
         wanted[dimension] = _as_slice(distinct)
         places.append(first % indices.shape[1])
 
-    def pour(whole_record: xr.DataArray, writer: Any) -> None:
-        writer.encoding = whole_record.attrs | whole_record.encoding
+    def pour(whole_record: xr.DataArray, write: Callable[[int, Any, np.ndarray], None]) -> None:
+        """Call `write` with the row, the places and the values of each part of each snapshot."""
         variable = whole_record.isel(wanted)
+        target = _Target(write, places, whole_record.attrs | whole_record.encoding)
         try:
             if variable.chunks is None and variable.nbytes <= _CHUNK_BYTES:
                 whole = variable.compute().transpose(*layout.dimensions).to_numpy()
-                writer[(slice(None),) * whole.ndim] = whole
+                target[(slice(None),) * whole.ndim] = whole
             else:
                 # A local scheduler holds one chunk, and is safe inside a task of a cluster.
                 chunks = _chunked(variable).transpose(*layout.dimensions).data
-                dask.array.store(chunks, writer, lock=False, scheduler="synchronous")
+                dask.array.store(chunks, target, lock=False, scheduler="synchronous")
         except (OSError, RuntimeError, ValueError) as error:
             raise LyapdistError(
                 f"Reading {variable.name!r} failed: {error}. Check that the file is whole."
             ) from error
 
-    writer = _Writer(matrices[VELOCITY], places, advance)
-    for index, component in enumerate(layout.components):
-        writer.component = index
-        pour(component, writer)
-    for marks, mark in layout.marks:
-        pour(marks, _Eraser(matrices[VELOCITY], places, mark))
-    if (pressures := matrices.get(PRESSURE)) is not None:
-        if layout.pressure is None:
-            pressures.write(np.full((pressures.rows, 1), np.nan))
+    velocity = matrices[VELOCITY]
+    has_copies = (
+        len(layout.components) * math.prod(map(len, places)) > velocity.rows * velocity.columns
+    )
+
+    def put(matrix: DiskMatrix, component: int, row: int, box: Any, values: np.ndarray) -> None:
+        if has_copies:  # of which all but one are NaN
+            np.fmax.at(matrix.field(row)[component], box, values)
         else:
-            pour(layout.pressure, _Writer(pressures, places, lambda _: None))
+            matrix.field(row)[component][box] = values
+
+    def erase(mark: Mark, row: int, box: Any, marks: np.ndarray) -> None:
+        is_bad = ~mark.is_good(marks) & ~np.isnan(marks)
+        velocity.field(row)[:, *(along[is_bad] for along in np.broadcast_arrays(*box))] = np.nan
+
+    for part, matrix in matrices.items():
+        fields = layout.components if part == VELOCITY else [layout.pressure]
+        for row in range(matrix.rows if has_copies or fields[0] is None else 0):
+            matrix.field(row)[:] = np.nan
+        for index, field in enumerate(fields):
+            if field is not None:
+                pour(field, partial(put, matrix, index))
+            advance((index + 1) / len(fields))
+    for marks, mark in layout.marks:
+        pour(marks, partial(erase, mark))
 
 
 def _as_slice(indices: Indices) -> Indices | slice:
@@ -168,56 +184,18 @@ def _chunked(component: xr.DataArray) -> xr.DataArray:
     return component.chunk(dict(zip(component.dims, sizes, strict=True)), token=uuid4().hex)
 
 
-class _Writer:
-    """Takes the chunks of one component after another. `places` says where each index goes."""
+class _Target:
+    """Takes chunks as an array would, for `write`. `places` says where each index goes."""
 
-    def __init__(
-        self, matrix: DiskMatrix, places: list[Indices], advance: Callable[[float], None]
-    ) -> None:
-        self.component = 0
-        self.encoding = dict[str, Any]()
-        self._matrix = matrix
+    def __init__(self, write: Callable[..., None], places: list[Indices], encoding: Any) -> None:
+        self._write = write
         self._places = places
-        self._advance = advance
-        self._left = self._total = matrix.shape[0] * math.prod(map(len, places))
-        self._has_copies = self._total > matrix.rows * matrix.columns
-        for row in range(matrix.rows if self._has_copies else 0):
-            matrix.field(row)[:] = np.nan
+        self._encoding = encoding
 
     def __dask_tokenize__(self) -> str:
         return uuid4().hex
 
     def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
         rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
-        box = np.ix_(*places)
-        whole = map(np.arange, self._matrix.shape[1:])
-        is_in_place = not self._has_copies and all(map(np.array_equal, places, whole))
-        for row, values in zip(rows, without_fills(chunk, self.encoding), strict=True):
-            if is_in_place:  # which is twice as fast
-                self._matrix.write(values.reshape(1, -1), row, self.component * values.size)
-            elif self._has_copies:  # of which all but one are NaN
-                np.fmax.at(self._matrix.field(int(row))[self.component], box, values)
-            else:
-                self._matrix.field(int(row))[self.component][box] = values
-        self._left -= chunk.size
-        self._advance(1 - self._left / self._total)
-
-
-class _Eraser:
-    """Takes the chunks of a variable of marks, and writes NaN over the bad vectors."""
-
-    def __init__(self, matrix: DiskMatrix, places: list[Indices], mark: Mark) -> None:
-        self._matrix = matrix
-        self._places = places
-        self._mark = mark
-
-    def __dask_tokenize__(self) -> str:
-        return uuid4().hex
-
-    def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
-        rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
-        for row, marks in zip(rows, chunk, strict=True):
-            bad = np.nonzero(~self._mark.is_good(marks) & ~np.isnan(marks))
-            points = tuple(along[index] for along, index in zip(places, bad, strict=True))
-            for component in self._matrix.field(int(row)):
-                component[points] = np.nan
+        for row, values in zip(rows, without_fills(chunk, self._encoding), strict=True):
+            self._write(int(row), np.ix_(*places), values)

@@ -56,6 +56,10 @@ class Layout:
         return self.members[0].shape[1]
 
     @property
+    def kind_of_time(self) -> str | None:
+        return None if self.stamps is None else self.stamps.dtype.kind
+
+    @property
     def dtype(self) -> np.dtype:
         return np.result_type(np.float32, *(part.dtype for part in self.components))
 
@@ -144,7 +148,7 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
 
 
 def _fields_on(dataset: xr.Dataset, dimensions: list[Hashable]) -> list[str]:
-    """The variables that have a number for each time and point."""
+    """List the variables that have a number for each time and point."""
     wanted = {name for name in dimensions if dataset.sizes.get(name, 1) > 1}
     return [
         str(name)
@@ -163,7 +167,7 @@ def _described_axes(space: GridSpace, options: SourceOptions) -> str:
 
 
 def in_seconds(stamps: np.ndarray) -> Array:
-    """Times as numbers. Dates and durations become the seconds since the first."""
+    """Turn times into numbers. Dates and durations become the seconds since the first."""
     if stamps.dtype.kind in "mM":
         return (stamps - np.sort(stamps)[:1]) / np.timedelta64(1, "s")
     return stamps.astype(float)
@@ -194,7 +198,7 @@ def _axis_names(dataset: xr.Dataset, options: SourceOptions) -> list[str]:
 
 
 def _on_a_grid(dataset: xr.Dataset, axes: list[str]) -> xr.Dataset:
-    """With one dimension for each axis, if the grid came from `meshgrid` or point by point."""
+    """Give each axis one dimension, if the grid came from `meshgrid` or point by point."""
     for name in axes:
         coordinate = dataset[name].variable
         if coordinate.ndim > 1:
@@ -222,7 +226,7 @@ def _on_a_grid(dataset: xr.Dataset, axes: list[str]) -> xr.Dataset:
 def _without_thickness(
     dataset: xr.Dataset, axes: list[str], options: SourceOptions
 ) -> tuple[xr.Dataset, list[str]]:
-    """One layer of a slab whose few layers are all alike, as two-dimensional solvers write it."""
+    """Take one layer of a slab whose few layers are alike, as two-dimensional solvers write it."""
     thin = [name for name in axes if dataset[name].size < STENCIL]
     if len(axes) == 3 and len(thin) == 1:
         across = dataset[thin[0]].dims[0]
@@ -237,7 +241,7 @@ def _without_thickness(
 
 
 def _values(coordinate: xr.DataArray) -> np.ndarray:
-    """Dates, durations, or numbers with NaN for what was never written."""
+    """Read dates, durations, or numbers with NaN for what was never written."""
     values = coordinate.to_numpy()
     if values.dtype.kind in "mM":
         return values
@@ -261,7 +265,7 @@ def _axis_values(coordinate: xr.DataArray) -> Array:
 
 
 def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.DataArray | None]:
-    """The time's dimension, which a single snapshot need not have, and its values."""
+    """Find the time's dimension, which a single snapshot need not have, and its values."""
     series = [name for name, variable in dataset.variables.items() if variable.ndim < 2]
     stated = dataset.attrs.get(roles.time_name(dataset.attrs, options))
     if stated is not None and "T" not in dataset.dims:

@@ -15,10 +15,10 @@ from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
 from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.arrays import is_npz, open_arrays
-from lyapdist.readers.grids.files import Piece, files_source, series_source
-from lyapdist.readers.grids.tables import columns_as_dataset
+from lyapdist.readers.grids.files import Piece, columns_as_dataset, files_source, series_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
+from lyapdist.text import naming
 
 _VELOCITIES = (("u_filtered", "v_filtered"), ("u_original", "v_original"), ("u", "v"), ("U", "V"))
 _MARKS = ("typevector_filtered", "typevector_filt", "typevector_original", "typevector")
@@ -31,7 +31,7 @@ def array_source(files: list[Path], options: SourceOptions, stack: ExitStack) ->
     @lru_cache(maxsize=1)
     def export(file: Path) -> _Export:
         held.close()
-        with listing.naming(file), reporting_damage():
+        with naming(file), reporting_damage():
             if h5py.is_hdf5(file):
                 return _Export(matlab73_variables(held.enter_context(open_hdf5(file))), options)
             return _Export(held.enter_context(open_matlab(file)), options)

@@ -16,7 +16,7 @@ _TURNS = ("01234567", "47650321", "04513762", "32670154", "03741265", "15620473"
 
 
 def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions) -> Cells:
-    """The cells in the box, joined across partitions. A layer one cell thick becomes its face."""
+    """Find the cells in the box, joined across partitions. A single layer becomes its face."""
     if options.axes or options.dimensions:
         raise LyapdistError("A mesh states its own geometry. Leave out axes and dimensions.")
     whole = dataset.cast_to_unstructured_grid()
@@ -86,7 +86,7 @@ def _lower_face(grid: pv.UnstructuredGrid, normal: int, below: float) -> pv.Unst
 
 
 def _in_first_order(face: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
-    """The cells in the solver's own order, which taking the surface has lost."""
+    """Put the cells back in the solver's own order, which taking the surface has lost."""
     order = np.argsort(face.cell_data[_ORIGIN], kind="stable")
     corners = np.split(np.array(face.cell_connectivity, np.int64), face.cell_offsets[1:-1].tolist())
     cells = np.concatenate([np.r_[len(corners[cell]), corners[cell]] for cell in order])

@@ -49,7 +49,7 @@ def _open(case: Path, options: SourceOptions) -> TimedFile:
 
 
 def _check_lengths(files: list[Path]) -> None:
-    """On one mesh all are as long. VTK would read a text file that ends early without a word."""
+    """Refuse a file that is shorter than its kin, which VTK would read without a word."""
     for file in files:
         read_bytes(file, 64)
     longest = max(files, key=lambda file: file.stat().st_size)
@@ -64,6 +64,6 @@ def _check_lengths(files: list[Path]) -> None:
 
 
 def _length(file: Path) -> int:
-    """In bytes, or of a text in lines, since its numbers may differ in width."""
+    """Measure a file in bytes, or a text in lines, since its numbers may differ in width."""
     data = file.read_bytes()
     return len(data) if b"\0" in data[:1024] else data.count(b"\n")

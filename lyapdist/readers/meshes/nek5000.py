@@ -23,7 +23,7 @@ from lyapdist.readers import indexes, listing
 from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
-from lyapdist.text import read_bytes
+from lyapdist.text import naming, read_bytes
 
 _HEADER_BYTES = 132
 _BYTE_ORDER_MARK = 6.54321
@@ -69,7 +69,7 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
     with_mesh = with_mesh or _dumps(_siblings(files[0])[:1])[0]
     if "X" not in with_mesh[0].fields:
         raise LyapdistError(f"No file from {files[0]} on holds the mesh. Add the run's first.")
-    with listing.naming(with_mesh[0].path):
+    with naming(with_mesh[0].path):
         grid, origins = _cells(_field(with_mesh, "X"), with_mesh[0].shape)
 
     def read(index: int) -> pv.DataSet:
@@ -157,7 +157,7 @@ def _header(path: Path) -> _File:
 
 
 def _field(dump: list[_File], name: str) -> np.ndarray:
-    """(point, component), with the elements in the order of their numbers."""
+    """Read a field (point, component), with the elements in the order of their numbers."""
     numbers = []
     values = []
     for file in dump:
@@ -176,7 +176,7 @@ def _field(dump: list[_File], name: str) -> np.ndarray:
 
 
 def _cells(points: np.ndarray, shape: tuple[int, int, int]) -> tuple[pv.UnstructuredGrid, Indices]:
-    """The mesh, and which of the elements' `points` its own are. Neighbours share some."""
+    """Make the mesh, and say which of the elements' `points` it keeps. Neighbours share some."""
     nodes = np.arange(len(points)).reshape(-1, *shape)
     axes = [1 + axis for axis in range(3) if shape[axis] > 1]
     with np.errstate(all="ignore"):

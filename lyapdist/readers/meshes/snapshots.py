@@ -1,6 +1,7 @@
 """From any reader of meshes, which gives VTK's data for each time, to a source of snapshots."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,15 +16,7 @@ from lyapdist.projection.spaces.mesh import PointSpace
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.projection.spaces.volumes import CellSpace
 from lyapdist.readers import roles
-from lyapdist.readers.listing import naming
-from lyapdist.readers.meshes.blocks import (
-    Blocks,
-    checksum,
-    gathered,
-    positions,
-    sort_blocks,
-    velocity_of,
-)
+from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.meshes.domain import find_cells
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import (
@@ -34,6 +27,15 @@ from lyapdist.readers.source import (
     Timeline,
     one_by_one,
 )
+from lyapdist.text import naming
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks that have a velocity: those `inside`, and `patches` of one dimension less."""
+
+    inside: list[pv.DataSet]
+    patches: dict[str, pv.DataSet]
 
 
 def mesh_source(
@@ -44,7 +46,7 @@ def mesh_source(
     imposed: Collection[str] = (),
     is_piv: bool = False,
 ) -> SnapshotSource:
-    """`read` and `file_of` take a snapshot's index as the files list it.
+    """Make a source of meshes. `read` and `file_of` take a snapshot's index in the files.
 
     `imposed` names the patches on which the solver was given the velocity. `is_piv` says that
     a PIV program may have written the files.
@@ -54,7 +56,7 @@ def mesh_source(
     start = int(timeline.indices[0])
     data = read(start)
     with naming(file_of(start)):
-        first = sort_blocks(data, options)
+        first = _sort_blocks(data, options)
         mesh = _Mesh(first, file_of(start), options, is_piv)
         parts = mesh.values(first)
 
@@ -62,7 +64,7 @@ def mesh_source(
         index = int(timeline.indices[snapshot])
         data = read(index)
         with naming(file_of(index)):
-            return mesh.values(sort_blocks(data, options))
+            return mesh.values(_sort_blocks(data, options))
 
     cells = mesh.cells
     return SnapshotSource(
@@ -100,9 +102,9 @@ class _Mesh:
         if len(first.inside) > 1:
             whole = pv.MultiBlock(first.inside).combine(merge_points=False)
         # Where both have the velocity, the cells have the solver's own, and the points averages.
-        self._on_points = velocity_of(first.inside[0], options)[0] not in first.inside[0].cell_data
+        self._on_points = _velocity_of(first.inside[0], options)[0] not in first.inside[0].cell_data
         self.cells = find_cells(whole, self._on_points, options)
-        self._velocity = velocity_of(first.inside[0], options, self.cells.axes)
+        self._velocity = _velocity_of(first.inside[0], options, self.cells.axes)
         self._tolerance = FLAT * whole.length
         self._cell_count = _own_cells(first.inside)
 
@@ -113,13 +115,13 @@ class _Mesh:
         patches = {name: one for name, one in first.patches.items() if self._is_boundary(one)}
         ends = np.cumsum([patch.n_cells for patch in patches.values()]).tolist()
         self.patches = dict(zip(patches, map(slice, [0, *ends], ends), strict=False))
-        self.faces = positions(list(patches.values()), on_points=False)
+        self.faces = _positions(list(patches.values()), on_points=False)
         self._pressure_on_faces = all(
             self._pressure in list(one.cell_data) for one in patches.values()
         )
         blocks = [*first.inside, *patches.values()]
         self._numbering = _numbering(blocks, self.cells.origins, np.arange(len(self.faces)))
-        self._places = positions(first.inside, self._on_points)[self.cells.origins]
+        self._places = _positions(first.inside, self._on_points)[self.cells.origins]
 
     def assumptions(self, options: SourceOptions) -> dict[str, str]:
         cells = self.cells
@@ -143,14 +145,14 @@ class _Mesh:
         return assumptions | roles.described_marks(self.marks)
 
     def values(self, blocks: Blocks) -> dict[str, np.ndarray]:
-        """The parts of one snapshot."""
+        """Read the parts of one snapshot."""
         if not blocks.patches.keys() >= self.patches.keys():
             raise self._changed()
         patches = [blocks.patches[name] for name in self.patches]
         numbering = self._numbering_of(blocks.inside, patches)
         parts = {VELOCITY: self._vectors(blocks.inside, self._on_points, numbering.inside)}
         for name, mark in self.marks.items():
-            marks = gathered(blocks.inside, [name], self._on_points)[numbering.inside, 0]
+            marks = _gathered(blocks.inside, [name], self._on_points)[numbering.inside, 0]
             parts[VELOCITY] = np.where(
                 mark.is_good(marks) | np.isnan(marks), parts[VELOCITY], np.nan
             )
@@ -164,19 +166,19 @@ class _Mesh:
         return parts
 
     def _is_boundary(self, patch: pv.DataSet) -> bool:
-        """Not the front or the back of a layer that stands for a plane."""
+        """Tell a patch of the boundary from the front or back of a layer that is a plane."""
         if self._on_points or not all(name in patch.cell_data for name in self._velocity):
             return False
         if len(self.cells.directions) == 3 or patch.GetMaxSpatialDimension() == 1:
             return True
         (across,) = {0, 1, 2} - set(self.cells.directions)
-        heights = positions([patch], on_points=False)[:, across]
+        heights = _positions([patch], on_points=False)[:, across]
         low, high = np.reshape(patch.bounds, (3, 2))[across]
         return bool((np.minimum(heights - low, high - heights) > self._tolerance).any())
 
     def _vectors(self, blocks: list[pv.DataSet], on_points: bool, wanted: Indices) -> np.ndarray:
-        """(component, value)."""
-        values = gathered(blocks, self._velocity, on_points)
+        """Gather the velocity: (component, value)."""
+        values = _gathered(blocks, self._velocity, on_points)
         directions = self.cells.directions
         if values.shape[1] not in (3, len(directions)):
             raise LyapdistError(
@@ -186,24 +188,24 @@ class _Mesh:
         return values[wanted].T[directions if values.shape[1] == 3 else slice(None)]
 
     def _pressures(self, blocks: list[pv.DataSet], wanted: Indices) -> np.ndarray:
-        """NaN if it is missing, since the model can do without."""
+        """Gather the pressure, or NaN if it is missing, since the model can do without."""
         try:
-            return gathered(blocks, [str(self._pressure)], self._on_points)[wanted, 0]
+            return _gathered(blocks, [str(self._pressure)], self._on_points)[wanted, 0]
         except LyapdistError:
             return np.full(len(wanted), np.nan)
 
     def _numbering_of(self, inside: list[pv.DataSet], patches: list[pv.DataSet]) -> _Numbering:
         last = self._numbering
         blocks = [*inside, *patches]
-        is_alike = list(map(checksum, blocks)) == last.checksums and all(
+        is_alike = list(map(_checksum, blocks)) == last.checksums and all(
             np.abs(np.asarray(block.points) - points).max() <= self._tolerance
             for block, points in zip(blocks, last.points, strict=True)
         )
         if not is_alike:
             if _own_cells(inside) != self._cell_count:
                 raise self._changed()
-            found = self._find(self._places, positions(inside, self._on_points))
-            faces = self._find(self.faces, positions(patches, on_points=False))
+            found = self._find(self._places, _positions(inside, self._on_points))
+            faces = self._find(self.faces, _positions(patches, on_points=False))
             self._numbering = _numbering(blocks, found, faces)
         return self._numbering
 
@@ -222,10 +224,120 @@ class _Mesh:
 
 def _numbering(blocks: list[pv.DataSet], inside: Indices, boundary: Indices) -> _Numbering:
     points = [np.array(block.points) for block in blocks]
-    return _Numbering(list(map(checksum, blocks)), points, inside, boundary)
+    return _Numbering(list(map(_checksum, blocks)), points, inside, boundary)
 
 
 def _own_cells(blocks: list[pv.DataSet]) -> int:
-    """Without those that a partition copies from its neighbours."""
+    """Count the cells, without those that a partition copies from its neighbours."""
     marks = [one.cell_data["vtkGhostType"] for one in blocks if "vtkGhostType" in one.cell_data]
     return sum(block.n_cells for block in blocks) - sum(int(np.count_nonzero(one)) for one in marks)
+
+
+def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
+    """Tell the inside from the patches. Blocks of the same cells, as XDMF has, become one."""
+    leaves = list(_leaves(data, ""))
+    if not leaves:
+        raise NoFlow("It has no cells. Save the mesh together with the velocity.")
+    if not all(
+        np.abs(np.asarray(leaf.points)).max() < 1e15 for _, leaf in leaves
+    ):  # VTK would crash
+        raise LyapdistError("Its mesh is damaged: some points are NaN or huge. Write it again.")
+    dimension = max(leaf.GetMaxSpatialDimension() for _, leaf in leaves)
+    volumes = [(name, leaf) for name, leaf in leaves if leaf.GetMaxSpatialDimension() == dimension]
+    # Beside OpenFOAM's inner mesh there may be its zones, which have the same cells again.
+    internal = [leaf for name, leaf in volumes if name.lower() in ("internal", "internalmesh")]
+    candidates = _joined(internal or [leaf for _, leaf in volumes])
+    inside = [leaf for leaf in candidates if velocity_dimension(leaf, options)]
+    if not inside:
+        _velocity_of(candidates[0], options)  # says what is there instead
+        raise NoFlow("It has only points. Save the mesh together with the velocity.")
+    patches: dict[str, pv.DataSet] = {}
+    for name, leaf in leaves:
+        if leaf.GetMaxSpatialDimension() == dimension - 1:
+            patches[f"{name} {len(patches)}" if name in patches else name] = leaf
+    return Blocks(inside, patches)
+
+
+def _velocity_of(
+    dataset: pv.DataSet, options: SourceOptions, axes: Sequence[str] = ()
+) -> list[str]:
+    """Name the arrays that hold the velocity."""
+    data = {**dataset.point_data, **dataset.cell_data}
+    extents = np.ptp(np.reshape(dataset.bounds, (3, 2)), axis=1)
+    widest = sorted("xyz"[direction] for direction in np.argsort(extents)[1:])
+    vectors = [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
+    return roles.mesh_velocity(axes or widest, list(data), vectors, options)
+
+
+def _gathered(blocks: Sequence[pv.DataSet], arrays: Sequence[str], on_points: bool) -> np.ndarray:
+    """Put the `arrays` side by side, of one block after another: (value, column)."""
+    parts = []
+    for block in blocks:
+        data = block.point_data if on_points else block.cell_data
+        for name in arrays:
+            if name not in data:
+                raise LyapdistError(
+                    f"A part of it has no {name!r}, which the first snapshot has there. It may be "
+                    "half written: write it again, or leave its time out with start or stop."
+                )
+        parts.append(np.column_stack([data[name] for name in arrays]))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _positions(blocks: Sequence[pv.DataSet], on_points: bool) -> Array:
+    """List the points, or the means of the cells' corners, of all blocks: (value, 3)."""
+    parts = [np.zeros((0, 3))]
+    for block in blocks:
+        points = np.asarray(block.points, float)
+        if not on_points:
+            grid = block.cast_to_unstructured_grid()
+            starts = np.asarray(grid.cell_offsets)
+            corners = np.asarray(grid.cell_connectivity)
+            sums = [np.add.reduceat(along[corners], starts[:-1]) for along in points.T]
+            points = np.column_stack(sums) / np.diff(starts)[:, None]
+        parts.append(points)
+    return np.concatenate(parts)
+
+
+def _checksum(dataset: pv.DataSet) -> tuple[int, int, int]:
+    """Sum the corners, so as to tell cells that were numbered anew."""
+    is_unstructured = isinstance(dataset, pv.UnstructuredGrid)
+    corners = dataset.cell_connectivity if is_unstructured else np.zeros(0, int)
+    weighted = int(corners.astype(np.int64) @ np.arange(len(corners)))
+    return dataset.n_points, dataset.n_cells, weighted
+
+
+def _leaves(data: object, name: str) -> Iterator[tuple[str, pv.DataSet]]:
+    if isinstance(data, pv.MultiBlock):
+        for key, block in zip(data.keys(), data, strict=True):
+            yield from _leaves(block, (key or "").strip())
+    elif isinstance(data, pv.PartitionedDataSet):
+        for block in data:
+            yield from _leaves(block, name)
+    elif isinstance(data, pv.DataSet) and data.n_cells:
+        yield name, data
+
+
+def _joined(blocks: list[pv.DataSet]) -> list[pv.DataSet]:
+    if len(blocks) == 1:
+        return blocks
+    distinct: dict[object, pv.DataSet] = {}
+    for block in blocks:
+        key = _checksum(block), hash(np.asarray(block.points).tobytes())
+        if key in distinct:
+            distinct[key] = both = distinct[key].copy(deep=False)
+            both.point_data.update(dict(block.point_data))
+            both.cell_data.update(dict(block.cell_data))
+        else:
+            distinct[key] = block
+    return list(distinct.values())
+
+
+def velocity_dimension(data: pv.DataObject, options: SourceOptions) -> int:
+    """Return the highest dimension of the cells that have a velocity, or 0 if none have."""
+    dimension = 0
+    for _, leaf in _leaves(data, ""):
+        with suppress(LyapdistError):
+            _velocity_of(leaf, options)
+            dimension = max(dimension, leaf.GetMaxSpatialDimension())
+    return dimension

@@ -15,8 +15,7 @@ from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm, vtkStreamingDemandD
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers import indexes, listing, roles
-from lyapdist.readers.meshes.blocks import velocity_dimension
-from lyapdist.readers.meshes.snapshots import mesh_source
+from lyapdist.readers.meshes.snapshots import mesh_source, velocity_dimension
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
 from lyapdist.text import decode, read_bytes

@@ -14,11 +14,10 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import reporting_damage
 from lyapdist.readers import indexes, roles
-from lyapdist.readers.listing import naming
 from lyapdist.readers.meshes.vtk import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource
-from lyapdist.text import read_bytes
+from lyapdist.text import naming, read_bytes
 
 _DOLFINX_INCLUDE = "{https://www.w3.org/2001/XInclude}include"
 
@@ -92,7 +91,7 @@ def _velocity_times(root: Element, options: SourceOptions) -> list[float]:
 
 
 def _in_xy(block: pv.DataSet) -> pv.DataSet:
-    """VTK lays an evenly spaced grid of two dimensions in the plane of y and z."""
+    """Turn back an even grid of two dimensions, which VTK lays in the plane of y and z."""
     if not isinstance(block, pv.ImageData) or block.dimensions[0] > 1:
         return block
     plane = pv.ImageData(
@@ -106,7 +105,7 @@ def _in_xy(block: pv.DataSet) -> pv.DataSet:
 
 
 def _checked_arrays(xdmf: Path) -> list[Path]:
-    """The files that hold the arrays. VTK would crash on one that is missing or cut short."""
+    """Check and list the files of the arrays. VTK would crash on one that is missing or short."""
     files = []
     arrays = sorted(set(indexes.xdmf_arrays(xdmf)))
     for file, wanted in groupby(arrays, key=lambda array: array.file):

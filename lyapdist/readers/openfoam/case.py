@@ -7,9 +7,8 @@ from pathlib import Path
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.formats.containers.variables import reporting_damage
-from lyapdist.readers.listing import naming
-from lyapdist.readers.openfoam.dictionary import NUMBER
-from lyapdist.text import decode
+from lyapdist.readers.openfoam.settings import NUMBER
+from lyapdist.text import decode, naming
 
 _MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 

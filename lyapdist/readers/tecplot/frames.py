@@ -11,8 +11,7 @@ import xarray as xr
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.coordinates import distinct
-from lyapdist.readers.grids.files import Piece, series_source
-from lyapdist.readers.grids.tables import columns_as_dataset
+from lyapdist.readers.grids.files import Piece, columns_as_dataset, series_source
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times

@@ -8,12 +8,12 @@ import xarray as xr
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers import roles
-from lyapdist.readers.listing import naming
 from lyapdist.readers.meshes.snapshots import mesh_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
 from lyapdist.readers.tecplot.zones import Zone
 from lyapdist.readers.units import Units, labelled_units
+from lyapdist.text import naming
 
 _CELL_TYPES = {
     "LINESEG": pv.CellType.LINE,

@@ -71,7 +71,7 @@ class Zone:
         return sum(size > 1 for size in self.shape)
 
     def read(self) -> tuple[list[Array], np.ndarray]:
-        """Each variable's values, and the corners (cell, corner) of any elements, from 0."""
+        """Read each variable's values, and the corners (cell, corner) of any elements, from 0."""
         own = {
             one: one._read_own() for one in {*self.shared.values(), self.cells_from or self, self}
         }
