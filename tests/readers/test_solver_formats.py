@@ -6,6 +6,8 @@ from building.samples import assert_same_model
 from readers import writers as w
 
 from lyapdist import LyapdistError, build_model
+from lyapdist.readers.options import SourceOptions
+from lyapdist.readers.source import open_source
 
 pv = pytest.importorskip("pyvista")
 pytestmark = pytest.mark.filterwarnings("ignore::lyapdist.LyapdistWarning")
@@ -92,9 +94,20 @@ def test_a_stale_index_of_nek5000_says_what_it_leaves_out(truths, tmp_path):
     (tmp_path / "a.nek5000").write_text(
         "filetemplate: a%01d.f%05d\nfirsttimestep: 2\nnumtimesteps: 5"
     )
+    with open_source(tmp_path, SourceOptions()) as source:
+        np.testing.assert_allclose(source.times, w.TIMES[1:6])
+        assert source.warnings[0].startswith("2 field files")
+
+
+def test_marked_vectors_on_a_mesh_are_filled_in(truths, tmp_path):
+    for index, time in enumerate(w.TIMES):
+        mesh = w.snapshot(time)
+        mesh["isValid"] = 1 * (np.arange(mesh.n_points) != 30 + 3 * index)
+        mesh["U"][mesh["isValid"] == 0] = 50
+        mesh.save(tmp_path / f"{index}.vtu")
     model = build_model(snapshots=tmp_path, **OPTIONS)
-    np.testing.assert_allclose(model.times, w.TIMES[1:6])
-    assert model.metadata["warnings"][0].startswith("2 field files")
+    assert model.metadata["filled_share"] == pytest.approx(1 / w.X.size)
+    np.testing.assert_allclose(model.pod_eigenvalues, truths[0].pod_eigenvalues, rtol=0.05)
 
 
 @pytest.mark.parametrize(
