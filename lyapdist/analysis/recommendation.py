@@ -12,9 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lyapdist.analysis.comparison import HIGHER_IS_BETTER, numeric_scores
+from lyapdist.analysis.comparison import (
+    BREAKDOWNS,
+    HIGHER_IS_BETTER,
+    companions,
+    numeric_scores,
+    readings,
+)
 from lyapdist.analysis.origins import flow_model, record
-from lyapdist.analysis.readings import BREAKDOWNS, companions, readings
 from lyapdist.analysis.rows import model_of_row
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, plain_table
 from lyapdist.errors import LyapdistError

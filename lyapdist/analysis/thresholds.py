@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from lyapdist.analysis.comparison import BREAKDOWNS
 from lyapdist.analysis.existence import is_solution
 from lyapdist.analysis.intervals import bootstrap_fit, bootstrap_mean, interval_names
 from lyapdist.analysis.origins import flow_of
-from lyapdist.analysis.readings import BREAKDOWNS
 from lyapdist.analysis.selection import truth_of_rows
 from lyapdist.analysis.table import (
     CELL,

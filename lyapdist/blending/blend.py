@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.blending.family import Family, Flow
-from lyapdist.blending.runs import short_run, spread_scales, time_scale
+from lyapdist.blending.family import Family, Flow, short_run, spread_scales, time_scale
 from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.model import FlowModel

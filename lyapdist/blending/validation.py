@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.blending.blend import blend, upper_weight
-from lyapdist.blending.family import Family, Flow
-from lyapdist.blending.runs import data_sample, interval_of, settled_states
+from lyapdist.blending.family import Family, Flow, data_sample, interval_of, settled_states
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lyapdist.analysis.plots.style import literal
 from lyapdist.errors import LyapdistError
-from lyapdist.fields.inner_product import space_of_mesh
+from lyapdist.fields.states import space_of_mesh
 from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct
 from lyapdist.galerkin.arrays import Array, user_array
 from lyapdist.galerkin.model import FlowModel, as_flow_model

@@ -9,8 +9,14 @@ from matplotlib.figure import Figure
 
 from lyapdist.analysis.plots.style import stabilizer_colour
 from lyapdist.blending.blend import blend
-from lyapdist.blending.family import Family, Flow
-from lyapdist.blending.runs import data_sample, interval_of, main_frequency, settled_states
+from lyapdist.blending.family import (
+    Family,
+    Flow,
+    data_sample,
+    interval_of,
+    main_frequency,
+    settled_states,
+)
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.simulation.samples import Sample, kinetic_energy
 

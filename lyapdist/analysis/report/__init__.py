@@ -8,7 +8,7 @@ import xarray as xr
 
 from lyapdist._version import __version__
 from lyapdist.analysis.origins import record
-from lyapdist.analysis.report import choices, failures, figures, tables, verdict
+from lyapdist.analysis.report import choices, figures, tables, verdict
 from lyapdist.analysis.report.findings import Findings
 from lyapdist.files import Kind, has_mark, writing
 from lyapdist.store.schema import SOLVED
@@ -48,9 +48,9 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
                 tables.inertia(findings),
             ],
             rivals=tables.rivals(findings),
-            causes=list(failures.causes(findings)),
-            faults=failures.faults(findings),
-            statuses=failures.statuses(findings),
+            causes=list(tables.causes(findings)),
+            faults=tables.faults(findings),
+            statuses=tables.statuses(findings),
             methods=findings.all_rows["stabilizer"].unique(),
             dataset_count=len(findings.datasets),
             datasets=tables.datasets(findings),

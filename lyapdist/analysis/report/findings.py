@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis import comparison, existence, origins, recommendation, thresholds
-from lyapdist.analysis.readings import bound_mark, companions
+from lyapdist.analysis.comparison import bound_mark, companions
 from lyapdist.analysis.report.text import number
 from lyapdist.analysis.table import CURVE, case_table, distinct, method_of, plain_table
 from lyapdist.blending.family import can_blend

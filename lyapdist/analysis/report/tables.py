@@ -1,7 +1,7 @@
-"""The tables of the report's details."""
+"""The tables of the report's details, and why solves and runs failed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import pandas as pd
@@ -14,10 +14,11 @@ from lyapdist.analysis.report.findings import (
     entries,
     marked,
 )
-from lyapdist.analysis.report.text import Cell, TextTable
+from lyapdist.analysis.report.text import Cell, TextTable, listed
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.analysis.thresholds import TOLERANCES, fit_laws, threshold_table
 from lyapdist.galerkin.inertia import BasisBound
+from lyapdist.store.schema import FAULTS, SOLVED
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
 
 FEWEST_FITTED = 5  # values of n
@@ -30,6 +31,8 @@ _GOALS = {
         "to {spectrum_error:g}.".format(**TOLERANCES)
     ),
 }
+_MOST_MESSAGES = 20
+_TUNING_STATUSES = ("no_balance", "no_certificate")
 
 
 def thresholds(findings: Findings) -> list[TextTable]:
@@ -183,3 +186,105 @@ def _with_interval(entry: Mapping[str, Any], name: str, style: str = ".1f") -> s
         return "–"
     interval = "" if math.isnan(low) else f" ({low:{style}} to {high:{style}})"
     return f"{value:{style}}{interval}"
+
+
+def _causes(solves: pd.DataFrame, foretold: list[str]) -> Iterator[tuple[str, str, pd.Series]]:
+    """Each cause with its meaning and its solves. A solve counts under the first that fits."""
+    status, run = solves["status"], solves["simulation_status"]
+    failed = ~status.isin([*SOLVED, *_TUNING_STATUSES])
+    too_few = solves["stabilizer"].isin(foretold) & (solves["inertia_margin"] < 0)
+    far = solves["_rotates"] & (status == "converged") & (solves["center_ratio"] > MAX_CENTER_RATIO)
+    yield (
+        "Too few modes",
+        "The inertia margin is negative: the first N modes do not hold n growing and n decaying "
+        "directions to balance against each other. The solve fails, or ends far from the mean. "
+        "Raise N to the predicted value, or lower n.",
+        (failed | far) & too_few,
+    )
+    yield (
+        "Odd n",
+        "The paper's own solver needs an even n. Use newton or max_xi.",
+        failed & (solves["_method"] == "paper") & (solves["n_modes"] % 2 == 1),
+    )
+    yield (
+        "Far from the mean",
+        f"The model is stable, but about a centre that lies more than {MAX_CENTER_RATIO:g} times "
+        "the size of the fluctuations from the flow's mean, so its statistics are usually poor. "
+        "Use max_xi, which keeps the centre near, or raise N.",
+        far,
+    )
+    yield (
+        "Out of iterations",
+        "The solver had not converged at its limit. Raise max_iterations or N.",
+        status == "max_iterations",
+    )
+    yield (
+        "The solver got stuck",
+        "No step brought it nearer to a solution, although one may exist. Try another stabilizer, "
+        "perturbed starts or a larger N.",
+        failed,
+    )
+    yield (
+        "No balance",
+        "No value of the tuned parameter matched the data's mean TKE. Try another n or stabilizer.",
+        status == "no_balance",
+    )
+    yield (
+        "No certificate",
+        "No trapping region was found, which does not prove that there is none. Raise N.",
+        status == "no_certificate",
+    )
+    yield (
+        "The run blew up",
+        "Its TKE passed 1,000 times the data's. Plain POD models often do: it is what the "
+        "stabilizers are for.",
+        run == "blew_up",
+    )
+    yield (
+        "The run was cut short",
+        "It used up its budget of steps, so the model is very stiff or fast. Raise max_steps under "
+        "[simulation].",
+        run == "step_budget",
+    )
+
+
+def causes(findings: Findings) -> Iterator[tuple[str, str, str, str]]:
+    """Each cause that occurred, its share of the solves, its meaning, and where it occurred."""
+    columns = ("status", "simulation_status", "inertia_margin", "center_ratio", "_method")
+    solves = findings.solves(*columns)
+    unexplained = pd.Series(True, solves.index)
+    for cause, meaning, fits in _causes(solves, findings.foretold):
+        own = solves.loc[fits & unexplained, ["dataset", "stabilizer"]]
+        unexplained &= ~fits
+        if not own.empty:
+            datasets, stabilizers = [
+                listed(
+                    f"{name}\N{NO-BREAK SPACE}({count:,})"
+                    for name, count in own[axis].value_counts().items()
+                )
+                for axis in own
+            ]
+            share = f"{len(own):,} of {len(solves):,} solves"
+            yield cause, share, meaning, f"In {datasets}, with {stabilizers}."
+
+
+def faults(findings: Findings) -> TextTable:
+    rows = findings.all_rows
+    failed = rows.loc[rows["status"].isin(FAULTS), ["case", "stabilizer", "status", "message"]]
+    kinds = failed.groupby(["stabilizer", "status", "message"])["case"].agg(["size", "first"])
+    kinds = kinds.sort_values("size", ascending=False, kind="stable").head(_MOST_MESSAGES)
+    return TextTable(
+        "The commonest messages of the cases that gave no result. `lyapdist rerun STORE CASE` "
+        "repeats one, and `lyapdist run --retry-failed` all of them.",
+        ["Stabilizer", "Status", "Cases", "First case", "Message"],
+        [
+            [name, status, f"{size:,}", str(first), message]
+            for (name, status, message), size, first in kinds.itertuples()
+        ],
+    )
+
+
+def statuses(findings: Findings) -> TextTable:
+    counts = findings.all_rows.groupby(["stabilizer", "status"]).size().unstack(fill_value=0)
+    rows = [[str(name), *(f"{count:,}" for count in row)] for name, row in counts.iterrows()]
+    return TextTable("All cases, by status.", ["Stabilizer", *counts.columns], rows)

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis import comparison
-from lyapdist.analysis.readings import bound_mark, median_of, readings
+from lyapdist.analysis.comparison import bound_mark, median_of, readings
 from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, marked
 from lyapdist.analysis.report.text import Cell, TextTable, listed, multiples
 from lyapdist.analysis.table import CURVE

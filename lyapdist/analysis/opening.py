@@ -1,7 +1,8 @@
-"""Several stores as one set of results."""
+"""`open_results`: one store, or several as one set of results."""
 
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,34 @@ from lyapdist.store.rows import blank
 from lyapdist.store.schema import stored_settings
 
 
-def open_stores(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dataset:
+def open_results(store: str | Path | Iterable[str | Path] | Mapping[str, str | Path]) -> xr.Dataset:
+    """Open the results of a study, or of several together, with one row a case.
+
+    Parameters
+    ----------
+    store : path, list of paths, or dict of paths
+        One store, or several. Joined rows are numbered on from store to store, and the coordinates
+        `store` and `store_case` say where each came from. One dataset name must mean one flow.
+        Where it does not, give a dict: `{"old": path}` calls that store's datasets "old/NAME".
+
+    Returns
+    -------
+    xarray.Dataset
+        The last commit, along the dimension `case`. Single values are in memory, and arrays are
+        read when they are used. `ds.lyapdist` holds the analyses.
+    """
+    if isinstance(store, str | os.PathLike):
+        return open_store(store)
+    if isinstance(store, xr.Dataset) or not isinstance(store, Iterable):
+        raise LyapdistError(
+            f"The store is a {type(store).__name__}. Give a path, or a list of them."
+        )
+    if isinstance(store, Mapping):
+        return _joined(store, name_datasets=True)
+    return _joined({str(path): path for path in store}, name_datasets=False)
+
+
+def _joined(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dataset:
     """The rows of each store in turn. With `name_datasets`, a dataset is called "STORE/NAME"."""
     if not stores:
         raise LyapdistError("The list of stores is empty. Name at least one.")
