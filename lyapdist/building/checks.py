@@ -133,7 +133,7 @@ def judge_equations(
     of_whole: Callable[[], tuple[Terms, Array]],
     modes: Indices,
     viscosity: float,
-    advice: str,
+    is_mesh: bool,
 ) -> tuple[float, list[str], dict[str, str]]:
     """Return the misfit that dropped modes do not explain, its faults and its warnings.
 
@@ -146,7 +146,7 @@ def judge_equations(
         )
 
     fit = balanced(terms, rates)
-    if fit.misfit < _GOOD_FIT and not _causes(fit, viscosity):
+    if fit.misfit < _GOOD_FIT and not _causes(fit, viscosity, is_mesh):
         return fit.misfit, [], {}
     whole = balanced(*of_whole())
     misfit = min(fit.misfit, whole.misfit)  # noise in the snapshots spoils only the second
@@ -158,7 +158,8 @@ def judge_equations(
         "Check the units of time, length and velocity, the viscosity and the order of the "
         "components, and give any body force as force."
     )
-    causes = _causes(whole, viscosity) if whole.misfit < 2 * fit.misfit else []
+    advice = " A mesh must also resolve the shear at its walls." * is_mesh
+    causes = _causes(whole, viscosity, is_mesh) if whole.misfit < 2 * fit.misfit else []
     if causes or misfit > NO_FIT:
         return (
             misfit,
@@ -168,7 +169,7 @@ def judge_equations(
     return misfit, [], {"misfit": f"{misses} {check}{advice}"} if misfit > _POOR_FIT else {}
 
 
-def _causes(fit: Balance, viscosity: float) -> list[str]:
+def _causes(fit: Balance, viscosity: float, is_mesh: bool) -> list[str]:
     """Name each single mistake that explains most of the misfit."""
     causes = []
     misfit = fit.misfit
@@ -188,7 +189,11 @@ def _causes(fit: Balance, viscosity: float) -> list[str]:
             f"The data changes {factor:.3g} times as fast as they say. Check the units of time, "
             "length and velocity."
         )
-    if misfit > _GOOD_FIT / 2 and fit.relative(fit.error - fit.error.mean(axis=0)) < most / 2:
+    # The error of a mesh's shear at a wall is constant too, and common.
+    if (
+        misfit > (0.5 if is_mesh else _GOOD_FIT)
+        and fit.relative(fit.error - fit.error.mean(axis=0)) < most / 2
+    ):
         causes.append(
             "The misfit is mostly constant, as that of a steady body force or of a mean pressure "
             "gradient is. Give that as force."

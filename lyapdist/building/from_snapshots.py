@@ -38,9 +38,6 @@ _WEAKEST_ON_A_MESH = 1e-5
 _PIECE = 256  # snapshots of a long record that one task projects
 _WHOLE_SNAPSHOTS = 24  # that check the equations
 _CROSSING = 0.1  # of the fluctuations' rms, through one side of a grid
-_WALL_ADVICE = (
-    " The files hold no values on the boundary, so the mesh must resolve the shear at its walls."
-)
 
 
 def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
@@ -75,7 +72,8 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
         coefficients, tke, written, filled = map(np.concatenate, zip(*results, strict=True))
         return coefficients, tke
 
-    weakest = _WEAKEST_ON_A_MESH if isinstance(space, Bounded) else 0.0
+    is_mesh = isinstance(space, Bounded)
+    weakest = _WEAKEST_ON_A_MESH if is_mesh else 0.0
     modes, velocity = decompose(
         snapshots,
         options,
@@ -116,9 +114,9 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
     misfit, faults, warnings = math.inf, list[str](), dict[str, str]()
     bare = FlowModel(system, coefficients=modes.coefficients, times=times)
     if len(resolved := checks.resolved_modes(bare, fit)):
-        advice = _WALL_ADVICE * (isinstance(space, Volumes) and fields.boundary is None)
-        judge = partial(checks.judge_equations, terms, rates, of_whole, resolved, viscosity)
-        misfit, faults, warnings = judge(advice)
+        misfit, faults, warnings = checks.judge_equations(
+            terms, rates, of_whole, resolved, viscosity, is_mesh
+        )
         facts["unexplained_misfit"] = misfit
     else:
         assumptions["equations"] = "not checked, since the snapshots give no time derivative"
