@@ -49,8 +49,8 @@ def test_the_example_goes_from_a_case_to_a_picture(tmp_path):
     last = ld.project(model, velocity_in(tmp_path / "case/90/U"))
     assert np.linalg.norm(last - model.coefficients[-1]) < 1e-3 * np.linalg.norm(last)
     for factor in (3, 1 / 3):
-        wrong = ld.build_model(snapshots=tmp_path / "case", viscosity=factor / 160)
-        assert "The data fits a viscosity of 0.00" in wrong.metadata["warnings"][0]
+        wrong = ld.build_model(snapshots=tmp_path / "case", viscosity=factor / 160, insist=True)
+        assert "The data fits a viscosity of 0.00" in wrong.faults[0]
         assert wrong.metadata["best_viscosity"] == pytest.approx(1 / 160, rel=0.3)
 
 
@@ -229,8 +229,8 @@ def test_an_inlet_that_changes_in_time_is_named(tmp_path):
     edit(case / "system" / "controlDict", "endTime        90", "endTime 2")
     run(case, "blockMesh")
     run(case, "icoFoam")
-    warnings = ld.build_model(snapshots=case, modes=4).metadata["warnings"]
-    assert any("'inlet' changes in time" in warning for warning in warnings)
+    faults = ld.build_model(snapshots=case, modes=4, insist=True).faults
+    assert any("'inlet' changes in time" in fault for fault in faults)
 
 
 def test_a_cavity_that_starts_from_rest_fits_with_its_lids_own_values(tmp_path):
@@ -312,6 +312,8 @@ def test_polyhedra_in_three_dimensions(tmp_path):
     assert volumes.volume == pytest.approx(1, rel=0.01) and model.metadata["divergence"] < 0.1
     ld.export_fields(model, model.coefficients, tmp_path / "run.pvd")
     viscosity = model.metadata["viscosity"]
-    again = ld.build_model(snapshots=tmp_path / "run.pvd", modes=3, viscosity=viscosity)
+    again = ld.build_model(
+        snapshots=tmp_path / "run.pvd", modes=3, viscosity=viscosity, insist=True
+    )
     np.testing.assert_allclose(again.pod_eigenvalues, model.pod_eigenvalues, rtol=1e-4)
     ld.plot_modes(model).savefig(tmp_path / "modes.png")
