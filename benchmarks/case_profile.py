@@ -82,7 +82,7 @@ def main():
                 "fft": lambda: [np.fft.rfft(segments, out=transforms) for _ in kept],
                 "residual": partial(basis.weighted_planes, modes[:, 0].copy()),
                 "contraction": partial(basis.pair_forms, modes),
-                "stabilize": partial(ld.stabilize, model, n, N_BASIS),
+                "stabilize": partial(ld.stabilize, model, n, N_BASIS, "newton"),
                 "integrate": integration,
                 "welch": partial(welch, kept, run.interval),
                 "ensemble": partial(run_ensemble, model, result),

@@ -1,12 +1,11 @@
-"""Score every stabilizer on every bundled flow, for docs/stabilizers.md.
+"""Score every stabilizer on the held-out halves of the bundled flows.
 
-The page's two tables are rewritten. The others are printed, and its prose quotes them.
+With --options, also show what each option of `langevin` buys, which takes several minutes.
 """
 
-import re
+import sys
 import time
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +13,7 @@ import lyapdist as ld
 from lyapdist.formats.bundled import bundled_names
 from lyapdist.methods import stabilizer_names
 
-PAGE = Path(__file__).parents[1] / "docs" / "stabilizers.md"
-FLOWS = [name for name in bundled_names() if "couette" not in name]  # walls.py has that one
+FLOWS = [name for name in bundled_names() if "couette" not in name]  # that one takes n = 9
 SIZES = (6, 10, 14)
 N_BASIS = 100
 HELD_OUT = ld.SimulationSettings(held_out=True)
@@ -35,7 +33,8 @@ def model_of(flow):
 @cache
 def case(flow, name, n=10, option=None):
     """A case's figures. Those of a model that failed or blew up are NaN."""
-    started, options = time.process_time(), {option: True} if option else {}
+    started, options = time.process_time(), {option: option != "memory"} if option else {}
+    n -= flow not in FLOWS
     result = ld.stabilize(model_of(flow), n, N_BASIS, name, **options)
     run = ld.simulate(model_of(flow), result, HELD_OUT)
     is_usable = result.status in ("converged", "baseline") and run.status == "completed"
@@ -95,30 +94,21 @@ def against_the_null(key, options):
     variants = [("langevin_null", None), ("langevin", None), *options]
     floor = [("oscillator", None, f"{key}_floor")] * (key in COLUMNS)
     rows = [[flow, *(median(flow, *one) for one in variants + floor)] for flow in FLOWS]
-    titles = [f"`{name}`" + f" with `{option}`" * bool(option) for name, option in variants]
+    titles = [f"`{name}`" + f", `{option}` switched" * bool(option) for name, option in variants]
     return table(["Flow", *titles, *["Floor"] * len(floor)], rows)
 
 
 def main():
     for name in stabilizer_names():  # compiles before any clock starts
         ld.simulate(model_of(FLOWS[0]), ld.stabilize(model_of(FLOWS[0]), 2, 8, name))
-    tables = {
-        "plane": overview([flow for flow in FLOWS if "kolmogorov" not in flow]),
-        "turbulent": overview([flow for flow in FLOWS if "kolmogorov" in flow]),
-        "langevin": langevin_by_flow(),
-        "third": against_the_null("third_moment_error", [("langevin", "fit_q")]),
-        "spectrum": against_the_null(
-            "spectrum_error", [("langevin_null", "memory"), ("langevin", "memory")]
-        ),
-        "forecast": against_the_null(
-            "forecast_horizon", [("langevin_null", "rotate"), ("langevin", "rotate")]
-        ),
-    }
-    text = PAGE.read_text(encoding="utf-8")
-    for name, body in tables.items():
-        print(body)
-        text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1{body}\n\2", text, flags=re.S)
-    PAGE.write_text(text, encoding="utf-8")
+    print("The six 2-D flows", overview([f for f in FLOWS if "kolmogorov" not in f]), sep="\n")
+    for flow in ("kolmogorov_re40", "couette_re500"):
+        print(flow, overview([flow]), sep="\n")
+    print(langevin_by_flow())
+    if "--options" in sys.argv:
+        print(against_the_null("third_moment_error", [("langevin", "fit_q")]))
+        for key, option in (("spectrum_error", "memory"), ("forecast_horizon", "rotate")):
+            print(against_the_null(key, [("langevin_null", option), ("langevin", option)]))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ python benchmarks/walls.py [MODEL]
 """
 
 import sys
-import warnings
 
 import numpy as np
 
@@ -14,12 +13,11 @@ from lyapdist.galerkin.symmetry import Symmetry
 SCORES = ("tke_error", "covariance_error", "third_moment_error", "spectrum_error")
 RIVALS = (
     ("langevin", {}),
-    ("langevin", {"memory": True}),
+    ("langevin", {"memory": False}),
     ("langevin_null", {}),
     ("oscillator", {}),
 )
 
-warnings.simplefilter("ignore", ld.LyapdistWarning)
 model = ld.load_model(sys.argv[1] if sys.argv[1:] else "bundled:couette_re500")
 print("n", "stabilizer", "status", *SCORES, sep="\t")
 symmetry = Symmetry.of_modes(model.shift_angles)
@@ -29,6 +27,6 @@ for wanted in (4, 9, 19):
     for name, options in RIVALS:
         result = ld.stabilize(model, n, n, name, **options)
         scores = ld.simulate(model, result, ld.SimulationSettings(held_out=True)).scores
-        label = " ".join([name, *options])
+        label = name + " without memory" * bool(options)
         print(n, label, result.status, *(f"{scores[one]:.2f}" for one in SCORES), sep="\t")
     print(n, "floor", "", *(f"{scores[f'{one}_floor']:.2f}" for one in SCORES), sep="\t")

@@ -3,13 +3,11 @@
 import lyapdist as ld
 
 results = ld.open_results("study.zarr")
-case = results.lyapdist.select(stabilizer="max_xi", n_modes=2, n_basis=16)
-model, reduced = results.lyapdist.flow_model("wake"), case.lyapdist.reduced_model()
+model = results.lyapdist.select(stabilizer="max_xi", n_modes=2, n_basis=16).lyapdist.reduced_model()
 
-ld.plot_vorticity(model, reduced).savefig("wake.png", dpi=130)
-ld.plot_modes(model, reduced, [1, 2]).savefig("modes.png", dpi=130)
+ld.plot_vorticity(model).savefig("wake.png", dpi=130)
+ld.plot_modes(model, modes=[1, 2]).savefig("modes.png", dpi=130)
 
-start = model.coefficients[0] @ reduced.transform
-run = ld.integrate(reduced, start, model.times[:30])
-ld.export_fields(model, run, "run.pvd", reduced)
+run = ld.integrate(model, model.data.coefficients[0], model.data.times[:30])
+ld.export_fields(model, run, "run.pvd")
 print("Wrote wake.png, modes.png and run.pvd.")

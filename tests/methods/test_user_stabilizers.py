@@ -47,9 +47,10 @@ def test_the_example_works_as_an_entry_point(tmp_path, monkeypatch):
     assert simulate(bundled(), result).status == "completed"
 
 
-def test_the_docs_show_the_example():
-    guide = (ROOT / "docs" / "custom-stabilizers.md").read_text(encoding="utf-8")
-    assert (EXAMPLE / "clipped_growth.py").read_text().split('"""\n\n')[1] in guide
+def test_the_docs_show_the_examples_entry_point():
+    guide = (ROOT / "docs" / "stabilizers.md").read_text(encoding="utf-8")
+    declared = (EXAMPLE / "pyproject.toml").read_text().splitlines()
+    assert next(line for line in declared if line.startswith("clipped_growth =")) in guide
 
 
 def test_a_registered_stabilizer_travels_to_a_worker():
