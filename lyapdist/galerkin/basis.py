@@ -8,7 +8,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.scales import rate_scale, size_scale
-from lyapdist.galerkin.system import GalerkinSystem
+from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
 _CACHE_BYTES = 64 * 2**20
 _CACHE_ENTRIES = 16
@@ -86,6 +86,8 @@ def _preserving(system: GalerkinSystem, size: int) -> GalerkinSystem:
     """`system.truncate(size).energy_preserving()`, in a fifth of its time."""
     from lyapdist.kernels.contraction import preserve
 
+    if isinstance(system, UnknownSystem):
+        return system.truncate(size)
     quadratic = np.empty((size, size, size))
     preserve(system.quadratic, quadratic)
     quadratic.flags.writeable = False

@@ -163,6 +163,9 @@ class UnknownSystem(GalerkinSystem):
     def truncate(self, n_modes: int) -> "UnknownSystem":
         return self.of_size(n_modes)
 
+    def reduce(self, transform: Array) -> GalerkinSystem:
+        return GalerkinSystem(*(np.zeros(transform.shape[1:] * rank) for rank in (1, 2, 3)))
+
     def to_arrays(self) -> dict[str, Array]:
         return {}
 

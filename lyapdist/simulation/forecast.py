@@ -12,7 +12,7 @@ from lyapdist.galerkin.arrays import Array, user_array
 from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, check_reduced
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.simulation.integration import NOISE_PHASE, integrate_stochastic
-from lyapdist.simulation.regression import FEWEST_SNAPSHOTS, Forecaster, Known, forecaster_of
+from lyapdist.simulation.regression import TOO_SHORT, Forecaster, Known, forecaster_of
 from lyapdist.simulation.running import DEFAULT_STEPS, MAX_SEED, checked_times, integrate
 from lyapdist.validation import whole_number
 
@@ -79,10 +79,10 @@ def forecast(
     signals, past = _past(reduced, start, forecaster, insist)
     is_plain = not signals and of is None and len(past) == 1
     if forecaster is None or (reduced.calibration and is_plain):
-        if signals or of is not None:
-            raise LyapdistError(f"Signals need at least {FEWEST_SNAPSHOTS} snapshots. Add data.")
+        if signals or of or (reduced.data.coefficients is not None and not reduced.calibration):
+            raise LyapdistError(TOO_SHORT)
         if len(past) > 1:
-            warn("no data", "The model has no data to learn from, so it uses the last state alone.")
+            warn("no data", "The model has no data to learn from, so it uses the last state.", 3)
         values = _from_noise(reduced, past[-1], times, members, seed)
     else:
         leads = (times - times[0]) / forecaster.interval

@@ -26,6 +26,10 @@ from lyapdist.times import data_interval, sampled_records
 PAST_STATES = 8
 PAST_READINGS = 32
 FEWEST_SNAPSHOTS = 48
+TOO_SHORT = (
+    "The flow's data is too short to measure a forecast's errors. Give it the times of at least "
+    f"{FEWEST_SNAPSHOTS} snapshots, with 12 between any pauses."
+)
 RIDGES = 10.0 ** np.arange(-9, 2)
 FOLDS = 5
 FADE_FROM = 0.75  # of the longest lead. From there to the end, the members fade into the data.
@@ -173,10 +177,7 @@ class Regression:
         most = np.clip(_MOST_ERRORS // ((longest + 1) * self.truth.shape[1]), 256, _MOST_STARTS)
         self.starts = starts = data.records.starts(most, known.depth - 1, longest)
         if longest < 2 or len(starts) < 2 * FOLDS:
-            raise LyapdistError(
-                "The flow's data has too few snapshots in a row to measure a forecast's errors. "
-                f"Give at least {FEWEST_SNAPSHOTS}, and 12 between pauses."
-            )
+            raise LyapdistError(TOO_SHORT)
         columns = np.hstack([data.series[name] for name in known.signals or ("",)])
         x = known.features(columns[starts[:, None] + np.arange(1 - known.depth, 1)])
         gap = min(longest, len(starts) // 4)
@@ -240,8 +241,9 @@ class Forecaster:
         }
         self._energy = float(kinetic_energy(self.series[""]).mean())
         # Most starts must have room for their past and their leads, and leave others to fit to.
-        self._room = min(common_segment(records) // 3, len(self.records.values) // 6)
-        self._reach = min(2 * common_segment(records) // 5, _MOST_LEADS)
+        record, total = common_segment(records), len(self.records.values)
+        self._room = min(2 * record // 5, total // 6)
+        self._reach = min(3 * record // 5, 2 * total // 5, _MOST_LEADS)
         self.regression = lru_cache(maxsize=8)(partial(Regression, self))
 
     def depth(self, signals: tuple[str, ...]) -> int:

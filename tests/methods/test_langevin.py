@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 from functools import cache
 
@@ -49,7 +50,7 @@ def toy_run(quadratic, damping=0.0, constant=(0, 0, 0)):
 @pytest.mark.parametrize("flow", FLOWS)
 def test_it_matches_data_that_it_has_not_seen(flow):
     _, result, scores = fitted(flow)
-    spectrum = 0.35 if "kolmogorov" in flow else max(2 * scores["spectrum_error_floor"], 0.05)
+    spectrum = 0.12 if "kolmogorov" in flow else max(2 * scores["spectrum_error_floor"], 0.05)
     assert result.status == "converged" and result.is_certified
     assert scores["covariance_error"] <= 1.5 * scores["covariance_error_floor"] + 0.02
     assert scores["spectrum_error"] <= spectrum
@@ -110,7 +111,7 @@ def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
         assert fine[f"{name}_error"] == pytest.approx(coarse[f"{name}_error"], abs=noise)
 
 
-@pytest.mark.parametrize("options", [{}, EXTRAS])
+@pytest.mark.parametrize("options", [{"memory": False}, EXTRAS])
 def test_units_and_the_second_half_do_not_matter_and_a_row_gives_the_model_back(options):
     model = bundled(size=12)
     unseen = np.where(np.arange(len(model.times))[:, None] < len(model.times) // 2, 1, -2)
@@ -168,12 +169,12 @@ def test_the_gradient_of_the_predicted_energy():
     ],
 )
 def test_the_options_beat_the_null_model(flow, option, score, share):
-    null = fitted(flow, "langevin_null")[2]
+    null = fitted(flow, "langevin_null", memory=False)[2]
     assert fitted(flow, **{option: True})[2][score] < share * null[score]
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("options", [{}, EXTRAS])
+@pytest.mark.parametrize("options", [{"memory": False}, EXTRAS])
 @pytest.mark.parametrize(("n", "snapshots"), [(1, 400), (2, 16), (2, 400), (3, 400)])
 def test_an_exact_cycle_with_an_empty_mode_and_gaps_is_fitted(n, snapshots, options):
     times = np.delete(0.5 * np.arange(snapshots + 2), [6, snapshots // 2 + 4])
@@ -190,8 +191,19 @@ def test_between_walls_it_keeps_the_symmetry_and_gets_the_third_moments():
     model = ld.load_model("bundled:couette_re500")
     result = ld.stabilize(model, 9, 9, "langevin")
     symmetry = Symmetry.of_modes(model.shift_angles[:9])
-    assert symmetry.keeps(result.system.linear) and symmetry.keeps(result.noise @ result.noise.T)
+    assert symmetry.keeps(result.system.linear) and symmetry.keeps(result.closure["memory_gain"])
     scores = ld.simulate(model, result, ld.SimulationSettings(held_out=True)).scores
     assert result.status == "converged" and scores["covariance_error_floor"] < 0.1
     assert scores["covariance_error"] < 0.15
     assert scores["third_moment_error"] < 0.6  # it is about 1 for any model without Q
+
+
+def test_rotating_many_coefficients_alone_makes_no_cube():
+    states = np.c_[bundled().coefficients[:200], 1e-4 * RNG(0).normal(size=(200, 260))]
+    model = ld.model_from_coefficients(states, bundled().times[:200])
+    tracemalloc.start()
+    result = ld.stabilize(model, 2, 300, "langevin", rotate=True, tuning_runs=1)
+    rebuild_reduced_model(model, result.stored_terms(), True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 300**3 / 3

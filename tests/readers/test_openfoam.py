@@ -37,7 +37,10 @@ def edit(path, old, new):
 
 def test_the_example_goes_from_a_case_to_a_picture(tmp_path):
     run(tmp_path, EXAMPLE / "run.sh", ".")
-    assert all((tmp_path / name).stat().st_size for name in ("wake.png", "modes.png", "run.pvd"))
+    assert all(
+        (tmp_path / name).stat().st_size
+        for name in ("wake.png", "modes.png", "run.pvd", "lift.png")
+    )
     results = ld.open_results(tmp_path / "study.zarr").lyapdist
     drawn = results.select(stabilizer="max_xi", n_modes=2, n_basis=16)
     assert drawn.status.values.tolist() == ["converged"]
@@ -46,7 +49,7 @@ def test_the_example_goes_from_a_case_to_a_picture(tmp_path):
     assert_fits_the_wake(model)
     assert model.metadata["rhs_misfit"] < 0.009 and not model.metadata["warnings"]
 
-    last = ld.project(model, velocity_in(tmp_path / "case/90/U"))
+    last = ld.project(model, velocity_in(tmp_path / "case/114/U"))
     assert np.linalg.norm(last - model.coefficients[-1]) < 1e-3 * np.linalg.norm(last)
     for factor in (3, 1 / 3):
         wrong = ld.build_model(snapshots=tmp_path / "case", viscosity=factor / 160, insist=True)

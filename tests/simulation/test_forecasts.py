@@ -259,6 +259,7 @@ def test_named_dimensions_go_by_their_names():
         ({"start": {"drag": [4000.0]}}, "start of drag.*units"),
         ({"start": [1000, 0]}, "start.*units.*insist"),
         ({"start": np.full(2, 1e200)}, "units"),
+        ({"reduced": ornstein_uhlenbeck(1, ld.FlowModel(SYSTEM, None, np.eye(9, 2)))}, "short"),
         ({"of": "lift"}, "no signal 'lift'"),
         ({"members": 1}, "members"),
         ({"times": [1, 0]}, "increase"),
