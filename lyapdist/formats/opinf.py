@@ -39,18 +39,10 @@ def read_opinf(file: h5py.File, options: ReadOptions) -> Draft:
     }
     terms: dict[str, list[Array]] = {label: [] for label in shapes}
     for label, entries in operators:
-        if label == "PolynomialOperator":  # the file tells its order only by its width
-            by_width = {shape[1:] or (1,): name for name, shape in shapes.items()}
-            label = by_width.get(entries.shape[1:] or (1,), f"{label} of order 3 or more")
-            if size == 1:
-                raise LyapdistError(
-                    "With one mode, the file does not tell a PolynomialOperator's order. Use "
-                    "opinf's ConstantOperator, LinearOperator and QuadraticOperator."
-                )
         if label not in shapes:
             raise LyapdistError(
-                f"The opinf model has a {label}. Only constant, linear and quadratic operators, "
-                "without inputs or parameters, can be stabilized."
+                f"The opinf model has a {label}. Use only ConstantOperator, LinearOperator and "
+                "QuadraticOperator, without inputs or parameters."
             )
         if size < 1 or not entries.is_numeric:
             raise LyapdistError(f"The {label} has no entries. Fit the model before saving it.")

@@ -163,11 +163,8 @@ def read_table(path: Path, decimal: str | None = None, allow_missing: bool = Fal
             "numbers without units or thousands separators."
         )
     is_headed = start > 0 and _has_the_same_columns(lines[start - 1], lines[start], dialect)
-    if (
-        start + 1 < len(lines)
-        and not is_headed
-        and _numbers_the_columns(path, dialect, lines[start : start + 12])
-    ):
+    first = [dialect.cells(line) for _, line in lines[start : start + 2]]
+    if len(first) == 2 and not is_headed and _numbers_the_columns(*first):
         start += 1
     body = lines[start:]
     # Empty cells at the end of a line are not counted, so the first row may be a short one.
@@ -252,28 +249,11 @@ def _counts_from_zero_or_one(cells: list[str]) -> bool:
     return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
 
 
-def _numbers_the_columns(path: Path, dialect: Dialect, lines: list[Line]) -> bool:
+def _numbers_the_columns(cells: list[str], below: list[str]) -> bool:
     """Tell whether a first line such as 0,1,2 is pandas' header for unnamed columns."""
-    cells, below = (dialect.cells(line) for _, line in lines[:2])
     if cells[0] != "0" or not _counts_from_zero_or_one(cells) or all(map(str.isdigit, below)):
         return False
-    if len(below) != len(cells):
-        return len(below) == len(cells) + 1
-    rows = [dialect.numbers(line) for _, line in lines]
-    values = np.array([row for row in rows if row and len(row) == len(cells)])
-    if len(cells) < 3 or len(values) < 3 or values[1, 0] == 0:  # a time of 0 comes only once
-        return len(cells) > 2
-    with np.errstate(all="ignore"):
-        steps, bends = (np.abs(np.diff(values, order, axis=0)) for order in (1, 2))
-        largest = steps[1:].max(axis=0)
-        if (bends[0] <= largest / 2).all():  # the rows below carry on smoothly from it
-            return False
-        if (steps[0] <= 3 * largest).all():
-            raise LyapdistError(
-                f"{path}, line {lines[0][0]} may be data, or a header that numbers the columns. "
-                "Put a header with names above it if it is data, and in its place if not."
-            )
-    return True
+    return len(below) == len(cells) + 1 or len(below) == len(cells) > 2
 
 
 def _is_row_of_units(cells: list[str]) -> bool:

@@ -263,7 +263,8 @@ def test_octaves_overstated_length_of_short_text(in_struct, tmp_path):
         assert data[tag] == 14
         data[tag + 4] += 4
     path.write_bytes(data)
-    assert np.array_equal(load_model(path).system.linear, L)
+    with pytest.raises(LyapdistError, match="save -v7"):
+        load_model(path)
     as_v7, start = data[:128], 128  # each variable is compressed, as it was written
     while start < len(data):
         end = start + 8 + int.from_bytes(data[start + 4 : start + 8], "little") // 8 * 8

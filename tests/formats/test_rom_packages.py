@@ -80,6 +80,7 @@ def test_opinf_equations(tmp_path):
             "discrete: it was trained",
         ),
         ([*OPERATORS, ("InputOperator", C)], {}, "InputOperator"),
+        ([("PolynomialOperator", L)], {}, "Use only ConstantOperator"),
         ([("LinearOperator", None)], {}, "no entries"),
         ([("LinearOperator", L[:2])], {}, "must have shape"),
     ],
@@ -87,13 +88,6 @@ def test_opinf_equations(tmp_path):
 def test_opinf_models_that_are_refused(operators, solver, cause, tmp_path):
     with pytest.raises(LyapdistError, match=cause):
         load_model(s.opinf(tmp_path, operators, **solver), continuous=True)
-
-
-def test_opinf_polynomial_operators(tmp_path):
-    operators = [("PolynomialOperator", entries.reshape(N, -1)) for _, entries in OPERATORS]
-    s.assert_same_equations(load_model(s.opinf(tmp_path, operators), continuous=True))
-    with pytest.raises(LyapdistError, match="order 3"):
-        load_model(s.opinf(tmp_path, [("PolynomialOperator", np.ones((N, 20)))]), continuous=True)
 
 
 def test_nekrom_with_a_forcing_is_refused(tmp_path):

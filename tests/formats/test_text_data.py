@@ -190,13 +190,9 @@ def test_pandas_index_of_modes_is_not_a_snapshot(options, load):
     assert np.array_equal(model.coefficients, COEFFICIENTS)
 
 
-def test_a_first_row_that_counts_is_data_if_the_rest_follows_on(load):
-    smooth = np.arange(5) + np.sin(0.1 * np.arange(9)[:, None] * [1e-3, 1, 2, -1, 0.5])
-    model = load("coefficients", rows(smooth, ",", "{:g}"))
-    np.testing.assert_allclose(model.coefficients, smooth[:, 1:], rtol=1e-5)
+def test_a_first_row_that_counts_is_data_only_below_a_header(load):
     rough = "0,1,2,3,4\n" + rows(TIMED * [1, 3, 3, 3, 3] + [0.25, 0, 0, 0, 0], ",")
-    with pytest.raises(LyapdistError, match="may be data, or a header"):
-        load("coefficients", rough)
+    assert len(load("coefficients", rough).times) == 9
     assert len(load("coefficients", "t,a,b,c,d\n" + rough).times) == 10
 
 

@@ -1,12 +1,10 @@
 """MATLAB files up to version 7, through SciPy."""
 
-import io
 import math
 import os
-import struct
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,9 +28,6 @@ from lyapdist.formats.containers.variables import (
 
 _CLASSES = (*NUMERIC_CLASSES, "sparse", "char", "cell", "struct")
 _FIX = "Save or copy it again (in Octave, with `save -v7`)."
-# Kinds of element.
-_MATRIX = 14
-_COMPRESSED = 15
 _LARGEST_VARIABLE = 2**32 - 2**22  # bytes, with room for its header and for compression
 _READ_AT_ONCE = 2**20  # values. Only reading an array shows whether it is complex.
 _LARGEST_SPARSE_FIELD = 2**24  # a struct may hold the full-order operators too
@@ -71,42 +66,11 @@ def list_matlab(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
         return guarded(partial(_list, path), path)
 
 
-def _open(path: Path) -> IO[bytes]:
-    """Open a file, mended where Octave has overstated the length of a variable of short text."""
-    lengths = {}
-    with path.open("rb") as file, suppress(struct.error):  # at the end of the file
-        is_version_5 = file.read(128).endswith(b"\0\1IM")
-        while is_version_5:
-            start = file.tell()
-            if _skip(file) != file.tell() - start:
-                lengths[start + 4] = file.tell() - start - 8
-    if not lengths:
-        return path.open("rb")
-    mended = io.BytesIO(path.read_bytes())
-    for place, length in lengths.items():
-        struct.pack_into("<I", mended.getbuffer(), place, length)
-    return mended
-
-
-def _skip(file: IO[bytes]) -> int:
-    """Pass over one element, and give the number of bytes that it claims to take."""
-    kind, size = struct.unpack("<II", file.read(8))
-    if kind >> 16:  # the data is in the tag
-        return 8
-    if kind != _MATRIX:
-        size += 0 if kind == _COMPRESSED else -size % 8
-        file.seek(size, os.SEEK_CUR)
-    left = size if kind == _MATRIX else 0
-    while left >= 8:
-        left -= _skip(file)
-    return 8 + size
-
-
 def _list(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
     from scipy.io import matlab
 
     listing = []
-    with _open(path) as file:
+    with path.open("rb") as file:
         # whosmat fails on objects such as strings and tables, which SciPy names "None".
         pieces = matlab.varmats_from_mat(file) if matlab.matfile_version(file)[0] else [("", file)]
         for piece in (piece for name, piece in pieces if name != "None"):
@@ -119,7 +83,7 @@ def _list(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
 def _read(path: Path, names: list[str]) -> dict[str, Any]:
     from scipy.io import loadmat
 
-    with _open(path) as file, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         found = loadmat(file, variable_names=names)
     return {name: _plain(found[name]) for name in names}
 

@@ -123,7 +123,7 @@ def copy_layout(
     def pour(whole_record: xr.DataArray, write: Callable[[int, Any, np.ndarray], None]) -> None:
         """Call `write` with the row, the places and the values of each part of each snapshot."""
         variable = whole_record.isel(wanted)
-        target = _Target(write, places, whole_record.attrs | whole_record.encoding)
+        target: Any = _Target(write, places, whole_record.attrs | whole_record.encoding)
         try:
             if variable.chunks is None and variable.nbytes <= _CHUNK_BYTES:
                 whole = variable.compute().transpose(*layout.dimensions).to_numpy()
