@@ -12,7 +12,7 @@ from functools import cache
 from framework_tools import dispatch, measure, tiny_study
 
 import lyapdist as ld
-from lyapdist.store.identity import Case
+from lyapdist.store.schema import Case
 from lyapdist.study.case import run_task
 from lyapdist.study.task import Task
 

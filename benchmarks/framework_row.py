@@ -14,7 +14,7 @@ from pathlib import Path
 
 import lyapdist as ld
 from lyapdist.clusters import Placement
-from lyapdist.store.identity import Case
+from lyapdist.store.schema import Case
 from lyapdist.study.case import run_task
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store

@@ -24,7 +24,7 @@ from distributed import Client, as_completed
 import lyapdist as ld
 from lyapdist.clusters import Placement, child_environment
 from lyapdist.clusters.cluster import NO_DASHBOARD, WORKER_ENVIRONMENT
-from lyapdist.store.identity import Case
+from lyapdist.store.schema import Case
 from lyapdist.study.case import run_task
 from lyapdist.study.progress import Reporter
 from lyapdist.study.run import fill_store
@@ -55,7 +55,7 @@ class SleepingSlot:
     def __init__(self, *_):
         pass
 
-    def run(self, cases, _model, time_box, *_):
+    def run(self, _model, cases, time_box, *_):
         deadline, records = time.monotonic() + time_box, []
         for task in cases:
             records.append(sleeping_case(task.case.seed))

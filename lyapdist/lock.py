@@ -64,7 +64,7 @@ class Holder(NamedTuple):
 
 
 def read_holder(path: Path) -> Holder | None:
-    """Who last took the lock at `path`, unless they have released it."""
+    """Tell who last took the lock at `path`, unless they have released it."""
     return next(map(_owner, _tokens(path)), None)
 
 
@@ -121,7 +121,7 @@ class Lock:
         return True
 
     def _evict_the_dead(self) -> bool:
-        """False if a holder lives."""
+        """Remove the tokens of dead holders. False if a holder lives."""
         for token in _tokens(self._path):
             if not self._is_dead(_owner(token)):
                 return False
@@ -161,7 +161,7 @@ class Lock:
         return self._held / f"{self._identity},{time.time()},{secrets.token_hex(8)}"
 
     def _beat(self) -> bool:
-        """False if the token is gone."""
+        """Rename our token. False if it is gone."""
         with self._renaming:
             renewed = self._new_token()
             try:

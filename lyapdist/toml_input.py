@@ -82,7 +82,7 @@ class Section:
     origin: str = ""
 
     def parse(self, table: type[T], homes: Mapping[str, str] | None = None, **context: Any) -> T:
-        """The checked values. `homes` says where keys that are misplaced here belong."""
+        """Give the checked values. `homes` says where keys that are misplaced here belong."""
         try:
             return table.parse(self.values, {"section": self, **context})
         except BadValues as refusal:
@@ -98,7 +98,7 @@ class Section:
         raise self.error(key, problem)
 
     def allow_only(self, keys: Collection[str], homes: Mapping[str, str]) -> None:
-        """`parse` for the keys alone."""
+        """Refuse any other key."""
         self.parse(table_of(tuple((key, Any) for key in keys)), homes)
 
     def error(self, key: str, problem: str) -> LyapdistError:
@@ -130,14 +130,14 @@ class Section:
         return replace(self, values=values, name=key)
 
     def tables(self, key: str) -> list["Section"]:
-        """One [key], or several [[key]]."""
+        """Give one [key], or several [[key]]."""
         listed = self.values.get(key)
         if not isinstance(listed, list) or {type(one) for one in listed} != {dict}:
             return [self.table(key)]
         return [replace(self, values=one, name=key, number=at) for at, one in enumerate(listed)]
 
     def resolve(self, path: str) -> Path:
-        """A path written in the file: relative to the file, with ~ and Windows separators."""
+        """Resolve a path relative to the file, with ~ and Windows separators."""
         spellings = [path, path.replace("\\", "/")]
         spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
         candidates = [self.path.absolute().parent / os.path.expanduser(one) for one in spellings]
@@ -146,7 +146,7 @@ class Section:
 
 @lru_cache(maxsize=1)
 def _lines(text: str) -> dict[tuple[str, int, str], int]:
-    """The line of each (table, its number, key). A table's header is a key of its parent."""
+    """Give the line of each (table, its number, key). A table's header is a key of its parent."""
     lines: dict[tuple[str, int, str], int] = {}
     table = ""
     earlier = Counter({table: 1})
@@ -163,7 +163,7 @@ def _lines(text: str) -> dict[tuple[str, int, str], int]:
 
 
 def from_mapping(values: Mapping[str, Any], origin: str) -> Section:
-    """As if it had been written to a file in the current folder."""
+    """Treat a mapping as if it had been written to a file in the current folder."""
     plain = _plain(values, origin, ())
     return Section(plain, Path.cwd() / "study.toml", tomli_w.dumps(plain), origin=origin)
 

@@ -29,7 +29,7 @@ from study_helpers import (
 from study_plugins import SLOW, pause
 
 import lyapdist as ld
-from lyapdist.clusters.tls import read_security
+from lyapdist.clusters.cluster import read_security
 
 FAULTS = [
     "kill driver",

@@ -24,8 +24,7 @@ from lyapdist.analysis.rows import model_of_row
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, plain_table
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.scales import FAR_CENTER
-from lyapdist.store.identity import SCORING_OPTIONS
-from lyapdist.store.schema import MODEL_TERMS, SOLVED, stored_settings
+from lyapdist.store.schema import MODEL_TERMS, SCORING_OPTIONS, SOLVED, stored_settings
 
 ERRORS = (
     *("tke_error", "tke_fluctuation_error", "covariance_error"),

@@ -14,9 +14,8 @@ import xarray as xr
 from lyapdist.analysis.origins import require_one_flow_a_name
 from lyapdist.errors import LyapdistError, suggest, warn
 from lyapdist.files import Kind, writing
-from lyapdist.store.identity import SCORING_OPTIONS, solve_axes
 from lyapdist.store.records import stored_stabilizers
-from lyapdist.store.schema import FAULTS, option_column
+from lyapdist.store.schema import FAULTS, SCORING_OPTIONS, option_column, solve_axes
 
 if TYPE_CHECKING:
     from lyapdist.methods import Stabilizer

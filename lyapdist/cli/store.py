@@ -14,13 +14,13 @@ _LISTED = 10
 
 
 def echo_summary(commit: "Commit") -> None:
-    from lyapdist.store.summary import summarize
+    from lyapdist.store.summary import HEADER, summarize
 
-    summary = summarize(commit)
-    if summary.rows:
+    rows, notes = summarize(commit)
+    if rows:
         click.echo()
-        echo_table(summary.header, summary.rows, text_columns=2)
-    for note in summary.notes:
+        echo_table(HEADER, rows, text_columns=2)
+    for note in notes:
         click.echo(f"\n{note}")
 
 
@@ -34,8 +34,7 @@ def status(store: Path, verify: bool) -> None:
     error are medians over the solved cases.
     """
     from lyapdist.lock import read_holder
-    from lyapdist.store.commit import read_commit
-    from lyapdist.store.verify import find_damage
+    from lyapdist.store.commit import find_damage, read_commit
     from lyapdist.store.writer import LOCK_FILE
 
     commit = read_commit(store, use_backup=True)

@@ -99,7 +99,7 @@ class Placement(Cores):
             raise LyapdistError(
                 "The --tls options go with --scheduler. A profile has a [tls] table."
             )
-        from lyapdist.clusters.tls import read_security
+        from lyapdist.clusters.cluster import read_security
 
         return read_security(self.tls_ca_file, self.tls_cert, self.tls_key)
 

@@ -10,11 +10,16 @@ from pathlib import Path
 from distributed import Security
 
 from lyapdist.clusters import ONE_THREAD, Alert
-from lyapdist.clusters.cluster import WORKER_ENVIRONMENT, OwnCluster, Workers, worker_arguments
+from lyapdist.clusters.cluster import (
+    WORKER_ENVIRONMENT,
+    OwnCluster,
+    Workers,
+    new_security,
+    worker_arguments,
+)
 from lyapdist.clusters.job_pool import JobPool
 from lyapdist.clusters.profile import Profile
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
-from lyapdist.clusters.tls import new_security
 from lyapdist.errors import LyapdistError
 from lyapdist.scratch import scratch_folder
 

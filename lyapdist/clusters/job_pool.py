@@ -15,10 +15,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lyapdist.clusters import commands
+from lyapdist.clusters import queues
 from lyapdist.clusters.cluster import log_tail
-from lyapdist.clusters.commands import CommandError, Listed, Queue
-from lyapdist.clusters.queues import QueueSystem
+from lyapdist.clusters.queues import CommandError, Listed, Queue, QueueSystem
 from lyapdist.errors import LyapdistError
 
 _MAX_FAILED_STARTS = 3
@@ -93,7 +92,7 @@ class JobPool:
         self._condemned.append(name)
 
     def describe(self) -> str:
-        """The jobs' states, and the scheduler's last complaints."""
+        """Give the jobs' states, and the scheduler's last complaints."""
         states = Counter(job.state for job in list(self._live.values()))
         listed = "; ".join(f"{count} × {state}" for state, count in states.most_common(3))
         return " ".join(filter(None, [f"{listed or 'none'}.", self._refusal, self._query_error]))
@@ -106,7 +105,7 @@ class JobPool:
         time.sleep(max(0, listed_by - time.monotonic()))
         self._to_cancel.update(self._live)
         self._drop(set(self._live))
-        deadline = time.monotonic() + 2 * commands.TIMEOUT_SECONDS
+        deadline = time.monotonic() + 2 * queues.TIMEOUT_SECONDS
         patience = self._pace.last_listing if self._queue.system.cancel_by_name else None
         for attempt in range(_CLOSING_ROUNDS):
             try:

@@ -20,9 +20,9 @@ from lyapdist.clusters.cluster import (
     OwnCluster,
     Workers,
     log_tail,
+    new_security,
     worker_arguments,
 )
-from lyapdist.clusters.tls import new_security
 from lyapdist.errors import LyapdistError
 from lyapdist.scratch import scratch_folder
 

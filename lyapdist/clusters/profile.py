@@ -12,8 +12,8 @@ from dask.utils import parse_bytes
 from distributed import Security
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
+from lyapdist.clusters.cluster import read_security
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
-from lyapdist.clusters.tls import read_security
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.toml_input import AS_WHOLE, WrittenPath, read_toml
 from lyapdist.validation import ONE_OR_MORE, Table, Text, lower_case, within

@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,8 +40,8 @@ def deferred_stop() -> Iterator[Stop]:
             raise SystemExit(128 + stop.requested)
 
 
-def exit_on_termination() -> Any:
-    """A context in which a signal that would kill the process raises SystemExit instead."""
+def exit_on_termination() -> AbstractContextManager[None]:
+    """Make a context in which a signal that would kill the process raises SystemExit instead."""
     fatal = [one for one in _SIGNALS if signal.getsignal(one) == signal.SIG_DFL]
     return _handling(fatal, lambda number, _: sys.exit(128 + number))
 

@@ -1,4 +1,4 @@
-"""A commit: the consolidated metadata, which says how much of each array is valid."""
+"""A commit, which is the consolidated metadata, and the damage to the chunks that it lists."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.store.chunks import COMPRESSOR, DamageError, StoredArray
+from lyapdist.store.chunks import COMPRESSOR, DamageError, Index, StoredArray
 from lyapdist.store.records import StoredDataset
 from lyapdist.store.rows import Rows
 from lyapdist.store.schema import SCHEMA_VERSION
@@ -24,7 +24,7 @@ ROOT_DOCUMENTS = (".zgroup", ".zattrs")
 
 
 def model_group(fingerprint: str) -> str:
-    """Named by content, since a dataset's name may be any text."""
+    """Name a model's group by its content, since a dataset's name may be any text."""
     return f"models/{fingerprint[:16]}"
 
 
@@ -113,7 +113,7 @@ def check_version(attributes: dict[str, Any], path: Path) -> None:
 
 
 def read_commit(path: Path, use_backup: bool = False) -> Commit:
-    """The last commit of the store at `path`; with `use_backup`, its copy if it is damaged."""
+    """Read the last commit of a store; with `use_backup`, its copy if it is damaged."""
     if not os.path.exists(path):
         raise LyapdistError(f"There is no store at {path}. Check the path, or run the study first.")
     try:
@@ -160,3 +160,63 @@ class ForeignLayoutError(LyapdistError):
             f"{path} was written or changed by another program, so lyapdist cannot check or extend "
             "it. Open it with xarray.open_zarr, and run the study into a new folder."
         )
+
+
+@dataclass
+class Damage:
+    """Bad chunk `files`, the `rows` that they hold by variable, and the model groups hit."""
+
+    files: list[Path] = field(default_factory=list)
+    rows: dict[str, list[slice]] = field(default_factory=dict)
+    model_groups: set[str] = field(default_factory=set)
+
+    def mask(self, n_cases: int, names: set[str] | None = None) -> NDArray[np.bool_]:
+        """Tell which cases lost a value of any of the variables `names` (all, by default)."""
+        mask = np.zeros(n_cases, dtype=bool)
+        for name in self.rows.keys() if names is None else self.rows.keys() & names:
+            for rows in self.rows[name]:
+                mask[rows] = True
+        return mask
+
+
+def find_damage(commit: Commit, read_chunks: bool) -> Damage:
+    """List the chunks that are missing and, with `read_chunks`, those that fail their checksum."""
+    damage = Damage([commit.path / COMMIT_FILE] if commit.is_from_backup else [])
+    if read_chunks:
+        damage.files += [
+            commit.path / name for name in ROOT_DOCUMENTS if not _is_json(commit.path / name)
+        ]
+    for name, array in commit.arrays.items():
+        present = set(os.listdir(array.folder)) if array.folder.is_dir() else set()
+        for index in array.indices():
+            if array.file_name(index) in present and (not read_chunks or _is_sound(array, index)):
+                continue
+            damage.files.append(array.path(index))
+            if "/" in name:
+                damage.model_groups.add(name.rpartition("/")[0])
+            else:
+                damage.rows.setdefault(name, []).append(array.region(index)[0])
+    return damage
+
+
+def require_all_chunks(commit: Commit) -> None:
+    """Refuse a store with a missing chunk, which Zarr would read as NaN."""
+    missing = find_damage(commit, read_chunks=False).files
+    if missing:
+        raise DamageError(missing[0])
+
+
+def _is_sound(array: StoredArray, index: Index) -> bool:
+    try:
+        array.read_chunk(index)
+    except DamageError:
+        return False
+    return True
+
+
+def _is_json(path: Path) -> bool:
+    try:
+        json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return False
+    return True

@@ -13,11 +13,10 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.chunks import StoredArray
-from lyapdist.store.commit import COMMIT_FILE, Commit, read_commit
+from lyapdist.store.commit import COMMIT_FILE, Commit, read_commit, require_all_chunks
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import failure_column
 from lyapdist.store.scores import read_failures, read_messages
-from lyapdist.store.verify import require_all_chunks
 
 _HASH_DIGITS = 16
 _SERIES_AXES = {
@@ -29,7 +28,7 @@ _stores_of_model: dict[str, set[Path]] = {}
 
 
 def open_store(path: str | Path, without: Collection[str] = ()) -> xr.Dataset:
-    """The last commit: single values in memory, arrays as lazy Dask arrays.
+    """Read the last commit: single values in memory, arrays as lazy Dask arrays.
 
     Unlike `xarray.open_zarr`, this raises on a missing chunk, also when it is read later.
     """
@@ -78,7 +77,7 @@ def _failure_variables(commit: Commit, message: xr.Variable) -> dict[str, xr.Var
 
 
 def _series_axis(series: xr.Variable, steps: Array, long_name: str) -> xr.Variable:
-    """Each row's multiples of its step, as lazy as the `series` (case, point) itself."""
+    """Give each row's multiples of its step, as lazy as the `series` (case, point) itself."""
     lazy = dask.array.from_array(steps, series.chunks[0], name=False) if series.chunks else steps
     points = lazy[:, None] * np.arange(series.shape[1])
     return xr.Variable(series.dims, points.astype(series.dtype), {"long_name": long_name})
@@ -89,18 +88,18 @@ def _model_hashes(commit: Commit) -> dict[str, str]:
 
 
 def stores_of(model_hash: str) -> list[Path]:
-    """The stores that held a model when this process opened them."""
+    """Give the stores that held a model when this process opened them."""
     return sorted(_stores_of_model.get(model_hash, ()))
 
 
 @lru_cache(maxsize=2)
 def _cached_commit(path: Path, _stamp: object) -> Commit:
-    """Parsing it again for each of many datasets would take quadratic time."""
+    """Read a commit once, and not again for each of its many datasets."""
     return read_commit(path)
 
 
 def read_model(path: Path, dataset: str, model_hash: str | None) -> FlowModel:
-    """A store's model of that hash, under any name; without a hash, the one of that name."""
+    """Read a store's model of that hash, or without a hash the one of that name."""
     stamp = (path / COMMIT_FILE).stat() if (path / COMMIT_FILE).exists() else None
     commit = _cached_commit(path, stamp and (stamp.st_ino, stamp.st_mtime_ns, stamp.st_size))
     for name, stored in _model_hashes(commit).items():

@@ -12,13 +12,13 @@ Places = NDArray[np.int64]  # row numbers
 
 
 def blank(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
-    """An array of the value that stands for "nothing": NaN, "", 0 or False."""
+    """Give an array of the value that stands for "nothing": NaN, "", 0 or False."""
     kind = np.dtype(dtype).kind
     return np.full(shape, {"f": np.nan, "O": "", "U": ""}.get(kind, 0), dtype=dtype)
 
 
 def corner(shape: Sequence[int]) -> tuple[slice, ...]:
-    """The index of the leading block of that shape."""
+    """Give the index of the leading block of that shape."""
     return tuple(slice(length) for length in shape)
 
 
@@ -31,7 +31,7 @@ def take(rows: Rows, indices: Any) -> Rows:
 
 
 def without_padding(rows: Rows) -> Rows:
-    """Arrays cut to what these rows use. Series, which are single precision, keep their length."""
+    """Cut arrays to what these rows use. Series, in single precision, keep their length."""
     trimmed = {name: values for name, values in rows.items() if values.ndim == 1}
     for name in rows.keys() - trimmed.keys():
         used = np.argwhere(~np.isnan(rows[name]).all(axis=0))
@@ -42,7 +42,7 @@ def without_padding(rows: Rows) -> Rows:
 
 
 def from_records(records: Sequence[Record]) -> Rows:
-    """One row a record. What a record lacks is blank."""
+    """Make one row of each record. What a record lacks is blank."""
     rows = {}
     for name in {name for record in records for name in record}:
         places = [index for index, record in enumerate(records) if name in record]

@@ -1,15 +1,18 @@
-"""What a store holds: its version and its variables."""
+"""What a store holds: its version, its variables, and what makes two of its cases the same.
+
+A case has two stages. Its solve depends on the model, the stabilizer, the stabilizer's options and
+the initial guess. Its scoring depends on the solve and on the simulation's settings.
+"""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 from lyapdist.galerkin.reduced import TERMS
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.store.identity import SCORING_OPTIONS
 
 SCHEMA_VERSION = 3
 
@@ -22,6 +25,49 @@ BOOLEAN = "|b1"
 WORD = "<U24"
 
 PAPER_RATIO = 10.0  # the rule of thumb, N ≈ 10n
+# The simulation's settings that may differ from row to row. No solve depends on them.
+SCORING_OPTIONS = ("alpha", "energy_scale")
+
+Values = tuple[tuple[str, float], ...]  # by name, sorted
+
+
+def solve_axes(
+    rotates: Any, n_modes: Any, n_basis: Any, perturbation: Any, seed: Any
+) -> tuple[Any, Any, Any]:
+    """Give the N, perturbation and seed of a case's solve. It takes numbers or columns.
+
+    A stabilizer that keeps the POD modes ignores all three, and no perturbation ignores the seed.
+    """
+    perturbation = perturbation * rotates
+    return n_modes + (n_basis - n_modes) * rotates, perturbation, seed * (perturbation > 0)
+
+
+class Case(NamedTuple):
+    """One row. `options` are the stabilizer's own, and `scoring` holds SCORING_OPTIONS."""
+
+    dataset: str
+    stabilizer: str
+    n_modes: int
+    n_basis: int
+    perturbation: float
+    seed: int
+    options: Values = ()
+    scoring: Values = ()
+
+    def solve(self, rotates: bool) -> "Case":
+        """Give the identity of the solve. With a `scoring` added, it is that of the scoring."""
+        axes = solve_axes(rotates, *self[2:6])
+        return Case(self.dataset, self.stabilizer, self.n_modes, *axes, self.options)
+
+    def scored(self, scoring: Values) -> "Case":
+        return Case(*self[:7], scoring)
+
+    def key(self) -> int:
+        """Hash the case to 64 bits that tell it from others, within one process."""
+        return hash(tuple.__repr__(self))
+
+
+AXES = Case._fields[:6]
 
 
 class Fault(StrEnum):
@@ -121,17 +167,17 @@ _RESERVED |= {dimension for column in _COLUMNS.values() for dimension in column.
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a user's option or score would clash with a name of the store's own."""
+    """Tell whether a user's option or score would clash with a name of the store's own."""
     return name in _RESERVED or name.startswith(("option_", "tuned_"))
 
 
 def option_column(option: str) -> str:
-    """The coordinate that holds the values of a stabilizer's own option."""
+    """Give the coordinate that holds the values of a stabilizer's own option."""
     return f"option_{option}" if is_reserved(option) else RENAMED_OPTIONS.get(option, option)
 
 
 def parameter_column(parameter: str) -> str:
-    """The variable that holds a tuned parameter."""
+    """Give the variable that holds a tuned parameter."""
     return f"tuned_{parameter}"
 
 
@@ -141,18 +187,18 @@ def failure_column(score: str) -> str:
 
 
 def is_of_solve(name: str) -> bool:
-    """Whether a variable is a result of the solve, and not of the scoring."""
+    """Tell whether a variable is a result of the solve, and not of the scoring."""
     results = ("status", "message", "has_quadratic", "history", *ORIGINS)
     return name in results or name in MEASURES or name in TERMS or name.startswith("tuned_")
 
 
 def basis_size(basis_ratio: float, n_modes: int) -> int:
-    """The N that a spec's `basis_ratio` stands for: the nearest whole number, halves up."""
+    """Give the N that a spec's `basis_ratio` stands for: the nearest whole number, halves up."""
     return int(basis_ratio * n_modes + 0.5 + 1e-9)
 
 
 def stored_settings(attributes: Mapping[str, Any]) -> tuple[SimulationSettings, tuple[str, ...]]:
-    """The settings that a store's rows share, and its arrays. An absent setting has its default."""
+    """Read the settings that a store's rows share, and its arrays. Absent ones take defaults."""
     stored = json.loads(attributes["settings"])
     known = {one.name: stored[one.name] for one in fields(SimulationSettings) if one.name in stored}
     return SimulationSettings(**{"held_out": False} | known), tuple(stored["arrays"])

@@ -51,18 +51,18 @@ class Sufficiency:
             object.__setattr__(self, "max_center_ratio", MAX_CENTER_RATIO)
 
     def is_solution(self, converged: Any, center_ratio: Any) -> Any:
-        """For each distinct start, as arrays or columns: it converged, and near enough."""
+        """Tell for each distinct start whether it converged, and near enough to the mean."""
         if self.max_center_ratio is None:
             return converged
         return converged & (center_ratio <= self.max_center_ratio)
 
     def passes(self, is_solution: Any, xi: Any, best_xi: Any) -> Any:
-        """For each distinct start. `best_xi` is the largest ξ of a solution, over every N."""
+        """Tell which distinct starts pass. `best_xi` is the largest ξ of a solution, at any N."""
         if self.criterion == "exists":
             return is_solution
         level = self.level if self.share_of_best is None else self.share_of_best * best_xi
         return is_solution & (xi >= level)
 
     def suffices(self, share: Any) -> Any:
-        """For each N, from the share of its starts that pass. Failed cases are not counted."""
+        """Tell which N suffice, from the share of their starts that pass."""
         return (share > 0) & (share >= self.share_of_starts)

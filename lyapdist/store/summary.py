@@ -1,7 +1,6 @@
 """A short table of a store, by dataset and stabilizer."""
 
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,20 +11,14 @@ from lyapdist.store.schema import FAULTS, SOLVED, VERSION
 from lyapdist.store.scores import read_failures
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO
 
-_HEADER = ["dataset", "stabilizer", "cases", "solved", "far centre", "bounded", "blew up"]
 # A conservative model inherits its mean TKE from its starts, but not its covariance.
 _MEDIANS = {"xi": "median ξ", "covariance_error": "covariance error"}
+HEADER = ["dataset", "stabilizer", "cases", "solved", "far centre", "bounded", "blew up"]
+HEADER += _MEDIANS.values()
 
 
-@dataclass(frozen=True)
-class Summary:
-    header: list[str]
-    rows: list[list[str]]
-    notes: list[str]
-
-
-def summarize(commit: Commit) -> Summary:
-    """Reads one variable at a time, so that a million cases take little memory."""
+def summarize(commit: Commit) -> tuple[list[list[str]], list[str]]:
+    """Make the table's rows and its notes, from one variable at a time to spare memory."""
     status = commit.arrays["status"].read()
     solved = np.isin(status, SOLVED)
     far = (status == "converged") & (commit.arrays["center_ratio"].read() > MAX_CENTER_RATIO)
@@ -41,11 +34,11 @@ def summarize(commit: Commit) -> Summary:
         values = np.where(solved, commit.arrays[name].read(), np.nan)
         for row, places in zip(rows, groups.values(), strict=True):
             row.append(_median(values[places]))
-    return Summary([*_HEADER, *_MEDIANS.values()], sorted(rows), notes)
+    return sorted(rows), notes
 
 
 def _groups(commit: Commit) -> dict[tuple[str, str], np.ndarray]:
-    """The rows of each dataset and stabilizer."""
+    """Give the rows of each dataset and stabilizer."""
     numbers: dict[tuple[str, str], int] = {}
     datasets, labels = commit.read(["dataset", "stabilizer"]).values()
     for name, one in stored_stabilizers(commit.attributes).items():
@@ -89,7 +82,7 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
 
 
 def failure_notes(commit: Commit) -> list[str]:
-    """What there is to say of the cases that gave no result, and of the scores that failed."""
+    """Describe the cases that gave no result, and the scores that failed."""
     notes = []
     faults = np.flatnonzero(np.isin(commit.arrays["status"].read(), FAULTS))
     if len(faults):

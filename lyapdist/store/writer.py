@@ -24,7 +24,14 @@ from lyapdist.errors import LyapdistError
 from lyapdist.files import PARTIAL_SUFFIX, disk_advice, sync
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.lock import TOKENS_SUFFIX, Lock
-from lyapdist.store.chunks import ChunkFile, StoredArray
+from lyapdist.store.chunks import (
+    ChunkFile,
+    StoredArray,
+    changed_chunks,
+    model_array,
+    new_blank_chunks,
+    new_variable,
+)
 from lyapdist.store.commit import (
     BACKUP_FILE,
     COMMIT_FILE,
@@ -33,7 +40,6 @@ from lyapdist.store.commit import (
     model_group,
     read_commit,
 )
-from lyapdist.store.layout import changed_chunks, model_array, new_blank_chunks, new_variable
 from lyapdist.store.rows import Rows, count
 from lyapdist.store.schema import SCHEMA_VERSION, Column
 
@@ -42,7 +48,7 @@ _SYNC_THREADS = 8
 
 
 def is_unwritten(path: Path) -> bool:
-    """Whether `path` is free for a new store: absent, empty, or killed before its first commit."""
+    """Tell whether `path` is absent, empty, or a store killed before its first commit."""
     try:
         names = set(os.listdir(path))
     except FileNotFoundError:
@@ -116,7 +122,7 @@ class StoreWriter:
         self._publish(arrays, {"": self.commit.attributes | root})
 
     def drop_variables_but(self, kept: Collection[str]) -> None:
-        """For a store without cases, whose earlier spec has left nothing to preserve."""
+        """Remove the other variables from a store that has no cases yet."""
         assert not self.commit.n_cases
         dropped = self.commit.variables.keys() - set(kept)
         coordinates = set(self.commit.attributes["coordinates"].split()) - dropped
@@ -182,7 +188,7 @@ class StoreWriter:
         }
 
     def _grown(self, rows: Rows, n_cases: int) -> dict[str, StoredArray]:
-        """The variables, with every dimension long enough for `rows`."""
+        """Give the variables, with every dimension long enough for `rows`."""
         variables = self.commit.variables
         widths = self._widths()
         for name in rows.keys() & variables.keys():
@@ -232,7 +238,7 @@ class StoreWriter:
         self._write_loose(documents)
 
     def _write_loose(self, documents: dict[str, Any]) -> None:
-        """Copies for readers that ignore consolidated metadata. Every writer renews them."""
+        """Write the copies of the metadata for readers that ignore the consolidated one."""
         staged = []
         with self._reporting_disk_errors():
             for key, document in documents.items():
@@ -245,7 +251,7 @@ class StoreWriter:
         self._loose_documents = documents
 
     def _put_in_place(self, staged: list[tuple[Path, Path]]) -> None:
-        """A writer that was taken over fails here, wherever it stalled.
+        """Rename staged files, unless another writer has taken over.
 
         Before the check, it fails the check. After it, its successor has removed the staged files.
         """

@@ -16,12 +16,12 @@ from lyapdist.methods.stabilization import solve
 from lyapdist.simulation.ensemble import Ensemble
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, simulate
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record, Rows, without_padding
 from lyapdist.store.schema import (
     MEASURES,
     SKIPPED,
     SOLVED,
+    Case,
     Fault,
     failure_column,
     is_of_solve,

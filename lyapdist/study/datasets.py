@@ -27,8 +27,8 @@ from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.stabilization import _check_size, check_energy_defect
 from lyapdist.store.chunks import DamageError
 from lyapdist.store.commit import Commit, model_group
-from lyapdist.store.identity import Case
 from lyapdist.store.records import BuildIdentity, StoredDataset
+from lyapdist.store.schema import Case
 from lyapdist.study.search import start_of
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
@@ -352,11 +352,10 @@ def describe(
     }
     for commit, other in _stored_datasets(name, commits):
         known = commit.datasets[other]
-        # A model with faults is checked each time, since the user must still insist on them.
         if known["sha256"] == about["sha256"] and "faults" in known:
+            refuse(known["faults"], source.insist or bool(model.faults))
+            about["faults"] = model.faults or known["faults"]
             about["lower_bounds"] = known["lower_bounds"]
-            if not known["faults"] and not model.faults:
-                about["faults"] = []
             break
     margins = {size: model.system.inertia_margin(0, size) for _, size in cases.sizes()}
     return Dataset(cases, about, margins, model, sum(one.nbytes for one in arrays.values()))

@@ -13,13 +13,11 @@ from lyapdist.formats import load_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, quick_bounds, required_basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.commit import Commit
-from lyapdist.store.identity import Case
 from lyapdist.store.rows import Record
-from lyapdist.store.schema import ARRAYS, COORDINATES, FAULTS, RESULTS, Fault
+from lyapdist.store.schema import ARRAYS, COORDINATES, FAULTS, RESULTS, Case, Fault
 from lyapdist.study.datasets import Dataset, DatasetWarnings, find_datasets
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.index import RowIndex
-from lyapdist.study.recording.reuse import open_reused
+from lyapdist.study.recording.index import RowIndex, open_reused
 from lyapdist.study.run import existing_commit
 from lyapdist.study.search import TYPICAL_PROBES
 from lyapdist.study.spec.expansion import Expansion, total
@@ -258,11 +256,11 @@ def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str,
         for dataset in chosen:
             model: FlowModel = dataset.load(commits) if dataset.about else load_model(_STAND_IN)
             cases = Expansion(study, dataset.name, min(dataset.cases.size, model.n_modes))
-            packed = ModelFile(pack_model(model, study.setup))
+            packed = ModelFile(dataset.name, pack_model(model, study.setup))
             spent = 0.0
             for _ in range(_SAMPLE_ROUNDS):
                 for task in _draw(cases, draw) if spent < _SAMPLE_SECONDS / len(chosen) else ():
-                    (record,) = slot.run([task], packed, 0)
+                    (record,) = slot.run(packed, [task], 0)
                     records[task.case.stabilizer].append(record)
                     spent += record["seconds"]
     return records

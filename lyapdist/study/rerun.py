@@ -16,10 +16,9 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import get_stabilizer
 from lyapdist.simulation.scores import SCORES, get_score
 from lyapdist.store.commit import Commit
-from lyapdist.store.identity import Case
 from lyapdist.store.records import stored_stabilizers
-from lyapdist.store.rows import Record, blank, corner
-from lyapdist.store.schema import FAULTS, RESULTS, VERSION, stored_settings
+from lyapdist.store.rows import Record, from_records
+from lyapdist.store.schema import FAULTS, RESULTS, VERSION, Case, stored_settings
 from lyapdist.store.scores import lacking, read_numbers, stored_sets
 from lyapdist.study.case import CaseSetup, run_or_fail
 from lyapdist.study.recording.index import stored_cases
@@ -108,7 +107,7 @@ def rerun_case(commit: Commit, number: int) -> tuple[Case, list[Comparison]]:
 
 
 def _twin(model: FlowModel, seed: int) -> FlowModel:
-    """The model with errors the size of rounding in its L and its coefficients."""
+    """Give the model with errors the size of rounding in its L and its coefficients."""
     draws = np.random.default_rng(seed)
 
     def nudged(values: Array) -> Array:
@@ -120,7 +119,7 @@ def _twin(model: FlowModel, seed: int) -> FlowModel:
 
 
 def compare(name: str, stored: Any, repeated: Any, twins: Sequence[Any] = ()) -> Comparison:
-    """`twins` are the values that the same case gives if its rounding changes."""
+    """Judge a difference. `twins` are the values that the case gives if its rounding changes."""
     if isinstance(stored, str):
         if stored == repeated:
             return Comparison(name, stored, repeated, 0.0, Verdict.IDENTICAL)
@@ -139,11 +138,8 @@ def compare(name: str, stored: Any, repeated: Any, twins: Sequence[Any] = ()) ->
 
 def _padded(values: Sequence[Any]) -> Array:
     """Numbers or arrays of several sizes as (value, entry), with NaN where one has no entry."""
-    shape = tuple(map(max, zip(*map(np.shape, values), strict=True)))
-    padded = blank((len(values), *shape), float)
-    for place, value in enumerate(values):
-        padded[place, ...][corner(np.shape(value))] = value
-    return padded.reshape(len(values), -1)
+    padded = from_records([{"value": np.atleast_1d(value).astype(float)} for value in values])
+    return padded["value"].reshape(len(values), -1)
 
 
 def _relative_difference(old: Array, new: Array) -> float:
@@ -157,7 +153,7 @@ def _relative_difference(old: Array, new: Array) -> float:
 
 
 def _is_within_scatter(old: Array, runs: Array) -> bool:
-    """Whether `old` (entry,) could be one more of the `runs` (run, entry)."""
+    """Tell whether `old` (entry,) could be one more of the `runs` (run, entry)."""
     is_finite = np.isfinite(runs)
     is_undecided = is_finite.any(axis=0) & ~is_finite.all(axis=0)
     is_alike = np.isfinite(old) == is_finite[0]

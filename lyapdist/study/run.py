@@ -1,26 +1,22 @@
 """Running a study: from a spec to a store."""
 
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lyapdist.clusters import Placement
 from lyapdist.clusters.signals import deferred_stop
 from lyapdist.errors import warn
-from lyapdist.store.commit import Commit, read_commit
-from lyapdist.store.schema import MODEL_TERMS
+from lyapdist.store.commit import Commit, read_commit, require_all_chunks
 from lyapdist.store.summary import failure_notes
-from lyapdist.store.verify import require_all_chunks
 from lyapdist.store.writer import StoreWriter, is_unwritten
 from lyapdist.study.datasets import Dataset, DatasetWarnings, find_datasets
 from lyapdist.study.progress import Reporter
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.index import RowIndex
+from lyapdist.study.recording.index import RowIndex, open_reused
 from lyapdist.study.recording.recorder import Recorder
 from lyapdist.study.recording.repair import mark_damage
-from lyapdist.study.recording.reuse import open_reused
 from lyapdist.study.spec.expansion import Count, total
 from lyapdist.study.spec.loading import Spec, Study, load_study, store_beside
 from lyapdist.study.task_queue import TaskQueue
@@ -118,9 +114,8 @@ def fill_store(
         stop = stack.enter_context(deferred_stop())
         recorder = Recorder(writer, index, study, lambda: stop.requested)
         queue = TaskQueue(study, index, recorder)
-        with _without_collector():
-            for dataset in recorder.until_stopped(datasets):
-                queue.admit(dataset)
+        for dataset in recorder.until_stopped(datasets):
+            queue.admit(dataset)
         recorder.commit()
         if stop.requested:
             return
@@ -157,18 +152,6 @@ def _prepare_store(
     return marked
 
 
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """Turn off the search for cycles, which takes a fifth of the time of copying rows."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _announce(queue: TaskQueue, count: Count, is_ready: bool, reporter: Reporter) -> None:
     tally = queue.tally
     if queue.study.reuse:
@@ -180,8 +163,4 @@ def _announce(queue: TaskQueue, count: Count, is_ready: bool, reporter: Reporter
     if stored > 0 and is_ready and not count.searches:
         reporter.note(f"{stored:,} are stored already, and {tally.to_compute:,} remain.")
     if tally.to_score:
-        keeps_models = set(MODEL_TERMS) <= set(queue.study.setup.arrays)
-        how = (
-            "running their stored models" if keeps_models else "solving again, as no model was kept"
-        )
-        reporter.note(f"{tally.to_score:,} stored cases lack a score. It is filled in by {how}.")
+        reporter.note(f"{tally.to_score:,} stored cases lack a score, which is filled in.")

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from lyapdist.galerkin.scales import FAR_CENTER
-from lyapdist.store.identity import Case
-from lyapdist.store.schema import FAULTS
+from lyapdist.store.schema import FAULTS, Case
 from lyapdist.store.sufficiency import RISING_WINDOW, Sufficiency
 from lyapdist.study.spec.expansion import Curve
 
@@ -73,7 +72,7 @@ def _verdicts(cells: Mapping[int, list[Outcome]], rule: Sufficiency) -> dict[int
 
 
 def next_places(start: int, last: int, suffices: Mapping[int, bool]) -> list[int]:
-    """Which places from 0 to `last` to run next: bracket from `start`, bisect, then confirm."""
+    """Choose the next places from 0 to `last`: bracket from `start`, bisect, then confirm."""
     first = min((place for place in suffices if suffices[place]), default=None)
     if first is None:
         top = max(suffices)

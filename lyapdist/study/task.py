@@ -10,8 +10,8 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from lyapdist.store.commit import Commit
-from lyapdist.store.identity import Case, Values
 from lyapdist.store.rows import Record
+from lyapdist.store.schema import Case, Values
 
 
 class Span(NamedTuple):
@@ -44,7 +44,7 @@ class Overlap:
         return bits
 
     def first(self, point: Sequence[Hashable]) -> int:
-        """The number of the first box that holds the point. The point may lack its last axes."""
+        """Find the first box that holds the point. The point may lack its last axes."""
         return _lowest_bit(self._bits(point))
 
     def every(self, point: Sequence[Hashable]) -> Iterator[int]:

@@ -9,9 +9,8 @@ import numpy as np
 
 from lyapdist.errors import warn
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.store.identity import Case
 from lyapdist.store.rows import Rows, take
-from lyapdist.store.schema import FAULTS
+from lyapdist.store.schema import FAULTS, Case
 from lyapdist.study.case import solve_record
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.recording.index import RowIndex

@@ -10,7 +10,7 @@ import pytest
 from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
-from lyapdist.clusters import commands
+from lyapdist.clusters import queues
 from lyapdist.clusters.batch import job_script
 from lyapdist.clusters.job_pool import JobPool, Pace
 from lyapdist.clusters.profile import load_profile
@@ -80,7 +80,7 @@ def test_random_failures_neither_double_jobs_nor_leave_any(site, scheduler):
 
 
 def test_a_submission_that_never_returns_is_found_in_the_queue(site, monkeypatch):
-    monkeypatch.setattr(commands, "TIMEOUT_SECONDS", 1.0)
+    monkeypatch.setattr(queues, "TIMEOUT_SECONDS", 1.0)
     pool = start_pool(site, size=1, hangs=1)
     wait_until(lambda: "1 × PENDING" in pool.describe())
     pool.close()
@@ -162,7 +162,7 @@ def test_closing_does_not_wait_for_a_slow_listing(site):
     wait_for_listings(site, 1)
     started = time.monotonic()
     pool.close()
-    assert time.monotonic() - started < commands.TIMEOUT_SECONDS / 2
+    assert time.monotonic() - started < queues.TIMEOUT_SECONDS / 2
 
 
 def test_jobs_that_cannot_be_cancelled_are_named(site):

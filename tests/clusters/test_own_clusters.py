@@ -17,8 +17,8 @@ from distributed.comm import connect
 from study_helpers import wait_until
 
 from lyapdist.clusters import Placement, child_environment
+from lyapdist.clusters.cluster import new_security
 from lyapdist.clusters.signals import deferred_stop
-from lyapdist.clusters.tls import new_security
 
 PROFILE = 'scheduler = "slurm"\nhost = "127.0.0.1"\ncores = 1\nmemory = "1GB"\nwalltime = "1h"'
 

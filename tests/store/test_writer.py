@@ -15,10 +15,9 @@ from hypothesis import strategies as st
 from stalls import Killed, killed_after, stalled_at
 
 import lyapdist as ld
-from lyapdist.store.commit import read_commit
+from lyapdist.store.commit import find_damage, read_commit
 from lyapdist.store.rows import from_records
 from lyapdist.store.schema import ARRAYS, COORDINATES, RESULTS, Column
-from lyapdist.store.verify import find_damage
 from lyapdist.store.writer import StoreWriter
 
 ALL = COORDINATES | RESULTS | ARRAYS

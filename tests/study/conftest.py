@@ -1,3 +1,4 @@
+import os
 import pickle
 
 import pytest
@@ -19,12 +20,12 @@ class InlineSlot:
     def __init__(self, packed_setup, _time_limit):
         self.setup = pickle.loads(packed_setup)
 
-    def run(self, tasks, model, *_):
+    def run(self, model, tasks, *_):
         mapped = map_model(model.descriptor)
         return [run_or_fail(task, mapped, self.setup) for task in tasks]
 
-    def call(self, function, _is_wanted, on_notice, name=None, model=None):
-        return function(map_model(model.descriptor) if name else lambda _: on_notice())
+    def call(self, function, model, _is_wanted, on_notice=None):
+        return function(map_model(model.descriptor) if model else lambda _: on_notice())
 
     def close(self):
         pass
@@ -57,6 +58,13 @@ def two_workers():
 def inline_plan(monkeypatch):
     monkeypatch.setattr(plan, "Slot", InlineSlot)
     monkeypatch.setattr(plan, "_SAMPLE_ROUNDS", 1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_waiting_for_the_disk():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda descriptor: None)
+        yield
 
 
 @pytest.fixture(autouse=True)

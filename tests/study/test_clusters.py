@@ -14,7 +14,7 @@ from study_helpers import cli, wait_until, write_spec
 import lyapdist as ld
 from lyapdist.clusters.batch import job_script
 from lyapdist.clusters.profile import load_profile
-from lyapdist.study.dispatch import runner
+from lyapdist.study import progress
 
 PROFILES = Path(__file__).parents[2] / "cluster"
 BASE = 'scheduler = "slurm"\ncores = 2\nmemory = "4GB"\nwalltime = "1h"\n'
@@ -129,7 +129,7 @@ def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path
 
 
 def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, client, monkeypatch):
-    monkeypatch.setattr(runner, "_FIRST_ALERT_SECONDS", 0.2)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.6)
     alerts = []
     options = {
         "processes": False,
@@ -143,7 +143,7 @@ def test_a_run_without_workers_says_why_and_goes_on_when_they_come(tmp_path, cli
             alerts.append(text)
             cluster.scale(1)
 
-        monkeypatch.setattr(runner.Reporter, "alert", alert)
+        monkeypatch.setattr(progress.Reporter, "alert", alert)
         results = ld.run_study(write_spec(tmp_path, TINY), client=own, progress=False)
     assert "dask worker" in alerts[0]
     assert results.sizes["case"] == 2

@@ -94,7 +94,7 @@ def test_a_stored_spec_runs_and_grows_after_its_files_are_gone(tmp_path, client)
     with pytest.warns(ld.LyapdistWarning, match="stored model is used"):
         grown = ld.run_study(spec, store, client, progress=False)
     assert list(grown.status.values) == ["baseline"] * 6
-    assert grown.attrs["datasets"] == first.attrs["datasets"]
+    assert json.loads(grown.attrs["datasets"]) == json.loads(first.attrs["datasets"])
 
     spec.write_text(f'reuse = "study.zarr"\n{printed}')
     assert ld.run_study(spec, client=client, progress=False).reused_case.count() == 3

@@ -151,7 +151,9 @@ def test_rows_that_lost_a_coordinate_keep_their_numbers(tmp_path, client):
     xr.testing.assert_equal(after.drop_vars("seconds"), before.drop_vars("seconds"))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
+)
 def test_any_sequence_of_growth_kills_damage_and_repairs_ends_in_the_clean_store(
     tmp_path, client, seed
 ):

@@ -13,8 +13,8 @@ from study_helpers import assert_same_cases, cli, small_model, write_spec
 from study_plugins import counting
 
 import lyapdist as ld
-from lyapdist.store.identity import Case
 from lyapdist.store.old_formats import split_message
+from lyapdist.store.schema import Case
 from lyapdist.study.task import Task
 from lyapdist.study.worker import slot
 from lyapdist.study.worker.packing import ModelFile
@@ -115,5 +115,5 @@ def test_a_module_that_never_finishes_loading_ends_the_run(monkeypatch):
     task = Task(Case("small", "newton", 2, 4, 0.0, 0), True)
     with closing(slot.Slot(pickle.dumps(SlowToLoad()), 0.1)) as one:
         with pytest.raises(ld.LyapdistError, match="still importing"):
-            one.run([task], ModelFile([b"unused"]), 1)
+            one.run(ModelFile("small", [b"unused"]), [task], 1)
         assert not one.is_running

@@ -15,13 +15,14 @@ from study_helpers import cli, small_model, write_spec
 
 import lyapdist as ld
 from lyapdist.methods import get_stabilizer, stabilizer_names
-from lyapdist.store.identity import Case
+from lyapdist.store.rows import from_records
+from lyapdist.store.schema import Case
 from lyapdist.study import plan
 from lyapdist.study.case import CaseSetup, run_task
 from lyapdist.study.dispatch.batches import Batcher
 from lyapdist.study.progress import Reporter
 from lyapdist.study.task import Task
-from lyapdist.study.worker.packing import ModelFile, map_model, pack_model, pack_rows
+from lyapdist.study.worker.packing import ModelFile, map_model, pack_model
 
 SEEDS = 'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=%d}\nstabilizer = "own"'
 
@@ -49,7 +50,7 @@ def seeds_of(tasks):
 def rows_of(seeds):
     """Arrays of three lengths, so that batches differ in their layout."""
     shared = {"status": "baseline", "seconds": 0.01}
-    return pack_rows(
+    return from_records(
         [
             shared | {"message": str(one), "history": np.full(1 + one % 3, 1.0 * one)}
             for one in seeds
@@ -95,7 +96,7 @@ def test_a_packed_model_is_shared_without_its_fields_and_gives_the_same_bits():
     stabilizers = {name: get_stabilizer(name) for name in stabilizer_names()}
     settings = ld.SimulationSettings(duration=10, members=2, held_out=True)
     setup = CaseSetup(stabilizers, settings, ())
-    file = ModelFile(pack_model(model, setup))
+    file = ModelFile("small", pack_model(model, setup))
     mapped = map_model(file.descriptor)
     assert not mapped.coefficients.flags.writeable and not mapped.system.quadratic.flags.owndata
     assert mapped.spatial_modes is None and mapped.fingerprint == model.fingerprint

@@ -12,9 +12,9 @@ from study_helpers import committed, plugin_environment, start, wait_until, writ
 from study_plugins import pause, sleeping
 
 import lyapdist as ld
-from lyapdist.store.identity import Case
+from lyapdist.store.schema import Case
 from lyapdist.study import progress
-from lyapdist.study.dispatch import health, retries
+from lyapdist.study.dispatch import retries
 from lyapdist.study.dispatch.batches import Batch
 from lyapdist.study.task import Task
 
@@ -23,8 +23,8 @@ GRID = 'n_modes = 2\nn_basis = 4\nperturbation = 1\nseed = {from=1, to=%d}\nstab
 
 @pytest.fixture(autouse=True)
 def short_patience(monkeypatch):
-    monkeypatch.setattr(health, "SILENT_SECONDS", 2)
-    monkeypatch.setattr(health, "REPLACE_SECONDS", 3)
+    monkeypatch.setattr(retries, "SILENT_SECONDS", 2)
+    monkeypatch.setattr(retries, "REPLACE_SECONDS", 3)
     monkeypatch.setattr("lyapdist.study.recording.recorder.COMMIT_SECONDS", 0.2)
 
 

@@ -7,10 +7,11 @@ from collections import OrderedDict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from lyapdist.store.rows import Rows
+import numpy as np
+
+from lyapdist.store.rows import Rows, concatenate, count, take
 from lyapdist.study.task import Task
 from lyapdist.study.task_queue import TaskQueue
-from lyapdist.study.worker.packing import PackedRows, unpack_rows
 
 # A batch takes a second, or longer where the scheduler would get more batches than this a second.
 BATCHES_A_SECOND = 100
@@ -56,7 +57,7 @@ class Batcher:
         self._unsent: deque[Batch] = deque()
         self._unfinished: OrderedDict[int, int] = OrderedDict()  # each round's tasks, oldest first
         # By round: since when it has had rows, and the batches that gave them.
-        self._finished: OrderedDict[int, tuple[float, list[tuple[Batch, PackedRows]]]]
+        self._finished: OrderedDict[int, tuple[float, list[tuple[Batch, Rows]]]]
         self._finished = OrderedDict()
         self._largest = 0  # of the batches that have finished
         self._seconds = self._cases = 0.0  # fading sums over about the last batch of each slot
@@ -82,22 +83,23 @@ class Batcher:
             self.give_back(replace(batch, places=batch.places[kept:], tasks=rest), parts)
             batch.places, batch.tasks = batch.places[:kept], batch.tasks[:kept]
 
-    def finish(self, batch: Batch, rows: PackedRows) -> None:
+    def finish(self, batch: Batch, rows: Rows) -> None:
         """Take the rows of a batch's first tasks."""
-        self.shorten(batch, rows.size)
+        self.shorten(batch, count(rows))
         done = len(batch.tasks)
-        if rows.size > done:  # it was shortened, and a copy of it went further
-            rows = rows.first(done)
+        if count(rows) > done:  # it was shortened, and a copy of it went further
+            rows = take(rows, slice(done))
         self._unfinished[batch.round] -= done
         _, finished = self._finished.setdefault(batch.round, (time.monotonic(), []))
         finished.append((batch, rows))
         if self._queue.is_awaited(batch.tasks):
             self._finished[batch.round] = -math.inf, finished
             self._finished.move_to_end(batch.round, last=False)
-        self.longest_seconds = max(self.longest_seconds, rows.seconds)
+        seconds = float(np.nansum(rows["seconds"]))
+        self.longest_seconds = max(self.longest_seconds, seconds)
         self._largest = max(self._largest, done)
         fading = 1 - 1 / (self.slots + 1)
-        self._seconds = fading * self._seconds + rows.seconds
+        self._seconds = fading * self._seconds + seconds
         self._cases = fading * self._cases + done
 
     def in_order(self, patience: float) -> Iterator[tuple[list[Task], Rows]]:
@@ -112,11 +114,10 @@ class Batcher:
             _, finished = self._finished.pop(due)
             if not self._unfinished[due]:
                 del self._unfinished[due]
-            tasks = {
-                p: t for one, _ in finished for p, t in zip(one.places, one.tasks, strict=True)
-            }
-            places, rows = unpack_rows([(one.places, rows) for one, rows in finished])
-            yield [tasks[place] for place in places], rows
+            order = np.argsort([place for batch, _ in finished for place in batch.places])
+            tasks = [task for batch, _ in finished for task in batch.tasks]
+            rows = concatenate([rows for _, rows in finished])
+            yield [tasks[place] for place in order], take(rows, order)
 
     @property
     def _case_seconds(self) -> float:

@@ -16,23 +16,22 @@ from lyapdist.clusters.cluster import Cluster, lost_scheduler
 from lyapdist.clusters.signals import Stop
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.store.rows import Rows, from_records
 from lyapdist.store.schema import FAULTS, Fault, failure_column
 from lyapdist.study.case import fault_record
 from lyapdist.study.datasets import Dataset, DatasetWarnings, describe, prefer_stored
 from lyapdist.study.dispatch.batches import PATIENCE_SECONDS, Batch, Batcher
-from lyapdist.study.dispatch.health import WorkerHealth
-from lyapdist.study.dispatch.retries import Retries
+from lyapdist.study.dispatch.retries import Retries, WorkerHealth
 from lyapdist.study.dispatch.submission import InFlight, SharedData, Work
 from lyapdist.study.progress import Reporter, duration_text
 from lyapdist.study.recording import manifest
 from lyapdist.study.task_queue import TaskQueue
 from lyapdist.study.worker import node
-from lyapdist.study.worker.packing import PackedRows, pack_model, pack_rows, pack_setup
+from lyapdist.study.worker.packing import pack_model, pack_setup
 
 _WORK_A_SLOT = 2
 _WAIT_SECONDS = 0.1
 _CHECK_SECONDS = 1.0
-_FIRST_ALERT_SECONDS = 15.0
 _LEAVING_SECONDS = 5.0
 
 
@@ -48,7 +47,6 @@ class Runner:
         self._reporter = reporter
         self._client = cluster.client
         self._id = f"lyapdist_{uuid.uuid4().hex}"
-        self._packed_setup = pack_setup(queue.study.setup)
         self._batcher = Batcher(queue)
         self._health = WorkerHealth(cluster, reporter)
         self._shared = SharedData(self._client, self._id)
@@ -58,21 +56,19 @@ class Runner:
         self._preparing = {dataset.name for dataset in self._unsent_datasets}
         self._refusals: list[str] = []
         self._known_to_fail: set[str] = set()
-        self._oldest_work = ""
+        self._wait = ""
         self._next_check = 0.0
-        self._alert_after = _FIRST_ALERT_SECONDS
-        self._last_able = time.monotonic()
 
     def run(self, stop: Stop) -> None:
         """Work until all is done or `stop` is requested. What has finished is always committed."""
         try:
-            limit = self._queue.study.setup.time_limit
-            self._shared.put(node.SETUP, [pickle.dumps((self._packed_setup, limit))])
+            setup = self._queue.study.setup
+            self._shared.put(node.SETUP, [pickle.dumps((pack_setup(setup), setup.time_limit))])
             while (self._preparing or self._queue.open_datasets) and not stop.requested:
                 self._reporter.waiting_for = "the Dask scheduler, which does not answer"
                 self._check_workers()
                 self._send_work()
-                self._reporter.waiting_for = self._oldest_work
+                self._reporter.waiting_for = self._wait
                 self._in_flight.wait(_WAIT_SECONDS)
                 self._collect()
                 self._reporter.waiting_for = "the store's disk"
@@ -102,16 +98,9 @@ class Runner:
         self._retries.check()
         needed = {node.SETUP, *self._preparing, *self._queue.open_datasets}
         self._shared.remove(self._shared.names - needed)
-        self._oldest_work = self._describe_oldest_work()
+        self._wait = self._describe_wait()
         self._report(0)
         self._next_check = now + (_CHECK_SECONDS if health.able else _WAIT_SECONDS)
-        if health.able:
-            self._alert_after = _FIRST_ALERT_SECONDS
-            self._last_able = now
-        elif now - self._last_able > self._alert_after:
-            self._alert_after += min(self._alert_after, 600)
-            waited = duration_text(now - self._last_able)
-            self._reporter.alert(f"Waiting for workers ({waited}): {health.why_waiting()}")
 
     def _send_work(self) -> None:
         # An adaptive cluster grows only when it sees tasks, so it gets some without workers.
@@ -162,20 +151,20 @@ class Runner:
             work = self._retries.hopeless.popleft()
             text = "Every worker that took it died. It may need more memory or walltime."
             if isinstance(work, Batch):
-                self._finish_batch(work, pack_rows([fault_record(Fault.CRASHED, text)]))
+                self._finish_batch(work, from_records([fault_record(Fault.CRASHED, text)]))
             else:
                 self._finish_dataset(work, LyapdistError(text))
 
-    def _finish_batch(self, batch: Batch, rows: PackedRows) -> None:
+    def _finish_batch(self, batch: Batch, rows: Rows) -> None:
         """Take a batch's rows, and tell at once of each stabilizer's and score's first failure."""
-        outcomes = zip(batch.tasks, rows.texts["status"], rows.texts["message"], strict=False)
+        outcomes = zip(batch.tasks, rows["status"], rows["message"], strict=False)
         failures = [
             (f"the stabilizer {task.case.stabilizer}", message)
             for task, status, message in outcomes
             if status in FAULTS
         ]
         for score in self._queue.study.setup.scores:
-            reasons = filter(None, rows.texts.get(failure_column(score.name), ()))
+            reasons = filter(None, rows.get(failure_column(score.name), ()))
             failures += [(f"the score {score.name}", reason) for reason in reasons]
         for culprit, reason in failures:
             if culprit not in self._known_to_fail:
@@ -219,10 +208,12 @@ class Runner:
         slots = self._health.slots
         self._reporter.advance(cases, slots, len(self._preparing), self._queue.is_searching)
 
-    def _describe_oldest_work(self) -> str:
-        """Say which batch has run the longest, unless the wait is for workers or a dataset."""
+    def _describe_wait(self) -> str:
+        """Say why there is no worker, or else which batch has run the longest."""
+        if not self._health.able:
+            return f"workers: {self._health.why_waiting().rstrip('.')}"
         sent = next(iter(self._in_flight), None)
-        if sent is None or isinstance(sent.work, Dataset) or not self._health.able:
+        if sent is None or isinstance(sent.work, Dataset):
             return ""
         worker = min(sent.workers) if sent.has_begun else "a worker"
         limit = self._queue.study.setup.time_limit

@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from collections import OrderedDict, deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -62,25 +62,24 @@ class InFlight:
 
     def send(self, works: Sequence[Work], workers: Collection[str] = ()) -> None:
         """Send work to any worker, or to one of `workers`, where it goes ahead of what waits."""
-        for task, group in itertools.groupby(works, _task_of):
-            some = list(group)
-            keys = [(f"{_label(work)}-{self._run}", next(self._numbers)) for work in some]
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                futures = self._client.map(
-                    task,
-                    [__version__] * len(some),
-                    [_order(work) for work in some],
-                    [self._run] * len(some),
-                    key=keys,
-                    pure=False,
-                    workers=list(workers) or None,
-                    priority=1 if workers else 0,
-                )
-            for work, future in zip(some, futures, strict=True):
-                self._sent[future.key] = Submission(work, future, workers, time.monotonic())
-                self._copies.setdefault(work, []).append(self._sent[future.key])
-            self._done.update(futures)
+        if not works:
+            return
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self._client.map(
+                node.run_in_slot,
+                [__version__] * len(works),
+                [pickle.dumps(_order(work)) for work in works],
+                [self._run] * len(works),
+                key=[(f"{_label(work)}-{self._run}", next(self._numbers)) for work in works],
+                pure=False,
+                workers=list(workers) or None,
+                priority=1 if workers else 0,
+            )
+        for work, future in zip(works, futures, strict=True):
+            self._sent[future.key] = Submission(work, future, workers, time.monotonic())
+            self._copies.setdefault(work, []).append(self._sent[future.key])
+        self._done.update(futures)
 
     def drop(self, sent: Submission) -> None:
         """Have Dask cancel a task, or forget its result."""
@@ -125,19 +124,12 @@ class InFlight:
         self._client.cancel([sent.future for sent in self])
 
 
-def _task_of(work: Work) -> Callable[[str, bytes, str], bytes]:
+def _order(work: Work) -> tuple[str | None, Any]:
     if isinstance(work, Batch):
-        return node.run_batch
-    return node.check_dataset if work.about else node.build_dataset
-
-
-def _order(work: Work) -> bytes:
-    if isinstance(work, Batch):
-        return pickle.dumps(([task.for_worker() for task in work.tasks], work.time_box))
+        return work.dataset, ([task.for_worker() for task in work.tasks], work.time_box)
     if work.about:
-        function = partial(check, insist=work.source.insist, starts=work.missing_starts)
-        return pickle.dumps((work.name, function))
-    return pickle.dumps((work.source.recipe, default_cache_dir()))
+        return work.name, partial(check, insist=work.source.insist, starts=work.missing_starts)
+    return None, (work.source.recipe, default_cache_dir())
 
 
 def _label(work: Work) -> str:

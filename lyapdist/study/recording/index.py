@@ -1,20 +1,34 @@
-"""Which cases, scorings and solves the stores already hold, and so which tasks are left."""
+"""Which cases, scorings and solves the study's store and those under `reuse` already hold."""
 
 import math
+import os
 from array import array
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from lyapdist.store.commit import Commit
-from lyapdist.store.identity import AXES, SCORING_OPTIONS, Case, Values
-from lyapdist.store.layout import bands
+from lyapdist.errors import LyapdistError, warn
+from lyapdist.methods import TRIAL_SETTINGS
+from lyapdist.store.chunks import DamageError, bands
+from lyapdist.store.commit import Commit, find_damage, read_commit
 from lyapdist.store.old_formats import SPOILT_BY_PAUSES
 from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.rows import Places
-from lyapdist.store.schema import FAULTS, MODEL_TERMS, VERSION, Fault
+from lyapdist.store.schema import (
+    AXES,
+    FAULTS,
+    MODEL_TERMS,
+    SCORING_OPTIONS,
+    VERSION,
+    Case,
+    Fault,
+    Values,
+    stored_settings,
+)
 from lyapdist.store.scores import (
     has_failed,
     lacking,
@@ -24,12 +38,71 @@ from lyapdist.store.scores import (
     stored_sets,
 )
 from lyapdist.study.recording import manifest
-from lyapdist.study.recording.reuse import ReusedStore
 from lyapdist.study.spec.loading import Study
 from lyapdist.study.task import Group, StoredRow, Task
 from lyapdist.times import split_records
 
 Stabilizers = Mapping[str, StoredStabilizer]
+
+
+@dataclass(frozen=True)
+class ReusedStore:
+    """A store that is only read. Its `usable` stabilizers match those of the study."""
+
+    commit: Commit
+    stabilizers: dict[str, StoredStabilizer]
+    usable: list[str]
+    gives_rows: bool
+    gives_solves: bool
+
+
+def open_reused(study: Study, store: Path) -> list[ReusedStore]:
+    stores = []
+    for path in study.reuse:
+        try:
+            commit = read_commit(path)
+            if os.path.exists(store) and path.samefile(store):
+                raise LyapdistError(
+                    f"{path} is the store that this run writes. Choose a new one with --out."
+                )
+            if damaged := find_damage(commit, read_chunks=True).files:
+                raise DamageError(damaged[0])
+        except LyapdistError as error:
+            raise LyapdistError(f"{study.origin}: reuse: {error}") from None
+        stores.append(_match(study, commit))
+    return stores
+
+
+def _match(study: Study, commit: Commit) -> ReusedStore:
+    was, arrays = stored_settings(commit.attributes)
+    now = manifest.shared_settings(study)
+    # A study that skips the run still tunes, for the default duration.
+    tunes_alike = all((getattr(was, k) or 0) == (getattr(now, k) or 0) for k in TRIAL_SETTINGS)
+    stored = stored_stabilizers(commit.attributes)
+    usable = []
+    reasons = []
+    for name, record in manifest.stabilizers(study, None).items():
+        if name not in stored:
+            continue
+        if (was_version := stored[name].version) != record.version:
+            reasons.append(f"{name} had version {was_version} and now has {record.version}")
+        elif study.setup.stabilizers[name].tuned and not tunes_alike:
+            reasons.append(f"{name} was tuned with other [simulation] settings")
+        else:
+            usable.append(name)
+            columns = {option: stored[name].columns.get(option, "") for option in record.options}
+            defaults = {k: stored[name].options.get(k, one) for k, one in record.options.items()}
+            stored[name] = replace(record, options=defaults, columns=columns)
+    wanted = study.setup.arrays
+    for_solves = [*MODEL_TERMS, "history"] if "history" in wanted else MODEL_TERMS
+    gives_rows = was == now and set(arrays) >= set(wanted)
+    absent = [name for name in for_solves if name not in arrays]
+    if absent and not gives_rows:
+        reasons.append(f"it does not keep {', '.join(absent)}")
+    if reasons:
+        text = f"Some solves of {commit.path} cannot be reused, and are repeated: "
+        warn("reuse", f"{text}{'; '.join(reasons)}.")
+    return ReusedStore(commit, stored, usable, gives_rows, not absent)
 
 
 def identity_columns(commit: Commit, stabilizers: Stabilizers) -> set[str]:

@@ -13,13 +13,10 @@ import numpy as np
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import SIGNAL_PREFIX
-from lyapdist.methods import Stabilizer
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store import schema
-from lyapdist.store.chunks import DamageError
+from lyapdist.store.chunks import SMALL_WIDTHS, DamageError, bands
 from lyapdist.store.commit import Commit
-from lyapdist.store.identity import SCORING_OPTIONS
-from lyapdist.store.layout import SMALL_WIDTHS, bands
 from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.schema import TEXT, Column
 from lyapdist.store.scores import number_of, read_failures, read_messages, stored_sets
@@ -132,7 +129,7 @@ def _failure_columns(scores: Iterable[str]) -> dict[str, Column]:
 
 
 def attributes(study: Study, commit: Commit | None) -> dict[str, Any]:
-    """The root attributes once `study` has joined the store. Tables are JSON, as NetCDF needs."""
+    """Make the root attributes once `study` has joined. Tables are JSON, as NetCDF needs."""
     versions = {"lyapdist": __version__, "python": platform.python_version()}
     run = {"spec": study.text, "package_versions": versions | {p: version(p) for p in _PACKAGES}}
     runs = commit.record("runs") if commit else []
@@ -168,7 +165,7 @@ def attributes(study: Study, commit: Commit | None) -> dict[str, Any]:
 
 
 def shared_settings(study: Study) -> SimulationSettings:
-    """Without the options that each row records for itself."""
+    """Give the simulation's settings, without the options that each row records for itself."""
     settings = study.setup.simulation
     alpha = settings.alpha if isinstance(settings.alpha, tuple) else 0.0
     return replace(settings, alpha=alpha, energy_scale=1.0)
@@ -187,10 +184,6 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
     way_out = (
         f" A new store keeps the solves if the spec starts with {line}." if differences else ""
     )
-    stored = stored_stabilizers(commit.attributes)
-    for name, one in study.setup.stabilizers.items():
-        if name in stored and (change := taken_option(stored[name], one)):
-            differences.append(change)
     terms = {
         term: schema.TERM_COLUMNS[term]
         for one in study.setup.stabilizers.values()
@@ -209,13 +202,6 @@ def require_compatible(study: Study, datasets: Sequence[Dataset], commit: Commit
             "Restore them, give a changed dataset a new name, or choose a new store with --out."
             f"{way_out} `lyapdist spec STORE` prints the stored spec."
         )
-
-
-def taken_option(was: StoredStabilizer, now: Stabilizer) -> str:
-    """Say so if the stored solves lacked an option of their own that the simulation has too."""
-    if taken := set(SCORING_OPTIONS) & now.options.keys() - was.options.keys():
-        return f"the stabilizer {now.name} was not given its own option {min(taken)}"
-    return ""
 
 
 def _with_cases(commit: Commit) -> set[str]:

@@ -10,14 +10,15 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store import rows as row_blocks
-from lyapdist.store.identity import AXES, Case
-from lyapdist.store.layout import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
+from lyapdist.store.chunks import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
 from lyapdist.store.rows import Record, Rows
 from lyapdist.store.schema import (
+    AXES,
     MODEL_TERMS,
     SKIPPED,
     TERM_COLUMNS,
     VERSION,
+    Case,
     failure_column,
     is_of_solve,
 )
@@ -39,7 +40,7 @@ T = TypeVar("T")
 
 
 def option_values(case: Case, stabilizers: Stabilizers) -> dict[str, float]:
-    """A case's options, by the variables that hold them."""
+    """Give a case's options, by the variables that hold them."""
     one = stabilizers[case.stabilizer]
     version = {VERSION: float(one.version)} if one.has_other_versions else {}
     own = {one.columns.get(name, name): value for name, value in case.options}
@@ -47,7 +48,7 @@ def option_values(case: Case, stabilizers: Stabilizers) -> dict[str, float]:
 
 
 def coordinates(cases: Sequence[Case], dataset: Dataset, stabilizers: Stabilizers) -> Rows:
-    """What the driver knows of each case of one dataset."""
+    """Give what the driver knows of each case of one dataset."""
     assert dataset.about is not None
     reynolds = dataset.about["reynolds"]
     variants: dict[tuple[object, ...], tuple[int, Case]] = {}

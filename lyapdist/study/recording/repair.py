@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.store.commit import Commit
-from lyapdist.store.identity import Case
-from lyapdist.store.layout import bands
+from lyapdist.store.chunks import bands
+from lyapdist.store.commit import Commit, Damage, find_damage
 from lyapdist.store.rows import concatenate, from_records
-from lyapdist.store.schema import VERSION, Fault
-from lyapdist.store.verify import Damage, find_damage
+from lyapdist.store.schema import VERSION, Case, Fault
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.case import fault_record
 from lyapdist.study.datasets import Dataset

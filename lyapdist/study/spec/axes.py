@@ -32,7 +32,7 @@ class Range:
 
 
 def parse_range(written: dict[str, Any]) -> Range:
-    """A checked range. Its values are not listed yet."""
+    """Check a range, without listing its values."""
     if set(written) not in _RANGE_KEYS:
         raise LyapdistError(
             f"a range cannot have the keys {', '.join(written) or '(none)'}. Write it as "
@@ -72,7 +72,7 @@ def _ranges_in(written: Any) -> list[Range]:
 
 
 def fewest_values(written: Any, is_whole: bool = True) -> int:
-    """A lower bound on an axis' distinct values, found without listing them."""
+    """Give a lower bound on an axis' distinct values, found without listing them."""
     numbers = {item for item in _items(written) if isinstance(item, int | float)}
     # The values of a range that multiplies may be rounded to the same whole number.
     lengths = [one.length for one in _ranges_in(written) if not (one.multiplies and is_whole)]
@@ -80,7 +80,7 @@ def fewest_values(written: Any, is_whole: bool = True) -> int:
 
 
 def range_values(written: Any) -> int:
-    """How many values an axis' ranges hold, counting repeats."""
+    """Count how many values an axis' ranges hold, counting repeats."""
     return sum(one.length for one in _ranges_in(written))
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from lyapdist.store.identity import Case, Values
+from lyapdist.store.schema import Case, Values
 from lyapdist.study.progress import counted
 from lyapdist.study.spec.grid import Grid
 from lyapdist.study.spec.loading import Study
@@ -73,13 +73,13 @@ class Expansion:
         return sorted(grids, key=lambda grid: grid.is_searched)
 
     def bases(self, grid: Grid, n_modes: int, rotates: bool = True) -> Sequence[int]:
-        """The N that exist for one n. A search needs one N of a stabilizer that ignores N."""
+        """Give the N that exist for one n. A search needs one N of a stabilizer that ignores N."""
         bases = grid.bases(n_modes)
         bases = bases[bisect_left(bases, n_modes) : bisect_right(bases, self.size)]
         return bases[:1] if grid.is_searched and not rotates else bases
 
     def sizes(self, *grids: Grid) -> list[tuple[int, int]]:
-        """Every (n, N), ordered by N so that a worker can reuse what it prepared for one N."""
+        """List every (n, N), ordered by N so that a slot can reuse what it prepared for one N."""
         pairs = {
             (n, size)
             for grid in grids or self.grids
@@ -89,7 +89,7 @@ class Expansion:
         return sorted(pairs, key=lambda pair: pair[::-1])
 
     def _possible_n(self, grid: Grid) -> list[int]:
-        """The n for which some N exists."""
+        """Give the n for which some N exists."""
         fitting = grid.n_modes[: bisect_right(grid.n_modes, self.size)]
         return [n for n in fitting if self.bases(grid, n)]
 
@@ -101,7 +101,7 @@ class Expansion:
                     yield Curve(grid, first, self.bases(grid, n))
 
     def groups(self, with_searched: bool = False) -> Iterator[Group]:
-        """The solves that are certain to be run, or also all that a search may choose."""
+        """Yield the solves that are certain to be run, or also all that a search may choose."""
         is_alone = len(self.grids) == 1
         for number, grid in enumerate(self.grids):
             solves = self._fixed_solves(grid)
@@ -118,7 +118,7 @@ class Expansion:
         return self._group(solve, [self.grids[number] for number in holders])
 
     def _fixed_solves(self, grid: Grid) -> Iterator[Case]:
-        """Those that keep the POD modes, and so answer every N and start."""
+        """Yield the solves that keep the POD modes, and so answer every N and start."""
         for name, n in itertools.product(grid.stabilizers, self._possible_n(grid)):
             for options in grid.variants(name, False):
                 yield Case(self.dataset, name, n, n, 0.0, 0, options)
@@ -148,7 +148,7 @@ class Expansion:
         return self.study.setup.stabilizers[solve.stabilizer].rotates_with(dict(solve.options))
 
     def _point(self, solve: Case) -> tuple[Hashable, ...]:
-        """The values on which a solve depends."""
+        """Give the values on which a solve depends."""
         variant = (solve.stabilizer, solve.options)
         if not self._rotates(solve):
             return variant, solve.n_modes
@@ -158,7 +158,7 @@ class Expansion:
         return variant, size, solve.perturbation, solve.seed
 
     def _group(self, solve: Case, grids: Sequence[Grid]) -> Group:
-        """`grids` are those that have the solve."""
+        """Make the group of a solve from the `grids` that have it."""
         rotates = self._rotates(solve)
         scorings: dict[Values, list[Span]] = {}
         for grid in grids:

@@ -12,8 +12,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
 from lyapdist.simulation.settings import Alpha, EnergyScale, SimulationSettings
-from lyapdist.store.identity import SCORING_OPTIONS, Values
-from lyapdist.store.schema import PAPER_RATIO, basis_size
+from lyapdist.store.schema import PAPER_RATIO, SCORING_OPTIONS, Values, basis_size
 from lyapdist.study.spec.axes import Axis, fewest_values
 from lyapdist.study.spec.sources import DatasetNames
 from lyapdist.toml_input import AS_WHOLE, Section
@@ -77,20 +76,20 @@ class Grid:
     is_searched: bool
 
     def bases(self, n_modes: int) -> tuple[int, ...]:
-        """The distinct N that go with one n."""
+        """Give the distinct N that go with one n."""
         if self.n_basis:
             return self.n_basis
         return tuple(sorted({basis_size(ratio, n_modes) for ratio in self.basis_ratio}))
 
     def variants(self, stabilizer: str, rotates: bool) -> Collection[Values]:
-        """The combinations of a stabilizer's options with which it rotates, or does not."""
+        """Give the combinations of a stabilizer's options with which it rotates, or does not."""
         return self._variants[stabilizer, rotates]
 
     def scorings(self, stabilizer: str) -> Collection[Values]:
         return self._scorings[stabilizer]
 
     def starts(self) -> Iterator[tuple[float, int]]:
-        """Each distinct perturbation and seed of a stabilizer that rotates."""
+        """Yield each distinct perturbation and seed of a stabilizer that rotates."""
         for perturbation in self.perturbation:
             for seed in self.seed if perturbation else [0]:
                 yield perturbation, seed
@@ -100,7 +99,7 @@ class Grid:
         return unperturbed + (len(self.perturbation) - unperturbed) * len(self.seed)
 
     def count_points(self) -> int:
-        """The most cases that there can be, before those that cannot exist are left out."""
+        """Give the most cases that there can be, before those that cannot exist are left out."""
         variants = 0
         for name in self.stabilizers:
             axes = [*self.own_axes[name].values(), *self.scoring_axes[name].values()]
@@ -135,7 +134,7 @@ def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
 
 
 def fewest_points(section: Section, names: DatasetNames, has_search: bool) -> int:
-    """A lower bound on `count_points`, found without listing any range."""
+    """Give a lower bound on `count_points`, found without listing any range."""
 
     def fewest(are_whole: Mapping[str, bool]) -> int:
         points = 1
@@ -165,7 +164,7 @@ def parse_grid(
     has_search: bool,
     homes: Mapping[str, str],
 ) -> Grid:
-    """`homes` says where the spec's other keys belong."""
+    """Check one grid. `homes` says where the spec's other keys belong."""
     stabilizers = parse_stabilizers(section)
     own_axes = {name: _own_axes(section, one) for name, one in stabilizers.items()}
     scoring_axes = {

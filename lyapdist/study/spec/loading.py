@@ -15,8 +15,7 @@ from lyapdist.methods import Stabilizer
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, get_score
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.commit import Commit, read_commit
-from lyapdist.store.identity import SCORING_OPTIONS
-from lyapdist.store.schema import ARRAYS, failure_column, is_reserved
+from lyapdist.store.schema import ARRAYS, SCORING_OPTIONS, failure_column, is_reserved
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
 from lyapdist.study.spec.axes import range_values
@@ -248,7 +247,7 @@ def _parse_simulation(
 def _parse_grids(
     root: Section, simulation: SimulationSettings, names: DatasetNames, has_search: bool
 ) -> list[Grid]:
-    """A spec that is too large is refused before its axes are listed, or else as soon as known."""
+    """Check the grids. Too large a spec is refused before its axes are listed, if possible."""
 
     def check_size(points: int, is_all: bool) -> None:
         if points > MAX_CASES:
@@ -284,7 +283,7 @@ def _range_values(section: Section) -> int:
 
 
 def _own_scores(names: Sequence[str], stabilizers: Mapping[str, Stabilizer]) -> tuple[Score, ...]:
-    """The built-in scores are always there."""
+    """Find the user's scores among `names`. The built-in ones are always computed."""
     scores = {one.name: one for one in map(get_score, names)}
     own = tuple(one for key, one in scores.items() if key not in BUILT_IN_SCORES)
     options = {option for one in stabilizers.values() for option in one.options}

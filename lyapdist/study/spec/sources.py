@@ -84,7 +84,7 @@ class DatasetNames:
                 self._datasets[word].append(name)
 
     def called(self, word: str) -> tuple[str, ...]:
-        """Letter case counts only where it tells two names apart."""
+        """Find the datasets of a name. Letter case counts only where it tells two names apart."""
         if word not in self._datasets:
             alike = [one for one in self._datasets if lower_case(one) == lower_case(word)]
             if len(alike) != 1:
@@ -95,7 +95,7 @@ class DatasetNames:
 
 
 def parse_sources(table: Section, is_stored: Callable[[Any], bool]) -> dict[str, Source]:
-    """`is_stored` tells whether a store keeps the model of an entry, which then needs no files."""
+    """Check [datasets]. An entry that `is_stored` needs no files."""
     if not table.values:
         raise table.error(
             "", 'is missing or empty. Add a line such as cavity = "bundled:cavity_re30000".'

@@ -25,7 +25,7 @@ from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
 from lyapdist.simulation.scores import simulate
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.store.identity import Case
+from lyapdist.store.schema import Case
 from lyapdist.study.case import CaseSetup, run_or_fail, run_task
 from lyapdist.study.task import Task
 from lyapdist.study.worker.packing import map_model

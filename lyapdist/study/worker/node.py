@@ -1,10 +1,9 @@
 """What runs on Dask's workers.
 
-Each task takes the driver's version first and its other input as bytes, so that a worker of any
+A task takes the driver's version first and its other input as bytes, so that a worker of any
 version can be told that it is the wrong one.
 """
 
-import copy
 import pickle
 import resource
 import socket
@@ -16,17 +15,18 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from distributed import Security, get_worker, secede
+from distributed import get_worker, secede
 from distributed.utils import sync
 
 import lyapdist
 from lyapdist.clusters.cluster import Cluster, connect
 from lyapdist.errors import LyapdistError
-from lyapdist.study.worker.packing import ModelFile, pack_rows
+from lyapdist.store.rows import from_records
+from lyapdist.study.worker.packing import ModelFile
 from lyapdist.study.worker.slot import Slot
 
 SETUP = ""  # its name among the shared data, which no dataset can have
-_FILES_A_SLOT = 8
+_OPEN_FILES = 2**15  # the usual limit of 1,024 is too low for a few hundred slots
 
 
 class _Node:
@@ -39,6 +39,12 @@ class _Node:
         self._models = weakref.WeakValueDictionary[str, ModelFile]()
         self.slots: list[Slot] = []
         self._free: list[Slot] = []
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 < soft < _OPEN_FILES:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(
+                    resource.RLIMIT_NOFILE, (hard if 0 < hard < _OPEN_FILES else _OPEN_FILES, hard)
+                )
 
     @property
     def is_idle(self) -> bool:
@@ -48,7 +54,7 @@ class _Node:
     def model(self, name: str) -> ModelFile:
         folder = get_worker().local_directory
         with self._lock:
-            file = self._models.get(name) or ModelFile(self._fetch(name), folder)
+            file = self._models.get(name) or ModelFile(name, self._fetch(name), folder)
             self._models[name] = file
             return file
 
@@ -60,7 +66,6 @@ class _Node:
                 self._setup = self._setup or pickle.loads(b"".join(self._fetch(SETUP)))
                 self._free.append(Slot(*self._setup))
                 self.slots.append(self._free[-1])
-                _allow_open_files(_FILES_A_SLOT * len(self.slots))
             slot = self._free.pop()
         try:
             yield slot
@@ -82,60 +87,59 @@ _nodes: dict[str, _Node] = {}
 _nodes_lock = threading.Lock()
 
 
-def run_batch(version: str, order: bytes, run: str) -> bytes:
-    """Run as many of a batch's tasks as fit its time box.
+def run_in_slot(version: str, order: bytes, run: str) -> bytes:
+    """Do one piece of work: a batch of tasks, a function of a model, or a build.
 
-    Their rows are pickled here, so that the scheduler passes them on unopened.
+    `order` has the name of the model, or None for a build, and the work. The result is pickled
+    here, so that the scheduler passes it on unopened.
     """
-    _require_version(version)
-    tasks, time_box = pickle.loads(order)
-    node = _node_of(run)
-    with node.slot() as slot:
-        model = node.model(tasks[0].case.dataset)
-        records = slot.run(tasks, model, time_box, _is_wanted(), partial(_tell, run))
-    return pickle.dumps(pack_rows(records))
-
-
-def check_dataset(version: str, order: bytes, run: str) -> bytes:
-    """Call a function on a dataset's model, in a slot."""
-    _require_version(version)
-    name, check = pickle.loads(order)
-    _tell(run, 0)
-    node = _node_of(run)
-    with node.slot() as slot:
-        return pickle.dumps(slot.call(check, _is_wanted(), secede, name, node.model(name)))
-
-
-def build_dataset(version: str, order: bytes, run: str) -> bytes:
-    """Build a recipe's model in a slot, which is given up if the build spreads over the cluster."""
-    _require_version(version)
+    if version != lyapdist.__version__:
+        raise LyapdistError(
+            f"A worker on {socket.gethostname()} has lyapdist {lyapdist.__version__}, and the "
+            f"driver has {version}. Install the same version on both, and restart the workers."
+        )
+    name, work = pickle.loads(order)
     worker = get_worker()
-    security: Any = copy.copy(worker.security)
-    security.tls_client_cert = security.tls_worker_cert
-    security.tls_client_key = security.tls_worker_key
-    recipe, folder = pickle.loads(order)
-    build = partial(_build, recipe, folder, worker.scheduler.address, security)
-    _tell(run, 0)
-    with _node_of(run).slot() as slot:
-        return pickle.dumps(slot.call(build, _is_wanted(), cache(secede)))
+    key = worker.get_current_task()
+    state = worker.state.tasks.get(key)
+
+    def is_wanted() -> bool:  # Dask cannot stop a task that has begun, and only marks it
+        return state is not None and state.state != "cancelled"
+
+    def tell(kept: int) -> None:  # that this takes long, and how many of its tasks it will finish
+        worker.log_event(run, {"key": key, "at": worker.address, "kept": kept})
+
+    node = _node_of(run)
+    with node.slot() as slot:
+        if name is None:
+            tell(0)
+            build = partial(_build, work, worker.scheduler.address, worker.security)
+            # A build that spreads over the cluster only waits, so its slot is free for others.
+            return pickle.dumps(slot.call(build, None, is_wanted, on_notice=cache(secede)))
+        if callable(work):
+            tell(0)
+            return pickle.dumps(slot.call(work, node.model(name), is_wanted))
+        return pickle.dumps(from_records(slot.run(node.model(name), *work, is_wanted, tell)))
 
 
 def _build(
-    recipe: Any, folder: Path, address: str, security: Security, notify: Callable[[str], None]
+    work: tuple[Any, Path], address: str, security: Any, notify: Callable[[str], None]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Give the arrays and the metadata of a recipe's model. It runs in a slot's process."""
+    """Build a recipe into a cache, and give the model's arrays and metadata."""
     from lyapdist.building.builds import build_cached
     from lyapdist.building.cache import cached_model
 
     @contextmanager
     def join_scheduler(*_: object) -> Iterator[Cluster]:
         notify("spreading")
+        security.tls_client_cert = security.tls_worker_cert
+        security.tls_client_key = security.tls_worker_key
         with closing(connect(address, security)) as client:
             yield Cluster(client)
 
     # A cluster of threads has no address that another process could reach.
-    build_cached(recipe, folder, None, None if address.startswith("inproc") else join_scheduler)
-    model = cached_model(recipe, folder)
+    build_cached(*work, None, None if address.startswith("inproc") else join_scheduler)
+    model = cached_model(*work)
     assert model is not None
     return model.to_arrays(), dict(model.metadata)
 
@@ -146,14 +150,6 @@ def end_run(run: str) -> None:
             slot.close()
 
 
-def _require_version(version: str) -> None:
-    if version != lyapdist.__version__:
-        raise LyapdistError(
-            f"A worker on {socket.gethostname()} has lyapdist {lyapdist.__version__}, and the "
-            f"driver has {version}. Install the same version on both, and restart the workers."
-        )
-
-
 def _node_of(run: str) -> _Node:
     with _nodes_lock:
         if run not in _nodes:
@@ -162,24 +158,3 @@ def _node_of(run: str) -> _Node:
                     _nodes.pop(other, None)
             _nodes[run] = _Node(run)
         return _nodes[run]
-
-
-def _is_wanted() -> Callable[[], bool]:
-    """Make a test of whether this task is still wanted, since Dask only marks a cancelled one."""
-    worker = get_worker()
-    state = worker.state.tasks.get(worker.get_current_task())
-    return lambda: state is not None and state.state != "cancelled"
-
-
-def _tell(run: str, kept: int) -> None:
-    """Let the driver know that this task takes long, and how many of its cases it will finish."""
-    worker = get_worker()
-    worker.log_event(run, {"key": worker.get_current_task(), "at": worker.address, "kept": kept})
-
-
-def _allow_open_files(extra: int) -> None:
-    """Raise the limit on open files. The usual 1,024 is too low for a few hundred slots."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if 0 < soft < 512 + extra:
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (512 + extra, hard))

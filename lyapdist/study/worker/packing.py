@@ -1,21 +1,16 @@
-"""Models on their way to the workers, and rows on their way back."""
+"""A study's setup and models, on their way to the slots."""
 
 import mmap
 import pickle
 import tempfile
 import weakref
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 import cloudpickle
-import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
-from lyapdist.store.rows import Record, Rows, concatenate, from_records, take
 from lyapdist.study.case import CaseSetup
 
 _ALIGNMENT = 64
@@ -58,7 +53,8 @@ def pack_model(model: FlowModel, setup: CaseSetup) -> list[bytes]:
 class ModelFile:
     """A packed model in a file without a name, which goes with the last process that holds it."""
 
-    def __init__(self, pieces: Iterable[bytes], folder: str | None = None) -> None:
+    def __init__(self, name: str, pieces: Iterable[bytes], folder: str | None = None) -> None:
+        self.name = name
         try:
             file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             weakref.finalize(self, file.close)
@@ -78,61 +74,3 @@ def map_model(descriptor: int) -> FlowModel:
     length = int.from_bytes(packed[-8:])
     frame, spans = pickle.loads(packed[-8 - length : -8])
     return pickle.loads(frame, buffers=[packed[span] for span in spans])
-
-
-class PackedRows(NamedTuple):
-    """A batch's rows, in a form that the driver joins without opening each.
-
-    `table` holds the numbers, a row after another, and `layout` names their types and shapes.
-    """
-
-    layout: str
-    table: bytes
-    texts: dict[str, list[str]]
-    seconds: float
-
-    @property
-    def size(self) -> int:
-        return len(self.texts["status"])
-
-    def first(self, size: int) -> "PackedRows":
-        table = self.table[: size * _dtype(self.layout).itemsize]
-        return self._replace(table=table, texts={k: v[:size] for k, v in self.texts.items()})
-
-
-def pack_rows(records: Sequence[Record]) -> PackedRows:
-    rows = from_records(records)
-    texts = {name: rows.pop(name).tolist() for name in list(rows) if rows[name].dtype == object}
-    layout = ";".join(
-        " ".join([name, rows[name].dtype.str, *map(str, rows[name].shape[1:])])
-        for name in sorted(rows)
-    )
-    table = np.empty(len(records), _dtype(layout))
-    for name, values in rows.items():
-        table[name] = values
-    return PackedRows(layout, table.tobytes(), texts, float(np.nansum(rows["seconds"])))
-
-
-def unpack_rows(batches: Sequence[tuple[Sequence[int], PackedRows]]) -> tuple[list[int], Rows]:
-    """Join batches that each come with their rows' places. Returns both, sorted by place."""
-    alike = defaultdict(list)
-    for some, packed in batches:
-        alike[packed.layout].append((some, packed))
-    places: list[int] = []
-    blocks = []
-    for layout, group in alike.items():
-        table = np.frombuffer(b"".join(packed.table for _, packed in group), _dtype(layout))
-        texts: dict[str, list[str]] = defaultdict(list)
-        for some, packed in group:
-            places += some
-            for name, values in packed.texts.items():
-                texts[name] += values
-        numbers = {name: table[name] for name in table.dtype.names or ()}
-        blocks.append(numbers | {name: np.array(one, object) for name, one in texts.items()})
-    return sorted(places), take(concatenate(blocks), np.argsort(places))
-
-
-@lru_cache(maxsize=256)
-def _dtype(layout: str) -> np.dtype:
-    fields = [field.split() for field in layout.split(";")]
-    return np.dtype([(name, kind, tuple(map(int, shape))) for name, kind, *shape in fields])

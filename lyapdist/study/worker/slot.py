@@ -1,20 +1,128 @@
 """One slot: running its work in a child process, and turning crashes and hangs into results."""
 
+import contextlib
 import math
+import select
+import signal
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Callable, Sequence
+from multiprocessing import Pipe
+from multiprocessing.reduction import send_handle
 from typing import Any, NamedTuple
 
+import psutil
+
+from lyapdist._version import __version__
+from lyapdist.clusters import child_environment
 from lyapdist.errors import LyapdistError
 from lyapdist.store.rows import Record
 from lyapdist.store.schema import Fault
 from lyapdist.study.case import fault_record
 from lyapdist.study.task import Task
 from lyapdist.study.worker.packing import ModelFile
-from lyapdist.study.worker.process import CHILD_DIED, Child, TimeIsUpError
 
+CHILD_DIED = (EOFError, OSError)
+_MODELS_KEPT = 2
+_WAIT_SECONDS = 0.1
+_WATCH_SECONDS = 0.5
+_FROZEN_SECONDS = 5.0
 _START_ATTEMPTS = 5
 IMPORT_SECONDS = 30.0  # for the user's modules, or a case's limit if that is longer
+
+
+class TimeIsUpError(Exception):
+    """The child has not answered in the time that it had."""
+
+
+class Child:
+    """A process that runs `child.serve`. Whatever talks to it raises `CHILD_DIED` if it has."""
+
+    def __init__(self) -> None:
+        self._connection, theirs = Pipe()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "lyapdist.study.worker.child", str(theirs.fileno())],
+                stdin=subprocess.PIPE,  # the child exits when this closes
+                pass_fds=[theirs.fileno()],
+                env=child_environment(),
+            )
+        self._poll = select.poll()
+        self._poll.register(self._connection, select.POLLIN)
+        self._models: list[ModelFile] = []  # those that it has mapped, the latest last
+        self.seconds_left = 0.0
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    @property
+    def is_running(self) -> bool:
+        return self._process.poll() is None
+
+    def begin(self, packed_setup: bytes) -> None:
+        version = self._connection.recv()
+        if version != __version__:
+            raise LyapdistError(
+                f"A worker's lyapdist changed from {__version__} to {version} during the run. "
+                "Restart the workers, and run the study again."
+            )
+        self._connection.send(packed_setup)
+
+    def send(self, request: Any, model: ModelFile | None) -> None:
+        """Send a request, with the file of its `model` unless the child has that."""
+        is_new = model is not None and model not in self._models
+        if model is not None:
+            self._models = [*(one for one in self._models if one is not model), model]
+            del self._models[:-_MODELS_KEPT]
+        self._connection.send((model and model.name, [one.name for one in self._models], request))
+        if model and is_new:
+            send_handle(self._connection, model.descriptor, self._process.pid)
+        self._connection.recv()
+
+    def receive(self, is_wanted: Callable[[], bool]) -> Any:
+        """Wait for the next message, within `seconds_left`, and for as long as it `is_wanted`.
+
+        The waits are short, so that the time for which a job is suspended does not count.
+        """
+        while True:
+            started = time.monotonic()
+            has_message = self._poll.poll(1000 * _WAIT_SECONDS)
+            self.seconds_left -= min(time.monotonic() - started, _WATCH_SECONDS)
+            if has_message:
+                return self._connection.recv()
+            if not self.is_running and not self._poll.poll(0):  # its own children hold the pipe
+                raise EOFError
+            if self.seconds_left <= 0 or not is_wanted():
+                raise TimeIsUpError
+
+    def kill(self) -> None:
+        """Kill the process. That is safe while another thread waits for it."""
+        self._process.kill()
+        self._process.wait()
+
+    def stop(self) -> str:
+        """End it, and say how it ended."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(0.2)  # one that is exiting keeps its own exit code
+        self.kill()
+        self._connection.close()
+        if self._process.stdin is not None:
+            self._process.stdin.close()
+        code = self._process.returncode
+        return f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+
+    def _watch(self) -> None:
+        """Kill a child that stays stopped, and let go of its models once it has ended."""
+        stopped = 0.0
+        with contextlib.suppress(psutil.Error):
+            watched = psutil.Process(self._process.pid)
+            while self.is_running:
+                is_stopped = watched.status() == psutil.STATUS_STOPPED
+                stopped = stopped + _WATCH_SECONDS if is_stopped else 0
+                if stopped > _FROZEN_SECONDS:
+                    self._process.kill()
+                time.sleep(_WATCH_SECONDS)
+        self._models = []
 
 
 class _Ending(NamedTuple):
@@ -42,8 +150,8 @@ class Slot:
 
     def run(
         self,
-        tasks: Sequence[Task],
         model: ModelFile,
+        tasks: Sequence[Task],
         time_box: float,
         is_wanted: Callable[[], bool] = lambda: True,
         on_overtime: Callable[[int], None] = lambda kept: None,
@@ -52,7 +160,8 @@ class Slot:
 
         If a case is still running then, `on_overtime` is told how many records there will be.
         """
-        deadline = self._send_tasks(tasks, model, time_box, is_wanted)
+        self._send((tasks, time_box), model, is_wanted)
+        deadline = time.monotonic() + time_box
         records: list[Record] = []
 
         def goes_on() -> bool:
@@ -75,18 +184,16 @@ class Slot:
     def call(
         self,
         function: Callable[[Any], Any],
+        model: ModelFile | None,
         is_wanted: Callable[[], bool],
-        on_notice: Callable[[], None],
-        name: str | None = None,
-        model: ModelFile | None = None,
+        on_notice: Callable[[], None] = lambda: None,
     ) -> Any:
         """Call a function in the child, with no time limit, and return its result.
 
-        It gets the model `name`. Without one it gets a function that, given a text, calls
-        `on_notice` here.
+        It gets the `model`, or without one a function that takes a text and calls `on_notice` here.
         """
         for _ in range(_START_ATTEMPTS):
-            child = self._send(function, name, model, is_wanted)
+            child = self._send(function, model, is_wanted)
             child.seconds_left = math.inf
             try:
                 while isinstance(result := child.receive(is_wanted), str):
@@ -142,27 +249,18 @@ class Slot:
             else:
                 message = f"The case, with the stabilizer {task.case.stabilizer}, {ending.reason}."
                 return fault_record(ending.fault, message, lost_seconds)
-            self._send_tasks([task], model, 0, is_wanted)
+            self._send(([task], 0), model, is_wanted)
             answer = self._await(is_wanted)
             if not isinstance(answer, _Ending):
                 record, _ = answer
                 return record | {"seconds": record["seconds"] + lost_seconds}
             ending = answer
 
-    def _send_tasks(
-        self, tasks: Sequence[Task], model: ModelFile, seconds: float, is_wanted: Callable[[], bool]
-    ) -> float:
-        """Send tasks, and return the time after which the child begins no other."""
-        self._send((list(tasks), seconds), tasks[0].case.dataset, model, is_wanted)
-        return time.monotonic() + seconds
-
-    def _send(
-        self, request: Any, name: str | None, model: ModelFile | None, is_wanted: Callable[[], bool]
-    ) -> Child:
+    def _send(self, request: Any, model: ModelFile | None, is_wanted: Callable[[], bool]) -> Child:
         for _attempt in range(_START_ATTEMPTS):
             try:
                 child = self._child or self._start(is_wanted)
-                child.send(request, name, model)
+                child.send(request, model)
                 return child
             except CHILD_DIED:
                 ending = self._stop()
