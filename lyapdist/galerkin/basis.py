@@ -62,23 +62,20 @@ class Basis:
 
 _recent: dict[tuple[int, int], Basis] = {}
 _lock = threading.RLock()
-_watched: weakref.WeakSet[GalerkinSystem] = weakref.WeakSet()
 
 
 def basis_of(system: GalerkinSystem, size: int) -> Basis:
     """The first `size` modes. The latest two, and more while they are small, stay in memory."""
     key = (id(system), size)
     with _lock:
-        basis = _recent.pop(key, None) or Basis(_preserving(system, size))
-        _recent[key] = basis
-        if system not in _watched:
-            _watched.add(system)
-            weakref.finalize(system, _forget, id(system))
+        if key not in _recent:
+            weakref.finalize(system, _recent.pop, key, None)
+        _recent[key] = basis = _recent.pop(key, None) or Basis(_preserving(system, size))
         while len(_recent) > 2 and (
             len(_recent) > _CACHE_ENTRIES
             or sum(12 * held**3 for _, held in list(_recent)) > _CACHE_BYTES
         ):
-            del _recent[next(iter(_recent))]
+            _recent.pop(next(iter(list(_recent))), None)
     return basis
 
 
@@ -92,10 +89,3 @@ def _preserving(system: GalerkinSystem, size: int) -> GalerkinSystem:
     preserve(system.quadratic, quadratic)
     quadratic.flags.writeable = False
     return GalerkinSystem(system.constant[:size], system.linear[:size, :size], quadratic)
-
-
-def _forget(owner: int) -> None:
-    with _lock:
-        for key in list(_recent):
-            if key[0] == owner:
-                _recent.pop(key, None)

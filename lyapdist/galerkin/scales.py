@@ -14,15 +14,13 @@ FAR_CENTER = 0.3  # in radii of the data: a centre beyond it spoils the statisti
 def rate_scale(system: GalerkinSystem) -> float:
     """s = ‖L‖_F / √N. Without L, the rate at which C and Q balance."""
     rate = float(np.linalg.norm(system.linear)) / math.sqrt(system.n_modes)
-    return (
-        rate or math.sqrt(np.linalg.norm(system.constant) * np.linalg.norm(system.quadratic)) or 1.0
-    )
+    return rate or math.sqrt(np.linalg.norm(system.constant) * system.quadratic_norm) or 1.0
 
 
 def size_scale(system: GalerkinSystem) -> float:
     """r for a model without eigenvalues: ‖L‖_F / ‖Q‖_F, or without Q, ‖C‖ / ‖L‖_F."""
     rate = rate_scale(system) * math.sqrt(system.n_modes)
-    quadratic = float(np.linalg.norm(system.quadratic))
+    quadratic = system.quadratic_norm
     return rate / quadratic if quadratic else float(np.linalg.norm(system.constant)) / rate or 1.0
 
 

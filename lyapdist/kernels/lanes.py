@@ -58,7 +58,10 @@ class _ForgivingCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Callable[..., Any]:
-    """Compile on first use, and cache on disk where that works. `options` are numba's."""
+    """Compile on first use, and cache on disk where that works. `options` are numba's.
+
+    The cache lies beside the package, in the user's cache folder, or in NUMBA_CACHE_DIR.
+    """
     if function is None:
         return partial(kernel, **options)
     compiled = njit(nogil=True, error_model="numpy", **options)(function)

@@ -11,9 +11,8 @@ import lyapdist as ld
 from lyapdist.galerkin.reduced import rebuild_reduced_model
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.kernels.statistics import moments
-from lyapdist.methods.numerics.closure import Evidence, first_fit
-from lyapdist.methods.numerics.predictable import predicted_energy
-from lyapdist.methods.numerics.triads import TriadResponse
+from lyapdist.methods.numerics.closure import Evidence, TriadResponse, first_fit
+from lyapdist.methods.stabilizers.langevin import predicted_energy
 from lyapdist.simulation import integration
 from lyapdist.simulation.ensemble import run_ensemble
 

@@ -23,14 +23,14 @@ from lyapdist.methods.numerics.closure import (
     ClosureFit,
     Evidence,
     Memory,
+    TriadResponse,
     corrected,
     first_fit,
+    inverse,
     white_noise,
 )
-from lyapdist.methods.numerics.predictable import predictable_modes
-from lyapdist.methods.numerics.triads import TriadResponse
 from lyapdist.methods.numerics.tuning import BALANCED, TUNING_LIMITS
-from lyapdist.methods.problem import Problem, Solution, Status
+from lyapdist.methods.problem import Problem, Solution, Status, polar
 from lyapdist.methods.stabilizer import Stabilizer
 from lyapdist.methods.stabilizers.newton import principal_axes
 from lyapdist.simulation.ensemble import MIN_SEGMENT
@@ -67,6 +67,8 @@ _TRIAL_SAMPLES = (512, 20_000)
 _TRIAL_STEPS = 100  # a radian
 # Each term's unit, as powers of the units of states and of time.
 _UNITS = {"damping": (-2, -1), "noise": (1, -0.5), "memory_noise": (1, -0.5)}
+_PREDICTED_SHARE = 0.75  # the lead is where the start's best linear forecast is half an rms off
+_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -220,6 +222,61 @@ def _solve(problem: Problem, keeps_quadratic: bool = True) -> Solution:
 
 def _solve_without_quadratic(problem: Problem) -> Solution:
     return _solve(problem, keeps_quadratic=False)
+
+
+def predicted_energy(modes: Array, moments: Array, lagged: Array) -> tuple[float, Array]:
+    """The energy of the best linear forecast inside the span of `modes` (N, n), and its gradient.
+
+    `lagged` (N, N) is mean(a(t + lead) a(t)ᵀ). The columns need not be orthonormal.
+    """
+    metric = np.linalg.inv(modes.T @ modes)
+    ahead = lagged @ modes
+    cross = modes.T @ ahead
+    weighted = moments @ modes
+    forecast = cross @ inverse(modes.T @ weighted)
+    slopes = metric @ forecast
+    energies = slopes @ cross.T
+    gradient = ahead @ slopes.T + lagged.T @ modes @ slopes
+    gradient -= weighted @ (forecast.T @ slopes) + modes @ (energies @ metric)
+    return float(energies.trace()), 2 * gradient
+
+
+def predictable_modes(
+    records: list[Array], start: Array, symmetry: Symmetry | None = None
+) -> Array:
+    """Find the n modes that best predict their own future (optimal mode decomposition).
+
+    `records` (time, N) have about unit size. The orthonormal `start` (N, n) keeps any `symmetry`.
+    """
+    from scipy.optimize import minimize
+
+    def average(matrix: Array) -> Array:
+        return matrix if symmetry is None else symmetry.average(matrix)
+
+    def moments_at(lead: int) -> tuple[Array, Array]:
+        early = np.concatenate([record[:-lead] for record in records])
+        late = np.concatenate([record[lead:] for record in records])
+        return average(early.T @ early / len(early)), average(late.T @ early / len(early))
+
+    lead = 1
+    longest = max(map(len, records)) // 8
+    while True:
+        moments, lagged = moments_at(lead)
+        energy = (start * (moments @ start)).sum()
+        is_far_enough = predicted_energy(start, moments, lagged)[0] < _PREDICTED_SHARE * energy
+        if is_far_enough or lead >= longest:
+            break
+        lead += max(lead // 3, 1)
+
+    def lost(flat: Array) -> tuple[float, Array]:
+        value, gradient = predicted_energy(flat.reshape(start.shape), moments, lagged)
+        if symmetry is not None:  # or rounding would grow, and break it
+            gradient = average(gradient @ start.T) @ start
+        return -value, -gradient.ravel()
+
+    options = {"maxiter": _ITERATIONS}
+    best = minimize(lost, start.ravel(), jac=True, method="L-BFGS-B", options=options)
+    return polar(best.x.reshape(start.shape))
 
 
 LANGEVIN_NULL = Stabilizer(
