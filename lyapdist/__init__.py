@@ -1,5 +1,6 @@
 """Distributed parameter studies of Lyapunov-stable Galerkin models."""
 
+from importlib import import_module
 from typing import Any
 
 import lazy_loader
@@ -11,9 +12,7 @@ __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 def _accessor(results: Any) -> Any:
     """Analyses of a study's results. See `lyapdist.analysis.Results`."""
-    from lyapdist.analysis.accessor import Results
-
-    return Results(results)
+    return import_module("lyapdist.analysis").Results(results)
 
 
 @wrapt.when_imported("xarray")
