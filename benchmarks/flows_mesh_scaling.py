@@ -63,7 +63,14 @@ def build(case: Path) -> tuple[float, float, float]:
 
     start, imports = time.process_time(), peak_gigabytes()
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        build_model(snapshots=case, viscosity=0.01, modes=MODES, cache_dir=case / "cache")
+        build_model(
+            snapshots=case,
+            viscosity=0.01,
+            modes=MODES,
+            cache_dir=case / "cache",
+            workers=1,
+            insist=True,
+        )
     return time.process_time() - start, imports, peak_gigabytes()
 
 

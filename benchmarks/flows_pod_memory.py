@@ -57,6 +57,8 @@ def main() -> int:
                 viscosity=0.01,
                 periodic=dict.fromkeys("xy", 2 * np.pi),
                 cache_dir=folder,
+                workers=1,
+                insist=True,
             )
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
