@@ -248,10 +248,10 @@ def test_the_shipped_studies_load():
 @pytest.mark.parametrize(
     ("grid", "copies", "words"),
     [
-        ({"seed": {"from": 1, "to": 10**6}}, 1000, "at least 1,000,000,000 grid points"),
-        ({"alpha": {"from": 1e-3, "to": 1, "factor": 1.00001}}, 20, "limit is 10,000,000"),
+        ({"seed": {"from": 1, "to": 10**6}}, 1000, "1,000,000,000 values in all"),
+        ({"alpha": {"from": 1e-3, "to": 1, "factor": 1.00001}}, 20, "limit is 2,000,000"),
         ({"n_basis": {"from": 1, "to": 9, "factor": 1.00001}}, 1000, "values in all"),
-        ({"seed": [{"from": 1, "to": 10**6}] * 9}, 1, "limit is 1,000,000"),
+        ({"seed": [{"from": 1, "to": 10**6}] * 9}, 1, "9,000,000 values in all"),
     ],
 )
 def test_a_spec_that_is_too_large_is_refused_before_a_range_is_listed(

@@ -67,21 +67,9 @@ def parse_range(written: dict[str, Any]) -> Range:
     return Range(first, last, step, taken + 1, multiplies)
 
 
-def _ranges_in(written: Any) -> list[Range]:
-    return [parse_range(item) for item in _items(written) if isinstance(item, dict)]
-
-
-def fewest_values(written: Any, is_whole: bool = True) -> int:
-    """Give a lower bound on an axis' distinct values, found without listing them."""
-    numbers = {item for item in _items(written) if isinstance(item, int | float)}
-    # The values of a range that multiplies may be rounded to the same whole number.
-    lengths = [one.length for one in _ranges_in(written) if not (one.multiplies and is_whole)]
-    return max(1, len(numbers), *lengths)
-
-
 def range_values(written: Any) -> int:
     """Count how many values an axis' ranges hold, counting repeats."""
-    return sum(one.length for one in _ranges_in(written))
+    return sum(parse_range(item).length for item in _items(written) if isinstance(item, dict))
 
 
 def _items(written: Any) -> list[Any]:

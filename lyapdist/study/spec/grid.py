@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
 from lyapdist.simulation.settings import Alpha, EnergyScale, SimulationSettings
 from lyapdist.store.schema import PAPER_RATIO, SCORING_OPTIONS, Values, basis_size
-from lyapdist.study.spec.axes import Axis, fewest_values
+from lyapdist.study.spec.axes import Axis
 from lyapdist.study.spec.sources import DatasetNames
 from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Table, Text, Truth, positive_up_to, table_of, within
@@ -133,30 +133,6 @@ def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
     return {name: get_stabilizer(name) for name in names}
 
 
-def fewest_points(section: Section, names: DatasetNames, has_search: bool) -> int:
-    """Give a lower bound on `count_points`, found without listing any range."""
-
-    def fewest(are_whole: Mapping[str, bool]) -> int:
-        points = 1
-        for key in are_whole.keys() & section.values.keys():
-            with section.blaming(key):
-                points *= fewest_values(section.values[key], are_whole[key])
-        return points
-
-    shared = {"n_modes": True, "perturbation": False, "seed": True}
-    if not section.values.get("search", has_search):
-        shared |= {"n_basis": True, "basis_ratio": False}
-    variants = 0
-    for stabilizer in parse_stabilizers(section).values():
-        own = {"energy_scale": False}
-        if stabilizer.conservative:
-            own["alpha"] = False
-        own |= {_key_of(key): isinstance(one, int) for key, one in stabilizer.options.items()}
-        variants += fewest(own)
-    datasets = 1 if "dataset" in section.values else len(names.every)
-    return datasets * variants * fewest(shared)
-
-
 def parse_grid(
     section: Section,
     simulation: SimulationSettings,
@@ -231,7 +207,7 @@ def _check_option_keys(
     scoring_axes: Mapping[str, Axes],
     homes: Mapping[str, str],
 ) -> None:
-    """Refuse a key that nothing has. Warn of one that this grid leaves out, or uses twice."""
+    """Refuse a key that nothing has. Warn of one that this grid leaves out."""
     used = set(GRID_KEYS)
     for name, stabilizer in stabilizers.items():
         used.update(map(_key_of, stabilizer.options), scoring_axes[name])
@@ -241,10 +217,6 @@ def _check_option_keys(
         section.allow_only(known, homes)
         for key in unused:
             section.warn(key, "none of the study's stabilizers uses it, so it is left out.")
-    for key in section.values.keys() & SCORING_OPTIONS:
-        owners = [name for name, one in stabilizers.items() if key in one.options]
-        if owners and any(key in scoring_axes[name] for name in stabilizers.keys() - owners):
-            section.warn(key, f"sets {owners[0]}'s own option, and the others' [simulation] {key}.")
 
 
 def _key_of(option: str) -> str:

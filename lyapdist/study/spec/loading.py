@@ -19,14 +19,7 @@ from lyapdist.store.schema import ARRAYS, SCORING_OPTIONS, failure_column, is_re
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
 from lyapdist.study.spec.axes import range_values
-from lyapdist.study.spec.grid import (
-    GRID_KEYS,
-    Grid,
-    GridTable,
-    fewest_points,
-    parse_grid,
-    parse_stabilizers,
-)
+from lyapdist.study.spec.grid import Grid, GridTable, parse_grid, parse_stabilizers
 from lyapdist.study.spec.sources import DatasetNames, Source, is_same_entry, parse_sources
 from lyapdist.toml_input import Section, as_whole, from_mapping, read_toml
 from lyapdist.validation import (
@@ -41,6 +34,7 @@ from lyapdist.validation import (
 )
 
 MAX_CASES = 10_000_000
+MAX_RANGE_VALUES = 2_000_000
 QUICKSTART = Path(__file__).parents[1] / "quickstart.toml"
 MAX_GRIDS = 1000
 
@@ -247,39 +241,27 @@ def _parse_simulation(
 def _parse_grids(
     root: Section, simulation: SimulationSettings, names: DatasetNames, has_search: bool
 ) -> list[Grid]:
-    """Check the grids. Too large a spec is refused before its axes are listed, if possible."""
-
-    def check_size(points: int, is_all: bool) -> None:
-        if points > MAX_CASES:
-            count = f"{points:,}" if is_all else f"at least {points:,}"
-            raise root.error(
-                "grid",
-                f"the study has {count} grid points, and the limit is {MAX_CASES:,}. Shorten an "
-                "axis, or split the study.",
-            )
-
+    """Check the grids. The size of their ranges is checked before any is listed."""
     sections = root.tables("grid")
-    check_size(sum(fewest_points(one, names, has_search) for one in sections), is_all=False)
-    if sum(map(_range_values, sections)) > 2 * MAX_CASES:  # a search runs few of its values
-        raise root.error(
-            "grid", f"the ranges have over {2 * MAX_CASES:,} values in all. Raise their steps."
-        )
-    grids: list[Grid] = []
-    points = 0
+    values = 0
     for section in sections:
-        grids.append(parse_grid(section, simulation, names, has_search, _HOMES))
-        points += grids[-1].count_points()
-        check_size(points, is_all=len(grids) == len(sections))
-    return grids
-
-
-def _range_values(section: Section) -> int:
-    total = 0
-    for key, written in section.values.items():
-        if key in GRID_KEYS:
+        for key, written in section.values.items():
             with section.blaming(key):
-                total += range_values(written)
-    return total
+                values += range_values(written)
+    if values > MAX_RANGE_VALUES:
+        raise root.error(
+            "grid",
+            f"the ranges have {values:,} values in all, and the limit is {MAX_RANGE_VALUES:,}. "
+            "Raise their steps, or split the study.",
+        )
+    grids = [parse_grid(one, simulation, names, has_search, _HOMES) for one in sections]
+    if (points := sum(grid.count_points() for grid in grids)) > MAX_CASES:
+        raise root.error(
+            "grid",
+            f"the study has {points:,} grid points, and the limit is {MAX_CASES:,}. Shorten an "
+            "axis, or split the study.",
+        )
+    return grids
 
 
 def _own_scores(names: Sequence[str], stabilizers: Mapping[str, Stabilizer]) -> tuple[Score, ...]:

@@ -1,7 +1,6 @@
 """The [datasets] table of a spec: where each model comes from."""
 
 import glob
-import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -14,7 +13,7 @@ from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
-from lyapdist.study.spec.axes import Axis, fewest_values
+from lyapdist.study.spec.axes import Axis, range_values
 from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
 
@@ -135,7 +134,7 @@ def _expand(name: str, written: Any) -> dict[str, Any]:
             "reynolds only labels a file's model, so it cannot be a list. For a NekROM folder, "
             "give a list as viscosity."
         )
-    _check_number(math.prod(map(fewest_values, swept.values())))
+    _check_number(max(map(range_values, swept.values()), default=0))
     entries = {name: written}
     for key, values in _Sweeps.parse(swept).given().items():
         _check_number(len(entries) * len(values))
