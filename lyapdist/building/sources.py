@@ -88,6 +88,8 @@ def joined(runs: Sequence[SnapshotSource]) -> SnapshotSource:
     first, *others = runs
     if not others:
         return first
+    if all(len(run.times) == 1 for run in runs):
+        raise LyapdistError('Each run has one snapshot. Give a series as one "quoted*pattern".')
     for number, run in enumerate(others, start=2):
         if not _same_places(run, first) or run.viscosity != first.viscosity:
             raise LyapdistError(

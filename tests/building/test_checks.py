@@ -165,6 +165,8 @@ def test_several_runs_that_start_at_zero_are_one_record(tmp_path):
         key: [as_matrix(run)[key] for run in runs] for key in ("snapshots", "times")
     }
     assert_same_model(ld.model_from_matrix(**matrices, viscosity=0.05), model)
+    with pytest.raises(ld.LyapdistError, match="Each run has one snapshot"):
+        ld.model_from_snapshots([runs[0].isel(time=[row]) for row in range(9)], **OPTIONS)
     with pytest.raises(ld.LyapdistError, match="Run 2 is on another grid"):
         ld.model_from_snapshots([runs[0], runs[1].assign_coords(x=LINE + 0.1)], **OPTIONS)
 
