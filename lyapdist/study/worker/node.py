@@ -119,7 +119,9 @@ def run_in_slot(version: str, order: bytes, run: str) -> bytes:
         if callable(work):
             tell(0)
             return pickle.dumps(slot.call(work, node.model(name), is_wanted))
-        return pickle.dumps(from_records(slot.run(node.model(name), *work, is_wanted, tell)))
+        tasks, time_box = work
+        records = slot.run(node.model(name), tasks, time_box, is_wanted, tell)
+        return pickle.dumps(from_records(records))
 
 
 def _build(
