@@ -95,8 +95,9 @@ def cached_model(recipe: Recipe, cache_dir: Path) -> FlowModel | None:
 
 def warn_of(model: FlowModel) -> None:
     """Give the warnings that the model's build recorded."""
-    kinds = model.metadata.get("warning_kinds", ())
-    for kind, message in zip(kinds, model.metadata.get("warnings", ()), strict=False):
+    messages = model.metadata.get("warnings", ())
+    kinds = model.metadata.get("warning_kinds", messages)  # older files have none
+    for kind, message in zip(kinds, messages, strict=False):
         warn(kind, message, stacklevel=4)
 
 
