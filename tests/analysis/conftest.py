@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import pytest
+from own_clusters import inline_client
 from study_helpers import small_model, write_spec
 
 import lyapdist as ld
@@ -22,8 +23,9 @@ def stores(tmp_path_factory):
         ),
         "other": (other, "n_modes = 2\nn_basis = 8", "[output]\narrays = ['transform']"),
     }
-    for name, (model, grid, rest) in studies.items():
-        ld.save_model(model, root / f"{name}.npz")
-        spec = write_spec(root, grid, rest, f'flow = "{name}.npz"')
-        ld.run_study(spec, out=root / f"{name}.zarr", workers=1, progress=False)
+    with inline_client() as client:
+        for name, (model, grid, rest) in studies.items():
+            ld.save_model(model, root / f"{name}.npz")
+            spec = write_spec(root, grid, rest, f'flow = "{name}.npz"')
+            ld.run_study(spec, out=root / f"{name}.zarr", client=client, progress=False)
     return {name: root / f"{name}.zarr" for name in studies}
