@@ -4,17 +4,11 @@ import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 from lyapdist.errors import LyapdistError, suggest
 
-
-class Named(Protocol):
-    @property
-    def name(self) -> str: ...
-
-
-Item = TypeVar("Item", bound=Named)
+Item = TypeVar("Item", bound=Any)  # anything with a `name`
 
 
 def check_name(name: object, role: str) -> None:

@@ -4,7 +4,8 @@ A kind is an annotated type, such as `Positive`. A table is a subclass of `Optio
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
@@ -28,16 +29,16 @@ MAX_WHOLE = 2**53  # up to here a float, as stores keep options, holds every who
 _LONGEST_SHOWN = 80  # characters of a value in a message
 
 
-def _wanting(wanted: str, takes_truth: bool = False) -> WrapValidator:
-    """Take NumPy's scalars too, and answer every fault with what is `wanted`."""
+def _wanting(
+    wanted: str, holds: Callable[[Any], bool] = lambda _: True, takes_truth: bool = False
+) -> WrapValidator:
+    """Take NumPy's scalars too, check that the value `holds`, and else say what is `wanted`."""
 
     def validate(value: Any, handler: Any) -> Any:
         value = _plain(value)
-        try:
-            if takes_truth or not isinstance(value, bool):
-                return handler(value)
-        except (ValidationError, OverflowError):
-            pass
+        with suppress(ValidationError, OverflowError):
+            if (takes_truth or not isinstance(value, bool)) and holds(value := handler(value)):
+                return value
         raise ValueError(f"give {wanted}")
 
     return WrapValidator(validate)
@@ -54,29 +55,12 @@ def within(low: float = -math.inf, high: float = math.inf, whole: bool = False) 
         wanted = f"a {kind} of at least {low:{style}}"
     else:
         wanted = f"a finite {kind}"
-    limits = Field(
-        ge=low if low > -math.inf else None,
-        le=high if high < math.inf else None,
-        allow_inf_nan=None if whole else False,
-    )
-    return _Together(limits, _wanting(wanted))
+    return _wanting(wanted, lambda value: low <= value <= high and abs(value) < math.inf)
 
 
 def positive_up_to(high: float) -> Any:
     """As `within`, for a number above 0."""
-    return _Together(Field(gt=0, le=high), _wanting(f"a number above 0, and up to {high:g}"))
-
-
-class _Together:
-    """Several annotations as one, in the protocol of annotated-types."""
-
-    __is_annotated_types_grouped_metadata__ = True
-
-    def __init__(self, limits: Any, wording: WrapValidator) -> None:
-        self._parts = (*limits.metadata, wording)
-
-    def __iter__(self) -> Any:
-        return iter(self._parts)
+    return _wanting(f"a number above 0, and up to {high:g}", lambda value: 0 < value <= high)
 
 
 def lower_case(value: Any) -> Any:
@@ -88,7 +72,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), _wanting("a finite number above 0")]
+Positive = Annotated[float, _wanting("a finite number above 0", lambda one: 0 < one < math.inf)]
 Truth = Annotated[bool, _wanting("true or false", takes_truth=True)]
 Text = Annotated[
     str,

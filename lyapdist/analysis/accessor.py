@@ -4,16 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from lyapdist.analysis import (
-    comparison,
-    existence,
-    origins,
-    recommendation,
-    rows,
-    selection,
-    thresholds,
-)
+from lyapdist.analysis import comparison, existence, origins, rows, selection, thresholds
 from lyapdist.analysis.methods import method
+from lyapdist.analysis.recommendation import recommend
 from lyapdist.analysis.table import case_table, distinct_rows, plain_table, single_values, to_csv
 
 if TYPE_CHECKING:
@@ -47,7 +40,7 @@ class Results:
 
     compare = method(comparison.compare, case_table)
     compare_along = method(comparison.compare_along)
-    recommend = method(recommendation.recommend)
+    recommend = method(recommend)
     flow_model = method(origins.flow_model)
     reduced_model = method(rows.reduced_model)
 
@@ -55,18 +48,7 @@ class Results:
         """Predict each inner Reynolds number from the others, as `lyapdist.cross_validate` does.
 
         It takes the datasets that have spatial modes. They must share one grid or mesh, and differ
-        in their Reynolds numbers, so select those first.
-
-        Parameters
-        ----------
-        n_modes
-        **options
-            As for `lyapdist.interpolate`.
-
-        Returns
-        -------
-        xarray.Dataset
-            The errors over (reynolds, prediction), and the neighbours' `overlap`.
+        in their Reynolds numbers, so select those first. The `options` are those of `interpolate`.
         """
         from lyapdist.blending.family import only_family
         from lyapdist.blending.validation import cross_validate

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from lyapdist.analysis.intervals import Interval, bootstrap_mean, interval_names
 from lyapdist.analysis.origins import flow_of
@@ -25,6 +24,8 @@ from lyapdist.analysis.table import (
     choose,
     choose_each,
     distinct,
+    distinct_solves,
+    numeric_scores,
     plain_table,
     swept_options,
     to_dataset,
@@ -37,8 +38,7 @@ HIGHER_IS_BETTER = (
     *("xi", "energy_ratio", "bounded"),
     *("forecast_time", "forecast_horizon", "forecast_skill"),
 )
-FAMILY = ("dataset", "n_modes")
-SOLVE_COLUMNS = (*CURVE, *SOLVE, "_rotates")
+FAMILY = ["dataset", "n_modes"]
 _RIVAL_NAMES = {
     **interval_names("difference", "the stabilizer's score minus the rival's"),
     "error": "the stabilizer's median score",
@@ -67,12 +67,8 @@ _CHANGE_NAMES = {
     "only_first": "pairs that were left out, because only the first has a score",
     "only_second": "pairs that were left out, because only the second has a score",
 }
+IS_BOUND = "_is_lower_bound"  # ends the name of a variable that marks a score as such
 BREAKDOWNS = ("blew_up", "step_budget")
-
-
-def numeric_scores(table: pd.DataFrame, scores: Names) -> list[str]:
-    numbers = [name for name, kind in table.dtypes.items() if kind.kind in "biuf"]
-    return choose_each("score", scores, [name for name in numbers if name[0] != "_"])
 
 
 def _pair(first: pd.DataFrame, second: pd.DataFrame, on: list[str]) -> pd.DataFrame:
@@ -140,15 +136,12 @@ def compare(
         loses. `lower_bounds` counts the pairs in which a score is only a lower bound.
     """
     if rivals is None:
-        rivals = [
-            *table.loc[table["_method"].isin(NULL_MODELS), "stabilizer"].unique(),
-            NOISE_FLOOR,
-        ]
+        nulls = table.loc[table["_method"].isin(NULL_MODELS), "stabilizer"].unique()
+        rivals = [*nulls, NOISE_FLOOR]
     rivals = choose_each("rival", rivals, [*table["stabilizer"].unique(), NOISE_FLOOR])
     scores = numeric_scores(table, scores)
     rising = {*HIGHER_IS_BETTER, *choose_each("score", higher_is_better, scores)}
-    needed = {*SOLVE_COLUMNS, "status", "simulation_status", *scores, *companions(scores)}
-    solves = distinct(table[[name for name in table if name in needed]])
+    solves = distinct_solves(table, "_rotates", *read_with(scores))
     places = solves.groupby("stabilizer").indices
     found = []
     for name in places:
@@ -156,7 +149,7 @@ def compare(
         for rival in (one for one in rivals if one != name):
             if rival == NOISE_FLOOR:
                 each = np.arange(len(own))
-                pairs = own[list(FAMILY)].assign(_first=each, _second=each)
+                pairs = own[FAMILY].assign(_first=each, _second=each)
             else:
                 theirs = solves.iloc[places[rival]]
                 pairs = _pair_stabilizers(own, theirs)
@@ -164,12 +157,9 @@ def compare(
                 mine = readings(own, score, pairs["_first"])
                 floor = readings(own, f"{score}_floor", pairs["_first"]).assign(broke_down=False)
                 other = floor if rival == NOISE_FLOOR else readings(theirs, score, pairs["_second"])
-                is_rising = score in rising
-                contest = _contest(mine, other, floor["value"], is_rising, pairs[list(FAMILY)])
+                contest = _contest(mine, other, floor["value"], score in rising, pairs[FAMILY])
                 found.append({"stabilizer": name, "rival": rival, "score": score} | contest)
-    index = ["stabilizer", "rival", "score"]
-    found_table = pd.DataFrame(found, columns=[*index, *_RIVAL_NAMES])
-    return to_dataset(found_table.set_index(index), _RIVAL_NAMES)
+    return to_dataset(found, ["stabilizer", "rival", "score"], _RIVAL_NAMES)
 
 
 def _contest(
@@ -217,7 +207,7 @@ def compare_along(
     scores: Names = ("xi", "covariance_error", "spectrum_error", "forecast_time"),
     *,
     by: Names = "stabilizer",
-    over: Names = FAMILY,
+    over: Names = ("dataset", "n_modes"),
     max_center_ratio: float | None = None,
 ) -> xr.Dataset:
     """Measure what changes between two values of an axis, with all else the same.
@@ -254,7 +244,10 @@ def compare_along(
     axes = [*CELL, *START, "basis_ratio", "reynolds", "store", *swept_options(results, plain)]
     if axis not in axes:
         raise LyapdistError(f"{axis} is no axis of these results. Choose from: {', '.join(axes)}.")
-    table = case_table(results, pooled=["store_settings" if axis == "store" else axis])
+    scores = numeric_scores(plain, scores)
+    by, over = (choose_each("variable", names, [*plain, "flow"]) for names in (by, over))
+    used = [axis, *by, *over, *read_with(scores), "center_ratio", "flow"]
+    table = case_table(results, ["store_settings" if axis == "store" else axis], used)
     if "flow" not in table:
         flows = {name: flow_of(results, name) for name in table["dataset"].unique()}
         table["flow"] = table["dataset"].map(flows)
@@ -279,8 +272,7 @@ def compare_along(
             f"No two cases differ in {axis} alone, at these values. Choose values that were run "
             "with the same other axes."
         )
-    by, over = (choose_each("variable", names, table.columns) for names in (by, over))
-    return changes(before, after, pairs, numeric_scores(table, scores), by, over)
+    return _changes(before, after, pairs, scores, by, over)
 
 
 def _side(table: pd.DataFrame, axis: str, value: Any) -> pd.DataFrame:
@@ -295,17 +287,7 @@ def _side(table: pd.DataFrame, axis: str, value: Any) -> pd.DataFrame:
     return table[matches(table, axis, value)]
 
 
-def changes_with_basis(
-    table: pd.DataFrame, first: xr.DataArray, second: xr.DataArray, scores: list[str]
-) -> xr.Dataset:
-    """`compare_along` between two N of each curve: (dataset, stabilizer, score)."""
-    marks = table.columns.intersection(companions(scores))
-    table = table[[*CELL, *START, *SOLVE, "status", *scores, *marks]]
-    low, high = (_side(table, "n_basis", sizes) for sizes in (first, second))
-    return changes(low, high, _pair(low, high, [*CURVE, *START]), scores, CURVE[:2], list(FAMILY))
-
-
-def changes(
+def _changes(
     first: pd.DataFrame,
     second: pd.DataFrame,
     pairs: pd.DataFrame,
@@ -337,22 +319,16 @@ def changes(
                     "only_second": after.loc[at, "value"].count() - len(both),
                 }
             )
-    index = [*by, "score"]
-    found_table = pd.DataFrame(found, columns=[*index, *_CHANGE_NAMES])
-    return to_dataset(found_table.set_index(index), _CHANGE_NAMES)
+    return to_dataset(found, [*by, "score"], _CHANGE_NAMES)
 
 
-def bound_mark(score: str) -> str:
-    """The variable that is 1 where the score is only a lower bound."""
-    return f"{score}_is_lower_bound"
+def read_with(scores: Iterable[str]) -> list[str]:
+    """The variables that comparing these scores reads, where they exist."""
+    own = (score + suffix for score in scores for suffix in ("", "_floor", IS_BOUND))
+    return ["status", "simulation_status", *own]
 
 
-def companions(scores: Iterable[str]) -> list[str]:
-    """The variables that are read with these scores, where they exist."""
-    return [name for score in scores for name in (f"{score}_floor", bound_mark(score))]
-
-
-def readings(rows: pd.DataFrame, score: str, places: ArrayLike | None = None) -> pd.DataFrame:
+def readings(rows: pd.DataFrame, score: str, places: pd.Series | None = None) -> pd.DataFrame:
     """The `value` of a score in the rows at `places`, with `is_bound` and `broke_down`.
 
     An error loses its sign, and a solve that failed has no value.
@@ -362,7 +338,7 @@ def readings(rows: pd.DataFrame, score: str, places: ArrayLike | None = None) ->
     found = pd.DataFrame(
         {
             "value": value.abs() if score.endswith("_error") else value,
-            "is_bound": (rows.get(bound_mark(score), missing) == 1) & value.notna(),
+            "is_bound": (rows.get(score + IS_BOUND, missing) == 1) & value.notna(),
             "broke_down": rows.get("simulation_status", missing).isin(BREAKDOWNS),
         }
     )
@@ -385,4 +361,4 @@ def median_of(some: pd.DataFrame, name: str) -> dict[str, float]:
     """The median of some readings as `name`, and its mark: whether raising a bound can raise it."""
     median = some["value"].median()
     highest = some["value"].mask(some["is_bound"], np.inf).median()
-    return {name: median, bound_mark(name): float(highest > median)}
+    return {name: median, name + IS_BOUND: float(highest > median)}

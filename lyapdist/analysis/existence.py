@@ -1,13 +1,13 @@
 """How often solves converge, how far apart, and how well the inertia margin foretells it."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import betaincinv
 
-from lyapdist.analysis.intervals import binomial_interval, interval_names
+from lyapdist.analysis.intervals import interval_names
 from lyapdist.analysis.origins import flow_model
 from lyapdist.analysis.rows import require_arrays
 from lyapdist.analysis.table import (
@@ -34,6 +34,18 @@ _SPREAD_NAMES = {
     "widest_angle": "largest principal angle between any two starts, in degrees",
     "solutions": "converged distinct starts that were compared",
 }
+_CONVERGENCE_NAMES = {
+    **interval_names("share", "share of the distinct starts that converge"),
+    "converged": "distinct starts that converge",
+    "starts": "distinct starts",
+}
+_SKILL_NAMES = {
+    **interval_names("accuracy", "share of (n, N) where the margin's sign is right"),
+    "hits": "(n, N) with margin ≥ 0 and a solution",
+    "correct_rejections": "(n, N) with margin < 0 and no solution",
+    "false_alarms": "(n, N) with margin ≥ 0 but no solution",
+    "misses": "(n, N) with margin < 0 but a solution",
+}
 
 
 def is_solution(table: pd.DataFrame, max_center_ratio: float | None) -> pd.Series:
@@ -44,10 +56,14 @@ def is_solution(table: pd.DataFrame, max_center_ratio: float | None) -> pd.Serie
 
 
 def _shares(outcomes: pd.Series, groups: list[pd.Series], name: str) -> pd.DataFrame:
+    """Count the successes of each group, with Clopper and Pearson's exact interval."""
     counts = outcomes.groupby(groups).agg(successes="sum", trials="size")
-    low, high = binomial_interval(counts["successes"], counts["trials"])
-    share = counts["successes"] / counts["trials"]
-    return counts.assign(**{name: share, f"{name}_low": low, f"{name}_high": high})
+    hits = counts["successes"].astype(float)
+    misses = counts["trials"] - hits
+    counts[name] = hits / counts["trials"]
+    low = np.where(hits > 0, betaincinv(hits.clip(1), misses + 1, 0.025), 0.0)
+    high = np.where(misses > 0, betaincinv(hits + 1, misses.clip(1), 0.975), 1.0)
+    return counts.assign(**{f"{name}_low": low, f"{name}_high": high})
 
 
 def convergence(
@@ -70,11 +86,8 @@ def convergence(
     names = choose_each("variable", by, table.columns)
     starts = distinct(table[table["status"] != "baseline"], names)
     shares = _shares(is_solution(starts, max_center_ratio), [starts[n] for n in names], "share")
-    return to_dataset(
-        shares.rename(columns={"successes": "converged", "trials": "starts"}),
-        interval_names("share", "share of the distinct starts that converge")
-        | {"converged": "distinct starts that converge", "starts": "distinct starts"},
-    )
+    shares = shares.rename(columns={"successes": "converged", "trials": "starts"})
+    return to_dataset(shares.reset_index(), names, _CONVERGENCE_NAMES)
 
 
 def inertia_skill(
@@ -82,26 +95,16 @@ def inertia_skill(
 ) -> xr.Dataset:
     """Count how often `inertia_margin` ≥ 0 tells rightly whether an (n, N) has a solution.
 
-    Parameters
-    ----------
-    by
-        The variables that become dimensions. The others are pooled.
-    max_center_ratio
-        The largest `center_ratio` that counts as a solution, or None for any.
-
-    Returns
-    -------
-    xarray.Dataset
-        `accuracy`, `hits`, `correct_rejections`, `false_alarms` and `misses`.
+    The arguments are those of `convergence`. The result has the `accuracy` with its interval, and
+    the `hits`, `correct_rejections`, `false_alarms` and `misses`.
     """
     names = choose_each("variable", by, table.columns)
-    needed = {*CELL, *names, "_converged", "center_ratio", "inertia_margin"}
-    rows = table.loc[table["_rotates"], table.columns.intersection(list(needed))]
-    rows = rows.assign(
-        _exists=is_solution(rows, max_center_ratio), _foretold=rows["inertia_margin"] >= 0
+    facts = pd.DataFrame(
+        {"exists": is_solution(table, max_center_ratio), "foretold": table["inertia_margin"] >= 0}
     )
-    cells = rows.groupby(list(dict.fromkeys([*CELL, *names])))[["_exists", "_foretold"]].any()
-    exists, foretold = cells["_exists"], cells["_foretold"]
+    axes = [table[name] for name in dict.fromkeys([*CELL, *names])]
+    cells = facts[table["_rotates"]].groupby(axes).any()
+    exists, foretold = cells["exists"], cells["foretold"]
     groups = [cells.index.get_level_values(name) for name in names]
     outcomes = pd.DataFrame(
         {
@@ -112,30 +115,14 @@ def inertia_skill(
         }
     )
     skill = _shares(exists == foretold, groups, "accuracy").join(outcomes.groupby(groups).sum())
-    return to_dataset(
-        skill,
-        interval_names("accuracy", "share of (n, N) where the margin's sign is right")
-        | {
-            "hits": "(n, N) with margin ≥ 0 and a solution",
-            "correct_rejections": "(n, N) with margin < 0 and no solution",
-            "false_alarms": "(n, N) with margin ≥ 0 but no solution",
-            "misses": "(n, N) with margin < 0 but a solution",
-        },
-    )
+    return to_dataset(skill.reset_index(), names, _SKILL_NAMES)
 
 
 def required_basis(results: xr.Dataset, shift: float = 0.0) -> xr.DataArray:
     """Predict the N that each dataset needs, as `lyapdist.required_basis` does for a model.
 
-    Parameters
-    ----------
-    shift
-        With 0.3, the lower bound for every method. With 0, the count at the mean.
-
-    Returns
-    -------
-    (dataset, n_modes) DataArray
-        The smallest N with n growing and n decaying directions, or NaN if the model has none.
+    A `shift` of 0.3 gives the lower bound for every method, and 0 the count at the mean. The result
+    is over (dataset, n_modes), and NaN where no N has n growing and n decaying directions.
     """
     required = {}
     for dataset, sizes in plain_table(results).groupby("dataset")["n_modes"].unique().items():
@@ -148,21 +135,15 @@ def required_basis(results: xr.Dataset, shift: float = 0.0) -> xr.DataArray:
 
 def predicted_basis(required: Mapping[str, Mapping[int, int | None]]) -> xr.DataArray:
     """Each dataset's `required_basis`, as one array: (dataset, n_modes)."""
-    rows = [
-        (name, n, size or math.nan) for name, by_n in required.items() for n, size in by_n.items()
-    ]
-    table = pd.DataFrame(rows, columns=["dataset", "n_modes", "required_basis"])
+    rows = [(name, n, size or np.nan) for name, own in required.items() for n, size in own.items()]
     names = {"required_basis": "smallest N whose inertia margin is not negative"}
-    return to_dataset(table.set_index(["dataset", "n_modes"]), names)["required_basis"]
+    return to_dataset(rows, ["dataset", "n_modes"], names)["required_basis"]
 
 
 def solution_spread(results: xr.Dataset) -> xr.Dataset:
     """Measure how far apart the solutions from different starts lie, from at most 32 starts.
 
-    Returns
-    -------
-    xarray.Dataset
-        Principal angles in degrees, over (dataset, stabilizer, n_modes, n_basis).
+    The result has principal angles in degrees, over (dataset, stabilizer, n_modes, n_basis).
     """
     table = case_table(results)
     results = along_case(results)
@@ -184,9 +165,7 @@ def solution_spread(results: xr.Dataset) -> xr.Dataset:
             largest = angles.max(axis=1)
             mean = angles.mean(axis=1)
             found.append((*key, np.median(largest), np.median(mean), largest.max(), len(rows)))
-    return to_dataset(
-        pd.DataFrame(found, columns=[*CELL, *_SPREAD_NAMES]).set_index(CELL), _SPREAD_NAMES
-    )
+    return to_dataset(found, CELL, _SPREAD_NAMES)
 
 
 def principal_angles(bases: Array) -> Array:

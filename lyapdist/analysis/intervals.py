@@ -1,11 +1,10 @@
-"""95% intervals: for shares, and for linear fits to a few points."""
+"""95% intervals for linear fits to a few points."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
 
 from lyapdist.galerkin.arrays import Array
 
@@ -30,15 +29,6 @@ def interval_names(name: str, long_name: str) -> dict[str, str]:
     """The long names that go with `Interval.columns`."""
     ends = {f"{name}_{end}": f"{end} end of the 95% interval of {name}" for end in ("low", "high")}
     return {name: long_name, **ends}
-
-
-def binomial_interval(successes: ArrayLike, trials: ArrayLike) -> tuple[Array, Array]:
-    """Clopper and Pearson's exact interval."""
-    hits = np.asarray(successes, dtype=float)
-    misses = np.asarray(trials, dtype=float) - hits
-    low = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, 0.025), 0.0)
-    high = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 0.975), 1.0)
-    return low, high
 
 
 def bootstrap_fit(design: Array, values: Array, slack: ArrayLike = 0.0) -> list[Interval]:

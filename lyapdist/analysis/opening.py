@@ -39,23 +39,16 @@ def open_results(store: str | Path | Iterable[str | Path] | Mapping[str, str | P
     if isinstance(store, str | os.PathLike):
         return open_store(store)
     if isinstance(store, xr.Dataset) or not isinstance(store, Iterable):
-        raise LyapdistError(
-            f"The store is a {type(store).__name__}. Give a path, or a list of them."
-        )
-    if isinstance(store, Mapping):
-        return _joined(store, name_datasets=True)
-    return _joined({str(path): path for path in store}, name_datasets=False)
-
-
-def _joined(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dataset:
-    """The rows of each store in turn. With `name_datasets`, a dataset is called "STORE/NAME"."""
+        raise LyapdistError(f"The store is a {type(store).__name__}. Give one path or several.")
+    has_names = isinstance(store, Mapping)
+    stores = store if isinstance(store, Mapping) else {str(path): path for path in store}
     if not stores:
         raise LyapdistError("The list of stores is empty. Name at least one.")
     parts = {name: open_store(path) for name, path in stores.items()}
     differences = _differences(parts)
     first_case = 0
     for name, part in parts.items():
-        if name_datasets:
+        if has_names:
             part = _prefix_datasets(part, f"{name}/")
         cases = part["case"].variable
         part = part.assign_coords(
@@ -77,7 +70,6 @@ def _joined(stores: Mapping[str, str | Path], name_datasets: bool) -> xr.Dataset
             "unlike stores",
             f"The stores were not made alike: {stated}. A stabilizer that was run both ways gets "
             "a label for each, but different stabilizers are still compared with each other.",
-            stacklevel=3,
         )
     return joined
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.model import FlowModel
+from lyapdist.store.reader import read_model, stores_of
 
 
 def record(results: xr.Dataset, name: str) -> Any:
@@ -27,12 +28,7 @@ def flow_of(results: xr.Dataset, dataset: str) -> str:
 def flow_model(results: xr.Dataset, dataset: str, store: str | Path | None = None) -> FlowModel:
     """Read the model that a dataset's rows were made from: the largest, if they differ in size.
 
-    Parameters
-    ----------
-    dataset
-        The dataset's name.
-    store
-        Where the store is now, if it has moved since it was opened.
+    `store` says where the store is now, if it has moved since it was opened.
     """
     hashes = [record(results, "datasets").get(dataset, {}).get("sha256")]
     if "dataset" in results.variables:
@@ -53,20 +49,18 @@ def flow_model(results: xr.Dataset, dataset: str, store: str | Path | None = Non
 def _find(
     results: xr.Dataset, dataset: str, model_hash: str | None, store: str | Path | None
 ) -> FlowModel:
-    from lyapdist.store.reader import read_model, stores_of
-
     own = [results.attrs.get("store") or results.encoding.get("source")]
     own += [about["store"] for about in record(results, "stores").values()]
     paths = [store] if store else [*filter(None, own), *stores_of(model_hash or "")]
+    if not paths:
+        raise LyapdistError("These results no longer know their store. Add store=PATH.")
     errors = []
     for path in paths:
         try:
             return read_model(Path(path).expanduser(), dataset, model_hash)
         except LyapdistError as error:
             errors.append(error)
-    if errors:
-        raise errors[0]
-    raise LyapdistError("These results no longer know their store. Add store=PATH.")
+    raise errors[0]
 
 
 def _is_leading_part(part: FlowModel, whole: FlowModel) -> bool:

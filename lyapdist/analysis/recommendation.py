@@ -2,26 +2,18 @@
 
 import re
 import shlex
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lyapdist.analysis.comparison import (
-    BREAKDOWNS,
-    HIGHER_IS_BETTER,
-    companions,
-    numeric_scores,
-    readings,
-)
-from lyapdist.analysis.origins import flow_model, record
-from lyapdist.analysis.rows import model_of_row
-from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, plain_table
+from lyapdist.analysis.comparison import BREAKDOWNS, HIGHER_IS_BETTER, IS_BOUND, read_with, readings
+from lyapdist.analysis.origins import record
+from lyapdist.analysis.rows import reduced_model
+from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, numeric_scores, plain_table
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.store.schema import MODEL_TERMS, SCORING_OPTIONS, SOLVED, stored_settings
@@ -30,6 +22,7 @@ ERRORS = (
     *("tke_error", "tke_fluctuation_error", "covariance_error"),
     *("spectrum_error", "third_moment_error"),
 )
+_ALSO_READ = ("center_ratio", *SCORING_OPTIONS, "store", "store_case")
 _ALSO_SHOWN = ("forecast_horizon", "forecast_skill")  # they have no floor to judge them by
 NO_CASE = -1
 _UNPROVED = ("pod", "eddy_viscosity", "dissipative")  # nothing bounds their models
@@ -55,49 +48,11 @@ _OF_SCORE: dict[str, tuple[str, Any]] = {
 }
 
 
-def used_columns(scores: Iterable[str] = ERRORS) -> list[str]:
-    """What `recommend` reads of a case table, beside its axes."""
-    shown = [*scores, *_ALSO_SHOWN]
-    about = ["simulation_status", "center_ratio", *SCORING_OPTIONS, "store", "store_case"]
-    return [*shown, *companions(shown), *about]
-
-
-@dataclass(frozen=True)
-class _Field:
-    """The models of one dataset that can be chosen. `errors` and `floors` are (model, score)."""
-
-    rows: pd.DataFrame
-    errors: pd.DataFrame
-    floors: pd.DataFrame
-
-    @property
-    def mean_error(self) -> pd.Series:
-        return self.errors.mean(axis=1)
-
-    @property
-    def is_null(self) -> pd.Series:
-        return self.rows["_method"].isin(NULL_MODELS)
-
-    def null_rivals(self) -> pd.Series:
-        """The label of each model's rival: the best null model of the nearest n."""
-        nulls = self.mean_error[self.is_null]
-        best = nulls.groupby(self.rows["n_modes"]).idxmin()
-        nearest = {n: best.iloc[np.abs(best.index - n).argmin()] for n in set(self.rows["n_modes"])}
-        return self.rows["n_modes"].map(nearest)
-
-    def leads(self, rivals: pd.Series) -> pd.DataFrame:
-        """Where a model is ahead of its rival by more than the floor, and also on average."""
-        lead = self.errors.loc[rivals].to_numpy() - self.errors
-        return (lead > self.floors).mul(lead.mean(axis=1) > 0, axis=0)
-
-
-@dataclass
-class _Choice:
-    """The rows of a model and of its null model, if there are any, and sentences that say why."""
+class _Choice(NamedTuple):
+    """Sentences that say why, the model's row and its null model's, if there are any."""
 
     reasons: list[str]
-    model: pd.DataFrame = field(default_factory=pd.DataFrame)
-    null: pd.DataFrame = field(default_factory=pd.DataFrame)
+    rows: pd.DataFrame = pd.DataFrame()
     beats_null: bool = False
 
 
@@ -134,42 +89,26 @@ def recommend(
                 "A model is chosen by its errors. Give scores in which lower is better, such as "
                 '"covariance_error".'
             )
-    table = case_table(results, used=used_columns(scores or ERRORS))
-    return recommend_from(results, table, list(every["dataset"].unique()), scores, insist)
-
-
-def recommend_from(
-    results: xr.Dataset,
-    table: pd.DataFrame,
-    datasets: Sequence[str],
-    scores: Sequence[str] | None = None,
-    insist: bool = False,
-) -> xr.Dataset:
-    """Do what `recommend` does. `table` is the case table of `results`, with its `used_columns`."""
-    solves = distinct(table)
-    if "simulation_status" not in solves:
-        solves = solves.assign(simulation_status="completed")
+    shown = list(dict.fromkeys([*(scores or ERRORS), *_ALSO_SHOWN]))
+    solves = distinct(case_table(results, used=[*read_with(shown), *_ALSO_READ]))
+    shown = [name for name in shown if name in solves and solves[name].notna().any()]
+    ending = solves.get("simulation_status", pd.Series("completed", solves.index))
     # The same stabilizer and size may have run well here, and by luck.
-    broke_down = solves["simulation_status"].isin(BREAKDOWNS)
     recipe = [solves[name] for name in ("stabilizer", "n_modes", "_basis")]
-    is_frail = broke_down.groupby(recipe).transform("any").to_numpy(bool)
-    has_run = solves["status"].isin(SOLVED) & (solves["simulation_status"] == "completed")
+    is_frail = ending.isin(BREAKDOWNS).groupby(recipe).transform("any").to_numpy(bool)
+    has_run = (solves["status"].isin(SOLVED) & (ending == "completed")).to_numpy(bool)
     places = solves.groupby("dataset").indices
-    shown = [
-        name
-        for name in dict.fromkeys([*(scores or ERRORS), *_ALSO_SHOWN])
-        if name in solves and solves[name].notna().any()
-    ]
+    datasets = every["dataset"].unique()
     found = []
     for dataset in datasets:
         own = places.get(dataset, np.array([], int))
-        own = own[has_run.to_numpy()[own]]
+        own = own[has_run[own]]
         rows = solves.iloc[own].assign(_is_frail=is_frail[own])
-        if insist or rows.empty:
-            choice = _choose(rows, scores)
+        if rows.empty:
+            choice = _Choice(["No model was both solved and run to its end."])
         else:
-            choice = _choose_sound(rows, scores, partial(_is_sound, results))
-        found.append(_described(results, dataset, choice, shown, insist))
+            choice = _choose(rows, scores) if insist else _choose_sound(results, rows, scores)
+        found.append(_described(results, choice, shown, insist))
     variables = {}
     for dimensions, names in [(("dataset",), _OF_DATASET), (("dataset", "score"), _OF_SCORE)]:
         shape = (len(datasets), len(shown))[: len(dimensions)]
@@ -182,15 +121,13 @@ def recommend_from(
     return xr.Dataset(variables, coordinates)
 
 
-def _choose_sound(
-    rows: pd.DataFrame, scores: Sequence[str] | None, is_sound: Callable[[pd.Series], bool]
-) -> _Choice:
+def _choose_sound(results: xr.Dataset, rows: pd.DataFrame, scores: Sequence[str] | None) -> _Choice:
     """Choose as `_choose` does, among the models that are not known to be bad."""
     is_far = rows.get("center_ratio", pd.Series(0.0, rows.index)) > FAR_CENTER
     rows = rows[~is_far & ~rows["_method"].isin(_UNPROVED)]
     while not rows.empty:
         choice = _choose(rows, scores)
-        if choice.model.empty or is_sound(row := choice.model.iloc[0]):
+        if choice.rows.empty or _is_sound(results, row := choice.rows.iloc[0]):
             return choice
         rows = rows[(rows["stabilizer"] != row["stabilizer"]) | (rows["n_modes"] != row["n_modes"])]
     reason = (
@@ -203,58 +140,55 @@ def _choose_sound(
 def _is_sound(results: xr.Dataset, row: pd.Series) -> bool:
     """Rebuild a row's model and check it, where the store still has it."""
     with suppress(LyapdistError):
-        stored = results.isel(case=row["_row"]) if "case" in results.dims else results
-        reduced = model_of_row(stored, flow_model(stored, row["dataset"]))
+        reduced = reduced_model(results.isel(case=[row["_row"]], missing_dims="ignore"))
         return reduced.is_certified and not reduced.faults
     return True
 
 
 def _choose(rows: pd.DataFrame, scores: Sequence[str] | None) -> _Choice:
     """Choose among `rows`, the distinct solves of one dataset whose runs were completed."""
-    if rows.empty:
-        return _Choice(["No model was both solved and run to its end."])
     rows, cautions = _eligible(rows)
-    models = _field(rows, scores)
-    if models.errors.empty:
+    errors, floors = _errors_and_floors(rows, scores)
+    if errors.empty:
         return _Choice(["No model was scored against data. That needs the flow's coefficients."])
+    rows = rows.loc[errors.index]
+    errors = errors.fillna(errors.max())  # a missing score gains nothing
+    mean_error = errors.mean(axis=1)
+    best = mean_error.idxmin()
+    is_tied = (errors <= errors.loc[best] + floors.loc[best]).all(axis=1)
 
-    best = models.mean_error.idxmin()
-    is_tied = (models.errors <= models.errors.loc[best] + models.floors.loc[best]).all(axis=1)
-    rivals = models.null_rivals() if models.is_null.any() else None
-    leads = models.leads(rivals) if rivals is not None else models.errors < -np.inf
+    is_null = rows["_method"].isin(NULL_MODELS)
+    leads = errors < -np.inf
+    if is_null.any():  # each model's rival is the best null model of the nearest n
+        nulls = mean_error[is_null].groupby(rows["n_modes"]).idxmin()
+        nearest = {n: nulls.iloc[np.abs(nulls.index - n).argmin()] for n in set(rows["n_modes"])}
+        rivals = rows["n_modes"].map(nearest)
+        lead = errors.loc[rivals].to_numpy() - errors
+        leads = (lead > floors).mul(lead.mean(axis=1) > 0, axis=0)
     beats_null = leads.any(axis=1)
-    preferences = pd.DataFrame(
-        {
-            "n_modes": rows["n_modes"],
-            "is_null": models.is_null,
-            "ties_with_null": ~beats_null,
-            "mean_error": models.mean_error,
-            "case": rows["case"],
-        }
+    order = rows[["n_modes"]].assign(
+        is_null=is_null, ties_with_null=~beats_null, mean_error=mean_error, case=rows["case"]
     )
-    chosen = preferences[is_tied].sort_values(list(preferences)).index[0]
+    chosen = order[is_tied].sort_values(list(order)).index[0]
 
-    reasons = [_rank(models, chosen, best)]
-    if rivals is None:
+    reasons = [_rank(rows, chosen, best)]
+    if not is_null.any():
         reasons.append("The study has no null model to beat: add oscillator or langevin_null.")
         return _Choice([*reasons, *cautions], rows.loc[[chosen]])
-    null = rows.loc[rivals[chosen]]
+    null = _name(rows.loc[rivals[chosen]])
     if beats_null[chosen]:
         ahead = ", ".join(leads.columns[leads.loc[chosen]])
-        reasons.append(f"It beats the null model {_name(null)} beyond the noise in {ahead}.")
+        reasons.append(f"It beats the null model {null} beyond the noise in {ahead}.")
     elif beats_null.any():
-        if models.is_null[chosen]:
-            reasons.append("It is a null model.")
-        else:
-            reasons.append(f"It does not beat the null model {_name(null)}.")
-        winner = rows.loc[models.mean_error[beats_null].idxmin()]
-        reasons.append(f"The best that beats the null model of its own n is {_name(winner)}.")
-    elif models.is_null[chosen]:
+        winner = _name(rows.loc[mean_error[beats_null].idxmin()])
+        standing = "is a null model" if is_null[chosen] else f"does not beat the null model {null}"
+        reasons.append(f"It {standing}.")
+        reasons.append(f"The best that beats the null model of its own n is {winner}.")
+    elif is_null[chosen]:
         reasons.insert(0, "Nothing beats the null model, so use that.")
     else:
-        reasons.insert(0, f"Nothing beats the null model: {_name(null)} does as well as this one.")
-    pair = rows.loc[[chosen]], rows.loc[[rivals[chosen]]]
-    return _Choice([*reasons, *cautions], *pair, bool(beats_null[chosen]))
+        reasons.insert(0, f"Nothing beats the null model: {null} does as well as this one.")
+    return _Choice([*reasons, *cautions], rows.loc[[chosen, rivals[chosen]]], beats_null[chosen])
 
 
 def _eligible(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -276,56 +210,56 @@ def _eligible(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     return rows, cautions
 
 
-def _field(rows: pd.DataFrame, scores: Sequence[str] | None) -> _Field:
-    """By default the models are judged by those of ERRORS that the data gives a floor."""
-    errors = {}
-    floors = {}
-    for score in scores or ERRORS:
-        value = readings(rows, score)["value"]
-        floor = readings(rows, f"{score}_floor")["value"]
-        if value.notna().any() and (scores or floor.notna().any()):
-            errors[score] = value.fillna(value.max())  # a missing score gains nothing
-            floors[score] = floor.fillna(0.0)
-    return _Field(rows, pd.DataFrame(errors), pd.DataFrame(floors))
+def _errors_and_floors(
+    rows: pd.DataFrame, scores: Sequence[str] | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give both as (model, score), for the models that have any of the errors.
 
-
-def _rank(models: _Field, chosen: Any, best: Any) -> str:
-    count = len(models.rows)
-    if count == 1:
-        return "It is the only model to choose from."
-    if chosen == best:
-        text = f"It has the lowest mean error of {count:,} models"
-        if models.rows["n_modes"].min() < models.rows.loc[best, "n_modes"]:
-            text += ", and each smaller one is worse beyond the noise in some score"
-        return f"{text}."
-    return (
-        f"Of {count:,} models, it is the smallest that noise cannot tell from the best, "
-        f"{_name(models.rows.loc[best])}."
+    By default the scores are those of ERRORS that the data gives a floor.
+    """
+    errors, floors = (
+        pd.DataFrame({name: readings(rows, name + suffix)["value"] for name in scores or ERRORS})
+        for suffix in ("", "_floor")
     )
+    is_used = errors.notna().any() & (bool(scores) | floors.notna().any())
+    errors = errors.loc[:, is_used].dropna(how="all")
+    return errors, floors.reindex_like(errors).fillna(0.0)
+
+
+def _rank(rows: pd.DataFrame, chosen: Any, best: Any) -> str:
+    if len(rows) == 1:
+        return "It is the only model to choose from."
+    if chosen != best:
+        return (
+            f"Of {len(rows):,} models, it is the smallest that noise cannot tell from the best, "
+            f"{_name(rows.loc[best])}."
+        )
+    text = f"It has the lowest mean error of {len(rows):,} models"
+    if rows["n_modes"].min() < rows.loc[best, "n_modes"]:
+        text += ", and each smaller one is worse beyond the noise in some score"
+    return f"{text}."
 
 
 def _name(row: pd.Series) -> str:
     return f"{row['stabilizer']} (n = {row['n_modes']}, case {row['case']})"
 
 
-def _described(
-    results: xr.Dataset, dataset: str, choice: _Choice, shown: Sequence[str], insist: bool
-) -> dict[str, Any]:
+def _described(results: xr.Dataset, choice: _Choice, shown: list[str], insist: bool) -> dict:
     """One dataset's values of the variables."""
     reasons = list(choice.reasons)
-    if choice.model.empty:
+    if choice.rows.empty:
         return {"reason": " ".join(reasons)}
-    row = choice.model.iloc[0]
+    row = choice.rows.iloc[0]
+    dataset = row["dataset"]
     found = {name: row[name] for name in ("case", "stabilizer", "n_modes", "n_basis")}
     found["beats_null"] = choice.beats_null
-    for name, rows in [("value", choice.model), ("null_value", choice.null)]:
-        if not rows.empty:
-            read = [readings(rows, score).iloc[0] for score in shown]
-            found[name] = [one["value"] for one in read]
-            found[f"{name}_is_lower_bound"] = [one["is_bound"] for one in read]
     found["floor"] = [row.get(f"{score}_floor", np.nan) for score in shown]
-    if not choice.null.empty:
-        found["null_model"], found["null_case"] = choice.null.iloc[0][["stabilizer", "case"]]
+    read = [readings(choice.rows, score) for score in shown]
+    for place, name in enumerate(["value", "null_value"][: len(choice.rows)]):
+        found[name] = [one["value"].iloc[place] for one in read]
+        found[name + IS_BOUND] = [one["is_bound"].iloc[place] for one in read]
+    if len(choice.rows) > 1:
+        found["null_model"], found["null_case"] = choice.rows.iloc[1][["stabilizer", "case"]]
 
     store = record(results, "stores").get(row.get("store"), results.attrs)
     found["held_out"] = "settings" in store and stored_settings(store)[0].held_out

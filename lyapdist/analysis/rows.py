@@ -11,7 +11,6 @@ import xarray as xr
 from lyapdist.analysis.origins import flow_model, record
 from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.methods.stabilization import solve_faults
@@ -34,17 +33,16 @@ def select_row(results: xr.Dataset, case: int | None) -> xr.Dataset:
     results = along_case(results)
     if case is None and results.sizes["case"] == 1:
         return results.isel(case=0)
-    if case is None or case not in results["case"]:
-        problem = (
-            "Say which case." if case is None else f"There is no case {case} in these results."
-        )
+    places = np.flatnonzero(results["case"].values == case)
+    if not len(places):
+        problem = "Say which case." if case is None else f"There is no case {case} here."
         raise LyapdistError(f"{problem} Give one of the numbers in the `case` coordinate.")
-    if (results["case"] == case).sum() > 1:
+    if len(places) > 1:
         raise LyapdistError(
             f"Several rows have the number {case}. Select one, or join the stores with "
             "open_results([first, second]), which numbers them apart."
         )
-    return results.isel(case=int((results["case"] == case).argmax("case")))
+    return results.isel(case=places[0])
 
 
 def value(row: xr.Dataset, name: str) -> Any:
@@ -68,11 +66,8 @@ def reduced_model(
             raise LyapdistError(f"There are {case.size} cases. Select one, as with .sel().")
         case = int(case.item())
     row = select_row(results, case)
-    return model_of_row(row, flow_model(row, value(row, "dataset"), store))
-
-
-def model_of_row(row: xr.Dataset, model: FlowModel) -> ReducedModel:
     require_arrays(row, *MODEL_TERMS)
+    model = flow_model(row, value(row, "dataset"), store)
     status = value(row, "status")
     if status in FAULTS or not isinstance(status, str):
         raise LyapdistError(f"Case {value(row, 'case')} has no model: its status is {status}.")
@@ -84,14 +79,9 @@ def model_of_row(row: xr.Dataset, model: FlowModel) -> ReducedModel:
     reduced = rebuild_reduced_model(model, terms, bool(value(row, "has_quadratic")))
     name = value(row, "stabilizer")
     tuned = [value(row, str(key)) for key in row.data_vars if str(key).startswith("tuned_")]
-    reduced = replace(
-        reduced,
-        faults=solve_faults(model, name, n, status, value(row, "center_ratio")),
-        is_fitted=get_stabilizer(name).tuned
-        if name in stabilizer_names()
-        else bool(np.isfinite(tuned).any()),
-    )
-    return reduced
+    fitted = get_stabilizer(name).tuned if name in stabilizer_names() else np.isfinite(tuned).any()
+    faults = solve_faults(model, name, n, status, value(row, "center_ratio"))
+    return replace(reduced, faults=faults, is_fitted=bool(fitted))
 
 
 def simulation_of(row: xr.Dataset) -> SimulationSettings:

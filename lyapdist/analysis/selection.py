@@ -25,17 +25,10 @@ from lyapdist.galerkin.reduced import TERMS
 from lyapdist.store.schema import FAULTS, basis_size, option_column
 
 _MOST_OFFERED = 20
+_TERM_DIMENSIONS = {dimension for term in TERMS.values() for dimension in term.dimensions}
 # Each padded dimension, with the variable that says how much of it a row uses, and an offset.
-_EXTENTS = {
-    **{
-        dimension: ("n_modes", 0)
-        for term in TERMS.values()
-        for dimension in term.dimensions
-        if dimension != "lead"
-    },
-    "basis_mode": ("n_basis", 0),
-    "iteration": ("iterations", 1),
-}
+_EXTENTS = dict.fromkeys(_TERM_DIMENSIONS - {"lead"}, ("n_modes", 0))
+_EXTENTS |= {"basis_mode": ("n_basis", 0), "iteration": ("iterations", 1)}
 MAX_GRID_POINTS = 20_000_000
 
 
@@ -160,11 +153,8 @@ def with_stated_ratios(results: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame
 def grid(results: xr.Dataset) -> xr.Dataset:
     """Rearrange the results with the study's axes as dimensions.
 
-    Returns
-    -------
-    xarray.Dataset
-        Over dataset, stabilizer, n_modes, N, perturbation, seed and each swept option. N is
-        `basis_ratio` if the spec stated ratios, and else `n_basis`. Gaps are NaN, "" or false.
+    They are dataset, stabilizer, n_modes, N, perturbation, seed and each swept option. N is
+    `basis_ratio` if the spec stated ratios, and else `n_basis`. Gaps are NaN, "" or false.
     """
     results = along_case(results)
     table = plain_table(results)

@@ -3,9 +3,10 @@
 The columns that are added here start with an underscore, as no option or score of a user can.
 """
 
+import re
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,9 @@ import xarray as xr
 from lyapdist.analysis.origins import require_one_flow_a_name
 from lyapdist.errors import LyapdistError, suggest, warn
 from lyapdist.files import Kind, writing
+from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, SCORING_OPTIONS, option_column, solve_axes
-
-if TYPE_CHECKING:
-    from lyapdist.methods import Stabilizer
 
 Names = str | Sequence[str]
 
@@ -27,7 +26,8 @@ CELL = [*CURVE, "n_basis"]
 START = ["perturbation", "seed"]
 SOLVE = ["_basis", "_perturbation", "_seed"]
 NULL_MODELS = ("skew", "oscillator", "langevin_null")
-_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+# Where the list separator is a semicolon or a tab, each of them may start a cell.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t]))(?=\s*[-=+@＝＋－＠])")
 
 
 def along_case(results: xr.Dataset) -> xr.Dataset:
@@ -89,6 +89,8 @@ def case_table(
     table["_method"] = table["stabilizer"]
     table["_rotates"] = _rotates(results, table)
     table["stabilizer"] = _labels(table, options)
+    if not pooled and not table["case"].is_unique:
+        _warn_of_disagreement(table)
     if used is None:
         table = table.sort_values([*CELL, *START], ignore_index=True)
     else:
@@ -100,8 +102,6 @@ def case_table(
     axes = solve_axes(*(table[name] for name in ("_rotates", *CELL[2:], *START)))
     for name, values in zip(SOLVE, axes, strict=True):
         table[name] = values
-    if not pooled and not table["case"].is_unique:
-        _warn_of_disagreement(table)
     return table
 
 
@@ -134,16 +134,11 @@ def _rotates(results: xr.Dataset, table: pd.DataFrame) -> pd.Series:
     stored = stored_stabilizers(results.attrs)
     for name in table["_method"].unique():
         # `xarray.concat` keeps the first store's records alone.
-        if about := stored.get(name) or _installed(name):
+        if name in stored or name in stabilizer_names():
+            about = stored.get(name) or get_stabilizer(name)
             switch = table.get(option_column(about.rotates_if), 1) if about.rotates_if else 1
             rotates &= (table["_method"] != name) | (about.rotates & (switch != 0))
     return rotates
-
-
-def _installed(name: str) -> "Stabilizer | None":
-    from lyapdist.methods import get_stabilizer, stabilizer_names
-
-    return get_stabilizer(name) if name in stabilizer_names() else None
 
 
 def _warn_of_disagreement(table: pd.DataFrame) -> None:
@@ -163,6 +158,11 @@ def distinct(table: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
     """One row for each solve, in each group of `within`."""
     repeats = table.duplicated(list(dict.fromkeys([*within, *CURVE, *SOLVE])))
     return table[~repeats] if repeats.any() else table
+
+
+def distinct_solves(table: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """`distinct`, with no further columns to copy than those of `columns` that exist."""
+    return distinct(table[table.columns.intersection([*CURVE, *SOLVE, *columns])])
 
 
 def distinct_rows(results: xr.Dataset) -> xr.Dataset:
@@ -188,10 +188,16 @@ def choose_each(what: str, wanted: Names, present: Collection[str]) -> list[str]
     return [choose(what, one, present) for one in ([wanted] if isinstance(wanted, str) else wanted)]
 
 
-def to_dataset(table: pd.DataFrame, long_names: dict[str, str]) -> xr.Dataset:
-    """The columns in `long_names`, with the table's index as dimensions and NaN in the gaps."""
-    index = table.index.to_frame(index=False)
-    factors = {name: pd.factorize(index[name].to_numpy(), sort=True) for name in index}
+def numeric_scores(table: pd.DataFrame, scores: Names) -> list[str]:
+    """`choose_each` among the variables that hold numbers."""
+    numbers = [name for name, kind in table.dtypes.items() if kind.kind in "biuf"]
+    return choose_each("score", scores, [name for name in numbers if name[0] != "_"])
+
+
+def to_dataset(rows: Any, dimensions: list[str], long_names: dict[str, str]) -> xr.Dataset:
+    """Arrange rows that hold the `dimensions` and then the variables, with NaN in the gaps."""
+    table = pd.DataFrame(rows, columns=[*dimensions, *long_names])
+    factors = {name: pd.factorize(table[name].to_numpy(), sort=True) for name in dimensions}
     places = tuple(codes for codes, _ in factors.values())
     shape = tuple(len(values) for _, values in factors.values())
     variables = {}
@@ -206,18 +212,7 @@ def to_dataset(table: pd.DataFrame, long_names: dict[str, str]) -> xr.Dataset:
 
 def _as_text(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    if not isinstance(cell, str):
-        return cell
-    cell = " ".join(cell.splitlines())
-    # Where the list separator is a semicolon or a tab, each of them may start a cell.
-    for separator in ";\t":
-        first, *others = cell.split(separator)
-        cell = separator.join([first, *map(_guard, others)])
-    return _guard(cell)
-
-
-def _guard(text: str) -> str:
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return _FORMULA.sub("'", " ".join(cell.splitlines())) if isinstance(cell, str) else cell
 
 
 def _is_table(path: Path) -> bool:
@@ -232,12 +227,7 @@ TABLE = Kind("a table of cases", (".csv",), _is_table)
 def to_csv(results: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None:
     """Write the single values of every case, in a form that is safe to open in a spreadsheet.
 
-    Parameters
-    ----------
-    path
-        The file to write.
-    overwrite
-        Replace any file. Without it, only an earlier table of cases is replaced.
+    Without `overwrite`, only an earlier table of cases is replaced.
     """
     table = single_values(results)
     for name in table.columns[table.dtypes == "object"]:

@@ -1,6 +1,5 @@
 """The smallest N that suffices, whether the study measured it, and how it grows with n and Re."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +19,8 @@ from lyapdist.analysis.table import (
     case_table,
     choose,
     distinct,
+    numeric_scores,
+    plain_table,
     to_dataset,
 )
 from lyapdist.errors import LyapdistError
@@ -89,61 +90,45 @@ def minimum_basis(
         does not depend on N. The coordinates `last_insufficient` and `first_sufficient` bracket
         the threshold.
     """
-    table = case_table(results)
-    if not isinstance(criterion, str):
-        truth = truth_of_rows(along_case(results), criterion)[table["_row"]]
-        criterion = pd.Series(truth, table.index, name=getattr(criterion, "name", None))
-    arguments = (max_center_ratio, level, share_of_best, tolerance, share_of_starts)
-    return thresholds_in(table, criterion, *arguments)
-
-
-def thresholds_in(
-    table: pd.DataFrame,
-    criterion: str | pd.Series,
-    max_center_ratio: float | None = None,
-    level: float | None = None,
-    share_of_best: float | None = None,
-    tolerance: float | Mapping[str, float] | None = None,
-    share_of_starts: float | None = None,
-) -> xr.DataArray:
-    """Find the thresholds in a case table. `criterion` is a name, or whether each row passes."""
-    own = criterion if isinstance(criterion, pd.Series) else None
-    criterion = choose("criterion", lower_case(criterion), CRITERIA) if own is None else "own"
-    if tolerance is not None and criterion != "statistics":
+    kind = "own"
+    if isinstance(criterion, str):
+        kind = choose("criterion", lower_case(criterion), CRITERIA)
+    if tolerance is not None and kind != "statistics":
         raise LyapdistError('tolerance belongs to another criterion. Add criterion="statistics".')
+    limits = _limits(results, tolerance) if kind == "statistics" else {}
     if share_of_starts is None:  # chaotic scores vary, so one lucky start is not enough for them
-        share_of_starts = 0.5 if criterion == "statistics" else 0.0
+        share_of_starts = 0.5 if kind == "statistics" else 0.0
     arguments = (max_center_ratio, level, share_of_best, share_of_starts)
-    rule = Sufficiency("xi" if criterion == "xi" else "exists", *arguments)
-    bound = rule.max_center_ratio if criterion == "exists" else max_center_ratio
+    rule = Sufficiency("xi" if kind == "xi" else "exists", *arguments)
+    bound = rule.max_center_ratio if kind == "exists" else max_center_ratio
 
-    rows = distinct(table, CELL)
-    if own is not None:
-        passes = own[rows.index] & (bound is None or rows["center_ratio"] <= bound)
-        text = f"the condition on {own.name} holds" if own.name else "the condition holds"
-        facts = rows[[*CELL, "_rotates"]].assign(passes=passes, known=True, xi=np.nan)
-        return _thresholds(facts, rule, text + (f", center_ratio ≤ {bound:g}" if bound else ""))
+    used = ["xi", "center_ratio", "simulation_status", *limits]
+    rows = distinct(case_table(results, used=used), CELL)
+    curves = [rows[name] for name in CURVE]
     solved = is_solution(rows, bound)
     xi = rows.get("xi", pd.Series(np.nan, rows.index))
-    best = xi.where(solved).groupby([rows[name] for name in CURVE]).transform("max")
-    passes = rule.passes(solved, xi, best)
-    if criterion == "exists":
-        scored = known = pd.Series(True, rows.index)
+    passes = rule.passes(solved, xi, xi.where(solved).groupby(curves).transform("max"))
+    scored = known = pd.Series(True, rows.index)
+    if kind == "exists":
         text = "a solution exists"
-    elif criterion == "xi":
+    elif kind == "xi":
         scored = known = xi.notna()
         text = f"ξ ≥ {share_of_best:g} of its best" if rule.level is None else f"ξ ≥ {rule.level:g}"
-    else:
-        limits = _limits(tolerance, rows)
+    elif kind == "statistics":
         errors = rows[list(limits)].abs()
-        passes &= (errors <= pd.Series(limits)).all(axis=1)
+        passes = solved & (errors <= pd.Series(limits)).all(axis=1)
         scored = errors.notna().all(axis=1)
         known = scored | rows.get("simulation_status", passes).isin(BREAKDOWNS)
         text = ", ".join(f"|{score}| ≤ {limit:g}" for score, limit in limits.items())
+    else:
+        passes = truth_of_rows(along_case(results), criterion)[rows["_row"]]
+        passes = passes & (bound is None or rows["center_ratio"] <= bound)
+        name = getattr(criterion, "name", None)
+        text = f"the condition on {name} holds" if name else "the condition holds"
     if bound is not None:
-        text += f"{' with' if criterion == 'exists' else ','} center_ratio ≤ {bound:g}"
+        text += f"{' with' if kind == 'exists' else ','} center_ratio ≤ {bound:g}"
     # Solves that all failed fall short only if the study has that score of their dataset.
-    has_solution = solved.groupby([rows[name] for name in CURVE]).transform("any")
+    has_solution = solved.groupby(curves).transform("any")
     known = known | (~has_solution & scored.groupby(rows["dataset"]).transform("any"))
     facts = rows[[*CELL, "_rotates"]].assign(passes=passes, known=known, xi=xi.where(solved))
     return _thresholds(facts, rule, text)
@@ -157,55 +142,51 @@ def _thresholds(facts: pd.DataFrame, rule: Sufficiency, text: str) -> xr.DataArr
         rotates=("_rotates", "any"),
         known=("known", "any"),
     )
-    cells["suffices"] = rule.suffices(cells["share"])
-    curves = [
-        (*key, *_threshold(curve, rule.share_of_best is not None), _share_above(curve["suffices"]))
-        for key, curve in cells.reset_index().groupby(CURVE)
-    ]
-    found = to_dataset(pd.DataFrame(curves, columns=[*CURVE, *_NAMES]).set_index(CURVE), _NAMES)
+    suffices = rule.suffices(cells["share"])
+    is_reached = suffices.groupby(CURVE).cummax()
+    sizes = cells.index.to_frame()["n_basis"]
+    first = sizes.where(is_reached).groupby(CURVE).min()
+    below = sizes.mask(is_reached).groupby(CURVE).max()
+    rotates, known = (cells[name].groupby(CURVE).any() for name in ("rotates", "known"))
+    outcomes = {  # the first that fits
+        "not_applicable": ~rotates,
+        "no_data": ~known,
+        "not_reached": first.isna(),
+        "still_rising": rule.share_of_best is not None and _is_rising(cells["xi"]),
+        "at_smallest": below.isna(),
+    }
+    outcome = np.select(list(outcomes.values()), list(outcomes), "measured")
+    curves = {
+        "minimum_basis": first.where(outcome == "measured"),
+        "outcome": outcome,
+        "first_sufficient": first.where(rotates & known),
+        "last_insufficient": below.where(rotates & known),
+        "holds_above": suffices.astype(float).where(is_reached).groupby(CURVE).mean(),
+    }
+    found = to_dataset(pd.DataFrame(curves).reset_index(), CURVE, _NAMES)
     found["outcome"] = found["outcome"].where(found["outcome"] != "", "no_data")
     if rule.share_of_starts:
         text += f", for {rule.share_of_starts:.0%} of the starts"
     return found.set_coords(list(_NAMES)[1:])["minimum_basis"].assign_attrs(criterion=text)
 
 
-def _limits(tolerance: float | Mapping[str, float] | None, rows: pd.DataFrame) -> dict[str, float]:
-    if tolerance is None:
-        tolerance = TOLERANCES
-    limits = tolerance if isinstance(tolerance, Mapping) else dict.fromkeys(TOLERANCES, tolerance)
-    scores = [name for name in rows.select_dtypes("number") if not name.startswith("_")]
-    return {choose("score", name, scores): real_number(name, v, 0) for name, v in limits.items()}
+def _limits(results: xr.Dataset, tolerance: float | Mapping[str, float] | None) -> dict[str, float]:
+    if not isinstance(tolerance, Mapping):
+        tolerance = TOLERANCES if tolerance is None else dict.fromkeys(TOLERANCES, tolerance)
+    scores = numeric_scores(plain_table(results), list(tolerance))
+    return {name: real_number(name, tolerance[name], 0) for name in scores}
 
 
-def _threshold(curve: pd.DataFrame, rests_on_best: bool) -> tuple[float, str, float, float]:
-    """The measured N or NaN, the outcome, and the two N of the grid that bracket the threshold."""
-    sizes = curve["n_basis"].to_numpy()
-    sufficient = np.flatnonzero(curve["suffices"])
-    if not curve["rotates"].any():
-        return math.nan, "not_applicable", math.nan, math.nan
-    if not curve["known"].any():
-        return math.nan, "no_data", math.nan, math.nan
-    if not len(sufficient):
-        return math.nan, "not_reached", math.nan, sizes[-1]
-    first = sufficient[0]
-    below = sizes[first - 1] if first else math.nan
-    if rests_on_best and len(sizes) > 1 and _is_rising(sizes, curve["xi"].to_numpy()):
-        return math.nan, "still_rising", sizes[first], below
-    if first == 0:
-        return math.nan, "at_smallest", sizes[0], below
-    return sizes[first], "measured", sizes[first], below
-
-
-def _share_above(suffices: pd.Series) -> float:
-    return float(suffices[suffices.cummax()].mean())
-
-
-def _is_rising(sizes: Array, xi: Array) -> bool:
-    best = np.maximum.accumulate(np.nan_to_num(xi))
-    earlier = max(np.searchsorted(sizes, RISING_WINDOW * sizes[-1], side="right") - 1, 0)
-    return bool(
-        best[-1] - best[earlier] > RISING_GAIN * best[-1] * np.log2(sizes[-1] / sizes[earlier])
-    )
+def _is_rising(xi: pd.Series) -> np.ndarray:
+    """Tell for each curve whether its best ξ still rises at its largest N."""
+    found = []
+    for _, curve in xi.fillna(0).groupby(CURVE):
+        sizes = curve.index.get_level_values("n_basis")
+        best = curve.cummax().to_numpy()
+        earlier = max(np.searchsorted(sizes, RISING_WINDOW * sizes[-1], side="right") - 1, 0)
+        doublings = np.log2(sizes[-1] / sizes[earlier])
+        found.append(best[-1] - best[earlier] > RISING_GAIN * best[-1] * doublings)
+    return np.array(found, bool)
 
 
 def threshold_table(minimum: xr.DataArray) -> pd.DataFrame:
@@ -264,8 +245,8 @@ def fit_laws(
             | _fit(logs.index.to_numpy(float), *logs.to_numpy(float).T)
             | {"measured": len(measured), "unmeasured": len(points) - len(measured)}
         )
-    table = pd.DataFrame(fits, columns=[*by, *_LAW_NAMES]).set_index(by)
-    return to_dataset(table, _LAW_NAMES).assign_attrs(criterion=minimum.attrs.get("criterion", ""))
+    criterion = minimum.attrs.get("criterion", "")
+    return to_dataset(fits, by, _LAW_NAMES).assign_attrs(criterion=criterion)
 
 
 def _fit(n: Array, log_least: Array, log_most: Array) -> dict[str, Any]:
@@ -301,18 +282,11 @@ def _left_out_misses(n: Array, sizes: Array, design: Array, left_out: int) -> Ar
 def reynolds_trend(results: xr.Dataset, minimum: xr.DataArray | None = None) -> xr.Dataset:
     """Fit how the smallest N grows with the Reynolds number, at fixed n.
 
-    Parameters
-    ----------
-    minimum
-        A result of `minimum_basis`. By default that of "exists".
-
-    Returns
-    -------
-    xarray.Dataset
-        The `exponent` g in N ∝ Re^g, over (flow, stabilizer).
+    `minimum` is as for `fit_laws`. The result is the `exponent` g in N ∝ Re^g, with its interval,
+    over (flow, stabilizer).
     """
     minimum = minimum_basis(results) if minimum is None else minimum
-    reynolds = case_table(results).groupby("dataset")["reynolds"].first().to_dict()
+    reynolds = plain_table(results).groupby("dataset")["reynolds"].first().to_dict()
     flows = {name: flow_of(results, name) for name in reynolds}
     points = _points(minimum)
     points = points.assign(
@@ -333,5 +307,4 @@ def reynolds_trend(results: xr.Dataset, minimum: xr.DataArray | None = None) -> 
                 slopes.append(weights @ logs)
                 slacks.append(np.abs(weights) @ slack)
         trends.append((flow, stabilizer, *bootstrap_mean(slopes, slacks), len(slopes)))
-    table = pd.DataFrame(trends, columns=["flow", "stabilizer", *names])
-    return to_dataset(table.set_index(["flow", "stabilizer"]), names)
+    return to_dataset(trends, ["flow", "stabilizer"], names)

@@ -79,20 +79,16 @@ def interpolate(
     """
     family = Family(models, n_modes, options | {"insist": insist})
     reynolds = checked("reynolds", reynolds, Positive)
-    model, reduced = blend(family, *neighbours(family.flows, reynolds), reynolds)
-    refuse(reduced.faults, insist)
-    return model, reduced
-
-
-def neighbours(flows: list[Flow], reynolds: float) -> tuple[Flow, Flow]:
-    known = [flow.reynolds for flow in flows]
+    known = [flow.reynolds for flow in family.flows]
     if not known[0] <= reynolds <= known[-1]:
         raise LyapdistError(
             f"Re {reynolds:.10g} is outside the flows' range, {known[0]:.10g} to {known[-1]:.10g}, "
             "where a blend need not be bounded. Add a simulation beyond it."
         )
     upper = max(int(np.searchsorted(known, reynolds)), 1)
-    return flows[upper - 1], flows[upper]
+    model, reduced = blend(family, family.flows[upper - 1], family.flows[upper], reynolds)
+    refuse(reduced.faults, insist)
+    return model, reduced
 
 
 def upper_weight(low: Flow, high: Flow, reynolds: float) -> float:
@@ -131,14 +127,10 @@ def blend(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[FlowM
     data = turned(data, axes)
     moments = symmetric_part(data["moments"])
     shares = ((low, 1 - weight, axes), (high, weight, facing @ axes))
-    modes = np.sum(
-        [share * np.tensordot(turn, one.modes, (0, 0)) for one, share, turn in shares], 0
-    )
+    modes = np.sum([part * np.tensordot(turn, one.modes, (0, 0)) for one, part, turn in shares], 0)
     # The polar factor, for modes that are only as orthonormal as their grid lets them be.
-    orthonormalising = np.linalg.solve(
-        square_root(family.gram(modes, modes)), square_root(data["gram"])
-    )
-    modes = np.tensordot(orthonormalising, modes, (0, 0))
+    correction = np.linalg.solve(square_root(family.gram(modes, modes)), square_root(data["gram"]))
+    modes = np.tensordot(correction, modes, (0, 0))
     mean = (1 - weight) * low.mean + weight * high.mean
     reduced = _with_energy(turned(terms, axes), moments, max(time_scale(low), time_scale(high)))
     reduced = replace(reduced, calibration=_calibration(shares), faults=(*faults, *reduced.faults))

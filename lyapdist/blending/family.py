@@ -41,24 +41,29 @@ _SHORT_RUN = 300  # radians
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """One simulation. Its `mean` and n `modes` (n, component, ...) are on the family's grid."""
+    """One simulation, with its data as `states` (time, n) at `times`, mostly `interval` apart.
+
+    Its `mean` and n `modes` (n, component, ...) are on the family's grid.
+    """
 
     model: FlowModel
     reynolds: float
     mean: Array
     modes: Array
+    states: Array
+    times: Array
+    interval: float
     options: Mapping[str, Any]
-
-    @property
-    def states(self) -> Array:
-        """The data in the n modes: (time, n)."""
-        assert self.model.coefficients is not None
-        return self.model.coefficients[:, : len(self.modes)]
 
     @property
     def moments(self) -> Array:
         """mean(a aᵀ): (n, n)."""
         return self.states.T @ self.states / len(self.states)
+
+    def sample(self, part: slice = np.s_[:]) -> Sample:
+        """That part of its data, about its own mean."""
+        states = self.states[part]
+        return Sample.of_data(states - states.mean(axis=0), self.times[part], self.interval)
 
     def fit(self) -> StabilizationResult:
         """Its Langevin model, which is kept for as long as the flow's own model lives."""
@@ -128,15 +133,11 @@ def _by_reynolds(models: Iterable[FlowModel | ReducedModel]) -> list[FlowModel]:
             raise LyapdistError(
                 f"Flow {number} has no Reynolds number. Build or load it with the option reynolds."
             )
-        if model.spatial_modes is None or model.mean_flow is None:
+        if not can_blend(model):
             raise LyapdistError(
-                f"The flow at Re {model.reynolds:g} has no spatial modes with a mean flow, which "
-                "are needed to align it with the others. Build it with spatial_modes = true."
-            )
-        if model.coefficients is None or model.times is None:
-            raise LyapdistError(
-                f"The flow at Re {model.reynolds:g} has no coefficients with times to fit to. Give "
-                "the flow's own model, not an export."
+                f"The flow at Re {model.reynolds:g} has no spatial modes with a mean flow, or no "
+                "coefficients with times. Build it with spatial_modes = true, and give its own "
+                "model, not an export."
             )
     ordered = sorted(flows, key=lambda model: model.reynolds or 0)
     for low, high in pairwise(ordered):
@@ -158,14 +159,16 @@ def _fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def _flow(model: FlowModel, first: FlowModel, n: int, options: Mapping[str, Any]) -> Flow:
     assert model.spatial_modes is not None and model.mean_flow is not None and model.reynolds
+    assert model.coefficients is not None and model.times is not None
     order = common_order(model, first)
     if order is None:
         raise LyapdistError(
             f"The flows at Re {first.reynolds:g} and {model.reynolds:g} are on different grids or "
             "meshes. Interpolate their snapshots to one, and build them again."
         )
-    modes = model.spatial_modes[:n][..., order]
-    return Flow(model, model.reynolds, model.mean_flow[..., order], modes, options)
+    mean, modes = model.mean_flow[..., order], model.spatial_modes[:n][..., order]
+    states, times = model.coefficients[:, :n], model.times
+    return Flow(model, model.reynolds, mean, modes, states, times, data_interval(times), options)
 
 
 def common_order(model: FlowModel, first: FlowModel) -> np.ndarray | slice | None:
@@ -235,11 +238,6 @@ def only_family(datasets: Iterable[tuple[str, FlowModel]]) -> list[FlowModel]:
     return without_replicates(found[0])
 
 
-def interval_of(flow: Flow) -> float:
-    assert flow.model.times is not None
-    return data_interval(flow.model.times)
-
-
 def settled_states(model: FlowModel, reduced: ReducedModel, interval: float) -> Array:
     """(member, time, n), every `interval`. A blend has no data, so the starts are random."""
     settings = SimulationSettings(_SAMPLES * interval, _MEMBERS, interval)
@@ -248,8 +246,7 @@ def settled_states(model: FlowModel, reduced: ReducedModel, interval: float) -> 
 
 def time_scale(flow: Flow) -> float:
     """The time in which its data turns by about a radian."""
-    assert flow.model.times is not None
-    steps = np.linalg.norm(np.diff(flow.states, axis=0), axis=1) / np.diff(flow.model.times)
+    steps = np.linalg.norm(np.diff(flow.states, axis=0), axis=1) / np.diff(flow.times)
     return math.sqrt(flow.moments.trace()) / float(np.median(steps))
 
 
@@ -268,10 +265,9 @@ def spread_scales(flow: Flow) -> dict[str, Array]:
 
     A blend has no data to give it error bars, so it scales its own spread as its neighbours would.
     """
-    assert flow.model.times is not None
     half = len(flow.states) // 2
-    interval = interval_of(flow)
-    records = Records(sampled_records(flow.states[half:], flow.model.times[half:], interval))
+    interval = flow.interval
+    records = Records(sampled_records(flow.states[half:], flow.times[half:], interval))
     longest = max(min(records.ahead.max() // 4, _LONGEST_LEAD), 1)
     leads = np.unique(np.rint([0, *np.geomspace(1, longest, 14)]).astype(np.intp))
     truth = records.after(records.starts(_STARTS, 0, longest), leads)
@@ -285,13 +281,6 @@ def spread_scales(flow: Flow) -> dict[str, Array]:
     spread = members.var(axis=1).mean(axis=0)
     scales = np.sqrt(np.divide(error, spread, out=np.ones_like(error), where=spread > 0))
     return {"forecast_leads": interval * leads[1:], "forecast_spread": scales}
-
-
-def data_sample(flow: Flow, part: slice) -> Sample:
-    """That part of the flow's data, about its own mean."""
-    assert flow.model.times is not None
-    states = flow.states[part]
-    return Sample.of_data(states - states.mean(axis=0), flow.model.times[part], interval_of(flow))
 
 
 def main_frequency(sample: Sample) -> float:

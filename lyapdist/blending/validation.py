@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.blending.blend import blend, upper_weight
-from lyapdist.blending.family import Family, Flow, data_sample, interval_of, settled_states
+from lyapdist.blending.family import Family, Flow, settled_states
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
@@ -46,11 +46,8 @@ def cross_validate(models: Iterable[FlowModel], n_modes: int, **options: Any) ->
 
     Parameters
     ----------
-    models : iterable of FlowModel
-        Three or more flows, as `interpolate` takes them.
-    n_modes : int
-    **options
-        As for `interpolate`.
+    models, n_modes, **options
+        As for `interpolate`, with three or more flows.
 
     Returns
     -------
@@ -60,10 +57,7 @@ def cross_validate(models: Iterable[FlowModel], n_modes: int, **options: Any) ->
         model, the `average` of the neighbours' mean flows and covariances, the `own_fit` to the
         flow's first half, and as the noise `floor` that half itself.
     """
-    return validate(Family(models, n_modes, options))
-
-
-def validate(family: Family) -> xr.Dataset:
+    family = Family(models, n_modes, options)
     flows = family.flows
     if len(flows) < 3:
         raise LyapdistError("No flow lies between two others. Give three or more.")
@@ -85,8 +79,8 @@ def _leave_out(
     """The errors of each prediction, and the overlap."""
     half = len(target.states) // 2
     halves = (np.s_[:half], np.s_[half:])
-    segment = min(SEGMENT_LENGTH, *(data_sample(target, part).longest_segment for part in halves))
-    interval = interval_of(target)
+    segment = min(SEGMENT_LENGTH, *(target.sample(part).longest_segment for part in halves))
+    interval = target.interval
 
     def seen(mean: Array, modes: Array, states: Array, sample: Sample | None) -> _Statistics:
         """`states` (member, time, n) are in `modes`. A `sample` of them keeps the data's gaps."""
@@ -105,7 +99,7 @@ def _leave_out(
         return seen(model.mean_flow, model.spatial_modes, states, None), overlap
 
     floor, truth = (
-        seen(target.mean, target.modes, target.states[None, part], data_sample(target, part))
+        seen(target.mean, target.modes, target.states[None, part], target.sample(part))
         for part in halves
     )
     weight = upper_weight(low, high, target.reynolds)
@@ -123,7 +117,7 @@ def _average(family: Family, target: Flow, shares: dict[Flow, float]) -> _Statis
     for flow, share in shares.items():
         turn = family.gram(flow.modes, target.modes)
         mean += share * (flow.mean + np.tensordot(flow.states.mean(axis=0), flow.modes, 1))
-        covariance += share * turn.T @ data_sample(flow, np.s_[:]).second_moments @ turn
+        covariance += share * turn.T @ flow.sample().second_moments @ turn
     return _Statistics(mean, covariance, None)
 
 

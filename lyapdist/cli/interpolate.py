@@ -55,6 +55,9 @@ def interpolate(
 
     Give two or more model files with spatial modes on one grid or mesh, or one study's store.
     """
+    from matplotlib.figure import Figure
+
+    from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
     from lyapdist.blending import blend, validation
     from lyapdist.formats.export import export_model
     from lyapdist.formats.model_file import EXPORT
@@ -82,7 +85,10 @@ def interpolate(
         export_model(reduced, out, attributes=attributes, overwrite=overwrite, insist=insist)
         echo_rows([("Exported", out)])
     if plot is not None:
-        _save_plot(models, n_modes, options, plot, overwrite)
+        figure = plot_reynolds(models, n_modes, Figure(FIGURE_SIZE), **options)
+        with writing(plot, _PICTURE, overwrite) as scratch:
+            kind = plot.suffix[1:].lower()
+            figure.savefig(scratch, format=kind, dpi=140, metadata={"Creator": _MARK})
         echo_rows([("Picture", str(plot))])
     if validate:
         _echo_errors(validation.cross_validate(models, n_modes, **options))
@@ -100,20 +106,6 @@ def _models(sources: tuple[str, ...], names: tuple[str, ...]) -> list["FlowModel
     for name in set(names) - commit.datasets.keys():
         raise LyapdistError(f"There is no dataset {name!r}. {suggest(name, commit.datasets)}")
     return only_family((name, commit.read_model(name)) for name in names or commit.datasets)
-
-
-def _save_plot(
-    models: list["FlowModel"], n: int, options: dict[str, Any], path: Path, overwrite: bool
-) -> None:
-    from matplotlib.figure import Figure
-
-    from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
-
-    figure = plot_reynolds(models, n, Figure(FIGURE_SIZE), **options)
-    with writing(path, _PICTURE, overwrite) as scratch:
-        figure.savefig(
-            scratch, format=path.suffix[1:].lower(), dpi=140, metadata={"Creator": _MARK}
-        )
 
 
 def _echo_errors(errors: "xr.Dataset") -> None:

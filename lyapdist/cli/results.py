@@ -7,6 +7,9 @@ import click
 
 from lyapdist.cli.common import PATH, insist_option, overwrite_option, store_argument
 
+_AXES = ("case", "dataset", "stabilizer", "perturbation", "seed")
+_OUTCOME = ("status", "xi", "center_ratio", "residual")
+
 
 def _beside(store: Path, suffix: str) -> Path:
     return store.resolve().with_suffix(suffix)
@@ -67,20 +70,8 @@ def export(store: Path, case: int, out: Path, overwrite: bool, insist: bool) -> 
     from lyapdist.analysis import open_results, rows
     from lyapdist.formats.export import export_model
 
-    results = open_results(store)
-    row = rows.select_row(results, case)
-    names = (
-        "case",
-        "dataset",
-        "stabilizer",
-        "status",
-        "perturbation",
-        "seed",
-        "xi",
-        "center_ratio",
-        "residual",
-    )
-    about = {name: rows.value(row, name) for name in names}
-    reduced = rows.reduced_model(results, case)
+    row = rows.select_row(open_results(store), case)
+    about = {name: rows.value(row, name) for name in (*_AXES, *_OUTCOME)}
+    reduced = rows.reduced_model(row)
     export_model(reduced, out, attributes=about, overwrite=overwrite, insist=insist)
     click.echo(f"Wrote case {case} ({about['dataset']}, {about['stabilizer']}) to {out}.")

@@ -12,12 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
 from lyapdist.errors import LyapdistError, refuse, warn
-from lyapdist.fields.velocity import as_pyvista, field_modes, mean_and_modes, positions
+from lyapdist.fields.velocity import (
+    as_pyvista,
+    field_modes,
+    flow_with_fields,
+    mean_and_modes,
+    on_geometry,
+    positions,
+)
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.galerkin.arrays import Array, real_array
 from lyapdist.galerkin.mesh import Mesh
-from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.reduced import ReducedModel, with_flow
+from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers import roles
@@ -69,7 +76,7 @@ def project(
     -------
     (..., n) ndarray, or (..., N) for a flow model
     """
-    flow, transform = _basis(model, reduced)
+    flow, reduced = flow_with_fields(model, reduced)
     mean, modes = mean_and_modes(flow)
     values = _values(flow, velocity, mean)
     weights = weights_of(flow)
@@ -86,19 +93,9 @@ def project(
     missed = (total - np.vdot(states, products)) / overlaps.diagonal().mean() / len(states)
     refuse(_foreign(flow, states, missed), insist)
     _check_weights(flow, overlaps)
-    return (states[:, : len(transform)] @ transform).reshape(*values.shape[: -mean.ndim], -1)
-
-
-def _basis(model: object, reduced: ReducedModel | None) -> tuple[FlowModel, Array]:
-    """The flow whose modes are fitted, and the transform from those to the states."""
-    if reduced is None and not isinstance(model, ReducedModel):
-        flow = as_flow_model(model)
-    else:
-        reduced = with_flow(model, reduced)
-        if reduced.flow is not None and reduced.flow.spatial_modes is not None:
-            return reduced.flow, reduced.transform  # more modes fit better, if not orthogonal
-        flow = reduced.data
-    return flow, np.eye(flow.n_modes)
+    if reduced and flow is reduced.flow:  # all its modes were fitted, which need not be orthogonal
+        states = states[:, : len(reduced.transform)] @ reduced.transform
+    return states.reshape(*values.shape[: -mean.ndim], -1)
 
 
 def _values(flow: FlowModel, velocity: Any, mean: xr.DataArray) -> Array:
@@ -141,20 +138,11 @@ def _read(flow: FlowModel, snapshots: xr.Dataset | str | os.PathLike[str]) -> xr
 def _fields(source: SnapshotSource) -> xr.DataArray:
     count = len(source.times)
     with tempfile.TemporaryDirectory() as folder:
-        matrix = DiskMatrix(
-            Path(folder, VELOCITY), count, source.space.shape, source.dtype
-        ).create()
+        path = Path(folder, VELOCITY)
+        matrix = DiskMatrix(path, count, source.space.shape, source.dtype).create()
         source.copy(np.arange(count), {VELOCITY: matrix}, lambda share: None)
         values = matrix.read(slice(0, matrix.columns)).reshape(count, *matrix.shape)
-    geometry = source.space.geometry() or {}
-    if not isinstance(geometry, Mesh):
-        coordinates = {"component": list(geometry), **geometry}
-        return xr.DataArray(values, coordinates, ("time", *coordinates))
-    along = "point" if geometry.data_on_points else "cell"
-    places = zip(geometry.axes, positions(geometry).T, strict=True)
-    return xr.DataArray(
-        values, {axis: (along, one) for axis, one in places}, ("time", "component", along)
-    )
+    return on_geometry(values, source.space.geometry() or {}, "time")
 
 
 def _aligned(velocity: xr.DataArray, mean: xr.DataArray) -> xr.DataArray:

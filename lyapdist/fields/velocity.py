@@ -1,5 +1,6 @@
 """From a model's states to velocity fields: `reconstruct`, and the geometry that they lie on."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,6 +64,14 @@ def reconstruct(
     return xr.DataArray(values, coordinates, (*leading.dims, *mean.dims), "velocity")
 
 
+def flow_with_fields(model: object, reduced: object) -> tuple[FlowModel, ReducedModel | None]:
+    """Find the flow with the most spatial modes that the arguments hold, and any reduced model."""
+    if reduced is None and not isinstance(model, ReducedModel):
+        return as_flow_model(model), None
+    own = with_flow(model, reduced)
+    return own.flow if own.flow and own.flow.spatial_modes is not None else own.data, own
+
+
 def flow_and_states(
     model: FlowModel | ReducedModel,
     coefficients: ArrayLike | Trajectories,
@@ -80,14 +89,13 @@ def flow_and_states(
         coefficients = _whole_states(coefficients)
     elif isinstance(coefficients, xr.DataArray) and "mode" in coefficients.coords:
         mark = coefficients["mode"].attrs.get(MODES_MARK)
-    if reduced is not None or isinstance(model, ReducedModel):
-        reduced = with_flow(model, reduced)
+    flow, reduced = flow_with_fields(model, reduced)
     if mark is not None and mark != (reduced.modes_mark if reduced else ""):
         raise LyapdistError(
             "These states are in the modes of another model. Give the reduced model that they came "
             "from."
         )
-    flow = reduced.data if reduced else as_flow_model(model)
+    flow = reduced.data if reduced else flow
     if coefficients is flow.coefficients and times is None:
         times = flow.times
     states = _labelled(coefficients, times)
@@ -142,18 +150,21 @@ def mean_and_modes(flow: FlowModel) -> tuple[xr.DataArray, Array]:
             "The model has spatial modes but no mean flow. Build it again, or add the mean flow "
             "to its file as mean_flow, in the shape of one mode and without NaN."
         )
-    coordinates: dict[str, object] = {}
-    if mesh := flow.mesh:
-        dimensions = ["component", "point" if mesh.data_on_points else "cell"]
-        coordinates["component"] = list(mesh.axes)
-        for axis, places in zip(mesh.axes, positions(mesh).T, strict=True):
-            coordinates[axis] = dimensions[1], places
-    elif grid := flow.grid:
-        dimensions = ["component", *grid]
-        coordinates = {"component": list(grid), **grid} if len(grid) == modes.shape[1] else {**grid}
+    if geometry := flow.mesh or flow.grid:
+        return on_geometry(flow.mean_flow, geometry), modes
+    return xr.DataArray(flow.mean_flow, dims=[f"space_{i}" for i in range(modes.ndim - 1)]), modes
+
+
+def on_geometry(values: Array, geometry: Mesh | Mapping[str, Array], *leading: str) -> xr.DataArray:
+    """Label fields (*leading, component, ...) with the points of their mesh or grid."""
+    if isinstance(geometry, Mesh):
+        along = ["point" if geometry.data_on_points else "cell"]
+        places = zip(geometry.axes, positions(geometry).T, strict=True)
+        points: dict[str, object] = {axis: (along, one) for axis, one in places}
     else:
-        dimensions = [f"space_{axis}" for axis in range(flow.mean_flow.ndim)]
-    return xr.DataArray(flow.mean_flow, coordinates, dimensions), modes
+        along, points = list(geometry), dict(geometry)
+    components = {"component": list(points)} if len(points) == values.shape[len(leading)] else {}
+    return xr.DataArray(values, {**components, **points}, (*leading, "component", *along))
 
 
 def as_pyvista(mesh: Mesh) -> "pv.UnstructuredGrid":

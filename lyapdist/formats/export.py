@@ -82,9 +82,7 @@ def export_model(
         arrays["info_faults"] = " ".join(faults)
     for name, value in details.items():
         key = _variable_name(f"info_{name}")
-        value = (
-            value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
-        )
+        value = value.item() if getattr(value, "shape", None) == () else value
         if isinstance(value, str):
             arrays[key] = str(value)
         elif isinstance(value, int | float):
@@ -116,20 +114,11 @@ def _data_arrays(reduced: ReducedModel) -> dict[str, Any]:
 
 
 def load_reduced(source: str | Path) -> ReducedModel:
-    """Read a model that `export_model` or `lyapdist export` wrote, with all of its terms.
+    """Read the .npz, .mat or .nc file that `export_model` or `lyapdist export` wrote.
 
     The file's own certificate is not trusted: `certificate()` and `is_certified` are computed
-    from the equations that were read.
-
-    Parameters
-    ----------
-    source : path
-        An .npz, .mat or .nc file.
-
-    Returns
-    -------
-    ReducedModel
-        It gives the same run from the same seed as the model that was exported.
+    from the equations that were read. The model gives the same run from the same seed as the one
+    that was exported.
     """
     with reading(source) as path:
         draft = read_draft(path, ReadOptions())
@@ -143,7 +132,8 @@ def load_reduced(source: str | Path) -> ReducedModel:
         n = draft.system.n_modes
         transform = _shaped(terms, "X", (terms["X"].size // n, n))
         center = _shaped(terms, "h", (n,))
-        closure = {name: _term(terms, name, n) for name in CLOSURE_TERMS if name in terms}
+        ranks = {name: len(TERMS[name].dimensions) for name in CLOSURE_TERMS if name in terms}
+        closure = {name: _shaped(terms, name, (n,) * rank) for name, rank in ranks.items()}
         if closure and center.any():
             raise LyapdistError(f"It has both damping and a centre h, which no model has. {_AGAIN}")
         metadata = draft.metadata or {}
@@ -152,6 +142,7 @@ def load_reduced(source: str | Path) -> ReducedModel:
             if len(origin) not in (0, 3):
                 raise ValueError("its origin has not three parts")
             faults = tuple(map(str, metadata.get("solve_faults", ())))
+        is_fitted = metadata.get("fitted", closure or metadata.get("stabilizer") in _FITTED)
         return ReducedModel(
             transform,
             center,
@@ -163,20 +154,15 @@ def load_reduced(source: str | Path) -> ReducedModel:
             exported_flow=FlowModel.from_arrays(draft.system.to_arrays() | draft.data, metadata),
             faults=faults,
             quadratic_as_given=bool(metadata.get("quadratic_as_given")),
-            is_fitted=bool(
-                metadata.get("fitted", closure or metadata.get("stabilizer") in _FITTED)
-            ),
+            is_fitted=bool(is_fitted),
             origin=origin or None,
         )
 
 
 def _flow(terms: Mapping[str, Array], metadata: Mapping[str, Any], size: int) -> FlowModel | None:
     """The flow's data, which an export of format 1 lacks."""
-    data = {
-        name.removeprefix(FLOW_PREFIX): part
-        for name, part in terms.items()
-        if name.startswith(FLOW_PREFIX)
-    }
+    names = [name for name in terms if name.startswith(FLOW_PREFIX)]
+    data = {name.removeprefix(FLOW_PREFIX): terms[name] for name in names}
     if not data:
         return None
     flow = FlowModel.from_arrays(data, {"faults": metadata.get("faults", [])})
@@ -190,10 +176,6 @@ def _check_groups(terms: Mapping[str, Array]) -> None:
         is_needed = terms.keys() & (CLOSURE_TERMS if "damping" in group else group)
         if is_needed and (missing := [name for name in group if name not in terms]):
             raise LyapdistError(f"It has {min(is_needed)}, but lacks {missing[0]}. {_AGAIN}")
-
-
-def _term(terms: Mapping[str, Array], name: str, n: int) -> Array:
-    return _shaped(terms, name, (n,) * len(TERMS[name].dimensions))
 
 
 def _shaped(terms: Mapping[str, Array], name: str, shape: tuple[int, ...]) -> Array:

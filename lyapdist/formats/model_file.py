@@ -6,6 +6,7 @@ Format 2 added signals, the faults that a user insisted on, and an export's copy
 import json
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +35,7 @@ _WRITERS = {".npz": write_npz, ".mat": write_matlab, ".nc": write_netcdf, ".nc4"
 _VECTORS = "lyapdist_vectors"  # the signals of one dimension, which MATLAB makes columns
 _RANKS = {"reynolds": 0, "pod_eigenvalues": 1, "t": 1, "tke": 1}
 _DATA = {*_RANKS, "a", "covariance", "shift_angles", *MESH_ARRAYS}
-_FIELDS = {
-    "spatial_modes": 0,
-    "mean_flow": 1,
-    "spatial_weights": 2,
-}  # axes fewer than the modes
+_FIELDS = {"spatial_modes": 0, "mean_flow": 1, "spatial_weights": 2}  # axes fewer than the modes
 
 
 def save_model(
@@ -91,12 +88,10 @@ def write_arrays(
         text = json.dumps(metadata, default=_plain)
     except (TypeError, ValueError) as error:
         raise LyapdistError(f"The metadata must hold only JSON values: {error}.") from error
+    write = partial(write_npz, compressed=True) if compressed else _WRITERS[path.suffix.lower()]
     contents = {**arrays, VERSION_KEY: FORMAT_VERSION, METADATA_KEY: text}
     with writing(path, MODEL_FILE, overwrite=True) as scratch, scratch.open("w+b") as file:
-        if compressed:
-            write_npz(file, contents, compressed=True)
-        else:
-            _WRITERS[path.suffix.lower()](file, contents)
+        write(file, contents)
 
 
 def _plain(value: Any) -> Any:

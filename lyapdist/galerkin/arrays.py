@@ -55,7 +55,7 @@ def in_named_order(name: str, values: Any, dimensions: Sequence[str]) -> Any:
     if "mode" in wanted and meanings.keys() <= {"time", "member"}:
         raise LyapdistError(f"{name} has the dimensions {values.dims}, and none for the modes.")
     others = (one for one in values.dims if one not in map(meanings.get, wanted))
-    if values.ndim <= len(dimensions):
+    if 0 < values.ndim <= len(dimensions):
         values = values.transpose(*(meanings.get(one) or next(others) for one in wanted))
     modes = meanings.get("mode")
     is_numbered = modes in values.coords and values[modes].dtype.kind in "iuf"

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -247,15 +247,12 @@ class FlowModel:
         if "L" in arrays:
             system = GalerkinSystem(arrays["C"], arrays["L"], arrays["Q"])
         else:
-            sizes = [
-                arrays[key].shape[-1]
-                for key in ("a", "covariance", "pod_eigenvalues")
-                if key in arrays
-            ]
-            if not sizes:
+            sizing = arrays.keys() & {"a", "covariance", "pod_eigenvalues"}
+            size = max((arrays[key].shape[-1] for key in sizing), default=0)
+            if not size:
                 raise LyapdistError("It has neither equations nor data. Save the model again.")
-            check_mode_count(sizes[0])
-            system = UnknownSystem.of_size(sizes[0])
+            check_mode_count(size)
+            system = UnknownSystem.of_size(size)
         parts["signals"] = {
             key.removeprefix(SIGNAL_PREFIX): values
             for key, values in arrays.items()
@@ -273,21 +270,13 @@ def check_mode_count(count: int) -> None:
         )
 
 
-@runtime_checkable
-class MadeFromFlow(Protocol):
-    """A reduced model, which will do wherever a function takes a flow model."""
-
-    @property
-    def flow(self) -> FlowModel | None: ...
-
-
-def as_flow_model(model: object) -> FlowModel:
+def as_flow_model(model: Any) -> FlowModel:
     """The flow model that an argument stands for. A bare system is one without data."""
     if isinstance(model, FlowModel):
         return model
     if isinstance(model, GalerkinSystem):
         return FlowModel(model)
-    if not isinstance(model, MadeFromFlow):
+    if not isinstance(getattr(model, "flow", ""), FlowModel | None):  # a reduced model has one
         raise LyapdistError(
             f"The model is a {type(model).__name__}. Give a GalerkinSystem or a FlowModel, "
             "which load_model reads from a file."

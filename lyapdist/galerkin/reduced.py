@@ -228,14 +228,13 @@ def with_flow(model: object, reduced: object = None) -> ReducedModel:
     """
     if reduced is None:
         model, reduced = None, model
-    check_reduced(reduced)
-    assert isinstance(reduced, ReducedModel)
+    reduced = check_reduced(reduced)
     if model is None or model is reduced or (flow := as_flow_model(model)) is reduced.flow:
         return reduced
     is_its_export = "certificate" in flow.metadata and flow.n_modes == len(reduced.center)
     if is_its_export and np.array_equal(flow.system.linear, reduced.system.linear):
         return replace(reduced, exported_flow=flow)
-    check_belongs(flow, reduced)
+    _check_belongs(flow, reduced)
     return replace(reduced, flow=flow)
 
 
@@ -257,12 +256,13 @@ def given_quadratic(system: GalerkinSystem, transform: Array) -> Array:
     return symmetric_part(system.reduce(transform).quadratic)
 
 
-def check_reduced(reduced: object) -> None:
+def check_reduced(reduced: object) -> ReducedModel:
     if not isinstance(reduced, ReducedModel):
         raise LyapdistError(
             f"The reduced model is a {type(reduced).__name__}. Give the result of stabilize, "
             "or of load_reduced."
         )
+    return reduced
 
 
 def origin_of(system: GalerkinSystem, transform: Array) -> tuple[Array, ...]:
@@ -277,23 +277,20 @@ def origin_of(system: GalerkinSystem, transform: Array) -> tuple[Array, ...]:
     )
 
 
-def check_belongs(model: FlowModel, reduced: ReducedModel) -> None:
+def _check_belongs(model: FlowModel, reduced: ReducedModel) -> None:
     """Refuse a model other than the one behind `reduced`. One with more modes is the same."""
-    check_reduced(reduced)
     fix = "Give the model that it was made from."
-    if (size := len(reduced.transform)) > model.n_modes:
+    transform = reduced.transform
+    if (size := len(transform)) > model.n_modes:
         raise LyapdistError(
             f"The reduced model uses {size} modes, and the model has {model.n_modes}. {fix}"
         )
-    if reduced.origin is None or model is reduced.flow:
+    if reduced.origin is None:
         return
     radius = data_radius(model) or 1.0
     was, now = (
         np.concatenate([constant / radius, linear.ravel(), radius * quadratic.ravel()])
-        for constant, linear, quadratic in (
-            reduced.origin,
-            origin_of(model.system, reduced.transform),
-        )
+        for constant, linear, quadratic in (reduced.origin, origin_of(model.system, transform))
     )
     if was.shape != now.shape or np.linalg.norm(was - now) > _SAME_MODEL * np.linalg.norm(was):
         raise LyapdistError(

@@ -63,6 +63,10 @@ def test_a_small_model_must_be_within_the_noise_in_every_error():
         results.lyapdist.recommend("xi")
 
 
+def test_a_model_without_any_score_ties_with_none():
+    assert scored({"newton": [np.nan, 0.2, 0.2]}).lyapdist.recommend().n_modes == 4
+
+
 def test_a_model_that_blew_up_on_another_dataset_is_passed_over():
     def ending(rows):
         has_blown_up = (rows.dataset == "wild") & (rows.stabilizer == "mine")

@@ -10,11 +10,13 @@ from dataclasses import replace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from own_clusters import inline_client
 from study_helpers import cli, small_model, write_spec
 from synthetic_results import synthetic
 
 import lyapdist as ld
 from lyapdist.analysis.report import write_report
+from lyapdist.analysis.report.figures import Gallery
 from lyapdist.analysis.report.findings import Findings
 
 NAME = "=1+1;@x <script>alert(1)</script> $\\bad{$"
@@ -31,8 +33,8 @@ def store(tmp_path_factory):
     model = replace(small_model(), metadata={"warnings": ["<b>It misses by 89%.</b>"]})
     ld.save_model(model, folder / "small.npz")
     spec = write_spec(folder, GRID, "# </pre><img src=x>", f"'{NAME}' = \"small.npz\"")
-    with pytest.warns(ld.LyapdistWarning, match="89%"):
-        ld.run_study(spec, workers=1)
+    with pytest.warns(ld.LyapdistWarning, match="89%"), inline_client() as client:
+        ld.run_study(spec, client=client)
     return folder / "study.zarr"
 
 
@@ -80,14 +82,18 @@ def test_the_report_works_in_a_browser(store, width):
     assert [url for url in requests if not url.startswith(("file:", "data:"))] == complaints == []
 
 
-def text_of(results, folder):
-    write_report(results, folder / "report.html")
+def text_of(results, folder, with_figures=False):
+    with pytest.MonkeyPatch.context() as patch:
+        if not with_figures:
+            patch.setattr(Gallery, "add", lambda *_: None)
+        write_report(results, folder / "report.html")
     page = (folder / "report.html").read_text().partition("<main>")[2]
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
 
 
 def test_the_report_warns_first_and_explains_its_failures(results, tmp_path):
-    text = text_of(results, tmp_path)
+    text = text_of(results, tmp_path, with_figures=True)
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 4
     assert text.index("<b>It misses by 89%.</b>") < text.index("10n")
     solves = results.lyapdist.distinct().lyapdist.select(stabilizer="newton")
     is_near = (solves.status == "converged") & (solves.center_ratio <= 0.3)
@@ -118,7 +124,7 @@ def test_the_report_says_why_a_model_without_coefficients_has_no_scores(
     ],
 )
 def test_thin_results_get_an_honest_report(results, tmp_path, select, words):
-    assert words in text_of(select(results), tmp_path)
+    assert words in text_of(select(results), tmp_path, with_figures=True)
 
 
 def known_law(ratio, sizes, n_modes=(2, 3, 4), **columns):
@@ -137,7 +143,7 @@ def known_law(ratio, sizes, n_modes=(2, 3, 4), **columns):
         ),
         (12, range(3, 60), "not enough to find a solution in 3 of the 3"),
         (3, [5, 45], "does not settle"),
-        (3, [5, 19], "4.8n to 9.5n or as low as 1.5n: the grid is coarse"),
+        (3, [5, 19], "flow newton 6 to 19 6 to 19 6 to 19"),
     ],
 )
 def test_the_verdict_follows_the_data(tmp_path, ratio, sizes, words):
@@ -165,8 +171,16 @@ def test_the_table_says_what_a_larger_basis_buys(tmp_path):
         covariance_error=lambda rows: np.where(rows.n_basis == 60, 0.6, 0.4),
     )
     text = text_of(results, tmp_path)
-    assert "3n 3n → 15n 0.70 → 0.90 better 0.40 → 0.60 worse" in text
+    assert "newton 3n → 15n 0.70 → 0.90 better 0.40 → 0.60 worse" in text
     assert "3.0 (3.0 to 3.0) 1.00 (1.00 to 1.00) 5 of 5" in text
+
+
+def test_a_threshold_that_larger_sizes_miss_again_is_marked(tmp_path):
+    def status(rows):
+        return np.where(rows.n_basis == 7, "converged", "stalled")
+
+    text = text_of(known_law(3, range(5, 12), n_modes=[2], status=status), tmp_path)
+    assert "newton 7 most larger N fail again" in text
 
 
 def test_the_datasets_of_one_flow_stand_together():

@@ -205,3 +205,12 @@ def test_a_score_that_was_not_computed_is_not_said_to_fall_short():
         )
         results = synthetic(n_modes=[2, 9], n_basis=[10, 20], **errors)
         assert outcomes(results.lyapdist.minimum_basis("statistics")) == expected
+
+
+def test_solutions_without_scores_are_not_said_to_fall_short():
+    def error(rows):
+        return np.where(rows.n_modes == 2, 0.1, np.nan)
+
+    errors = dict.fromkeys(["tke_error", "covariance_error", "spectrum_error"], error)
+    results = synthetic(n_modes=[2, 3], n_basis=[10, 20], **errors)
+    assert outcomes(results.lyapdist.minimum_basis("statistics")) == ["at_smallest", "no_data"]

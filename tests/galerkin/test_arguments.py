@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from galerkin.systems import lorenz
 
 import lyapdist as ld
@@ -18,6 +19,7 @@ import lyapdist as ld
         (lambda result, path: ld.audit_model("model.npz"), "load_model"),
         (lambda result, path: ld.FlowModel(np.eye(3)), "GalerkinSystem"),
         (lambda result, path: result.system.rhs(np.ones((2, 5))), "last axis"),
+        (lambda result, path: ld.model_from_coefficients([[1.0]], xr.DataArray(0.0)), "shape"),
     ],
 )
 def test_a_mix_up_names_the_fix(call, fix, tmp_path):

@@ -13,6 +13,7 @@ class Plots:
     stabilizer has the same colour in every figure. Legends stand below the axes, so give your own
     figures `layout="constrained"`. All maps of one set of results share their axes and colour
     scale. `dataset`, `stabilizer` and `case` may be left out where the results have only one.
+    The plots of a `case` run its model again.
     """
 
     def __init__(self, results: xr.Dataset) -> None:

@@ -1,12 +1,13 @@
 """A case's ensemble, run again, beside the plain POD model and the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from lyapdist.analysis import origins, rows
+from lyapdist.analysis import rows
 from lyapdist.analysis.plots.style import (
     Style,
     axes_or_new,
@@ -18,13 +19,9 @@ from lyapdist.analysis.plots.style import (
 from lyapdist.errors import warn
 from lyapdist.galerkin.arrays import Array
 from lyapdist.methods import stabilize
-from lyapdist.simulation.ensemble import (
-    MIN_SEGMENT,
-    Ensemble,
-    kinetic_energy,
-    run_ensemble,
-)
+from lyapdist.simulation.ensemble import MIN_SEGMENT, Ensemble, run_ensemble
 from lyapdist.simulation.running import BLOWUP_FACTOR, integrate
+from lyapdist.simulation.samples import kinetic_energy
 from lyapdist.simulation.settings import SEGMENT_LENGTH
 from lyapdist.simulation.spectra import welch
 from lyapdist.times import gapless_records, split_records
@@ -36,45 +33,26 @@ _TKE_HEADROOM = 10  # POD's blow-up leaves the picture, so that it does not flat
 _SAME_LEVEL = 0.2
 _DATA: Style = {"label": "data", "color": "0.6", "linewidth": 1.2}
 _POD: Style = {"label": "POD", "color": "black", "linestyle": ":", "linewidth": 1.1}
+_MEAN: Style = {"label": "mean of the data", "color": "0.2", "linestyle": "--", "linewidth": 0.9}
 
 
-@dataclass(frozen=True)
-class Rerun:
-    """`pod` (time, n) is the plain POD model, from the start of the ensemble's typical `member`.
-
-    A flow without equations has none. `records` are the reference's stretches between pauses.
-    """
+class _Rerun(NamedTuple):
+    """`pod` (time, n) is the plain POD model, if any, from the start of the typical `member`."""
 
     title: str
-    stabilizer: str
+    style: Style
     ensemble: Ensemble
     member: int
     pod: Array | None
-    records: list[slice]
-
-    @property
-    def style(self) -> Style:
-        return {"label": literal(self.stabilizer), "color": stabilizer_colour(self.stabilizer)}
-
-    def data(self, part: slice) -> tuple[Array, Array]:
-        """The times (snapshot,) and the states (snapshot, n) of a part of the reference."""
-        times = self.ensemble.reference_times
-        states = self.ensemble.reference
-        assert times is not None and states is not None
-        return times[part], states[part]
 
 
-def _rerun(results: xr.Dataset, case: int | None) -> Rerun:
+def _rerun(results: xr.Dataset, case: int | None) -> _Rerun:
     """Run a case's ensemble as its row did. The data is projected with the row's X."""
     row = rows.select_row(results, case)
-    dataset = rows.value(row, "dataset")
-    model = origins.flow_model(row, dataset)
-    reduced = rows.model_of_row(row, model)
-    settings = rows.simulation_of(row)
+    reduced = rows.reduced_model(row)
     n_basis, n_modes = reduced.transform.shape
-    run = run_ensemble(model, reduced, settings)
-    records = [] if run.reference_times is None else split_records(run.reference_times)
-    member = _typical_member(run, records)
+    run = run_ensemble(reduced, None, rows.simulation_of(row))
+    member = _typical_member(run)
     stored = rows.value(row, "tke_mean") if "tke_mean" in row else np.nan
     if abs(run.tke[:, run.first_kept :].mean() - stored) > _SAME_LEVEL * stored:
         warn(
@@ -84,10 +62,12 @@ def _rerun(results: xr.Dataset, case: int | None) -> Rerun:
             "than these results record, as after xarray.concat.",
             stacklevel=4,
         )
-    plain = _plain_pod(run, member) if model.has_equations else None
+    plain = _plain_pod(run, member) if run.model.has_equations else None
     basis = f", $N = {n_basis}$" if reduced.transform[n_modes:].any() else ""
-    title = f"{literal(dataset)}, $n = {n_modes}${basis}"
-    return Rerun(title, rows.value(row, "stabilizer"), run, member, plain, records)
+    title = f"{literal(rows.value(row, 'dataset'))}, $n = {n_modes}${basis}"
+    name = rows.value(row, "stabilizer")
+    style = {"label": literal(name), "color": stabilizer_colour(name)}
+    return _Rerun(title, style, run, member, plain)
 
 
 def _plain_pod(run: Ensemble, member: int) -> Array:
@@ -102,20 +82,21 @@ def _plain_pod(run: Ensemble, member: int) -> Array:
     return integrate(pod, snapshot, run.times, max_energy=ceiling).states[0]
 
 
-def _following(run: Ensemble, records: list[slice], member: int) -> slice:
-    """The data from a member's start to the end of that record."""
-    if run.start_indices is None or not records:
-        return slice(0, 0)
+def _following(run: Ensemble, member: int) -> tuple[Array, Array]:
+    """The data's times and states from a member's start to the next pause, with time from 0."""
+    times = run.reference_times
+    if run.start_indices is None or run.reference is None or times is None:
+        return np.empty(0), np.empty((0, 1))
     start = int(run.start_indices[member])
-    return slice(start, next(part.stop for part in records if start < part.stop))
+    stop = next(part.stop for part in split_records(times) if start < part.stop)
+    return times[start:stop] - times[start], run.reference[start:stop]
 
 
-def _typical_member(run: Ensemble, records: list[slice]) -> int:
+def _typical_member(run: Ensemble) -> int:
     """The member nearest to the mean TKE, among those that enough data follows."""
     levels = run.tke[:, run.first_kept if run.status == "completed" else 0 :]
     levels = np.nan_to_num(levels).mean(axis=1)
-    parts = [_following(run, records, member) for member in range(len(levels))]
-    lengths = np.array([part.stop - part.start for part in parts])
+    lengths = np.array([len(_following(run, member)[0]) for member in range(len(levels))])
     is_short = lengths < min(_SHOWN_SAMPLES, lengths.max()) / 2
     return int(np.lexsort([np.abs(levels - levels.mean()), is_short])[0])
 
@@ -125,21 +106,15 @@ def tke(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) ->
 
     The line is the mean over the runs of the case's ensemble, whose average is the row's
     `tke_mean`. The band around it is the range of those runs.
-
-    Parameters
-    ----------
-    case
-        The number of the case, whose model is run again.
     """
     again = _rerun(results, case)
     ax = axes_or_new(ax)
     run = again.ensemble
-    energies = again.ensemble.tke
+    energies = run.tke
     top = np.nanmax(energies)
-    if again.records:
-        times, states = again.data(slice(None))
-        pauses = [part.start for part in again.records[1:]]
-        shown = (times - times[0], kinetic_energy(states))
+    if run.reference is not None and (times := run.reference_times) is not None:
+        pauses = [part.start for part in split_records(times)[1:]]
+        shown = (times - times[0], kinetic_energy(run.reference))
         ax.plot(*(np.insert(values, pauses, np.nan) for values in shown), **_DATA)
         top = max(top, shown[1].max())
     if again.pod is not None:
@@ -149,13 +124,7 @@ def tke(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) ->
         band: Style = again.style | {"label": f"range of its {len(energies)} runs", "linewidth": 0}
         ax.fill_between(run.times, energies.min(axis=0), energies.max(axis=0), alpha=0.2, **band)
     if run.reference_energy > 0:
-        mean: Style = {
-            "label": "mean of the data",
-            "color": "0.2",
-            "linestyle": "--",
-            "linewidth": 0.9,
-        }
-        ax.axhline(run.reference_energy, zorder=4, **mean)
+        ax.axhline(run.reference_energy, zorder=4, **_MEAN)
     ax.set_yscale("log")
     ax.margins(x=0)
     if ax.get_ylim()[1] > _TKE_HEADROOM * top:
@@ -164,23 +133,16 @@ def tke(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) ->
 
 
 def first_mode(results: xr.Dataset, case: int | None = None, ax: Axes | None = None) -> Axes:
-    """Plot the coefficient a₁ of a typical run, beside POD and the data from the same start.
-
-    Parameters
-    ----------
-    case
-        The number of the case, whose model is run again.
-    """
+    """Plot the coefficient a₁ of a typical run, beside POD and the data from the same start."""
     again = _rerun(results, case)
     ax = axes_or_new(ax)
     run = again.ensemble
     shown = slice(_SHOWN_SAMPLES)
     own = run.states[again.member, shown, 0]
     reach = np.nanmax(np.abs(own))
-    if again.records:
-        times, states = again.data(_following(run, again.records, again.member))
-        within = times - times[0] <= run.times[shown][-1]
-        ax.plot(times[within] - times[0], states[within, 0], **_DATA)
+    times, states = _following(run, again.member)
+    if (within := times <= run.times[shown][-1]).any():
+        ax.plot(times[within], states[within, 0], **_DATA)
         reach = max(reach, np.abs(states[within, 0]).max())
     if again.pod is not None:
         ax.plot(run.times[shown], again.pod[shown, 0], **_POD)
@@ -195,12 +157,7 @@ def spectrum(
 ) -> Axes:
     """Plot a case's power spectrum, beside those of the plain POD model and the data.
 
-    Parameters
-    ----------
-    case
-        The number of the case, whose model is run again.
-    mode
-        One mode, counted from 1. By default the sum over all, as in `spectrum_error`.
+    It is that of one `mode`, counted from 1, or else the sum over all, as in `spectrum_error`.
     """
     again = _rerun(results, case)
     ax = axes_or_new(ax)
@@ -208,7 +165,9 @@ def spectrum(
     if mode is not None:
         mode = whole_number("mode", mode, 1, run.states.shape[-1])
     modes = slice(None) if mode is None else slice(mode - 1, mode)
-    data = gapless_records(*again.data(slice(None))[::-1], run.interval) if again.records else []
+    data = []
+    if run.reference is not None and run.reference_times is not None:
+        data = gapless_records(run.reference, run.reference_times, run.interval)
     members = run.states[:, run.first_kept :] if run.status == "completed" else run.states
     pod = [] if again.pod is None else [again.pod]
     for stretches, style in [(data, _DATA), (pod, _POD), (list(members), again.style)]:

@@ -1,7 +1,6 @@
 """Pictures of the flow: the vorticity of modes, and of a model beside the data."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
-from lyapdist.analysis.plots.style import literal
+from lyapdist.analysis.plots.style import Style, literal, new_figure
 from lyapdist.errors import LyapdistError
 from lyapdist.fields.states import space_of_mesh
-from lyapdist.fields.velocity import as_pyvista, field_modes, reconstruct
+from lyapdist.fields.velocity import as_pyvista, field_modes, flow_with_fields, reconstruct
 from lyapdist.galerkin.arrays import Array, user_array
-from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.readers.meshes import has_pyvista
@@ -66,9 +65,7 @@ def plot_modes(
     plane : mapping, optional
         The slice of a three-dimensional flow, such as `{"y": 0.5}`. By default the middle of z.
     """
-    if reduced is not None or isinstance(model, ReducedModel):
-        reduced = with_flow(model, reduced)
-    flow = _fullest(reduced) if reduced else as_flow_model(model)
+    flow, reduced = flow_with_fields(model, reduced)
     own = field_modes(flow)
     name = "POD mode" if flow.covariance is None else "Mode"
     rows = []
@@ -84,12 +81,6 @@ def plot_modes(
     if not rows:
         raise LyapdistError("There are no modes to draw. Give their numbers, as in modes=[1, 2].")
     return _draw(_Slice(flow, plane), rows, figure)
-
-
-def _fullest(reduced: ReducedModel) -> FlowModel:
-    """The flow in all its modes, or in the model's own if only those have fields."""
-    flow = reduced.flow
-    return flow if flow is not None and flow.spatial_modes is not None else reduced.data
 
 
 def plot_vorticity(
@@ -117,13 +108,11 @@ def plot_vorticity(
         The state to draw. By default the model runs from the first snapshot until `time`.
     time : float, optional
         The snapshot nearest to it is drawn. By default the last.
-    figure : matplotlib.figure.Figure, optional
-        An empty figure to draw in.
-    plane : mapping, optional
-        The slice of a three-dimensional flow, such as `{"y": 0.5}`. By default the middle of z.
+    figure, plane
+        As for `plot_modes`.
     """
     reduced = with_flow(model, reduced)
-    flow = _fullest(reduced)
+    flow = flow_with_fields(reduced, None)[0]
     label = f"Model of {len(field_modes(reduced.data))} modes"
     panels = {}
     times = flow.times
@@ -140,24 +129,19 @@ def plot_vorticity(
     elif state is None:
         if time is not None:
             raise LyapdistError("The model has no data to start from. Give a state, not a time.")
-        state = run_ensemble(reduced, None, _settling(reduced)).settled.states[0, -1]
+        radian = 1 / (float(np.linalg.norm(reduced.system.linear, 2)) or 1.0)
+        settling = SimulationSettings(_SETTLING_PHASE * radian, members=1, sample_interval=radian)
+        state = run_ensemble(reduced, None, settling).settled.states[0, -1]
     panels[label] = reconstruct(reduced, user_array("state", state, ("mode",)))
     row = {title: field.to_numpy() for title, field in panels.items()}
     return _draw(_Slice(flow, plane), [row], figure)
 
 
-def _settling(reduced: ReducedModel) -> SimulationSettings:
-    radian = 1 / (float(np.linalg.norm(reduced.system.linear, 2)) or 1.0)
-    return SimulationSettings(_SETTLING_PHASE * radian, members=1, sample_interval=radian)
-
-
 def _run(reduced: ReducedModel, start: Array, times: Array) -> Array:
     run = integrate(reduced, start, times)
     if np.isnan(run.states[0, -1]).any():
-        raise LyapdistError(
-            f"The model's run stopped at t = {run.end_times[0]:g} ({run.status}). Give "
-            "an earlier time."
-        )
+        end = run.end_times[0]
+        raise LyapdistError(f"The run stopped at t = {end:g} ({run.status}). Give an earlier time.")
     return run.states[0, -1]
 
 
@@ -212,15 +196,13 @@ class _Slice:
         return float(abs(vorticity[order[np.searchsorted(shares, _SHOWN_AREA)]]))
 
     def draw(self, ax: Axes, vorticity: Array, scale: Normalize) -> None:
-        style: dict[str, Any] = {"cmap": _COLOURS, "norm": scale, "rasterized": True}
+        style: Style = {"cmap": _COLOURS, "norm": scale, "shading": "gouraud", "rasterized": True}
         if self._mesh is None:
             values = vorticity.reshape([len(points) for points in self._grid.values()])
             if self.normal is not None:
                 index = np.searchsorted(self._grid[self.normal], self.level)
                 values = np.moveaxis(values, self._names.index(self.normal), 0)[index]
-            ax.pcolormesh(
-                *(self._grid[name] for name in self.axes), values.T, shading="gouraud", **style
-            )
+            ax.pcolormesh(*(self._grid[name] for name in self.axes), values.T, **style)
             return
         cells = self._cells.copy(deep=False)
         (cells.point_data if self._mesh.data_on_points else cells.cell_data)["w"] = vorticity
@@ -232,23 +214,20 @@ class _Slice:
         surface = surface.triangulate().cell_data_to_point_data()
         if surface.n_cells:
             x, y = (surface.points[:, "xyz".index(name)] for name in self.axes)
-            ax.tripcolor(
-                Triangulation(x, y, surface.regular_faces), surface["w"], shading="gouraud", **style
-            )
+            ax.tripcolor(Triangulation(x, y, surface.regular_faces), surface["w"], **style)
 
 
 def _draw(view: _Slice, rows: Sequence[Mapping[str, Array]], figure: Figure | None) -> Figure:
     """A panel for each titled velocity, with one colour scale for each row."""
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure()
+    figure = figure or new_figure()
     width = _PANEL_INCHES / max(1.0, min(view.aspect, 2.0))
     height = (width - 0.6) * float(np.clip(view.aspect, 0.2, 2.5)) + 0.5
     figure.set_size_inches(max(width, 3.2) * len(rows[0]) + 1, height * len(rows) + 0.4)
     figure.set_layout_engine("compressed")
     panels = figure.subplots(len(rows), len(rows[0]), sharex=True, sharey=True, squeeze=False)
-    where = "" if view.normal is None else f" at {literal(view.normal)} = {view.level:.3g}"
+    label = "vorticity"
+    if view.normal is not None:
+        label += f" at {literal(view.normal)} = {view.level:.3g}"
     for axes, row in zip(panels, rows, strict=True):
         fields = {title: view.vorticity(velocity) for title, velocity in row.items()}
         limit = max(map(view.colour_limit, fields.values())) or 1.0
@@ -260,11 +239,6 @@ def _draw(view: _Slice, rows: Sequence[Mapping[str, Array]], figure: Figure | No
             ax.set_title(title, fontsize="medium")
             ax.margins(0)
             ax.label_outer()
-        figure.colorbar(
-            ScalarMappable(scale, _COLOURS),
-            ax=axes,
-            label=f"vorticity{where}",
-            extend="both",
-            aspect=6 * height,
-        )
+        colours = ScalarMappable(scale, _COLOURS)
+        figure.colorbar(colours, ax=axes, label=label, extend="both", aspect=6 * height)
     return figure

@@ -7,16 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lyapdist.analysis.plots.style import stabilizer_colour
+from lyapdist.analysis.plots.style import new_figure, stabilizer_colour
 from lyapdist.blending.blend import blend
-from lyapdist.blending.family import (
-    Family,
-    Flow,
-    data_sample,
-    interval_of,
-    main_frequency,
-    settled_states,
-)
+from lyapdist.blending.family import Family, Flow, main_frequency, settled_states
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.simulation.samples import Sample, kinetic_energy
 
@@ -30,26 +23,10 @@ def plot_reynolds(
     """Draw the blends' mean TKE and main frequency against Re, with the simulated flows marked.
 
     Both are measured in the n modes. The line is dotted where `interpolate` would refuse.
-
-    Parameters
-    ----------
-    models : iterable of FlowModel
-        Two or more flows, as `interpolate` takes them.
-    n_modes : int
-    figure : matplotlib.figure.Figure, optional
-        An empty figure to draw in.
-    **options
-        As for `interpolate`.
+    The other arguments are those of `interpolate`, and `figure` is an empty one to draw in.
     """
     family = Family(models, n_modes, options)
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=FIGURE_SIZE)
-    return draw(family, figure)
-
-
-def draw(family: Family, figure: Figure) -> Figure:
+    figure = figure or new_figure(figsize=FIGURE_SIZE)
     flows = family.flows
     figure.set_layout_engine("constrained")
     panels = figure.subplots(1, 2, sharex=True)
@@ -61,8 +38,8 @@ def draw(family: Family, figure: Figure) -> Figure:
         label = "blend" if is_sound else "blend that is refused"
         for ax, values in zip(panels, curves, strict=True):
             ax.plot(between, values, "-" if is_sound else ":", color=colour, label=label)
-    simulated = np.transpose([_measured(data_sample(flow, np.s_[:])) for flow in flows])
-    titles = (f"mean TKE in {len(flows[0].modes)} modes", "main frequency")
+    simulated = np.transpose([_measured(flow.sample()) for flow in flows])
+    titles = (f"mean TKE in {n_modes} modes", "main frequency")
     for ax, values, title in zip(panels, simulated, titles, strict=True):
         ax.plot([flow.reynolds for flow in flows], values, "ko", label="simulated")
         ax.set(xlabel="Reynolds number", ylabel=title)
@@ -75,7 +52,7 @@ def draw(family: Family, figure: Figure) -> Figure:
 def _predicted(family: Family, low: Flow, high: Flow, reynolds: float) -> tuple[float, ...]:
     """The mean TKE, the main frequency, and whether the blend has no fault."""
     model, reduced = blend(family, low, high, reynolds)
-    interval = min(interval_of(low), interval_of(high))
+    interval = min(low.interval, high.interval)
     states = settled_states(model, reduced, interval)
     states = states - states.mean(axis=(0, 1))
     sample = Sample(states, kinetic_energy(states), interval, is_even=True)

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
 from lyapdist.analysis.table import method_of
@@ -16,7 +17,6 @@ Style = dict[str, Any]  # matplotlib's keyword arguments
 
 FIGURE_SIZE = (4.6, 3.9)
 # From Okabe and Ito's and from Tol's palettes, which stay apart under colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _STABILIZER_COLOURS = {
     "paper": "#0072B2",
     "newton": "#D55E00",
@@ -30,7 +30,6 @@ _STABILIZER_COLOURS = {
     "oscillator": "#332288",
     "pod": "#000000",
 }
-MARKERS = "osDPX*hp<>"
 _LONGEST_LABEL = 48
 _LEGEND_DROP = 32  # points below the axes: room for the ticks and the axis label
 _LEGEND_WIDTH = 60  # characters
@@ -44,11 +43,14 @@ def stabilizer_colour(label: str) -> str:
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
+    return ax or new_figure(figsize=FIGURE_SIZE, layout="constrained").add_subplot()
+
+
+def new_figure(**options: Any) -> Figure:
+    """Make a figure that pyplot can show. Only this imports pyplot, which chooses a backend."""
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    return plt.figure(**options)
 
 
 def literal(text: object) -> str:

@@ -2,6 +2,7 @@
 
 import textwrap
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,6 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFor
 from lyapdist.analysis import thresholds
 from lyapdist.analysis.existence import is_solution, required_basis
 from lyapdist.analysis.plots.style import (
-    MARKERS,
     Style,
     axes_or_new,
     finish,
@@ -32,15 +32,11 @@ from lyapdist.analysis.table import CELL, CURVE, along_case, case_table, choose,
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.schema import PAPER_RATIO, SOLVED
 
-_RULE = {"label": f"$N = {PAPER_RATIO:g}n$", "color": "black", "linestyle": "--", "linewidth": 1.2}
-_PREDICTED = {"color": "0.75", "linewidth": 4, "zorder": 1}
+_RULE: Style = {"label": f"$N = {PAPER_RATIO:g}n$", "color": "black", "ls": "--", "lw": 1.2}
+_PREDICTED: Style = {"color": "0.75", "linewidth": 4, "zorder": 1}
 _NO_VALUE = "0.85"
-_SIZES = ["n_modes", "n_basis"]
+_MARKERS = "osDPX*hp<>"
 _DASHES = ("-", "--", ":", "-.")
-
-
-def _title(rows: pd.DataFrame) -> str:
-    return literal(f"{rows['dataset'].iloc[0]}, {rows['stabilizer'].iloc[0]}")
 
 
 def _log_axis(axis: Axis) -> None:
@@ -52,8 +48,7 @@ def _log_axis(axis: Axis) -> None:
 def _size_axes(ax: Axes, low: float, high: float) -> Line2D:
     """n across, N up on a log scale, and the paper's rule."""
     n = np.linspace(max(low, 0.5), high, 100)
-    rule = ax.add_line(Line2D(n, PAPER_RATIO * n))
-    rule.update(_RULE)
+    rule = ax.add_line(Line2D(n, PAPER_RATIO * n, **_RULE))
     ax.set(xlim=(low, high), yscale="log")
     ax.autoscale(axis="y")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -86,7 +81,7 @@ class MapScales:
                 self.corners[n, size] = [(left, low), (right, low), (right, high), (left, high)]
         heights = np.array(list(self.corners.values()))[..., 1]
         self.limits = (heights.min(), max(heights.max(), 1.1 * PAPER_RATIO * sizes.index[0]))
-        low = _best_xi(table, CELL).quantile(0.05)
+        low = _best_xi(table).quantile(0.05)
         self.lowest_xi = min(np.floor(10 * low) / 10, 0.9) if low == low else 0
 
 
@@ -103,10 +98,10 @@ def _rows_and_scales(
 
 def _map(
     values: pd.Series, scales: MapScales, norm: Normalize, colours: str, label: str, ax: Axes
-) -> list[Line2D | Patch]:
-    """Cells for `values` by (n, N)."""
+) -> Axes:
+    """Draw the `values` of one dataset and stabilizer, which are indexed by CELL."""
     cells = PolyCollection(
-        [scales.corners[key] for key in values.index],
+        [scales.corners[n, size] for *_, n, size in values.index],
         array=np.ma.masked_invalid(values.to_numpy(float)),
         cmap=colormaps[colours].with_extremes(bad=_NO_VALUE),
         norm=norm,
@@ -120,9 +115,8 @@ def _map(
     ax.set_ylim(*scales.limits)
     if len(n_values := sorted({n for n, _ in scales.corners})) <= 8:
         ax.set_xticks(n_values)
-    if values.hasnans:
-        return [rule, Patch(color=_NO_VALUE, label="no solution")]
-    return [rule]
+    keys = [rule, Patch(color=_NO_VALUE, label="no solution")] if values.hasnans else [rule]
+    return finish(ax, "modes $n$", "basis size $N$", literal(", ".join(values.index[0][:2])), keys)
 
 
 def success_map(
@@ -134,25 +128,18 @@ def success_map(
 ) -> Axes:
     """Map the share of starts that converge over n and N, with the line N = 10n.
 
-    Parameters
-    ----------
-    dataset, stabilizer
-        Whose cases to draw.
-    max_center_ratio
-        If given, a solution counts only if its `center_ratio` is at most this.
+    With `max_center_ratio`, a solution counts only if its `center_ratio` is at most that.
     """
     rows, scales = _rows_and_scales(results, dataset, stabilizer)
     ax = axes_or_new(ax)
     starts = distinct(rows, CELL)
-    share = is_solution(starts, max_center_ratio).groupby([starts[name] for name in _SIZES]).mean()
+    share = is_solution(starts, max_center_ratio).groupby([starts[name] for name in CELL]).mean()
     bound = "" if max_center_ratio is None else f", $|h|/r ≤ {max_center_ratio:g}$"
-    keys = _map(share, scales, Normalize(0, 1), "cividis", f"share that converges{bound}", ax)
-    return finish(ax, "modes $n$", "basis size $N$", _title(rows), keys)
+    return _map(share, scales, Normalize(0, 1), "cividis", f"share that converges{bound}", ax)
 
 
-def _best_xi(rows: pd.DataFrame, by: list[str]) -> pd.Series:
-    solved = rows["status"].isin(SOLVED)
-    return rows["xi"].where(solved).groupby([rows[name] for name in by]).max()
+def _best_xi(rows: pd.DataFrame) -> pd.Series:
+    return rows["xi"].where(rows["status"].isin(SOLVED)).groupby([rows[n] for n in CELL]).max()
 
 
 def xi_map(
@@ -161,21 +148,13 @@ def xi_map(
     stabilizer: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map the best ξ of any start over n and N, with the line N = 10n.
-
-    Parameters
-    ----------
-    dataset, stabilizer
-        Whose cases to draw.
-    """
+    """Map the best ξ of any start over n and N, with the line N = 10n."""
     return draw_xi_map(*_rows_and_scales(results, dataset, stabilizer), axes_or_new(ax))
 
 
 def draw_xi_map(rows: pd.DataFrame, scales: MapScales, ax: Axes) -> Axes:
-    keys = _map(
-        _best_xi(rows, _SIZES), scales, Normalize(scales.lowest_xi, 1), "viridis", "best ξ", ax
-    )
-    return finish(ax, "modes $n$", "basis size $N$", _title(rows), keys)
+    norm = Normalize(scales.lowest_xi, 1)
+    return _map(_best_xi(rows), scales, norm, "viridis", "best ξ", ax)
 
 
 def xi_curves(
@@ -184,23 +163,16 @@ def xi_curves(
     stabilizer: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the best ξ against N/n, with a curve for each n.
-
-    Parameters
-    ----------
-    dataset, stabilizer
-        Whose cases to draw.
-    """
+    """Plot the best ξ against N/n, with a curve for each n."""
     rows, _ = _rows_and_scales(results, dataset, stabilizer)
     ax = axes_or_new(ax)
-    best = _best_xi(rows, _SIZES).dropna()
+    best = _best_xi(rows).dropna()
     n_values = rows["n_modes"].unique()
     shades = ScalarMappable(Normalize(n_values.min() - 0.5, n_values.max() + 0.5), "plasma")
     for n, curve in best.groupby("n_modes"):
         ratios = curve.index.get_level_values("n_basis") / n
         ax.plot(ratios, curve, ".-", color=shades.to_rgba(n), ms=3, lw=1, label=f"$n = {n}$")
-    rule = ax.axvline(PAPER_RATIO)
-    rule.update(_RULE)
+    rule = ax.axvline(PAPER_RATIO, **_RULE)
     if best.empty:
         say_empty(ax, "no solution has a ξ")
     ticks = MaxNLocator(integer=True, min_n_ticks=1)
@@ -208,13 +180,11 @@ def xi_curves(
     ax.set_xscale("log")
     ax.set_xlim(left=1)
     _log_axis(ax.xaxis)
-    return finish(ax, "$N/n$", "best ξ", _title(rows), [rule])
+    return finish(ax, "$N/n$", "best ξ", literal(", ".join(rows[CURVE[:2]].iloc[0])), [rule])
 
 
-def _key(label: str, **style: object) -> Line2D:
-    key = Line2D([], [], label=label)
-    key.update(style)
-    return key
+def _key(label: str, **style: Any) -> Line2D:
+    return Line2D([], [], label=label, **style)
 
 
 def _stabilizer_keys(labels: pd.Series) -> dict[str, Line2D]:
@@ -253,7 +223,7 @@ def draw_thresholds(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: A
     points = thresholds.threshold_table(minimum)
     n_values = points["n_modes"].to_numpy() if len(points) else np.array([1])
     datasets = points["dataset"].unique()
-    markers = dict(zip(datasets, cycle(MARKERS)))
+    markers = dict(zip(datasets, cycle(_MARKERS)))
     points = points[~points["outcome"].isin(["not_applicable", "no_data"])]
     lines = _stabilizer_keys(points["stabilizer"])
     others = {}
@@ -269,10 +239,7 @@ def draw_thresholds(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: A
         above = curve["last_insufficient"].where(outcome == "not_reached")
         above = above.fillna(curve["first_sufficient"].where(outcome == "still_rising"))
         below = curve["first_sufficient"].where(outcome == "at_smallest")
-        for bound, marker, meaning in [
-            (above, "^", "needs more"),
-            (below, "v", "may need less"),
-        ]:
+        for bound, marker, meaning in [(above, "^", "needs more"), (below, "v", "may need less")]:
             if bound.notna().any():
                 hollow: Style = {"marker": marker, "fillstyle": "none", "linestyle": ""}
                 ax.plot(n, bound, color=colour, ms=6, label=f"{label}: {meaning}", **hollow)
@@ -282,7 +249,7 @@ def draw_thresholds(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: A
         if predicted is not None and dataset in predicted["dataset"]:
             sizes = predicted.sel(dataset=dataset)
             label = literal(f"{dataset}, predicted")
-            ax.plot(sizes["n_modes"], sizes, "o-", ms=4, mew=0, label=label)[0].update(_PREDICTED)
+            ax.plot(sizes["n_modes"], sizes, "o-", ms=4, mew=0, label=label, **_PREDICTED)
             others["predicted"] = _key("predicted", **_PREDICTED)
     if points.empty:
         say_empty(ax, "no threshold to show")
@@ -293,13 +260,7 @@ def draw_thresholds(minimum: xr.DataArray, predicted: xr.DataArray | None, ax: A
 
 
 def histories(results: xr.Dataset, ax: Axes | None = None, limit: int = 60) -> Axes:
-    """Plot the solvers' residual at each iteration.
-
-    Parameters
-    ----------
-    limit
-        The most solves to draw. They are spread evenly over the results.
-    """
+    """Plot the residual at each iteration, for up to `limit` solves that are spread evenly."""
     table = case_table(results)
     ax = axes_or_new(ax)
     require_arrays(results, "history")

@@ -21,7 +21,6 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
     findings = Findings(results)
     answer = verdict.answer(findings)
     cautions = verdict.cautions(findings)
-    summary, medians = verdict.summary(findings)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__name__, "."),
         autoescape=True,
@@ -37,16 +36,11 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
             answer=answer,
             varies_basis=bool(findings.needing),
             has_solution=findings.table["status"].isin(SOLVED).any(),
-            summary=summary,
-            medians=medians,
+            summary=verdict.summary(findings),
             remarks=list(verdict.remarks(findings)),
             advice=list(choices.advice(findings)),
             blends=list(choices.blends(findings)),
-            thresholds=[
-                *tables.thresholds(findings),
-                tables.fits(findings),
-                tables.inertia(findings),
-            ],
+            thresholds=tables.thresholds(findings),
             rivals=tables.rivals(findings),
             causes=list(tables.causes(findings)),
             faults=tables.faults(findings),

@@ -10,15 +10,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from lyapdist.analysis import origins
-from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, draw
+from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
 from lyapdist.analysis.recommendation import NO_CASE
 from lyapdist.analysis.report.figures import MOST_DATASETS, Gallery, beside_the_data
-from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, marked
-from lyapdist.analysis.report.text import Cell, TextTable, listed, number
+from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
+from lyapdist.analysis.report.text import Cell, Row, TextTable, listed, marked, number
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.blending.blend import blend
 from lyapdist.blending.family import Family, families, without_replicates
-from lyapdist.blending.validation import ERRORS, PREDICTIONS, validate
+from lyapdist.blending.validation import ERRORS, PREDICTIONS, cross_validate
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
 
@@ -37,7 +37,7 @@ class Advice:
     sentence: str
     reason: str = ""
     command: str = ""
-    scores: TextTable = field(default_factory=lambda: TextTable("", [], []))
+    scores: TextTable | None = None
     runs: Gallery = field(default_factory=Gallery)
     modes: Gallery = field(default_factory=Gallery)
 
@@ -53,34 +53,30 @@ def advice(findings: Findings) -> Iterator[Advice]:
         if choice["case"] == NO_CASE:
             yield Advice(dataset, "none", choice["reason"])
             continue
-        header = ["Held-out score" if choice["held_out"] else "Score", "This model", "Noise floor"]
-        has_rival = choice["null_model"] and method_of(choice["stabilizer"]) not in NULL_MODELS
-        if has_rival:
-            header.append(choice["null_model"])
-        rows: list[list[str | Cell]] = [
-            [
-                SCORE_TITLES[one["score"]],
-                marked(one, "value"),
-                Cell(number(one["floor"]), tone="quiet"),
-                marked(one, "null_value"),
-            ]
-            for one in scores
-            if not math.isnan(one["value"])
-        ]
         sizes = f"n = {choice['n_modes']}"
         if choice["stabilizer"] in findings.rotating:
             sizes += f" and N = {choice['n_basis']}"
-        model = f"{choice['stabilizer']} with {sizes}"
-        table = TextTable("", header, [row[: len(header)] for row in rows])
+        known = [one for one in scores if not math.isnan(one["value"])]
+        words = f"{choice['stabilizer']} with {sizes}", _sentence(known), choice["reason"]
         pictures = beside_the_data(findings, choice["case"]) if place < MOST_DATASETS else ()
-        words = _sentence(scores), choice["reason"], choice["command"]
-        yield Advice(dataset, model, *words, table, *pictures)
+        yield Advice(dataset, *words, choice["command"], _beside_the_floor(known), *pictures)
+
+
+def _beside_the_floor(scores: list[dict[str, Any]]) -> TextTable:
+    choice = scores[0]
+    header = ["Held-out score" if choice["held_out"] else "Score", "This model", "Noise floor"]
+    if choice["null_model"] and method_of(choice["stabilizer"]) not in NULL_MODELS:
+        header.append(choice["null_model"])
+    rows = []
+    for one in scores:
+        cells = [marked(one, "value"), number(one["floor"]), marked(one, "null_value")]
+        rows.append([SCORE_TITLES[one["score"]], *cells][: len(header)])
+    return TextTable("", header, rows)
 
 
 def _sentence(scores: list[dict[str, Any]]) -> str:
     """How good one dataset's chosen model is, from its entry for each score."""
-    known = [one for one in scores if not math.isnan(one["value"])]
-    shown = next((one for one in known if one["score"] == "covariance_error"), known[0])
+    shown = next((one for one in scores if one["score"] == "covariance_error"), scores[0])
     title = SCORE_TITLES[shown["score"]]
     text = f"Its {title[0].lower()}{title[1:]} is {number(shown['value'])}"
     text += " on held-out data" if shown["held_out"] else ""
@@ -102,7 +98,7 @@ class Blends:
     title: str
     notes: list[str] = field(default_factory=list)
     gallery: Gallery = field(default_factory=Gallery)
-    scores: TextTable = field(default_factory=lambda: TextTable("", [], []))
+    scores: TextTable | None = None
 
 
 def blends(findings: Findings) -> Iterator[Blends]:
@@ -113,10 +109,7 @@ def blends(findings: Findings) -> Iterator[Blends]:
     for family in families(models):
         shown = _blends(family, _size(findings, family))
         if len(names) > MOST_FLOWS:
-            shown.notes.append(
-                f"Only the first {MOST_FLOWS} datasets are used here. ds.lyapdist.cross_validate "
-                "takes any."
-            )
+            shown.notes.append(f"Only the first {MOST_FLOWS} are used. cross_validate takes any.")
         yield shown
 
 
@@ -131,13 +124,14 @@ def _size(findings: Findings, family: dict[str, FlowModel]) -> int:
 def _blends(models: dict[str, FlowModel], n: int) -> Blends:
     shown = Blends(f"{listed(models)}, with n = {n}")
     try:
-        family = Family(without_replicates(models), n, {})
-        figure = draw(family, Figure(FIGURE_SIZE))
+        flows = without_replicates(models)
+        figure = plot_reynolds(flows, n, Figure(FIGURE_SIZE))
         shown.gallery.add_figure("The mean TKE and the main frequency against Re", figure)
+        family = Family(flows, n, {})
         for low, high in pairwise(family.flows):
             shown.notes += blend(family, low, high, (low.reynolds + high.reynolds) / 2)[1].faults
         if len(models) > 2:
-            shown.scores = _scores(validate(family))
+            shown.scores = _scores(cross_validate(flows, n))
         else:
             shown.notes.append("Nothing checks this blend. Add a third flow between the two.")
     except LyapdistError as error:
@@ -147,13 +141,11 @@ def _blends(models: dict[str, FlowModel], n: int) -> Blends:
 
 
 def _scores(errors: xr.Dataset) -> TextTable:
-    rows: list[list[str | Cell]] = []
-    for reynolds in errors["reynolds"].values:
-        flow = errors.sel(reynolds=reynolds)
-        for prediction, meaning in PREDICTIONS.items():
-            overlap = f"their modes overlap by {flow['overlap'].item():.2f}"
-            label = Cell(meaning.capitalize(), overlap if prediction == "blend" else "")
-            values = [number(flow[name].sel(prediction=prediction).item()) for name in ERRORS]
-            rows.append([f"{reynolds:,.10g}", label, *values])
+    rows: list[Row] = []
+    for one in entries(errors):
+        overlap = f"their modes overlap by {one['overlap']:.2f}"
+        label = PREDICTIONS[one["prediction"]].capitalize()
+        cell = Cell(label, overlap if one["prediction"] == "blend" else "")
+        rows.append([f"{one['reynolds']:,.10g}", cell, *(number(one[name]) for name in ERRORS)])
     header = ["Re", "Prediction", "Mean-flow error", "Covariance error", "Spectrum error"]
     return TextTable(_SCORES_CAPTION, header, rows)

@@ -92,12 +92,15 @@ def xi_maps(findings: Findings) -> dict[str, Gallery]:
     """The maps of ξ for the first datasets, taken from each flow in turn."""
     flows = pd.Series({name: origins.flow_of(findings.results, name) for name in findings.datasets})
     first = flows.groupby(flows).cumcount().sort_values(kind="stable").index[:MOST_DATASETS]
-    best = _best_starts(findings.table)
     found: dict[str, Gallery] = defaultdict(Gallery)
-    scales = sweeps.MapScales(best) if len(best) else None
-    for dataset, name in product(findings.datasets, findings.varied[:MOST_STABILIZERS]):
-        own = best[(best["dataset"] == dataset) & (best["stabilizer"] == name)]
-        if dataset in first and scales and own["xi"].notna().any():
+    if not findings.varied:
+        return found
+    table = findings.table.loc[findings.table["_rotates"], [*CELL, "status", "xi"]]
+    scales = sweeps.MapScales(table)
+    shown = [name for name in findings.datasets if name in first]
+    for dataset, name in product(shown, findings.varied[:MOST_STABILIZERS]):
+        own = table[(table["dataset"] == dataset) & (table["stabilizer"] == name)]
+        if own.loc[own["status"] == "converged", "xi"].notna().any():
             found[dataset].add(f"{name}: the best ξ", partial(sweeps.draw_xi_map, own, scales))
     return found
 
@@ -115,12 +118,3 @@ def beside_the_data(findings: Findings, case: int) -> tuple[Gallery, Gallery]:
             figure = fields.plot_modes(reduced, modes=numbers, figure=Figure())
             modes.add_figure("The vorticity of its first modes", figure)
     return runs, modes
-
-
-def _best_starts(table: pd.DataFrame) -> pd.DataFrame:
-    """One row for each N of a stabilizer that rotates, with its best ξ."""
-    solved = table[CELL].assign(
-        xi=table["xi"].where(table["_converged"]), rotates=table["_rotates"]
-    )
-    best = solved.groupby(CELL, as_index=False).max()
-    return best[best["rotates"]].assign(status="converged")

@@ -7,10 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from lyapdist.analysis import comparison, existence, origins, recommendation, thresholds
-from lyapdist.analysis.comparison import bound_mark, companions
-from lyapdist.analysis.report.text import number
-from lyapdist.analysis.table import CURVE, case_table, distinct, method_of, plain_table
+from lyapdist.analysis import existence, origins, recommendation, thresholds
+from lyapdist.analysis.comparison import read_with
+from lyapdist.analysis.table import CURVE, case_table, method_of, plain_table
 from lyapdist.blending.family import can_blend
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import audit_model
@@ -29,7 +28,6 @@ SCORE_TITLES = {
     "forecast_horizon": "Forecast horizon",
     "forecast_skill": "Forecast skill",
 }
-_USED = ("xi", "center_ratio", "inertia_margin", "simulation_status", *thresholds.TOLERANCES)
 # What a report never looks at, and so need not hold in memory.
 UNUSED = (
     *("energy_ratio", "residual", "iterations", "optimality", "seconds", "history", "bounded"),
@@ -43,13 +41,9 @@ UNUSED = (
 
 @dataclass
 class DatasetFacts:
-    """What a dataset's model says of itself.
+    """What a dataset's model says of itself, with its `required` and its `least` N by n."""
 
-    `required` is its predicted N and `least` the lower bound, by n. `can_blend` says whether
-    it has all that a blend needs.
-    """
-
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
     required: Mapping[int, int | None] = field(default_factory=dict)
     lacks_coefficients: bool = False
     least: Mapping[int, BasisBound] = field(default_factory=dict)
@@ -81,7 +75,7 @@ class Findings:
         ]
         if "forecast_horizon" in self.scores and "forecast_time" in self.scores:
             self.scores.remove("forecast_time")  # it measures the same, less precisely
-        used = [*_USED, *self.scores, *companions(self.scores), *recommendation.used_columns()]
+        used = ["xi", "center_ratio", "inertia_margin", *read_with(self.scores)]
         self.table = table = case_table(results, used=used)
         by_case = table.groupby("stabilizer")["case"].min().sort_values()
         rotates = table.groupby("stabilizer")["_rotates"].any()
@@ -98,28 +92,15 @@ class Findings:
         # The inertia predicts the N of models that conserve V, and of no others.
         self.foretold = [name for name, one in about.items() if one is None or one.conservative]
         self.minima = {
-            criterion: thresholds.thresholds_in(table, criterion).sel(stabilizer=self.varied)
+            criterion: thresholds.minimum_basis(results, criterion).sel(stabilizer=self.varied)
             for criterion in thresholds.CRITERIA
-            if criterion != "statistics" or set(thresholds.TOLERANCES) <= set(table)
+            if criterion != "statistics" or set(thresholds.TOLERANCES) <= set(self.all_rows)
         }
         self.errors = [name for name in self.scores if name != "xi"]
-        self.comparison = comparison.compare(table, None, self.errors)
-        self.choices = recommendation.recommend_from(results, table, list(self.datasets))
-
-    def solves(self, *columns: str) -> pd.DataFrame:
-        """The dataset, the stabilizer and some more columns, for each distinct solve."""
-        return distinct(self.table[[*comparison.SOLVE_COLUMNS, *columns]])
+        self.choices = recommendation.recommend(results).sel(dataset=list(self.datasets))
 
 
-def marked(entry: Mapping[str, Any], name: str) -> str:
-    """The number `name`, after "≥" if it is only a lower bound."""
-    text = number(entry[name])
-    return f"≥\N{NO-BREAK SPACE}{text}" if entry[bound_mark(name)] == 1 else text
-
-
-def _facts(
-    results: xr.Dataset, dataset: str, n_values: list[int], with_bounds: bool
-) -> DatasetFacts:
+def _facts(results: xr.Dataset, dataset: str, sizes: list[int], with_bounds: bool) -> DatasetFacts:
     try:
         model = origins.flow_model(results, dataset)
     except LyapdistError as error:
@@ -130,12 +111,12 @@ def _facts(
             "It has neither POD eigenvalues nor coefficients, so nothing says how large the flow's "
             'fluctuations are. "Near the mean" is then a weak condition.'
         )
-    required = required_basis(model, n_values) if model.has_equations else {}
+    required = required_basis(model, sizes) if model.has_equations else {}
     return DatasetFacts(
         warnings=list(dict.fromkeys(found)),
         required=required,
         lacks_coefficients=model.coefficients is None,
-        least=quick_bounds(model, n_values) if with_bounds and required else {},
+        least=quick_bounds(model, sizes) if with_bounds and required else {},
         can_blend=can_blend(model),
     )
 

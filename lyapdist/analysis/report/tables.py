@@ -8,14 +8,9 @@ import pandas as pd
 
 from lyapdist.analysis import comparison, existence
 from lyapdist.analysis.origins import record
-from lyapdist.analysis.report.findings import (
-    SCORE_TITLES,
-    Findings,
-    entries,
-    marked,
-)
-from lyapdist.analysis.report.text import Cell, TextTable, listed
-from lyapdist.analysis.table import NULL_MODELS, method_of
+from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
+from lyapdist.analysis.report.text import Cell, Row, TextTable, Tone, listed, marked
+from lyapdist.analysis.table import NULL_MODELS, distinct_solves, method_of
 from lyapdist.analysis.thresholds import TOLERANCES, fit_laws, threshold_table
 from lyapdist.galerkin.inertia import BasisBound
 from lyapdist.store.schema import FAULTS, SOLVED
@@ -32,7 +27,23 @@ _GOALS = {
     ),
 }
 _MOST_MESSAGES = 20
-_TUNING_STATUSES = ("no_balance", "no_certificate")
+_MEANINGS = {
+    "Too few modes": "The inertia margin is negative, so the solve fails or ends far from the "
+    "mean. Raise N to the predicted value, or lower n.",
+    "Odd n": "The paper's own solver needs an even n. Use newton or max_xi.",
+    "Far from the mean": "The model is stable, but its statistics are usually poor. Use max_xi, "
+    "which keeps the centre near the mean, or raise N.",
+    "Out of iterations": "The solver had not converged at its limit. Raise max_iterations or N.",
+    "The solver got stuck": "No step brought it nearer to a solution, although one may exist. Try "
+    "another stabilizer, perturbed starts or a larger N.",
+    "No balance": "No value of the tuned parameter matched the data's mean TKE. Try another n or "
+    "stabilizer.",
+    "No certificate": "No trapping region was found, although there may be one. Raise N.",
+    "The run blew up": "Its TKE passed 1,000 times the data's. Plain POD models often do: it is "
+    "what the stabilizers are for.",
+    "The run was cut short": "It used up its budget of steps, so the model is very stiff or fast. "
+    "Raise max_steps under [simulation].",
+}
 
 
 def thresholds(findings: Findings) -> list[TextTable]:
@@ -40,28 +51,25 @@ def thresholds(findings: Findings) -> list[TextTable]:
     tables = []
     for criterion, minimum in findings.minima.items():
         n_values = minimum["n_modes"].values
-        rows = []
+        rows: list[Row] = []
         curves = dict(list(threshold_table(minimum).groupby(["dataset", "stabilizer"])))
         for dataset, facts in findings.datasets.items():
             own = [
-                [dataset, name, *(_bracket(point) for _, point in curve.iterrows())]
+                [dataset, name, *(_threshold(point) for _, point in curve.iterrows())]
                 for name in (findings.needing if criterion == "exists" else findings.varied)
                 if (curve := curves.get((dataset, name))) is not None
                 if (curve["outcome"] != "no_data").any()
             ]
             if own and facts.required and criterion == "exists":
-                sizes = [
-                    "predicted",
-                    *(str(facts.required.get(n, "–") or "none") for n in n_values),
-                ]
-                rows.append([dataset, *(Cell(size, tone="quiet") for size in sizes)])
+                sizes = (str(facts.required.get(n, "–") or "none") for n in n_values)
+                rows.append([dataset, *(Cell(one, tone="quiet") for one in ["predicted", *sizes])])
                 if facts.least:
                     bounds = (_least(facts.least.get(n)) for n in n_values)
                     rows.append([dataset, Cell("least for any method", tone="quiet"), *bounds])
             rows += own
         header = ["Dataset", "Stabilizer", *(f"n = {n}" for n in n_values)]
         tables.append(TextTable(_GOALS[criterion], header, rows))
-    return tables
+    return [*tables, _fits(findings), _inertia(findings)]
 
 
 def _least(bound: BasisBound | None) -> Cell:
@@ -71,16 +79,19 @@ def _least(bound: BasisBound | None) -> Cell:
     return Cell(str(bound.searched or "none"), note, tone="quiet")
 
 
-def _bracket(point: pd.Series) -> str:
+def _threshold(point: pd.Series) -> Cell:
     """The N that the study leaves possible for a threshold."""
     below, first = point["last_insufficient"], point["first_sufficient"]
-    if point["outcome"] == "measured":
-        return f"{first:.0f}" if first == below + 1 else f"{below + 1:.0f} to {first:.0f}"
-    bounds = {"not_reached": f"> {below:.0f}", "at_smallest": f"≤ {first:.0f}"}
-    return bounds.get(point["outcome"], "–")
+    texts = {
+        "measured": f"{first:.0f}" if first == below + 1 else f"{below + 1:.0f} to {first:.0f}",
+        "not_reached": f"> {below:.0f}",
+        "at_smallest": f"≤ {first:.0f}",
+    }
+    note = "most larger N fail again" if point["holds_above"] < 0.5 else ""
+    return Cell(texts.get(point["outcome"], "–"), note)
 
 
-def fits(findings: Findings) -> TextTable:
+def _fits(findings: Findings) -> TextTable:
     """Only where enough thresholds were measured, and few enough missed, to mean something."""
     minimum = findings.minima["exists"].sel(stabilizer=findings.needing)
     rows = [
@@ -102,7 +113,7 @@ def fits(findings: Findings) -> TextTable:
     )
 
 
-def inertia(findings: Findings) -> TextTable:
+def _inertia(findings: Findings) -> TextTable:
     counts = ("false_alarms", "misses")
     skill = existence.inertia_skill(findings.table, "stabilizer", MAX_CENTER_RATIO)
     return TextTable(
@@ -119,7 +130,7 @@ def inertia(findings: Findings) -> TextTable:
 
 def rivals(findings: Findings) -> TextTable:
     contests: dict[tuple[str, str], dict[str, Cell]] = {}
-    for one in entries(findings.comparison):
+    for one in entries(comparison.compare(findings.table, None, findings.errors)):
         if one["contests"] > 0 and method_of(one["stabilizer"]) not in NULL_MODELS:
             key = (one["stabilizer"], one["rival"].replace(comparison.NOISE_FLOOR, "noise floor"))
             contests.setdefault(key, {})[one["score"]] = _contest(one)
@@ -137,17 +148,15 @@ def rivals(findings: Findings) -> TextTable:
 
 def _contest(one: dict[str, Any]) -> Cell:
     text = f"{marked(one, 'error')} vs {marked(one, 'rival_error')}"
+    tone: Tone = "worse" if _is_clear(one, "losses") else ""
     if one["breakdowns"]:
-        note = f"broke down in {one['breakdowns']:,.0f} of {one['contests']:,.0f}"
-        return Cell(text, note, "worse" if _is_clear(one, "losses") else "")
+        return Cell(text, f"broke down in {one['breakdowns']:,.0f} of {one['contests']:,.0f}", tone)
     share = f"in {one['wins']:.0%} of {one['contests']:,.0f}"
     if one["lower_bounds"]:
         share += f", with a lower bound in {one['lower_bounds']:,.0f}"
     if one["score"] not in SCORE_TITLES:  # nothing says which way a user's score is better
         return Cell(text, f"lower {share}")
-    if _is_clear(one, "wins"):
-        return Cell(text, f"better {share}", "better")
-    return Cell(text, f"better {share}", "worse" if _is_clear(one, "losses") else "")
+    return Cell(text, f"better {share}", "better" if _is_clear(one, "wins") else tone)
 
 
 def datasets(findings: Findings) -> TextTable:
@@ -182,90 +191,44 @@ def _is_clear(contest: Mapping[str, Any], side: Literal["wins", "losses"]) -> bo
 def _with_interval(entry: Mapping[str, Any], name: str, style: str = ".1f") -> str:
     """Such as "2.3 (2.1 to 2.5)"."""
     value, low, high = (entry[key] for key in (name, f"{name}_low", f"{name}_high"))
-    if math.isnan(value):
-        return "–"
     interval = "" if math.isnan(low) else f" ({low:{style}} to {high:{style}})"
     return f"{value:{style}}{interval}"
 
 
-def _causes(solves: pd.DataFrame, foretold: list[str]) -> Iterator[tuple[str, str, pd.Series]]:
-    """Each cause with its meaning and its solves. A solve counts under the first that fits."""
+def _causes(solves: pd.DataFrame, foretold: list[str]) -> dict[str, pd.Series]:
+    """Each cause with the solves that fit it. A solve counts under the first that fits."""
     status, run = solves["status"], solves["simulation_status"]
-    failed = ~status.isin([*SOLVED, *_TUNING_STATUSES])
+    failed = ~status.isin([*SOLVED, "no_balance", "no_certificate"])
     too_few = solves["stabilizer"].isin(foretold) & (solves["inertia_margin"] < 0)
     far = solves["_rotates"] & (status == "converged") & (solves["center_ratio"] > MAX_CENTER_RATIO)
-    yield (
-        "Too few modes",
-        "The inertia margin is negative: the first N modes do not hold n growing and n decaying "
-        "directions to balance against each other. The solve fails, or ends far from the mean. "
-        "Raise N to the predicted value, or lower n.",
-        (failed | far) & too_few,
-    )
-    yield (
-        "Odd n",
-        "The paper's own solver needs an even n. Use newton or max_xi.",
-        failed & (solves["_method"] == "paper") & (solves["n_modes"] % 2 == 1),
-    )
-    yield (
-        "Far from the mean",
-        f"The model is stable, but about a centre that lies more than {MAX_CENTER_RATIO:g} times "
-        "the size of the fluctuations from the flow's mean, so its statistics are usually poor. "
-        "Use max_xi, which keeps the centre near, or raise N.",
-        far,
-    )
-    yield (
-        "Out of iterations",
-        "The solver had not converged at its limit. Raise max_iterations or N.",
-        status == "max_iterations",
-    )
-    yield (
-        "The solver got stuck",
-        "No step brought it nearer to a solution, although one may exist. Try another stabilizer, "
-        "perturbed starts or a larger N.",
-        failed,
-    )
-    yield (
-        "No balance",
-        "No value of the tuned parameter matched the data's mean TKE. Try another n or stabilizer.",
-        status == "no_balance",
-    )
-    yield (
-        "No certificate",
-        "No trapping region was found, which does not prove that there is none. Raise N.",
-        status == "no_certificate",
-    )
-    yield (
-        "The run blew up",
-        "Its TKE passed 1,000 times the data's. Plain POD models often do: it is what the "
-        "stabilizers are for.",
-        run == "blew_up",
-    )
-    yield (
-        "The run was cut short",
-        "It used up its budget of steps, so the model is very stiff or fast. Raise max_steps under "
-        "[simulation].",
-        run == "step_budget",
-    )
+    return {
+        "Too few modes": (failed | far) & too_few,
+        "Odd n": failed & (solves["_method"] == "paper") & (solves["n_modes"] % 2 == 1),
+        "Far from the mean": far,
+        "Out of iterations": status == "max_iterations",
+        "The solver got stuck": failed,
+        "No balance": status == "no_balance",
+        "No certificate": status == "no_certificate",
+        "The run blew up": run == "blew_up",
+        "The run was cut short": run == "step_budget",
+    }
 
 
 def causes(findings: Findings) -> Iterator[tuple[str, str, str, str]]:
     """Each cause that occurred, its share of the solves, its meaning, and where it occurred."""
-    columns = ("status", "simulation_status", "inertia_margin", "center_ratio", "_method")
-    solves = findings.solves(*columns)
+    columns = ("status", "simulation_status", "inertia_margin", "center_ratio")
+    solves = distinct_solves(findings.table, "_method", "_rotates", *columns)
     unexplained = pd.Series(True, solves.index)
-    for cause, meaning, fits in _causes(solves, findings.foretold):
+    for cause, fits in _causes(solves, findings.foretold).items():
         own = solves.loc[fits & unexplained, ["dataset", "stabilizer"]]
         unexplained &= ~fits
         if not own.empty:
-            datasets, stabilizers = [
-                listed(
-                    f"{name}\N{NO-BREAK SPACE}({count:,})"
-                    for name, count in own[axis].value_counts().items()
-                )
-                for axis in own
-            ]
-            share = f"{len(own):,} of {len(solves):,} solves"
-            yield cause, share, meaning, f"In {datasets}, with {stabilizers}."
+            where = f"In {_counted(own['dataset'])}, with {_counted(own['stabilizer'])}."
+            yield cause, f"{len(own):,} of {len(solves):,} solves", _MEANINGS[cause], where
+
+
+def _counted(names: pd.Series) -> str:
+    return listed(f"{name}\N{NO-BREAK SPACE}({n:,})" for name, n in names.value_counts().items())
 
 
 def faults(findings: Findings) -> TextTable:

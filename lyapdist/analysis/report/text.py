@@ -1,39 +1,37 @@
 """Tables and phrases as the report prints them. The template escapes all of it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+from lyapdist.analysis.comparison import IS_BOUND
 
 _MOST_ROWS = 200
 _MOST_LISTED = 6
+Tone = Literal["", "better", "worse", "quiet"]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """`note` stands in small print under `text`. `span` is the number of columns that it takes."""
+    """`note` stands in small print under `text`."""
 
     text: str
     note: str = ""
-    tone: Literal["", "better", "worse", "quiet"] = ""
-    span: int = 1
+    tone: Tone = ""
+
+
+Row = Sequence[str | Cell]
 
 
 class TextTable:
-    """`groups` is a row of headings above the `header`."""
+    """A table of plain text and cells, cut short if it is long."""
 
-    def __init__(
-        self,
-        caption: str,
-        header: Sequence[str],
-        rows: Sequence[Sequence[str | Cell]],
-        groups: Sequence[Cell] = (),
-    ) -> None:
+    def __init__(self, caption: str, header: Sequence[str], rows: Sequence[Row]) -> None:
         if len(rows) > _MOST_ROWS:
             caption += f" These are the first {_MOST_ROWS} of {len(rows):,} rows."
         self.caption = caption
         self.header = header
-        self.groups = groups
         self.rows = [
             [Cell(cell) if isinstance(cell, str) else cell for cell in row]
             for row in rows[:_MOST_ROWS]
@@ -61,6 +59,12 @@ def number(value: float) -> str:
         return "–"
     if 0.0095 <= abs(value) < 9.995:
         return f"{value:.2f}"
-    return (
-        f"{value:,.0f}" if 99.95 <= abs(value) < 1e6 else f"{value:.{3 if abs(value) > 1 else 2}g}"
-    )
+    if 99.95 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    return f"{value:.{3 if abs(value) > 1 else 2}g}"
+
+
+def marked(entry: Mapping[str, Any], name: str) -> str:
+    """The number `name`, after "≥" if it is only a lower bound."""
+    text = number(entry[name])
+    return f"≥\N{NO-BREAK SPACE}{text}" if entry[name + IS_BOUND] == 1 else text

@@ -2,24 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis import comparison
-from lyapdist.analysis.comparison import bound_mark, median_of, readings
-from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries, marked
-from lyapdist.analysis.report.text import Cell, TextTable, listed, multiples
-from lyapdist.analysis.table import CURVE
+from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
+from lyapdist.analysis.report.text import Cell, TextTable, listed, marked, multiples
+from lyapdist.analysis.table import CURVE, distinct_solves
 from lyapdist.analysis.thresholds import threshold_table
+from lyapdist.errors import LyapdistError
 from lyapdist.store.schema import FAULTS, PAPER_RATIO, SOLVED
 
 _QUALITY = ("xi", "covariance_error", "spectrum_error", "forecast_time", "forecast_horizon")
-_COARSE = 1.25  # a threshold that is known no better than this factor is marked
 
 
 def cautions(findings: Findings) -> list[tuple[str, str]]:
@@ -68,7 +67,9 @@ def _needed_basis(findings: Findings) -> str:
     found = minimum["first_sufficient"].min("stabilizer")
     n = minimum["n_modes"]
     if found.isnull().all():
-        reach = _reach(threshold_table(minimum))
+        largest = minimum["last_insufficient"]
+        is_one_size = largest.min() == largest.max()
+        reach = f"{largest.min():.0f}" if is_one_size else multiples([(largest / n).min().item()])
         hint = _prediction(findings)
         if (table["_converged"] & table["stabilizer"].isin(findings.needing)).any():
             return f"Every stable model lies far from the flow's mean, with N up to {reach}.{hint}"
@@ -106,91 +107,58 @@ def remarks(findings: Findings) -> Iterator[str]:
         )
     elif findings.table["status"].isin(SOLVED).any() and not findings.errors:
         yield "The long-time statistics were not scored: that needs an integration and data."
-    if "forecast_horizon" in findings.scores or "forecast_time" in findings.scores:
-        yield from _about_bounds(findings)
-
-
-def _about_bounds(findings: Findings) -> Iterator[str]:
     table = findings.table
-    score = "forecast_horizon" if "forecast_horizon" in findings.scores else "forecast_time"
-    marks = table.get(bound_mark(score), pd.Series(np.nan, table.index))[table[score].notna()]
-    title = SCORE_TITLES[score].lower()
-    if bounds := int((marks == 1).sum()):
-        yield (
-            f"In {bounds:,} of {len(marks):,} cases the record or the run ended before the "
-            f"forecasts had left the data, so the {title} is only a lower bound, shown as “≥”."
-        )
-    if marks.hasnans:
-        yield (
-            f"Some cases were stored without saying whether their {title} is only a lower bound. "
-            "Run the study again to fill that in."
-        )
+    for score in {"forecast_horizon", "forecast_time"}.intersection(findings.scores):
+        marks = table.get(score + comparison.IS_BOUND)
+        if marks is None or marks[table[score].notna()].hasnans:
+            yield (
+                "Some cases were stored without saying whether their forecast time or horizon is "
+                "only a lower bound. Run the study again to fill that in."
+            )
 
 
-def summary(findings: Findings) -> tuple[TextTable, TextTable]:
-    """Two tables with a row for each dataset and stabilizer.
-
-    The first has those that were tried with several N: the N needed, and what a larger one buys.
-    The second has the median scores of the others.
-    """
+def summary(findings: Findings) -> TextTable:
+    """A row for each dataset and stabilizer: what a larger N buys, or else the median scores."""
     scores = [name for name in _QUALITY if name in findings.scores]
-    curves = threshold_table(findings.minima["exists"]).query("outcome != 'no_data'")
+    curves = threshold_table(findings.minima["exists"])
     largest = findings.table.groupby(CURVE)["n_basis"].max().rename("largest")
     curves = curves.join(largest, on=CURVE)
-    gains = _gains(findings, curves, scores)
-    thresholds = dict(list(curves.groupby(CURVE[:2])))
-    marks = findings.table.columns.intersection([bound_mark(score) for score in scores])
-    solves = findings.solves("status", "simulation_status", *scores, *marks)
+    ends = curves[curves["first_sufficient"] < curves["largest"]].set_index(CURVE)
+    ends = ends[["first_sufficient", "largest"]]
+    ratios = ends.div(ends.index.get_level_values("n_modes"), axis=0).groupby(CURVE[:2]).median()
+    gains: dict[tuple[str, ...], dict[str, Any]] = {}
+    with suppress(LyapdistError):  # no two cases differ in N alone
+        first, second = (xr.DataArray.from_series(ends[name]) for name in ends)
+        changes = comparison.compare_along(
+            findings.results, "n_basis", first, second, scores, by=CURVE[:2]
+        )
+        gains = {(one["dataset"], one["stabilizer"], one["score"]): one for one in entries(changes)}
+    solves = distinct_solves(findings.table, *comparison.read_with(scores))
     places = solves.groupby(CURVE[:2]).indices
     rows = []
-    medians = []
     for key in product(findings.datasets, findings.stabilizers):
         if key not in places:
             continue
-        dataset, name = key
         own = solves.iloc[places[key]]
-        labels = [Cell(dataset), Cell(name, _blow_ups(own))]
-        if key not in thresholds:
-            medians.append([*labels, *(_median(own, score) for score in scores)])
-            continue
-        needs = [Cell("any N", tone="quiet", span=2)]
-        if name in findings.needing:
-            required = findings.datasets[dataset].required if name in findings.foretold else {}
-            has_converged = (own["status"] == "converged").any()
-            needs = [_predicted(required, thresholds[key]), _needed(thresholds[key], has_converged)]
-        buys = [_sizes_compared(thresholds[key]), *(_gain(gains.get((*key, s))) for s in scores)]
-        rows.append([*labels, *needs, *(buys if gains else [])])
-    titles = [SCORE_TITLES[score] for score in scores]
-    header = ["Dataset", "Stabilizer", "Predicted", "Found"]
-    groups = [Cell("", span=2), Cell("N needed", span=2)]
-    caption = (
-        "“Found” is the smallest N that was tried and gave a stable model near the mean. Its range "
-        "is over the values of n."
+        if key in ratios.index:
+            sizes = " → ".join(multiples([ratio]) for ratio in ratios.loc[key])
+            cells = [_gain(gains.get((*key, score))) for score in scores]
+        else:
+            sizes = "all"
+            cells = [_median(own, score) for score in scores]
+        rows.append([key[0], Cell(key[1], _blow_ups(own)), sizes, *cells])
+    return TextTable(
+        "The median scores over all n. An arrow leads from the smallest N that gave a stable model "
+        "near the mean to the largest that was tried, with the same initial guesses. A change is "
+        "better or worse if its 95% interval over the values of n excludes 0.",
+        ["Dataset", "Stabilizer", "N", *(SCORE_TITLES[score] for score in scores)],
+        rows,
     )
-    if gains:
-        header += ["N", *titles]
-        groups.append(Cell("What a larger N buys", span=1 + len(scores)))
-        caption += (
-            " The scores are medians over the same initial guesses, at that N and at the largest. "
-            "A change is better or worse if its 95% interval over the values of n excludes 0."
-        )
-    others = TextTable("The median scores over all n.", [*header[:2], *titles], medians)
-    return TextTable(caption, header, rows, groups), others
-
-
-def _gains(
-    findings: Findings, curves: pd.DataFrame, scores: list[str]
-) -> dict[tuple[str, str, str], dict[str, Any]]:
-    ends = curves[curves["first_sufficient"] < curves["largest"]].set_index(CURVE)
-    if ends.empty or not scores:
-        return {}
-    sizes = (xr.DataArray.from_series(ends[name]) for name in ("first_sufficient", "largest"))
-    found = comparison.changes_with_basis(findings.table, next(sizes), next(sizes), scores)
-    return {(one["dataset"], one["stabilizer"], one["score"]): one for one in entries(found)}
 
 
 def _median(solves: pd.DataFrame, score: str) -> Cell:
-    return Cell(marked(median_of(readings(solves, score), "median"), "median"))
+    median = comparison.median_of(comparison.readings(solves, score), "median")
+    return Cell(marked(median, "median"))
 
 
 def _blow_ups(solves: pd.DataFrame) -> str:
@@ -198,50 +166,6 @@ def _blow_ups(solves: pd.DataFrame) -> str:
     if not share:
         return ""
     return f"{share:.0%} of its runs blew up" if share >= 0.01 else "a few of its runs blew up"
-
-
-def _predicted(required: Mapping[int, int | None], curves: pd.DataFrame) -> Cell:
-    sizes = {n: required[n] for n in curves["n_modes"] if n in required}
-    beyond = [n for n, size in sizes.items() if size is None]
-    note = f"too few modes for n = {listed(beyond)}" if beyond else ""
-    return Cell(multiples(size / n for n, size in sizes.items() if size), note)
-
-
-def _reach(curves: pd.DataFrame) -> str:
-    """How far the N of curves that found nothing go: one number, or the multiple that all reach."""
-    largest = curves["last_insufficient"].dropna()
-    if largest.nunique() == 1:
-        return f"{largest.iloc[0]:.0f}"
-    return multiples([(largest / curves["n_modes"]).min()])
-
-
-def _needed(curves: pd.DataFrame, has_converged: bool) -> Cell:
-    n, outcome = curves["n_modes"], curves["outcome"]
-    first, below = curves["first_sufficient"], curves["last_insufficient"]
-    if first.isna().all():
-        note = f"with N up to {_reach(curves)}"
-        return Cell("none", f"only far from the mean, {note}" if has_converged else note, "worse")
-    notes = []
-    if (missed := outcome == "not_reached").any():
-        notes.append(f"none for n = {listed(n[missed])}")
-    if (at_smallest := (outcome == "at_smallest") & (first > n)).any():
-        notes.append(
-            "or less" if at_smallest.all() else f"or less for n = {listed(n[at_smallest])}"
-        )
-    least = (below + 1)[outcome == "measured"]
-    if np.log(first / least).mean() > math.log(_COARSE):
-        notes.append(f"or as low as {multiples([(least / n).min()])}: the grid is coarse")
-    if (lapses := curves["holds_above"] < 0.5).any():
-        notes.append(f"most larger N fail again for n = {listed(n[lapses])}")
-    return Cell(multiples(first / n), "; ".join(notes))
-
-
-def _sizes_compared(curves: pd.DataFrame) -> Cell:
-    ends = curves[curves["first_sufficient"] < curves["largest"]]
-    if ends.empty:
-        return Cell("–")
-    ratios = ((ends[name] / ends["n_modes"]).median() for name in ("first_sufficient", "largest"))
-    return Cell(" → ".join(multiples([ratio]) for ratio in ratios))
 
 
 def _gain(change: dict[str, Any] | None) -> Cell:
