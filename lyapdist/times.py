@@ -125,8 +125,7 @@ def evenly_sampled(values: Array, times: Array, interval: float) -> Array:
     """
     if _is_on_time(times, interval):
         return values
-    stretches = [(values[part], when) for part, when in repaired_records(times)]
-    return _resampled(stretches, interval)
+    return _resampled([(values[part], when) for part, when in repaired_records(times)], interval)
 
 
 def _is_on_time(times: Array, interval: float) -> bool:
@@ -189,12 +188,6 @@ def _differences(coefficients: Array, times: Array) -> tuple[Array, Array]:
     return coefficients[2:-2], np.einsum("ts,tms->tm", weights, samples)
 
 
-def _same_to_rounding(values: Array, step: float) -> NDArray[np.bool_]:
-    """Tell which neighbours are one value, where the usual step is `step`: (n,) -> (n − 1,)."""
-    tolerance = np.clip(4 * _SINGLE * np.abs(values[1:]), 1e-6 * step, 1e-2 * step)
-    return np.abs(np.diff(values)) <= tolerance
-
-
 def in_order(times: Array, may_repeat: bool) -> Indices:
     """Order snapshots as `without_overlaps` does, where their files may come in any order.
 
@@ -225,7 +218,8 @@ def without_overlaps(times: Array) -> Indices | None:
     if not (steps > 0).any():
         return None if len(steps) else np.arange(len(times))
     step = float(np.median(steps[steps > 0]))
-    starts = np.flatnonzero((steps < 0) | _same_to_rounding(times, step)) + 1
+    rounding = np.clip(4 * _SINGLE * np.abs(times[1:]), 1e-6 * step, 1e-2 * step)
+    starts = np.flatnonzero(steps <= rounding) + 1
     runs = np.split(np.arange(len(times)), starts)
     strays = [run for run in runs[1:] if len(run) == 1 and steps[run[0] - 1] < -step / 2]
     if strays or _SHORTEST_RUN * len(starts) >= len(times):
@@ -234,9 +228,8 @@ def without_overlaps(times: Array) -> Indices | None:
     margin = _SAME_AFTER_RESTART * step
     for run in runs[1:]:
         earlier = times[: run[0]]
-        is_kept[: run[0]] &= (earlier < times[run[0]] - margin) | (
-            earlier > times[run[-1]] + margin
-        )
+        first, last = times[run[0]], times[run[-1]]
+        is_kept[: run[0]] &= (earlier < first - margin) | (earlier > last + margin)
     kept = np.flatnonzero(is_kept)
     return kept[np.argsort(times[kept], kind="stable")]
 

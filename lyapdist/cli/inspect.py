@@ -13,7 +13,6 @@ from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
     from lyapdist.galerkin.audit import Audit
-    from lyapdist.galerkin.inertia import BasisBound
     from lyapdist.galerkin.model import FlowModel
 
 _MODES_A_LINE = 10
@@ -75,10 +74,8 @@ def _contents(model: "FlowModel") -> Iterable[Row]:
     elif model.times is None:
         yield "Snapshots", f"{len(model.coefficients):,}, without times"
     else:
-        yield (
-            "Snapshots",
-            f"{len(model.times):,}, from t = {model.times[0]:g} to {model.times[-1]:g}",
-        )
+        first, last = model.times[[0, -1]]
+        yield "Snapshots", f"{len(model.times):,}, from t = {first:g} to {last:g}"
     if model.spatial_modes is not None:
         yield "Spatial modes", " × ".join(map(str, model.spatial_modes.shape))
 
@@ -88,10 +85,6 @@ def _percent(fraction: float) -> str:
     if math.isnan(fraction):
         return "     –"
     return f"{fraction:6.1%}" if fraction < 9.99 else " >999%"
-
-
-def _bound_text(n: int, bound: "BasisBound") -> str:
-    return f"{bound.searched or 'none'} for n = {n} ({'proved' if bound.is_proved else 'searched'})"
 
 
 def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
@@ -109,7 +102,11 @@ def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
         sizes.append(f"more than its {model.n_modes} modes for n = {lacking[0]} or more")
     yield "Basis N needed", ", ".join(sizes)
     if bounds := quick_bounds(model, _SHOWN_SIZES):
-        yield "Least N, any method", ", ".join(_bound_text(n, one) for n, one in bounds.items())
+        texts = (
+            f"{one.searched or 'none'} for n = {n} ({'proved' if one.is_proved else 'searched'})"
+            for n, one in bounds.items()
+        )
+        yield "Least N, any method", ", ".join(texts)
     if audit.eigenvalues_sorted is not None:
         text = "sorted" if audit.eigenvalues_sorted else "not sorted"
         if (mismatch := audit.eigenvalue_mismatch) is not None:

@@ -25,10 +25,6 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.system import SystemWithoutClosure
 from lyapdist.text import naming, read_bytes
 
-OUT_OF_MEMORY = (
-    "There is not enough memory for this model, which needs several times the size of its Q. "
-    "Allow the process more memory, or save fewer modes."
-)
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _FORMATS = "Give a .mat, .npz, NetCDF, HDF5 or opinf file, a Zarr group or NekROM's ops folder."
 _SAVE_IN_OCTAVE = "This is one of Octave's own formats. Save it there with `save -v7`."
@@ -41,11 +37,6 @@ _REFUSED = {
     b"\x1f\x8b": "This file is compressed with gzip. Unpack it first.",
     b"CDF\x05": "This is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
 }
-# These formats fix their own names and index order.
-_LAYOUT_OPTIONS = (
-    *(f"{part}_name" for part in ("constant", "linear", "quadratic", "mass", "eigenvalues")),
-    *("linear_order", "quadratic_order", "packing"),
-)
 
 
 def load_model(source: str | Path, **options: Any) -> FlowModel:
@@ -82,7 +73,12 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
 @contextmanager
 def reading(source: str | Path) -> Iterator[Path]:
     """Yield the source's path. Whatever then goes wrong is one error that names the source."""
-    path = locate(source)
+    if not isinstance(source, str | os.PathLike) or source == "":
+        raise LyapdistError(f"A model's source must be a path or bundled:NAME, not {source!r:.60}.")
+    name = os.fspath(source)
+    if name in bundled_names() and not os.path.exists(name):
+        raise LyapdistError(f"{name} does not exist. Did you mean {PREFIX}{name}?")
+    path = bundled_path(name) if name.lower().startswith(PREFIX) else Path(os.path.expanduser(name))
     try:
         with naming(path), np.errstate(all="ignore"):  # the checks for finite values see overflow
             yield path
@@ -91,19 +87,10 @@ def reading(source: str | Path) -> Iterator[Path]:
             f"Cannot read {path}: {error.strerror or error}. Check its permissions."
         ) from error
     except MemoryError:
-        raise LyapdistError(f"{source}: {OUT_OF_MEMORY}") from None
-
-
-def locate(source: str | Path) -> Path:
-    """Find the file or folder that `source` names."""
-    if not isinstance(source, str | os.PathLike) or source == "":
-        raise LyapdistError(f"A model's source must be a path or bundled:NAME, not {source!r:.60}.")
-    name = os.fspath(source)
-    if name.lower().startswith(PREFIX):
-        return bundled_path(name)
-    if name in bundled_names() and not os.path.exists(name):
-        raise LyapdistError(f"{name} does not exist. Did you mean {PREFIX}{name}?")
-    return Path(os.path.expanduser(name))
+        raise LyapdistError(
+            f"{source}: There is not enough memory for this model, which needs several times the "
+            "size of its Q. Allow the process more memory, or save fewer modes."
+        ) from None
 
 
 def read_draft(path: Path, options: ReadOptions) -> Draft:
@@ -161,21 +148,19 @@ def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
     from lyapdist.formats.containers import hdf5
 
     with hdf5.open_hdf5(path) as file:
+        if opinf.is_opinf(file):
+            _refuse_layout_options(options, "opinf")
+            return opinf.read_opinf(file, options)
         with reporting_damage():
-            if opinf.is_opinf(file):
-                variables = None
-                name = "opinf"
-            elif says_73 or hdf5.is_matlab73(file):
+            attributes = {name for _, node in hdf5.walk(file) for name in node.attrs}
+            if "OCTAVE_NEW_FORMAT" in attributes:
+                raise LyapdistError(_SAVE_IN_OCTAVE)
+            if says_73 or "MATLAB_class" in attributes:
                 variables = hdf5.matlab73_variables(file)
                 name = "MATLAB 7.3"
-            elif any("OCTAVE_NEW_FORMAT" in node.attrs for _, node in hdf5.walk(file)):
-                raise LyapdistError(_SAVE_IN_OCTAVE)
             else:
                 variables = hdf5.hdf5_variables(file)
                 name = "NetCDF-4" if any(variable.dims for variable in variables) else "HDF5"
-        if variables is None:
-            _refuse_layout_options(options, name)
-            return opinf.read_opinf(file, options)
         draft = find_parts(variables, name, options)
     if name == "HDF5" and path.suffix.lower() == ".mat" and not options.linear_order:
         raise LyapdistError(
@@ -187,8 +172,7 @@ def _read_hdf5(path: Path, says_73: bool, options: ReadOptions) -> Draft:
 
 
 def _refuse_layout_options(options: ReadOptions, format_name: str) -> None:
-    for name in _LAYOUT_OPTIONS:
+    names = [f"{part}_name" for part in ("constant", "linear", "quadratic", "mass", "eigenvalues")]
+    for name in (*names, "linear_order", "quadratic_order", "packing"):
         if getattr(options, name) is not None:
-            raise LyapdistError(
-                f"{format_name} has one fixed layout. Leave out the option {option(name)}."
-            )
+            raise LyapdistError(f"{format_name} has one fixed layout. Leave out {option(name)}.")

@@ -27,10 +27,8 @@ _OTHER_PHYSICS = {"rf": "forcing", "but": "buoyancy"}
 
 def find_ops(folder: Path) -> Path | None:
     """Find the `ops` folder, given itself or the case's folder around it."""
-    for candidate in (folder, folder / "ops"):
-        if any((candidate / name).is_file() for name in _OPERATORS):
-            return candidate
-    return None
+    files = (place / name for place in (folder, folder / "ops") for name in _OPERATORS)
+    return next((file.parent for file in files if file.is_file()), None)
 
 
 def read_nekrom(folder: Path, options: ReadOptions) -> Draft:

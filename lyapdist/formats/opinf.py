@@ -9,11 +9,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, option
 from lyapdist.formats.containers.hdf5 import dataset_variable, text_attribute
-from lyapdist.formats.containers.variables import (
-    MAX_VALUES,
-    FileVariable,
-    reporting_damage,
-)
+from lyapdist.formats.containers.variables import MAX_VALUES, FileVariable, reporting_damage
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import DISCRETE, ReadOptions
 from lyapdist.galerkin.arrays import Array, unpack_quadratic
@@ -21,6 +17,7 @@ from lyapdist.galerkin.model import check_mode_count
 from lyapdist.galerkin.system import GalerkinSystem
 
 
+@reporting_damage()
 def is_opinf(file: h5py.File) -> bool:
     return "meta" in file and "num_operators" in file["meta"].attrs
 
@@ -31,27 +28,27 @@ def read_opinf(file: h5py.File, options: ReadOptions) -> Draft:
         groups = [file[f"operator_{i}"] for i in range(file["meta"].attrs["num_operators"])]
         operators = [(text_attribute(g["meta"], "class"), _find(g, "entries")) for g in groups]
         training = [_find(file, f"solver/{name}_matrix") for name in ("data", "lhs")]
+    if size < 1:
+        raise LyapdistError("The opinf model has no state and no entries. Fit it before saving it.")
     check_mode_count(size)
     shapes = {
         "ConstantOperator": (size,),
         "LinearOperator": (size, size),
         "QuadraticOperator": (size, size * (size + 1) // 2),
     }
-    terms: dict[str, list[Array]] = {label: [] for label in shapes}
+    terms = {label: np.zeros(shape) for label, shape in shapes.items()}
     for label, entries in operators:
         if label not in shapes:
             raise LyapdistError(
                 f"The opinf model has a {label}. Use only ConstantOperator, LinearOperator and "
                 "QuadraticOperator, without inputs or parameters."
             )
-        if size < 1 or not entries.is_numeric:
+        if not entries.is_numeric:
             raise LyapdistError(f"The {label} has no entries. Fit the model before saving it.")
         if entries.shape not in (shapes[label], (*shapes[label], 1)):
-            raise LyapdistError(f"{entries} must have shape {shapes[label]}. Save the model again.")
-        terms[label].append(entries.read().reshape(shapes[label]))
-    if size < 1:
-        raise LyapdistError("The opinf model has no state. Fit the model before saving it.")
-    constant, linear, packed = (sum(terms[key], np.zeros(shapes[key])) for key in shapes)
+            raise LyapdistError(f"The {label} must have shape {shapes[label]}. Save it again.")
+        terms[label] += entries.read().reshape(shapes[label])
+    constant, linear, packed = terms.values()
 
     if evidence := _evidence_of_a_map(linear, *training):
         raise LyapdistError(f"This opinf model is discrete: {evidence}. {DISCRETE}")
@@ -60,15 +57,12 @@ def read_opinf(file: h5py.File, options: ReadOptions) -> Draft:
             "An opinf file does not say whether its model is continuous or discrete. If it was "
             f"saved by a ContinuousModel, set the option {option('continuous')}."
         )
-    system = GalerkinSystem(constant, linear, unpack_quadratic(packed))
-    return Draft(Reading("opinf"), system)
+    return Draft(Reading("opinf"), GalerkinSystem(constant, linear, unpack_quadratic(packed)))
 
 
 def _find(group: h5py.Group, name: str) -> FileVariable:
     node = group.get(name)
-    return (
-        dataset_variable(node.name, node) if isinstance(node, h5py.Dataset) else FileVariable(name)
-    )
+    return dataset_variable(name, node) if isinstance(node, h5py.Dataset) else FileVariable(name)
 
 
 def _evidence_of_a_map(linear: Array, inputs: FileVariable, targets: FileVariable) -> str | None:

@@ -59,10 +59,8 @@ def to_float(cell: str) -> float | None:
     try:
         return float(cell)
     except ValueError:
-        try:
-            return float(_FORTRAN_BARE_EXPONENT.sub(r"\1e", _FORTRAN_LETTER.sub("e", cell)))
-        except ValueError:
-            return None
+        plain = _FORTRAN_BARE_EXPONENT.sub(r"\1e", _FORTRAN_LETTER.sub("e", cell))
+        return None if plain == cell else to_float(plain)
 
 
 @dataclass(frozen=True)
@@ -143,9 +141,8 @@ def _with_labels(dialect: Dialect, sample: list[str]) -> Dialect:
     """Leave out the columns that hold words in each of the last rows."""
     rows = [dialect.cells(line) for line in sample[len(sample) // 2 :]]
     columns = enumerate(zip(*rows, strict=False))
-    return replace(
-        dialect, labels=frozenset(i for i, cells in columns if all(map(_LABEL.match, cells)))
-    )
+    labels = frozenset(index for index, cells in columns if all(map(_LABEL.match, cells)))
+    return replace(dialect, labels=labels)
 
 
 def read_table(path: Path, decimal: str | None = None, allow_missing: bool = False) -> NumberTable:
@@ -168,11 +165,7 @@ def read_table(path: Path, decimal: str | None = None, allow_missing: bool = Fal
         start += 1
     body = lines[start:]
     # Empty cells at the end of a line are not counted, so the first row may be a short one.
-    full = (
-        max(body[:_SAMPLE], key=lambda line: len(dialect.cells(line[1])))
-        if allow_missing
-        else body[0]
-    )
+    full = max(body[: _SAMPLE if allow_missing else 1], key=lambda row: len(dialect.cells(row[1])))
     width = len(dialect.cells(full[1]))
     comments = [line for line in comments if line[0] < body[0][0]]
     # NumPy and MATLAB users write the header as a comment.
@@ -210,8 +203,7 @@ def _read_rows(
             cells = [cell or "nan" for cell in cells] + ["nan"] * (width - len(cells))
         row = [value for cell in cells if (value := dialect.number(cell)) is not None]
         is_whole = len(row) == len(cells) == width
-        is_allowed = allow_missing or all(map(math.isfinite, row))
-        if not (is_whole and is_allowed):
+        if not (is_whole and (allow_missing or all(map(math.isfinite, row)))):
             raise _bad_line(path, line, full, dialect)
         values.extend(row)
     return np.array(values).reshape(-1, width)

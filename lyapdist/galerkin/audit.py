@@ -6,7 +6,7 @@ misfit that dropped modes can explain is no fault, and snapshots too far apart p
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -83,7 +83,7 @@ class Audit:
     fit: Fit | None
     index_order: str
     warnings: list[str]
-    faults: list[str] = field(default_factory=list)
+    faults: list[str]
 
 
 _FAULTS: WeakKeyDictionary[FlowModel, list[str]] = WeakKeyDictionary()
@@ -209,15 +209,13 @@ def _judge_order(model: FlowModel, fit: Fit | None) -> tuple[str, list[str]]:
 
 def _energy_faults(model: FlowModel) -> list[str]:
     """Name the orders of Q that preserve energy much better. A small defect proves nothing."""
-    reading = reading_of(model)
+    reading = _reading_of(model)
     layout = reading.get("layout")
-    if (
-        not layout
-        or reading.get("mass")
-        or (defect := scales.energy_defect(model)) <= DEFECT_WARNING
-    ):
+    if not layout or reading.get("mass"):
         return []
-    others = other_quadratics(model.system.quadratic, layout)
+    if (defect := scales.energy_defect(model)) <= DEFECT_WARNING:
+        return []
+    others = _other_quadratics(model.system.quadratic, layout)
     better = [(name, value) for name, q in others if (value := energy_defect(q)) < defect / 10]
     listed = " or ".join(f"{value:.2g} with {name}" for name, value in better)
     fault = f"Q's energy defect, {defect:.2g} as read, would be {listed}. Read the model with that."
@@ -265,13 +263,12 @@ def measure_fit(model: FlowModel, all_modes: bool = False) -> Fit | None:
     # Where the main modes are too fast for the snapshots, the others may only look slow.
     faults = []
     if variances[judged].sum() > variances.sum() / 2:
-        faults = _misfit_faults(predicted[:, judged], rates[:, judged], judged, _dropped(model))
+        kept = 1 if model.tke is None else np.sum(model.coefficients**2) / (2 * model.tke.sum())
+        faults = _misfit_faults(predicted[:, judged], rates[:, judged], judged, 1 - kept)
     return Fit(pooled, by_mode, others, resolved, faults)
 
 
-def _resolved(
-    coefficients: Array, times: Array, predicted: Array, rates: Array
-) -> NDArray[np.bool_]:
+def _resolved(coefficients: Array, times: Array, predicted: Array, rates: Array) -> np.ndarray:
     """Tell which modes' time derivative the snapshots give: (mode,).
 
     The model's rates count too, since a fast mode can look slow and reversed in the data. They do
@@ -294,17 +291,11 @@ def _best_multiple(predicted: Array, rates: Array) -> tuple[float, float]:
     return float(factor), float(np.linalg.norm(predicted / factor - rates) / np.linalg.norm(rates))
 
 
-def _dropped(model: FlowModel) -> float:
-    """Return the share of the flow's TKE that the modes are known to leave out."""
-    if model.tke is None or model.coefficients is None:
-        return 0.0
-    return float(1 - np.sum(model.coefficients**2) / (2 * model.tke.sum()))
+def _misfit_faults(predicted: Array, rates: Array, modes: np.ndarray, dropped: float) -> list[str]:
+    """Say what the misfit of these resolved `modes` proves wrong. Both rates are (time, mode).
 
-
-def _misfit_faults(
-    predicted: Array, rates: Array, modes: NDArray[np.intp], dropped: float
-) -> list[str]:
-    """Say what the misfit of these resolved `modes` proves wrong. Both rates are (time, mode)."""
+    `dropped` is the share of the flow's TKE that the model's modes are known to leave out.
+    """
     sizes, own = np.linalg.norm(rates, axis=0), np.linalg.norm(predicted, axis=0)
     misfit = np.linalg.norm(predicted - rates) / np.linalg.norm(sizes)
     misses = f"The right-hand side misses the coefficients' time derivative by {misfit:.0%}"
@@ -333,13 +324,12 @@ def _misfit_faults(
     ]
 
 
-def reading_of(model: FlowModel) -> dict[str, Any]:
-    """Return the record of how the model was read."""
+def _reading_of(model: FlowModel) -> dict[str, Any]:
     reading = model.metadata.get(READING)
     return reading if isinstance(reading, dict) else {"layout": _USUAL_LAYOUT}
 
 
-def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
+def _other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple[str, Array]]:
     """Yield each other way to read the stored Q, with its option. Swapping j and k is none."""
     if "packing" in layout:
         packed = pack_quadratic(quadratic, layout["packing"])
@@ -355,7 +345,7 @@ def other_quadratics(quadratic: Array, layout: dict[str, str]) -> Iterator[tuple
 
 def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """Evaluate the linear and the quadratic term (time, leading mode) under each other option."""
-    reading = reading_of(model)
+    reading = _reading_of(model)
     layout = reading.get("layout", {})
     mass = reading.get("mass")
     linear = model.system.linear
@@ -363,16 +353,15 @@ def _other_rates(model: FlowModel, states: Array) -> tuple[dict[str, Array], dic
     if mass:  # the file's own operators are those before the division by the mass matrix
         linear = np.tensordot(mass, linear, 1)
         quadratic = np.tensordot(mass, quadratic, 1)
+        inverse = np.linalg.inv(mass)[_LEADING]
 
     def leading(operator: Array) -> Array:
-        return (
-            np.tensordot(np.linalg.inv(mass)[_LEADING], operator, 1) if mass else operator[_LEADING]
-        )
+        return np.tensordot(inverse, operator, 1) if mass else operator[_LEADING]
 
     linears = {}
     if order := layout.get("linear_order"):
         linears[option("linear_order", order[::-1])] = states @ leading(linear.T).T
-    others = other_quadratics(quadratic, layout)
+    others = _other_quadratics(quadratic, layout)
     return linears, {name: _quadratic_rates(leading(other), states) for name, other in others}
 
 
@@ -396,12 +385,3 @@ def energy_defect(quadratic: Array) -> float:
     size = len(quadratic)
     scaled = quadratic / (np.abs(quadratic).max() or 1.0)
     return GalerkinSystem(np.zeros(size), np.zeros((size, size)), scaled).energy_defect
-
-
-def rhs_misfit(
-    system: GalerkinSystem, coefficients: Array, times: Array, n_modes: int = 10
-) -> float:
-    """Measure ‖f(a) − da/dt‖ / ‖da/dt‖, pooled over the first `n_modes` modes and all times."""
-    states, rates = time_derivative(coefficients, times)
-    error = (system.rhs(states) - rates)[:, :n_modes]
-    return float(np.linalg.norm(error) / np.linalg.norm(rates[:, :n_modes]))

@@ -39,7 +39,6 @@ class Format(NamedTuple):
     needs_pyvista: bool = False
 
     def open(self, files: list[Path], options: SourceOptions, stack: ExitStack) -> "SnapshotSource":
-        """Open these files, for as long as the `stack` lasts."""
         if self.needs_pyvista:
             need_pyvista(f"Reading {self.name}")
         return resolve_name(f"{__package__}.{self.reader}")(files, options, stack)
@@ -167,9 +166,8 @@ def _the_flow(files: list[Path], place: Path, options: SourceOptions) -> list[Pa
         raise LyapdistError(f"{place} holds no files. Name the folder that has the snapshots.")
     flows = _without_parts(every)
     # A series is opened only to rule it out, and the longest last, so mostly not at all.
-    for name in sorted(
-        flows, key=lambda name: (bool(_by_suffix(flows[name][0])), len(flows[name]), name)
-    ):
+    ranks = [(bool(_by_suffix(files[0])), len(files), name) for name, files in flows.items()]
+    for *_, name in sorted(ranks):
         if len(flows) > 1 and _is_no_flow(flows[name], options):
             del flows[name]
     if len(flows) > 1:
@@ -193,9 +191,8 @@ def _series(files: list[Path]) -> dict[str, list[Path]]:
     for pattern, members in named.items():
         # Files such as jan.nc and feb.nc may be one record. An index is a record by itself.
         is_stray = len(members) == 1 and members[0].suffix.lower() not in indexes.SUFFIXES
-        series.setdefault(f"*{members[0].suffix}" if is_stray else f" {pattern}", []).extend(
-            members
-        )
+        key = f"*{members[0].suffix}" if is_stray else f" {pattern}"
+        series.setdefault(key, []).extend(members)
     return {
         (members[0].name if len(members) == 1 else pattern.strip()): _in_order(members)
         for pattern, members in series.items()
@@ -209,10 +206,8 @@ def _without_parts(series: dict[str, list[Path]]) -> dict[str, list[Path]]:
         return {name: one for name, one in series.items() if one[0].suffix.lower() in suffixes}
 
     # `foamToVTK -legacy` writes an index of names that do not exist.
-    lists = of(*indexes.VTK)
-    lists = {
-        n: one for n, one in lists.items() if any(map(Path.exists, indexes.listed_files(one[0])))
-    }
+    listed = {name: indexes.listed_files(one[0]) for name, one in of(*indexes.VTK).items()}
+    lists = {name: series[name] for name in listed if any(map(Path.exists, listed[name]))}
     if joining := lists or of(".pvtu", ".pvti", ".pvtr", ".pvts"):
         return joining
     others = of(*indexes.XDMF, *indexes.ENSIGHT, ".nek5000")
@@ -226,15 +221,20 @@ def _without_parts(series: dict[str, list[Path]]) -> dict[str, list[Path]]:
         if name not in kept and _by_suffix(files[0]) is NETCDF and _has_axes(files[0]):
             return {name: files}
     numbered = {name for name in others if len(others[name]) >= MIN_SNAPSHOTS}
-    unused = of(*indexes.VTK).keys() | (others.keys() - numbered if numbered else set())
+    unused = listed.keys() | (others.keys() - numbered if numbered else set())
     return {name: one for name, one in kept.items() if name not in unused} or series
 
 
 def _has_axes(file: Path) -> bool:
-    from lyapdist.readers.grids.arrays import has_axes
+    """Tell whether a NetCDF or HDF5 file has arrays for two axes, and so needs no other file."""
+    import h5py
 
+    from lyapdist.formats.containers.hdf5 import contents
+
+    if not h5py.is_hdf5(file):
+        return file.suffix.lower() in (".nc", ".cdf")
     with naming(file):
-        return has_axes(file)
+        return len({name.rpartition("/")[2].lower() for name in contents(file)} & {*"xyz"}) > 1
 
 
 def _is_no_flow(files: list[Path], options: SourceOptions) -> bool:

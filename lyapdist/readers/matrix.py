@@ -11,19 +11,9 @@ from lyapdist.galerkin.arrays import Array, frozen_array, in_named_order, real_a
 from lyapdist.projection.spaces.space import OperatorSpace
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.roles import component_order
-from lyapdist.readers.source import VELOCITY, SnapshotSource, choose_times, one_by_one
+from lyapdist.readers.source import VELOCITY, SnapshotSource, choose_times
 
-_NOT_FOR_MATRICES = (
-    "velocity",
-    "pressure",
-    "region",
-    "valid",
-    "axes",
-    "time",
-    "dimensions",
-    "periodic",
-    "box",
-)
+_FOR_MATRICES = ("viscosity", "spacing", "start", "stop", "stride")
 
 
 def matrix_source(
@@ -35,8 +25,8 @@ def matrix_source(
     options: SourceOptions,
 ) -> SnapshotSource:
     """Check the arguments of `model_from_matrix`, and make a source of them."""
-    for name in _NOT_FOR_MATRICES:
-        if name in options.model_fields_set:
+    for name in SourceOptions.model_fields:
+        if name in options.model_fields_set and name not in _FOR_MATRICES:
             raise LyapdistError(f"A snapshot matrix has no names or positions. Leave out {name}.")
     if real_array("weights", weights).ndim != 1:
         raise LyapdistError("Give one weight for each point. For a mass matrix, sum its rows.")
@@ -74,9 +64,7 @@ def matrix_source(
         timeline.times,
         space,
         np.result_type(np.float32, snapshots.dtype),
-        one_by_one(
-            lambda row: {VELOCITY: real_array("snapshots", snapshots[int(timeline.indices[row])])}
-        ),
+        timeline.one_by_one(lambda index: {VELOCITY: real_array("snapshots", snapshots[index])}),
         {"format": "a snapshot matrix, with its own operators", "times": timeline.note},
         warnings=timeline.warnings,
     )

@@ -7,7 +7,7 @@ A vector that a PIV program has replaced counts as bad, since some exports keep 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,20 +17,9 @@ from lyapdist.readers.options import SourceOptions
 from lyapdist.text import decode
 
 _OTHER_VECTOR = re.compile("vort|omega|grad|force|stress|displace|normal", re.IGNORECASE)
-_Value = TypeVar("_Value")
-_VELOCITY_NAMES = (
-    ("u", "v", "w"),
-    ("ux", "uy", "uz"),
-    ("u_x", "u_y", "u_z"),
-    ("vx", "vy", "vz"),
-    ("velocity_x", "velocity_y", "velocity_z"),
-    ("velocity_u", "velocity_v", "velocity_w"),
-    ("x-velocity", "y-velocity", "z-velocity"),
-    ("x_velocity", "y_velocity", "z_velocity"),
-    ("u_velocity", "v_velocity", "w_velocity"),
-    ("u-velocity", "v-velocity", "w-velocity"),
-    ("velocityx", "velocityy", "velocityz"),
-)
+# The usual names of a component. {x} stands for x, y or z, and {u} for u, v or w.
+_COMPONENT_NAMES = ["{u}", "u{x}", "u_{x}", "v{x}", "velocity_{x}", "velocity_{u}", "{x}-velocity"]
+_COMPONENT_NAMES += ["{x}_velocity", "{u}_velocity", "{u}-velocity", "velocity{x}"]
 
 
 class Mark(NamedTuple):
@@ -170,12 +159,11 @@ def _directions(axes: Sequence[str]) -> list[int]:
 
 
 def _families(axes: Sequence[str]) -> list[list[str]]:
-    return [[family[index] for index in _directions(axes)] for family in _VELOCITY_NAMES]
+    letters = [{"x": "xyz"[index], "u": "uvw"[index]} for index in _directions(axes)]
+    return [list(map(name.format_map, letters)) for name in _COMPONENT_NAMES]
 
 
-def by_axis(
-    option: str, pairs: Iterable[tuple[str, _Value]], axes: Sequence[str]
-) -> dict[str, _Value]:
+def by_axis(option: str, pairs: Iterable[tuple[str, Any]], axes: Sequence[str]) -> dict[str, Any]:
     """Put an option's values under the axes' own names."""
     values = {}
     for name, value in pairs:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,9 @@ VELOCITY = "velocity"
 BOUNDARY = "boundary"
 PRESSURE = "pressure"
 
-Copy = Callable[[Indices, Mapping[str, DiskMatrix], Callable[[float], None]], None]
+Matrices = Mapping[str, DiskMatrix]  # one for each part
+Advance = Callable[[float], None]  # takes the share that is done
+Copy = Callable[[Indices, Matrices, Advance], None]
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class SnapshotSource:
         They increase.
     copy : callable
         `copy(snapshots, matrices, advance)` writes those snapshots into the rows of each part's
-        matrix, with NaN for missing values, and calls `advance` with the share that is done.
+        matrix, with NaN for missing values.
     assumptions : dict
         For the user: what was taken as the velocity, the times and so on, and from where.
     name_of : callable
@@ -76,23 +79,7 @@ def open_source(path: Path, options: SourceOptions) -> Iterator[SnapshotSource]:
         yield replace(source, assumptions={"format": kind.name} | source.assumptions)
 
 
-def one_by_one(read: Callable[[int], Mapping[str, np.ndarray]]) -> Copy:
-    """Make the `copy` of a source that can `read` all parts of a snapshot at a time."""
-
-    def copy(
-        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
-    ) -> None:
-        for row, snapshot in enumerate(snapshots):
-            parts = read(int(snapshot))
-            for name, matrix in matrices.items():
-                matrix.write(parts[name].reshape(1, -1), row)
-            advance((row + 1) / len(snapshots))
-
-    return copy
-
-
-@dataclass(frozen=True)
-class Timeline:
+class Timeline(NamedTuple):
     """The increasing `times`, and for each the index of its snapshot as the files list them.
 
     `note` tells the user where they are from.
@@ -102,6 +89,18 @@ class Timeline:
     indices: Indices
     warnings: tuple[str, ...]
     note: str
+
+    def one_by_one(self, read: Callable[[int], Mapping[str, np.ndarray]]) -> Copy:
+        """Make the `copy` of a source that can `read` all parts at one of the `indices`."""
+
+        def copy(snapshots: Indices, matrices: Matrices, advance: Advance) -> None:
+            for row, index in enumerate(self.indices[snapshots]):
+                parts = read(int(index))
+                for name, matrix in matrices.items():
+                    matrix.write(parts[name].reshape(1, -1), row)
+                advance((row + 1) / len(snapshots))
+
+        return copy
 
 
 def choose_times(given: ArrayLike, options: SourceOptions, origin: str) -> Timeline:
@@ -130,11 +129,10 @@ def choose_times(given: ArrayLike, options: SourceOptions, origin: str) -> Timel
         warnings.append(overlap_note(stamps[indices], kept))
     indices = indices[kept]
     times = stamps[indices]
-    if len(times) > 1:
-        if options.spacing is not None:
-            times = frame_counts(times) * options.spacing
-        else:
-            times = np.concatenate([when for _, when in repaired_records(times)])
+    if len(times) > 1 and options.spacing:
+        times = frame_counts(times) * options.spacing
+    elif len(times) > 1:
+        times = np.concatenate([when for _, when in repaired_records(times)])
     chosen = _window(times, options)[:: options.stride]
     note = "from the option spacing" if options.spacing else f"from {origin}"
     if len(chosen) < len(times):

@@ -10,18 +10,12 @@ from lyapdist.errors import LyapdistError
 from lyapdist.readers import roles
 from lyapdist.text import decode
 
-_PREFIXES = {
-    ("", ""): 1.0,
-    ("k", "kilo"): 1e3,
-    ("c", "centi"): 1e-2,
-    ("m", "milli"): 1e-3,
-    ("u", "micro"): 1e-6,
-    ("n", "nano"): 1e-9,
-}
+_PREFIXES = {"": 1.0, "k": 1e3, "c": 1e-2, "m": 1e-3, "u": 1e-6, "n": 1e-9}
+_PREFIXES |= {"kilo": 1e3, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9}
 
 
 def _with_prefixes(*names: str) -> dict[str, float]:
-    return {p + name: size for pair, size in _PREFIXES.items() for p in pair for name in names}
+    return {prefix + name: size for prefix, size in _PREFIXES.items() for name in names}
 
 
 _METRES = _with_prefixes("m", "meter", "metre") | {"micron": 1e-6, "ft": 0.3048, "feet": 0.3048}
@@ -82,9 +76,7 @@ class Units:
         parts = [_SPEED.fullmatch(unit.lower()) for unit in stated]
         sizes = {(metres(part[1]), seconds(part[2] or part[3])) for part in parts if part}
         if len(sizes) > 1:
-            raise LyapdistError(
-                f"The velocity's components have the units {stated}. Give them one."
-            )
+            raise LyapdistError(f"The velocity's components have the units {stated}. Use one.")
         self._metres, self._seconds = sizes.pop() if sizes else (None, None)
         self._speed = stated[0] if stated else ""
         self._conversions: list[str] = []
@@ -92,18 +84,14 @@ class Units:
 
     def length_factor(self, axis: str, attributes: Mapping[Any, object]) -> float:
         unit = unit_of(attributes)
-        size = metres(unit)
-        if self._metres and not size:
-            self._unknown(axis, unit, "Give the positions in a unit of length.")
-        return self._noted(axis, unit, size / self._metres if size and self._metres else 1.0)
+        fix = "Give the positions in a unit of length."
+        return self._factor(axis, unit, metres(unit), self._metres, fix) if self._metres else 1.0
 
     def time_factor(self, time: xr.DataArray) -> float:
         """Find the factor to the velocity's unit of time, or to seconds if it states none."""
         unit = "s" if time.dtype.kind in "mM" else unit_of(time.attrs)
-        size = seconds(unit)
-        if self._seconds and not size:
-            self._unknown(str(time.name), unit, "Give the time between snapshots as spacing.")
-        return self._noted(str(time.name), unit, size / (self._seconds or 1) if size else 1.0)
+        fix = "Give the time between snapshots as spacing."
+        return self._factor(str(time.name), unit, seconds(unit), self._seconds, fix)
 
     def check_spacing(self) -> None:
         if self._speed.endswith("/frame"):
@@ -117,17 +105,19 @@ class Units:
         stated = f"the velocity is in {self._speed}" if self._speed else "the velocity states none"
         return "; ".join([stated, *self._conversions, "all else is taken to agree"])
 
-    def _noted(self, name: str, unit: str, factor: float) -> float:
+    def _factor(
+        self, name: str, unit: str, size: float | None, own: float | None, fix: str
+    ) -> float:
+        """Divide the `size` of a `unit` by that of the velocity's `own`, where both are known."""
+        if own and unit and not size:
+            stated = f"{name!r} is in {'pixels' if unit in ('px', 'pix') else unit}"
+            if _NO_MEASURE.match(unit):
+                raise LyapdistError(f"{stated}, which do not go with the velocity's unit. {fix}")
+            self.faults.append(f"{stated}, which may not suit the velocity. {fix}")
+        factor = size / (own or 1) if size else 1.0
         if factor != 1:
             self._conversions.append(f"{name} in {unit} is multiplied by {factor:g}")
         return factor
-
-    def _unknown(self, name: str, unit: str, fix: str) -> None:
-        stated = f"{name!r} is in {'pixels' if unit in ('px', 'pix') else unit}"
-        if _NO_MEASURE.match(unit):
-            raise LyapdistError(f"{stated}, which do not go with the velocity's unit. {fix}")
-        if unit:
-            self.faults.append(f"{stated}, which may not suit the velocity. {fix}")
 
 
 def _size(unit: str, sizes: dict[str, float]) -> float | None:

@@ -3,13 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from galerkin.systems import rhs_misfit
 
 import lyapdist as ld
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import schedule_for
 from lyapdist.formats.bundled import bundled_names
-from lyapdist.galerkin.audit import rhs_misfit
 
 RECIPE_FILE = Path(__file__).parents[2] / "studies" / "recipes" / "bundled.toml"
 RECIPES = tomllib.loads(RECIPE_FILE.read_text(encoding="utf-8"))["datasets"]

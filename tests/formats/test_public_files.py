@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import scipy.io
+from galerkin.systems import rhs_misfit
 
 from lyapdist import LyapdistError, load_model, stabilize
-from lyapdist.galerkin.audit import audit_model, rhs_misfit
+from lyapdist.galerkin.audit import audit_model
 
 
 @pytest.fixture

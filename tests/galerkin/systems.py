@@ -9,6 +9,7 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel, assemble
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods import stabilize
+from lyapdist.times import time_derivative
 
 
 def random_system(seed, n):
@@ -76,3 +77,10 @@ def in_other_units(model, time, velocity):
         model.coefficients * velocity,
         model.times * time,
     )
+
+
+def rhs_misfit(system, coefficients, times):
+    """‖f(a) − da/dt‖ / ‖da/dt‖, pooled over the first ten modes and all times."""
+    states, rates = time_derivative(coefficients, times)
+    error = (system.rhs(states) - rates)[:, :10]
+    return np.linalg.norm(error) / np.linalg.norm(rates[:, :10])

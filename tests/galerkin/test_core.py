@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from galerkin.systems import linear_system, lorenz, random_modes, random_system
+from galerkin.systems import linear_system, lorenz, random_modes, random_system, rhs_misfit
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from lyapdist import FlowModel, LyapdistError
 from lyapdist.galerkin.arrays import pack_quadratic, unpack_quadratic
-from lyapdist.galerkin.audit import rhs_misfit
 from lyapdist.times import time_derivative
 
 seeds, sizes = st.integers(0, 10**6), st.integers(2, 9)

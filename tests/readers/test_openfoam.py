@@ -189,7 +189,7 @@ def test_the_viscosity_and_the_turbulence_model(case, start):
         ld.build_model(snapshots=case, modes=4)
     model = ld.build_model(snapshots=case, modes=4, insist=True)
     assert model.metadata["viscosity"] == 0.03
-    assert "stresses are not in the projection" in model.faults[0]
+    assert "the stresses of a turbulence model (LES" in model.faults[0]
     assert (
         distance(model, ld.build_model(snapshots=start[0], modes=4, viscosity=0.03, insist=True))
         < 1e-9

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from galerkin.systems import bundled, linear_system, unreduced
+from galerkin.systems import bundled, linear_system, rhs_misfit, unreduced
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 from lyapdist import FlowModel, SimulationSettings, simulate, stabilize
-from lyapdist.galerkin.audit import rhs_misfit
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.spectra import welch_of_records
 from lyapdist.times import evenly_sampled, gapless_records, split_records, unrounded

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -21,12 +20,11 @@ from lyapdist.formats.containers.variables import (
     TEXT,
     FileVariable,
     attribute_variables,
+    cell_array,
     check_size,
     kind_of,
     reporting_damage,
-    stack_cells,
 )
-from lyapdist.galerkin.model import MAX_MODES
 from lyapdist.text import decode
 
 
@@ -37,6 +35,12 @@ def open_hdf5(path: Path) -> Iterator[h5py.File]:
         file = _open(path)
     with file:
         yield file
+
+
+def contents(path: Path) -> dict[str, list[str]]:
+    """List a file's groups and datasets by their paths, with the names of their attributes."""
+    with open_hdf5(path) as file, reporting_damage():
+        return {name: list(node.attrs) for name, node in walk(file)}
 
 
 def try_hdf5(path: Path) -> None:
@@ -107,18 +111,13 @@ def hdf5_variables(file: h5py.File) -> list[FileVariable]:
         if isinstance(node, h5py.Dataset)
         and not text_attribute(node, "NAME").startswith("This is a netCDF dimension")
     ]
-    return variables + attribute_variables(file.attrs)
-
-
-def is_matlab73(file: h5py.File) -> bool:
-    return any("MATLAB_class" in node.attrs for _, node in walk(file))
+    return [*variables, *attribute_variables(file.attrs)]
 
 
 def matlab73_variables(file: h5py.File) -> list[FileVariable]:
-    nodes = dict(walk(file))
     return [
         _matlab_variable(name, node)
-        for name, node in nodes.items()
+        for name, node in walk(file)
         if (isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs)
         and "MATLAB_sparse" not in node.parent.attrs
     ]
@@ -139,9 +138,7 @@ def _matlab_variable(name: str, node: Any, inside_cell: bool = False) -> FileVar
         def cells() -> list[FileVariable]:
             return [_matlab_variable(name, node.file[link], True) for link in _read(node).ravel()]
 
-        if math.prod(shape) > MAX_MODES:
-            return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}", cells=cells)
-        return replace(stack_cells(name, shape, cells()), cells=cells)
+        return cell_array(name, shape, cells)
     matlab_class = text_attribute(node, "MATLAB_class")
     if matlab_class == "char":
         return FileVariable(name, shape, TEXT, lambda: "".join(map(chr, _read(node).ravel())))

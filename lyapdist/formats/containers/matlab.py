@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -20,10 +19,10 @@ from lyapdist.formats.containers.variables import (
     REAL,
     TEXT,
     FileVariable,
+    cell_array,
     check_size,
     kind_of,
     reporting_damage,
-    stack_cells,
 )
 
 _CLASSES = (*NUMERIC_CLASSES, "sparse", "char", "cell", "struct")
@@ -54,9 +53,8 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
                 variables += _variables(name, values[name])
             elif label not in ("cell", "struct"):
                 kind = TEXT if label == "char" else REAL
-                variables.append(
-                    FileVariable(name, tuple(map(int, shape)), kind, partial(load, name))
-                )
+                lengths = tuple(map(int, shape))
+                variables.append(FileVariable(name, lengths, kind, partial(load, name)))
     yield variables
 
 
@@ -118,7 +116,7 @@ def _variables(name: str, value: Any) -> list[FileVariable]:
     if not value.dtype.hasobject:
         return [FileVariable(name, value.shape, kind_of(value.dtype), lambda: value)]
     cells = [_variables(name, None if isinstance(cell, dict) else cell)[0] for cell in value.flat]
-    return [replace(stack_cells(name, value.shape, cells), cells=lambda: cells)]
+    return [cell_array(name, value.shape, lambda: cells)]
 
 
 def write_matlab(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,18 +62,20 @@ class FileVariable:
             return f"{self.name} ({self.kind})"
         return f"{self.name} ({' × '.join(map(str, self.shape)) or 'scalar'})"
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Read the values as they are, without the checks of `read`."""
+        with reporting_damage():
+            return np.asarray(self.load(), dtype)
+
     def read(self) -> Array:
         """Read the real, finite values, as float64."""
         if self.kind == COMPLEX:
             raise LyapdistError(f"{self.name} is complex. Write the model in a real basis.")
         if self.kind != REAL:
-            raise LyapdistError(
-                f"{self.name} holds {self.kind}. Save it as one plain array of numbers."
-            )
+            raise LyapdistError(f"{self.name} holds {self.kind}. Save it as an array of numbers.")
         check_size(self.name, self.size)
         with reporting_damage():
-            values = np.asarray(self.load()).reshape(self.shape)
-            return frozen_array(self.name, values, self.shape)
+            return frozen_array(self.name, np.asarray(self).reshape(self.shape), self.shape)
 
     def read_text(self) -> str:
         check_size(self.name, self.size)
@@ -111,28 +114,27 @@ def kind_of(dtype: np.dtype) -> str:
     return REAL if dtype.kind in "fiub" else f"{dtype} values"
 
 
-def stack_cells(name: str, shape: tuple[int, ...], cells: Sequence[FileVariable]) -> FileVariable:
+def cell_array(name: str, shape: tuple[int, ...], list_cells: Callable[[], Any]) -> FileVariable:
     """Make one array of a MATLAB cell vector of equal arrays, with the cells as its first axis."""
-    if len(cells) > MAX_MODES:
-        return FileVariable(name, kind=f"more cells than the limit of {MAX_MODES}")
+    variable = partial(FileVariable, name, cells=list_cells)
+    if math.prod(shape) > MAX_MODES:
+        return variable(kind=f"more cells than the limit of {MAX_MODES}")
+    cells = list_cells()
     if not cells or max(shape) != len(cells) or not all(cell.is_numeric for cell in cells):
-        return FileVariable(name, kind="cells that are not one row or column of numeric arrays")
+        return variable(kind="cells that are not one row or column of numeric arrays")
     if len({cell.shape for cell in cells}) > 1:
-        return FileVariable(name, kind="cells of different shapes")
+        return variable(kind="cells of different shapes")
     kind = COMPLEX if any(cell.kind == COMPLEX for cell in cells) else REAL
     inner = () if cells[0].size == 1 else cells[0].shape
-    return FileVariable(name, (len(cells), *inner), kind, lambda: [cell.load() for cell in cells])
+    return variable((len(cells), *inner), kind, lambda: [cell.load() for cell in cells])
 
 
-def attribute_variables(attributes: Mapping[str, Any]) -> list[FileVariable]:
+def attribute_variables(attributes: Mapping[str, Any]) -> Iterator[FileVariable]:
     """List a file's global attributes, where a version or a Reynolds number is often kept."""
-
-    def as_variable(name: str, value: Any) -> FileVariable:
-        if isinstance(value, bytes | str):
-            return FileVariable(name, (), TEXT, lambda: decode(value))
-        if isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
-            return FileVariable(name, (), kind_of(np.asarray(value).dtype), lambda: value)
-        return FileVariable(name)
-
-    wanted = ("reynolds", "re", "lyapdist_format", "lyapdist_metadata")
-    return [as_variable(name, attributes[name]) for name in attributes if name.lower() in wanted]
+    for name in attributes:
+        if name.lower() in ("reynolds", "re", "lyapdist_format", "lyapdist_metadata"):
+            value = attributes[name]
+            if isinstance(value, bytes | str):
+                yield FileVariable(name, (), TEXT, partial(decode, value))
+            elif isinstance(value, int | float | np.number | np.ndarray) and np.size(value) == 1:
+                yield FileVariable(name, (), kind_of(np.asarray(value).dtype), np.array(value).item)

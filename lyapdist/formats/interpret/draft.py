@@ -64,7 +64,7 @@ def finish(draft: Draft, options: ReadOptions) -> FlowModel:
     if options.reynolds is not None:
         draft.data["reynolds"] = options.reynolds
     _drop_overlaps(draft)
-    model = _checked(draft.system, draft.data)
+    model = _checked(draft.system.to_arrays() | draft.data)
     mass = draft.mass
     if mass is not None and not np.array_equal(mass, np.eye(len(mass))):
         is_in_range = 1 / _LARGEST_VALUE < np.abs(mass).max() < _LARGEST_VALUE
@@ -101,13 +101,11 @@ def _drop_overlaps(draft: Draft) -> None:
 def is_positive_definite(matrix: Array) -> bool:
     """Tell a matrix that is symmetric to single precision, with positive eigenvalues."""
     scaled = matrix / (np.abs(matrix).max() or 1.0)
-    return bool(
-        np.abs(scaled - scaled.T).max() < 1e-5 and np.linalg.eigvalsh(symmetric_part(scaled))[0] > 0
-    )
+    is_symmetric = np.abs(scaled - scaled.T).max() < 1e-5
+    return bool(is_symmetric and np.linalg.eigvalsh(symmetric_part(scaled))[0] > 0)
 
 
-def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
-    arrays = system.to_arrays() | data
+def _checked(arrays: dict[str, Any]) -> FlowModel:
     for name, values in arrays.items():
         if np.size(values) and max(np.max(values), -np.min(values)) > _LARGEST_VALUE:
             raise LyapdistError(f"{name} holds values beyond {_LARGEST_VALUE:g}. Change its units.")
@@ -117,25 +115,21 @@ def _checked(system: GalerkinSystem, data: dict[str, Any]) -> FlowModel:
 def _divide_by_mass(
     model: FlowModel, mass: Array, reading: Reading, options: ReadOptions
 ) -> FlowModel:
-    given = model.system
     size = model.n_modes
-
-    def divide(term: Array) -> Any:
-        return np.linalg.solve(mass, term.reshape(size, -1)).reshape(term.shape)
-
-    system = GalerkinSystem(divide(given.constant), divide(given.linear), divide(given.quadratic))
-    data = {key: part for key, part in model.to_arrays().items() if key not in ("C", "L", "Q")}
-    solved = _checked(system, data)
+    arrays: dict[str, Any] = model.to_arrays()
+    for name, term in model.system.to_arrays().items():
+        arrays[name] = np.linalg.solve(mass, term.reshape(size, -1)).reshape(term.shape)
+    solved = _checked(arrays)
     reading.notes.append("The equations were multiplied by the inverse of the mass matrix.")
     if not np.allclose(mass, mass[0, 0] * np.eye(size), rtol=0, atol=1e-6 * abs(mass[0, 0])):
         reading.mass = mass.tolist()
-        is_spoilt = system.energy_defect > max(DEFECT_WARNING, 2 * given.energy_defect)
-        if is_spoilt and options.orthonormalize is None:
+        before, after = model.system.energy_defect, solved.system.energy_defect
+        if after > max(DEFECT_WARNING, 2 * before) and options.orthonormalize is None:
             raise LyapdistError(
-                "The modes are not orthonormal, so Q preserves aᵀMa (defect "
-                f"{given.energy_defect:.2g}) but not |a|² (defect {system.energy_defect:.2g}), "
-                f"which the stabilizers need. Set the option {option('orthonormalize')}, or "
-                f"keep your own state with {option('orthonormalize', False)}."
+                f"The modes are not orthonormal, so Q preserves aᵀMa (defect {before:.2g}) but not "
+                f"|a|² (defect {after:.2g}), which the stabilizers need. Set the option "
+                f"{option('orthonormalize')}, or keep your own state with "
+                f"{option('orthonormalize', False)}."
             )
     return solved
 
@@ -158,12 +152,7 @@ def _orthonormalize(model: FlowModel, mass: Array, reading: Reading) -> FlowMode
     if model.spatial_modes is not None:
         data["spatial_modes"] = np.tensordot(inverse, model.spatial_modes, (0, 0))
     reading.notes.append("The modes were orthonormalized: the state is R a, where M = RᵀR.")
-    return _checked(model.system.reduce(inverse), data)
-
-
-def quadratic_shapes(size: int) -> list[tuple[int, ...]]:
-    pairs = size * (size + 1) // 2
-    return [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
+    return _checked(model.system.reduce(inverse).to_arrays() | data)
 
 
 def read_linear(
@@ -181,23 +170,15 @@ def read_quadratic(
     stored = variable.read().squeeze()
     if stored.size == size**3:
         if options.packing and size > 1:
-            raise LyapdistError(
-                f"{variable} is not packed. Leave out the option {option('packing')}."
-            )
+            raise LyapdistError(f"{variable} is not packed. Leave out {option('packing')}.")
+        order: str | None = options.quadratic_order
         if stored.ndim == 2:  # Q(a ⊗ a) or its transpose
-            usual = "ijk" if len(stored) == size else "jki"
-            order = options.quadratic_order or usual
-        else:
-            order = options.quadratic_order or _named_order(
-                variable, "ijk", equations, "quadratic_order"
-            )
+            order = order or ("ijk" if len(stored) == size else "jki")
+        order = order or _named_order(variable, "ijk", equations, "quadratic_order")
         reading.layout["quadratic_order"] = order
         return to_standard_order(stored.reshape(size, size, size), order)
     if options.quadratic_order:
-        raise LyapdistError(
-            f"{variable} is packed. Use the option {option('packing')}, not "
-            f"{option('quadratic_order')}."
-        )
+        raise LyapdistError(f"{variable} is packed. Use {option('packing')} in place of its order.")
     packed = stored if len(stored) == size else stored.T
     packing = options.packing or reading.layout.get("packing")
     reading.layout["packing"] = packing or _find_packing(packed, variable.name, reading)

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from lyapdist.formats.interpret.draft import (
     Draft,
     Reading,
     is_positive_definite,
-    quadratic_shapes,
     read_linear,
     read_quadratic,
 )
@@ -37,8 +35,7 @@ _CONSTANT_LIKE = re.compile(r"[bcf](_\w+|\d+|hat|r)?|const\w*|forc\w*|bias", re.
 _NOT_SECONDS = re.compile(r"(nano|micro|milli)seconds?|minutes?|hours?|days?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(NamedTuple):
     """A variable with one of `names` must be this part. One with a `common` name may be."""
 
     label: str
@@ -66,11 +63,10 @@ COVARIANCE = Part("covariance", ("covariance",))
 REYNOLDS = Part("reynolds", ("reynolds",), ("Re",))
 
 _LISTED = 12
+_Test = Callable[[FileVariable], bool]
 
 
 class _Finder:
-    """Looks parts up by name and shape."""
-
     def __init__(
         self, variables: Sequence[FileVariable], options: ReadOptions, reading: Reading
     ) -> None:
@@ -81,9 +77,7 @@ class _Finder:
         listed = ", ".join(map(str, variables[:_LISTED])) or "no variables"
         self._contents = f"The file holds {listed}{', …' if len(variables) > _LISTED else ''}."
 
-    def find(
-        self, part: Part, fits: Callable[[FileVariable], bool], needed: str
-    ) -> FileVariable | None:
+    def find(self, part: Part, fits: _Test, needed: str) -> FileVariable | None:
         """Find the variable for `part`. `needed` describes the shapes that `fits` accepts."""
         name = getattr(self._options, part.option, None)
         if name is not None and name.lower() == "none" and not part.required:
@@ -91,19 +85,15 @@ class _Finder:
         found = self._by_convention(part, fits) if name is None else self._by_option(part, name)
         if found is None:
             return None
-        if not found.is_numeric:
-            self.reject(part, found, "is no plain array of numbers")
-        if not fits(found):
-            self.reject(part, found, f"has the wrong shape: it must be {needed}")
+        if not (found.is_numeric and fits(found)):
+            self.reject(part, found, f"must be a plain array of numbers: {needed}")
         self.unused.remove(found)
         self._reading.variables[part.label] = str(found)
         if self._group is None:
             self._group = found.group
         return found
 
-    def require(
-        self, part: Part, fits: Callable[[FileVariable], bool], needed: str
-    ) -> FileVariable:
+    def require(self, part: Part, fits: _Test, needed: str) -> FileVariable:
         if found := self.find(part, fits, needed):
             return found
         raise LyapdistError(
@@ -116,7 +106,6 @@ class _Finder:
         return not getattr(self._options, part.option) and variable.short_name not in part.names
 
     def reject(self, part: Part, variable: FileVariable, problem: str) -> NoReturn:
-        """Refuse a variable whose values do not suit the part."""
         other = ""
         if part.option in ReadOptions.model_fields:
             none = "" if part.required else ' (or "none")'
@@ -135,9 +124,7 @@ class _Finder:
             f"{option(part.option)} is {name!r}, but no free variable is so named. {hint}"
         )
 
-    def _by_convention(
-        self, part: Part, fits: Callable[[FileVariable], bool]
-    ) -> FileVariable | None:
+    def _by_convention(self, part: Part, fits: _Test) -> FileVariable | None:
         known = [name.lower() for name in part.names + part.common]
         named = [v for v in self.unused if v.short_name.lower() in known and v.size]
         # The other parts belong beside L, in its struct or group, or else at the top.
@@ -160,11 +147,8 @@ class _Finder:
                 means_this_part = part.required or (is_array and has_own_name)
             if means_this_part and variable.group in [*groups, ""]:
                 return variable
-        self._reading.notes += [
-            f"{v} does not fit as the {part.label}, and was passed over."
-            for v in named
-            if v.size > 1
-        ]
+        for variable in (v for v in named if v.size > 1):
+            self._reading.notes.append(f"{variable} was passed over as unfit for the {part.label}.")
         return None
 
     def _only(self, part: Part, matches: list[FileVariable]) -> FileVariable:
@@ -197,8 +181,7 @@ def find_parts(variables: Sequence[FileVariable], format_name: str, options: Rea
     size = draft.system.n_modes
 
     _add_mass(draft, finder)
-    square = f"{size} × {size}"
-    if found := finder.find(COVARIANCE, lambda v: _is(v, (size, size)), square):
+    if found := finder.find(COVARIANCE, lambda v: _is(v, (size, size)), f"{size} × {size}"):
         draft.data["covariance"] = found.read().reshape(size, size)
     if found := finder.find(REYNOLDS, lambda v: v.size == 1, "one number"):
         draft.data["reynolds"] = found.read().item()
@@ -211,7 +194,13 @@ def find_parts(variables: Sequence[FileVariable], format_name: str, options: Rea
 
     lacks_constant = "constant" not in reading.variables and options.constant_name is None
     if lacks_constant and not isinstance(system, UnknownSystem):
-        _report_missing_constant(draft, finder)
+        reading.notes.append("There is no constant term, so C = 0.")
+        spare = (v for v in finder.unused if _CONSTANT_LIKE.fullmatch(v.short_name))
+        if listed := " or ".join(str(v) for v in spare if _is(v, (size,))):
+            raise LyapdistError(
+                f"No variable is named C, but {listed} could be it. Set the option "
+                f'{option("constant_name")} to its name, or to "none".'
+            )
     return draft
 
 
@@ -219,9 +208,8 @@ def _with_opinf_names(variables: Sequence[FileVariable], options: ReadOptions) -
     """Take Operator Inference's names, as in c + A a + H (a ⊗ a), in the absence of ours."""
     names = {variable.short_name for variable in variables if variable.size > 1}
     ours = {name.lower() for name in LINEAR.names + QUADRATIC.names}
-    if options.linear_name or options.quadratic_name or ours & {name.lower() for name in names}:
-        return options
-    if not {"A", "H"} <= names:
+    is_named = options.linear_name or options.quadratic_name or ours & set(map(str.lower, names))
+    if is_named or not {"A", "H"} <= names:
         return options
     if not options.continuous:
         raise LyapdistError(
@@ -242,35 +230,18 @@ def _find_system(finder: _Finder, options: ReadOptions, reading: Reading) -> Gal
     linear = finder.require(LINEAR, is_square, "N × N")
     size = max(linear.shape, default=1)
     check_mode_count(size)
-    shapes = quadratic_shapes(size)
-    needed = (
-        f"{size} × {size} × {size}, {size} × {size**2} or, packed, {size} × {shapes[3][1]}, "
-        f"to match {linear}"
-    )
-    quadratic = finder.require(QUADRATIC, lambda v: _is(v, *shapes), needed)
-    constant = finder.find(
-        CONSTANT, lambda v: _is(v, (size,)), f"a vector of {size}, to match {linear}"
-    )
+    pairs = size * (size + 1) // 2
+    shapes = [(size,) * 3, (size, size**2), (size**2, size), (size, pairs), (pairs, size)]
+    needed = f"{size} × {size} × {size}, {size} × {size**2} or, packed, {size} × {pairs}"
+    match = f", to match {linear}"
+    quadratic = finder.require(QUADRATIC, lambda v: _is(v, *shapes), needed + match)
+    constant = finder.find(CONSTANT, lambda v: _is(v, (size,)), f"a vector of {size}{match}")
     equations = constant.dims[0] if constant and len(constant.dims) == 1 else None
     return GalerkinSystem(
         constant.read().ravel() if constant else np.zeros(size),
         read_linear(linear, equations, options, reading),
         read_quadratic(quadratic, size, equations, options, reading),
     )
-
-
-def _report_missing_constant(draft: Draft, finder: _Finder) -> None:
-    draft.reading.notes.append("There is no constant term, so C = 0.")
-    spare = [
-        str(variable)
-        for variable in finder.unused
-        if _CONSTANT_LIKE.fullmatch(variable.short_name) and _is(variable, (draft.system.n_modes,))
-    ]
-    if spare:
-        raise LyapdistError(
-            f"No variable is named C, but {' or '.join(spare)} could be it. Set the option "
-            f'{option("constant_name")} to its name, or to "none".'
-        )
 
 
 def _add_mass(draft: Draft, finder: _Finder) -> None:
@@ -329,18 +300,18 @@ def _add_coefficients(draft: Draft, finder: _Finder, options: ReadOptions) -> No
     found = finder.find(COEFFICIENTS, fits, f"time × {size} or {size} × time")
     if found is None or not found.size:
         return
-    order = None
-    is_time = [bool(TIME_NAME.match(dim)) for dim in found.dims]
-    if is_time.count(True) == 1:
-        order = "time_mode" if is_time[0] else "mode_time"
-    elif found.name == "a" and found.shape[1] == size:
-        documented = not draft.reading.format.startswith("MATLAB")
-        order = "time_mode" if documented else None
-    draft.data["a"], times = split_coefficients(
-        NumberTable(found.read()), found.name, size, options, draft.reading, order
-    )
-    if times is not None:
-        draft.data["t"] = times
+    order = _named_axes(found)
+    is_matlab = draft.reading.format.startswith("MATLAB")
+    if not order and found.name == "a" and found.shape[1] == size and not is_matlab:
+        order = "time_mode"  # as the manual has it
+    table = NumberTable(found.read())
+    draft.data |= split_coefficients(table, found.name, size, options, draft.reading, order)
+
+
+def _named_axes(series: FileVariable) -> str | None:
+    """Tell the order of the coefficients, if one of their dimensions is named as the time."""
+    order = "_".join("time" if TIME_NAME.match(dim) else "mode" for dim in series.dims)
+    return order if order in ("time_mode", "mode_time") else None
 
 
 def _add_time_series(draft: Draft, finder: _Finder, options: ReadOptions) -> None:
@@ -348,9 +319,7 @@ def _add_time_series(draft: Draft, finder: _Finder, options: ReadOptions) -> Non
     samples = len(draft.data["a"]) if "a" in draft.data else None
 
     def fits(variable: FileVariable) -> bool:
-        if samples is None:
-            return len(_extents(variable.shape)) == 1
-        return _is(variable, (samples,))
+        return len(_extents(variable.shape)) == 1 if samples is None else _is(variable, (samples,))
 
     needed = "a vector" if samples is None else f"a vector of {samples}, one for each snapshot"
     if found := finder.find(TKE, fits, needed):
@@ -374,10 +343,8 @@ def _add_spatial_modes(draft: Draft, finder: _Finder) -> None:
     size = draft.system.n_modes
 
     def fits(variable: FileVariable) -> bool:
-        if not variable.shape:
-            return False
-        first = variable.shape[0] == size
-        last = variable.shape[-1] == size
+        first = variable.shape[:1] == (size,)
+        last = variable.shape[-1:] == (size,)
         if variable.short_name == "spatial_modes":
             return first or last
         return len(_extents(variable.shape)) > 1 and first != last
@@ -402,42 +369,29 @@ def _unknown_system(
     variables: Sequence[FileVariable], options: ReadOptions, reading: Reading
 ) -> UnknownSystem | None:
     """Stand in for the equations, if the file has coefficients and nothing that could be L or Q."""
-    if options.linear_name or options.quadratic_name:
+
+    def named(part: Part) -> list[FileVariable]:
+        chosen = getattr(options, part.option, None)
+        names = {name.lower() for name in ([chosen] if chosen else part.names + part.common)}
+        arrays = [v for v in variables if v.size > 1 or not v.is_numeric]
+        return [v for v in arrays if {v.name.lower(), v.short_name.lower()} & names]
+
+    series = next((v for v in named(COEFFICIENTS) if len(v.shape) == 2), None)
+    is_named = options.linear_name or options.quadratic_name
+    if is_named or named(LINEAR) or named(QUADRATIC) or series is None:
         return None
-    if _named(variables, LINEAR, options) or _named(variables, QUADRATIC, options):
-        return None
-    series = [one for one in _named(variables, COEFFICIENTS, options) if len(one.shape) == 2]
-    if not series:
-        return None
-    size = _mode_count(series[0], _named(variables, TIMES, options), options)
-    known = [series[0], *_named(variables, COVARIANCE, options)]
-    others = [one for one in variables if not any(one is part for part in known)]
-    if size > 1 and any(one.shape in ((size, size), (size, size, size)) for one in others):
-        return None  # the equations are there, under other names
-    return no_equations(size, options, reading)
-
-
-def _named(
-    variables: Sequence[FileVariable], part: Part, options: ReadOptions
-) -> list[FileVariable]:
-    chosen = getattr(options, part.option, None)
-    names = {name.lower() for name in ([chosen] if chosen else part.names + part.common)}
-    arrays = [one for one in variables if one.size > 1 or not one.is_numeric]
-    return [one for one in arrays if {one.name.lower(), one.short_name.lower()} & names]
-
-
-def _mode_count(series: FileVariable, times: list[FileVariable], options: ReadOptions) -> int:
-    """Find the length of the axis that is not the time."""
-    is_time = [bool(TIME_NAME.match(dim)) for dim in series.dims]
-    if options.coefficients_order:
-        is_time = [axis == "time" for axis in options.coefficients_order.split("_")]
-    elif is_time.count(True) != 1:
-        is_time = [any(one.size == length for one in times) for length in series.shape]
-    if not any(is_time):
+    order = options.coefficients_order or _named_axes(series)
+    lengths = {times.size for times in named(TIMES)}
+    if not order and lengths.isdisjoint(series.shape):
         raise LyapdistError(
             f"There is no linear term L, so {series} is read as coefficients alone, but no times "
             f"of its length say which axis is which. Save them as t, or set {option('time_step')} "
             f"and {option('coefficients_order')}. If the file has equations, name them with "
             f"{option('linear_name')} and {option('quadratic_name')}."
         )
-    return series.shape[1] if is_time[0] else series.shape[0]
+    is_by_row = order == "time_mode" if order else series.shape[0] in lengths
+    size = series.shape[1 if is_by_row else 0]
+    others = (v for v in variables if v not in (series, *named(COVARIANCE)))
+    if size > 1 and any(v.shape in ((size, size), (size, size, size)) for v in others):
+        return None  # the equations are there, under other names
+    return no_equations(size, options, reading)

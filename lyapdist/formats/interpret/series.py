@@ -41,15 +41,12 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
         data.pop("covariance", None)
         reading.variables["eigenvalues"] = Path(name).name
     if name := options.coefficients_file:
-        data["a"], times = split_coefficients(
-            read_array(name, options.decimal), name, size, options, reading
-        )
+        series = split_coefficients(read_array(name, options.decimal), name, size, options, reading)
         for key in ("t", "tke"):
-            if key in data and len(data[key]) != len(data["a"]):
+            if key in data and len(data[key]) != len(series["a"]):
                 del data[key]
                 reading.variables.pop("times" if key == "t" else key, None)
-        if times is not None:
-            data["t"] = times
+        data |= series
         reading.variables["coefficients"] = Path(name).name
     givers = [name for name in ("times_file", "time_step") if getattr(options, name)]
     if len(givers) > 1:
@@ -122,9 +119,7 @@ def _of_the_modes(values: Array, name: str, what: str, size: int, options: ReadO
         return values  # this file holds the chosen modes alone
     fix = "Give one for each mode."
     if available >= size:
-        fix = (
-            f"List {size} different ones as the model's, as in {option('data_modes', f'1-{size}')}."
-        )
+        fix = f"List its {size} different ones, as in {option('data_modes', f'1-{size}')}."
     if available == size + 1 and len(values) > 2 and (np.diff(values[:, 0]) >= 0).all():
         fix = (
             "The first never falls. If it is a time with too few digits, set "
@@ -150,8 +145,8 @@ def split_coefficients(
     options: ReadOptions,
     reading: Reading,
     order: str | None = None,
-) -> tuple[Array, Array | None]:
-    """Split a table into coefficients (time, size) and any times. `order` is the file's own.
+) -> dict[str, Array]:
+    """Split a table into coefficients "a" (time, size) and any times "t". `order` is the file's.
 
     Without a `size`, every series is a mode but for the time and those that only count.
     """
@@ -163,7 +158,8 @@ def split_coefficients(
     values = _in_mode_order(table, name, reading)
     size = size or len(options.data_modes or values.T)
     what = "series of coefficients" + ("" if times is None else " beside the time")
-    return _of_the_modes(values, name, what, size, options), times
+    coefficients = _of_the_modes(values, name, what, size, options)
+    return {"a": coefficients} if times is None else {"a": coefficients, "t": times}
 
 
 def _has_index(table: NumberTable) -> bool:
@@ -312,13 +308,10 @@ def read_coefficient_table(path: Path, options: ReadOptions) -> Draft:
             f"{option('time_column', False)} and {option('time_step')}."
         )
     reading = Reading("text table", {"coefficients": path.name})
-    values, times = split_coefficients(table, path.name, None, options, reading, order)
-    if not values.size:
+    data = split_coefficients(table, path.name, None, options, reading, order)
+    if not data["a"].size:
         raise LyapdistError("The table has only times. Add a column for each mode.")
-    draft = Draft(reading, no_equations(values.shape[1], options, reading), data={"a": values})
-    if times is not None:
-        draft.data["t"] = times
-    return draft
+    return Draft(reading, no_equations(data["a"].shape[1], options, reading), data=data)
 
 
 def no_equations(size: int, options: ReadOptions, reading: Reading) -> UnknownSystem:

@@ -19,45 +19,17 @@ from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.npz import open_npz
 from lyapdist.formats.containers.variables import REAL, reporting_damage
 from lyapdist.readers import roles
+from lyapdist.readers.grids.dataset import chunk_sizes
 from lyapdist.readers.grids.layout import find_layout
 from lyapdist.readers.options import SourceOptions
-from lyapdist.readers.roles import find_marks
 from lyapdist.readers.units import unit_of
 from lyapdist.text import read_bytes
 
 _COMPONENT = "component"
 
 
-def has_named_dimensions(path: Path) -> bool:
-    """Tell whether an HDF5 file is NetCDF that xarray can open, outside any group."""
-    with hdf5.open_hdf5(path) as file, reporting_damage():
-        top = (node for name, node in hdf5.walk(file) if "/" not in name)
-        return any("DIMENSION_LIST" in node.attrs for node in top)
-
-
 def is_npz(path: Path) -> bool:
     return read_bytes(path, 64).startswith(b"PK")
-
-
-def has_axes(path: Path) -> bool:
-    """Tell whether a NetCDF or HDF5 file has arrays for two axes, and so needs no other file."""
-    if not h5py.is_hdf5(path):
-        return path.suffix.lower() in (".nc", ".cdf")
-    with hdf5.open_hdf5(path) as file, reporting_damage():
-        found = {name.rpartition("/")[2].lower() for name, _ in hdf5.walk(file)}
-    return len(found & set("xyz")) >= 2
-
-
-class _Unread:
-    """An array in a file that can only be read whole."""
-
-    def __init__(self, variable: Any) -> None:
-        self.shape = variable.shape
-        self._load = variable.load
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        with reporting_damage():
-            return np.asarray(self._load())
 
 
 @contextmanager
@@ -65,8 +37,7 @@ def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
     """Open the velocity, the axes and the times in a file. HDF5 and MATLAB 7.3 are read lazily."""
     if not h5py.is_hdf5(path):
         with (open_npz if is_npz(path) else open_matlab)(path) as variables:
-            unread = {one.name: _Unread(one) for one in variables if one.kind == REAL}
-            yield _name_dimensions(unread, options)
+            yield _name_dimensions({v.name: v for v in variables if v.kind == REAL}, options)
         return
     with hdf5.open_hdf5(path) as file:
         arrays: dict[str, Any] = {}
@@ -74,11 +45,7 @@ def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
         with reporting_damage():
             for name, node in hdf5.walk(file):
                 if isinstance(node, h5py.Dataset) and node.dtype.kind in "iuf" and node.size:
-                    lazy = dask.array.from_array(node, _chunks(node), name=False)
-                    if node.fillvalue:
-                        lazy = dask.array.where(lazy == node.fillvalue, np.nan, lazy)
-                    lazy = _decoded(lazy, node)
-                    arrays[name] = lazy.T if "MATLAB_class" in node.attrs else lazy
+                    arrays[name] = _lazy(node)
                     units[name] = units[name.rpartition("/")[2]] = unit_of(node.attrs)
             if (time := roles.time_name(file.attrs, options)) in list(file.attrs):
                 arrays.setdefault(str(time), np.asarray(file.attrs[time]))
@@ -89,37 +56,25 @@ def open_arrays(path: Path, options: SourceOptions) -> Iterator[xr.Dataset]:
         yield dataset
 
 
-def _chunks(node: h5py.Dataset) -> Any:
-    rows = node.chunks or (1, *node.shape[1:])[: node.ndim]
-    return dask.array.core.normalize_chunks(
-        "auto", node.shape, 2**25, dtype=node.dtype, previous_chunks=rows
-    )
-
-
-def _decoded(values: Any, node: h5py.Dataset) -> Any:
+def _lazy(node: h5py.Dataset) -> Any:
     """Unpack lazily, since the attributes do not outlast the search for the dimensions."""
-    attributes = {name: node.attrs[name] for name in ATTRIBUTES if name in node.attrs}
-    if not attributes:
-        return values
-    dtype = np.result_type(np.float32, node.dtype)
-    return values.map_blocks(
-        lambda block: decode_netcdf(block, attributes).astype(dtype), meta=np.empty(0, dtype)
-    )
+    values = dask.array.from_array(node, chunk_sizes(node, node.chunks), name=False)
+    if node.fillvalue:
+        values = dask.array.where(values == node.fillvalue, np.nan, values)
+    if attributes := {name: node.attrs[name] for name in ATTRIBUTES if name in node.attrs}:
+        values = values.map_blocks(lambda block: decode_netcdf(block, attributes), meta=np.empty(0))
+        values = values.astype(np.result_type(np.float32, node.dtype))
+    return values.T if "MATLAB_class" in node.attrs else values
 
 
 def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Dataset:
     """Make a Dataset of the velocity, and any pressure and marks that have its shape."""
-    given = (
-        *(options.axes or ()),
-        *options.velocity_names,
-        options.time or "",
-        options.pressure or "",
-    )
+    given = (*(options.axes or ()), *options.velocity_names, options.time, options.pressure)
     short = [name.rpartition("/")[2] for name in arrays]
     arrays = {
         last if short.count(last) == 1 else name: array
         for last, (name, array) in zip(short, arrays.items(), strict=True)
-    } | {name: arrays[name] for name in given if name in arrays}
+    } | {name: array for name, array in arrays.items() if name in given}
     dataset = _velocity_dataset(arrays, options)
     like = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
     sizes = {name: size for name, size in like.sizes.items() if name != _COMPONENT}
@@ -129,9 +84,9 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Da
         if name not in dataset.variables
         and [size for size in array.shape if size > 1] == list(sizes.values())
     ]
-    for name in (roles.pressure_name(fitting, options), *find_marks(fitting, False, options)):
-        if name is not None:
-            dataset[name] = list(sizes), _squeezed(arrays[name])
+    marks = roles.find_marks(fitting, False, options)
+    for name in filter(None, (roles.pressure_name(fitting, options), *marks)):
+        dataset[name] = list(sizes), _squeezed(arrays[name])
     return dataset
 
 
@@ -157,10 +112,10 @@ def _velocity_dataset(arrays: Mapping[str, Any], options: SourceOptions) -> xr.D
     shapes = {values.shape for values in velocity.values()}
     readings = [
         reading
-        for one in _unstacked(velocity, len(coordinates))
+        for one in (_unstacked(velocity, len(coordinates)) if len(shapes) == 1 else ())
         for reading in _readings(one, coordinates, time or "time", stamps, options)
     ]
-    if len(shapes) > 1 or not readings:
+    if not readings:
         listed = ", ".join(f"{n} {v.shape}" for n, v in (velocity | coordinates).items())
         if stamps is not None:
             listed += f", {time} {stamps.shape}"
@@ -207,8 +162,6 @@ def _readings(
 ) -> Iterator[xr.Dataset]:
     """Yield a Dataset for each way to name the velocity's dimensions that their lengths allow."""
     shape = next(iter(velocity.values())).shape
-    if any(values.shape != shape for values in velocity.values()):
-        return
     for grid, sizes in _grids(coordinates, shape):
         wanted: dict[str, tuple[int, ...]] = {name: (size,) for name, size in sizes.items()}
         if len(velocity) == 1:

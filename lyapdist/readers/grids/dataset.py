@@ -1,12 +1,13 @@
-"""Snapshots in an xarray Dataset, a NetCDF file or a Zarr store, read a chunk at a time."""
+"""Snapshots in xarray Datasets, NetCDF files or Zarr stores, read a chunk at a time."""
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask.array
@@ -16,16 +17,39 @@ import xarray as xr
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import try_hdf5
+from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import DiskMatrix
+from lyapdist.projection.spaces.grid import GridSpace
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers.grids.layout import Layout, find_layout, in_seconds
+from lyapdist.readers.listing import frame_numbers
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.roles import Mark
-from lyapdist.readers.source import PRESSURE, VELOCITY, Copy, SnapshotSource, Timeline, choose_times
+from lyapdist.readers.source import (
+    PRESSURE,
+    VELOCITY,
+    Advance,
+    Matrices,
+    SnapshotSource,
+    Timeline,
+    choose_times,
+)
 from lyapdist.readers.units import seconds, unit_of
-from lyapdist.text import read_bytes
+from lyapdist.text import naming, read_bytes
 
 _CHUNK_BYTES = 32 * 2**20
+_Layouts = Callable[[int], AbstractContextManager[Layout]]  # opens a piece
+
+
+class Piece(NamedTuple):
+    """One snapshot or several. The `label` tells it from others in its `file`."""
+
+    file: Path
+    open: Callable[[], AbstractContextManager[xr.Dataset]]
+    label: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.file} ({self.label})" if self.label else str(self.file)
 
 
 def open_dataset(path: Path) -> xr.Dataset:
@@ -59,58 +83,103 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
             plain = decoded(xr.Dataset({"t": variable.to_base_variable()}))
             values = plain["t"].to_numpy().astype(float)
             values = np.where(np.abs(values) > 9e18, np.nan, values) * size  # never written
-            attributes = {
-                "units": f"seconds since {origin}",
-                "calendar": variable.attrs.get("calendar", "standard"),
-            }
+            calendar = variable.attrs.get("calendar", "standard")
+            attributes = {"units": f"seconds since {origin}", "calendar": calendar}
             with suppress(ValueError, OverflowError):
-                dataset[name] = decoder.decode(
-                    xr.Variable(variable.dims, values, attributes)
-                ).load()
+                dates = decoder.decode(xr.Variable(variable.dims, values, attributes))
+                dataset[name] = dates.load()
     return dataset
 
 
 def dataset_source(dataset: xr.Dataset, options: SourceOptions) -> SnapshotSource:
     """Read the snapshots of a Dataset, which may be lazy and larger than memory."""
     layout = find_layout(dataset, options)
-    if layout.stamps is None and options.spacing is None:
-        raise LyapdistError("The snapshots have no times. Give the time between them as spacing.")
-    stamps = np.arange(layout.count) if layout.stamps is None else layout.stamps
-    timeline = choose_times(in_seconds(stamps) * layout.time_factor, options, layout.clock)
-
-    def copy(
-        snapshots: Indices, matrices: Mapping[str, DiskMatrix], advance: Callable[[float], None]
-    ) -> None:
-        copy_layout(layout, timeline.indices[snapshots], matrices, advance)
-
-    return grid_source(layout, timeline, copy, lambda snapshot: "")
+    return _source(lambda index: nullcontext(layout), [], options)
 
 
-def grid_source(
-    layout: Layout, timeline: Timeline, copy: Copy, name_of: Callable[[int], str]
+def series_source(
+    pieces: list[Piece], options: SourceOptions, timeline: Timeline | None = None
 ) -> SnapshotSource:
-    """Make the source of snapshots that all have this `layout`."""
+    """Read pieces on the grid of the first. With a `timeline`, each is one snapshot."""
+
+    @contextmanager
+    def opened(index: int) -> Iterator[Layout]:
+        with naming(pieces[index].file), pieces[index].open() as dataset:
+            yield find_layout(dataset, options)
+
+    return _source(opened, pieces, options, timeline)
+
+
+def _source(
+    opened: _Layouts, pieces: list[Piece], options: SourceOptions, timeline: Timeline | None = None
+) -> SnapshotSource:
+    """Make the source of the `pieces`, or without any, of the one Dataset that is `opened`."""
+    counts = [1] * len(pieces)
+    with opened(0) as first:
+        if timeline is None and first.stamps is None and options.spacing is None:
+            raise LyapdistError("The snapshots have no times. Give their interval as spacing.")
+    if timeline is None:
+        if pieces and first.count == 1 and options.spacing is not None:
+            stamps = np.array(frame_numbers([piece.file for piece in pieces]))
+        else:
+            stamps, counts = _stated_times(opened, len(pieces) or 1, first)
+        timeline = choose_times(stamps, options, first.clock + (" in each file" if pieces else ""))
+    piece_of = np.repeat(np.arange(len(counts)), counts)[timeline.indices]
+    within_piece = timeline.indices - (np.cumsum(counts) - counts)[piece_of]
+
+    def copy(snapshots: Indices, matrices: Matrices, advance: Advance) -> None:
+        wanted = np.unique(piece_of[snapshots])
+        for done, index in enumerate(wanted):
+            rows = np.flatnonzero(piece_of[snapshots] == index)
+            with opened(index) as layout:
+                if layout.count != counts[index] or not _same_grid(layout.space, first.space):
+                    raise LyapdistError(
+                        f"Its grid or its number of times is not that of {pieces[0].file.name}. It "
+                        "may be half written, or from another run. Remove it, or write it again."
+                    )
+                targets = {part: matrix.take(rows) for part, matrix in matrices.items()}
+                for share in _copy(layout, within_piece[snapshots[rows]], targets):
+                    advance((done + share) / len(wanted))
+
     return SnapshotSource(
         timeline.times,
-        layout.space,
-        layout.dtype,
+        first.space,
+        np.result_type(np.float32, *(part.dtype for part in first.components)),
         copy,
-        {"times": timeline.note, **layout.assumptions},
-        name_of,
+        {"times": timeline.note, **first.assumptions},
+        lambda snapshot: str(pieces[piece_of[snapshot]]) if pieces else "",
         timeline.warnings,
-        {} if layout.pressure is None else {PRESSURE: (1, *layout.space.shape[1:])},
-        is_measured=layout.is_piv,
-        faults=layout.faults,
+        {} if first.pressure is None else {PRESSURE: (1, *first.space.shape[1:])},
+        is_measured=first.is_piv,
+        faults=first.faults,
     )
 
 
-def copy_layout(
-    layout: Layout,
-    snapshots: Indices,
-    matrices: Mapping[str, DiskMatrix],
-    advance: Callable[[float], None],
-) -> None:
-    """Write the `snapshots`, counted in the file's order, into the rows of each part's matrix."""
+def _stated_times(opened: _Layouts, pieces: int, first: Layout) -> tuple[Array, list[int]]:
+    """Read the times of all snapshots, and how many each piece has."""
+    parts = []
+    counts: list[int] = []
+    factors = []
+    for index in range(pieces):
+        with opened(index) as layout:
+            if layout.kind_of_time != first.kind_of_time:
+                raise LyapdistError("It or the first file lacks a time or a date. Give both one.")
+            numbers = np.arange(layout.count) + sum(counts)
+            parts.append(numbers if layout.stamps is None else layout.stamps)
+            counts.append(layout.count)
+            factors.append(layout.time_factor)
+    return in_seconds(np.concatenate(parts)) * np.repeat(factors, counts), counts
+
+
+def _same_grid(one: GridSpace, other: GridSpace) -> bool:
+    return one.shape == other.shape and all(
+        (np.abs(these - those) < 0.05 * np.gradient(those)).all()
+        for these, those in zip(one.points.values(), other.points.values(), strict=True)
+    )
+
+
+def _copy(layout: Layout, snapshots: Indices, matrices: Matrices) -> Iterator[float]:
+    """Write the `snapshots`, in the file's count, into the `matrices`. Yield the share done."""
     members = [layout.members[0][:, snapshots], *layout.members[1:]]
     # Reading in the file's own order, and sorting as it is written, takes each chunk once.
     wanted = {}
@@ -138,9 +207,8 @@ def copy_layout(
             ) from error
 
     velocity = matrices[VELOCITY]
-    has_copies = (
-        len(layout.components) * math.prod(map(len, places)) > velocity.rows * velocity.columns
-    )
+    count = len(layout.components) * math.prod(map(len, places))
+    has_copies = count > velocity.rows * velocity.columns
 
     def put(matrix: DiskMatrix, component: int, row: int, box: Any, values: np.ndarray) -> None:
         if has_copies:  # of which all but one are NaN
@@ -159,7 +227,8 @@ def copy_layout(
         for index, field in enumerate(fields):
             if field is not None:
                 pour(field, partial(put, matrix, index))
-            advance((index + 1) / len(fields))
+            if part == VELOCITY:
+                yield (index + 1) / len(fields)
     for marks, mark in layout.marks:
         pour(marks, partial(erase, mark))
 
@@ -170,32 +239,35 @@ def _as_slice(indices: Indices) -> Indices | slice:
     return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0])) if is_even else indices
 
 
-def _chunked(component: xr.DataArray) -> xr.DataArray:
-    if component.chunks is not None:
-        return component
-    # Whole chunks of the file, or else whole rows in the order that it stores them.
-    preferred = component.encoding.get("preferred_chunks", {})
-    rows = dict(zip(component.dims, (1, *component.shape[1:]), strict=True))
-    previous = tuple(min(preferred.get(d, rows[d]), component.sizes[d]) for d in component.dims)
-    sizes = dask.array.core.normalize_chunks(
-        "auto", component.shape, _CHUNK_BYTES, dtype=component.dtype, previous_chunks=previous
-    )
+def chunk_sizes(array: Any, stored: Sequence[int | None] | None) -> Any:
+    """Choose chunks of whole `stored` ones, or else of whole rows in the order of the file."""
+    rows = (1, *array.shape[1:])[: array.ndim]
+    sizes = zip(stored or rows, rows, array.shape, strict=True)
+    least = tuple(min(own or row, whole) for own, row, whole in sizes)
+    return dask.array.core.normalize_chunks("auto", array.shape, _CHUNK_BYTES, array.dtype, least)
+
+
+def _chunked(field: xr.DataArray) -> xr.DataArray:
+    if field.chunks is not None:
+        return field
+    stored = field.encoding.get("preferred_chunks", {})
+    sizes = chunk_sizes(field, [stored.get(dimension) for dimension in field.dims])
     # A token spares Dask from hashing data that is already in memory.
-    return component.chunk(dict(zip(component.dims, sizes, strict=True)), token=uuid4().hex)
+    return field.chunk(dict(zip(field.dims, sizes, strict=True)), token=uuid4().hex)
 
 
+@dataclass
 class _Target:
     """Takes chunks as an array would, for `write`. `places` says where each index goes."""
 
-    def __init__(self, write: Callable[..., None], places: list[Indices], encoding: Any) -> None:
-        self._write = write
-        self._places = places
-        self._encoding = encoding
+    write: Callable[..., None]
+    places: list[Indices]
+    encoding: Any
 
     def __dask_tokenize__(self) -> str:
         return uuid4().hex
 
     def __setitem__(self, region: tuple[slice, ...], chunk: np.ndarray) -> None:
-        rows, *places = (p[part] for p, part in zip(self._places, region, strict=True))
-        for row, values in zip(rows, without_fills(chunk, self._encoding), strict=True):
-            self._write(int(row), np.ix_(*places), values)
+        rows, *places = (p[part] for p, part in zip(self.places, region, strict=True))
+        for row, values in zip(rows, without_fills(chunk, self.encoding), strict=True):
+            self.write(int(row), np.ix_(*places), values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,15 +14,8 @@ from lyapdist.projection.disk_matrix import FILL_SIZE
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers import roles
-from lyapdist.readers.grids.coordinates import (
-    distinct,
-    members,
-    not_a_grid,
-    scattered_to_grid,
-    sorted_axis,
-)
+from lyapdist.readers.grids import coordinates
 from lyapdist.readers.options import SourceOptions
-from lyapdist.readers.roles import Mark, find_marks
 from lyapdist.readers.units import Units
 
 IS_PIV = "lyapdist_is_piv"  # the attribute of a Dataset that a PIV program may have written
@@ -45,7 +39,7 @@ class Layout:
     time_factor: float
     space: GridSpace
     pressure: xr.DataArray | None
-    marks: list[tuple[xr.DataArray, Mark]]
+    marks: list[tuple[xr.DataArray, roles.Mark]]
     is_piv: bool
     clock: str
     assumptions: dict[str, str]
@@ -58,10 +52,6 @@ class Layout:
     @property
     def kind_of_time(self) -> str | None:
         return None if self.stamps is None else self.stamps.dtype.kind
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(np.float32, *(part.dtype for part in self.components))
 
 
 def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
@@ -86,27 +76,24 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     whole_periods: dict[str, float] = {}
     for name in axes:
         values = _axis_values(dataset[name]) * units.length_factor(name, dataset[name].attrs)
-        points[name], found, period = sorted_axis(name, values, periods.get(name), box.get(name))
+        axis = coordinates.sorted_axis(name, values, periods.get(name), box.get(name))
+        points[name], found, period = axis
         dimensions.append(dataset[name].dims[0])
         indices.append(found)
         if period:
             whole_periods[name] = period
     if len(set(dimensions)) < len(dimensions):
-        raise not_a_grid(axes)
+        raise coordinates.not_a_grid(axes)
     for name in chosen:  # a steady field, such as a body force, need not have every dimension
         if time in dataset.dims and time not in dataset[name].dims:
-            lacking = {
-                one: dataset.sizes[one] for one in dimensions if one not in dataset[name].dims
-            }
+            lacking = {d: dataset.sizes[d] for d in dimensions if d not in dataset[name].dims}
             dataset = dataset.assign({name: dataset[name].expand_dims(lacking)})
-    components = [
-        _checked_component(part, dimensions, time in dataset.dims)
-        for part in _velocity(dataset, chosen, axes, dimensions)
-    ]
+    checked = partial(_checked_component, dimensions=dimensions, has_time=time in dataset.dims)
+    components = list(map(checked, _velocity(dataset, chosen, axes, dimensions)))
     places = np.arange(components[0].sizes[time])
     stamps = None if clock is None else np.atleast_1d(_values(clock))
     if stamps is not None and stamps.dtype.kind == "f" and (np.diff(stamps) > 0).all():
-        joined = distinct(stamps)
+        joined = coordinates.distinct(stamps)
         if len(twins := np.flatnonzero(np.diff(joined[1]) == 0)):
             # Two snapshots that are both whole are a restart, or close times on a late clock.
             pair = [part.isel({time: slice(twins[0], twins[0] + 2)}) for part in components]
@@ -116,14 +103,10 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     factor = 1.0 if clock is None or options.spacing else units.time_factor(clock)
     if options.spacing not in (None, 1):
         units.check_spacing()
-    indices = [members(places), *indices]
-
-    def further(name: str) -> xr.DataArray:
-        return _checked_component(dataset[name], dimensions, time in dataset.dims)
 
     fields = _fields_on(dataset, dimensions)
     pressure = roles.pressure_name([name for name in fields if name not in chosen], options)
-    marks = find_marks(fields, is_piv, options)
+    marks = roles.find_marks(fields, is_piv, options)
     assumptions = {
         "velocity": roles.described(chosen, options.velocity),
         "axes": _described_axes(space, options),
@@ -134,12 +117,12 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     return Layout(
         components,
         dimensions,
-        indices,
+        [coordinates.members(places), *indices],
         stamps,
         factor,
         space,
-        further(pressure) if pressure else None,
-        [(further(name), mark) for name, mark in marks.items()],
+        checked(dataset[pressure]) if pressure else None,
+        [(checked(dataset[name]), mark) for name, mark in marks.items()],
         is_piv or bool(marks),
         repr(clock.name) if clock is not None and clock.name else "the attribute of the time",
         assumptions | roles.described_marks(marks),
@@ -175,9 +158,8 @@ def in_seconds(stamps: np.ndarray) -> Array:
 
 def _axis_names(dataset: xr.Dataset, options: SourceOptions) -> list[str]:
     known = [*dataset.variables, *dataset.dims]
-    if options.axes is not None:
-        axes = list(options.axes)
-    else:
+    axes = list(options.axes or ())
+    if options.axes is None:
         found = roles.axis_names(known, options).values()
         axes = [name for name in found if dataset[name].size > 1]
         # A field called Z, such as the vorticity, is no third axis, and nor is one plane's z.
@@ -208,10 +190,11 @@ def _on_a_grid(dataset: xr.Dataset, axes: list[str]) -> xr.Dataset:
             coordinate = coordinate.isel(dict.fromkeys(same, 0))
             dataset = dataset.assign_coords({name: coordinate})
         if coordinate.ndim != 1:
-            raise not_a_grid(axes)
+            raise coordinates.not_a_grid(axes)
     if len(shared := {dataset[name].dims[0] for name in axes}) > 1:
         return dataset
-    points, indices = scattered_to_grid({name: _axis_values(dataset[name]) for name in axes})
+    scattered = {name: _axis_values(dataset[name]) for name in axes}
+    points, indices = coordinates.scattered_to_grid(scattered)
     nodes = xr.DataArray(indices, dims=[f"{name} node" for name in axes])
     attributes = {name: dataset[name].attrs for name in axes}
     dataset = dataset.drop_vars([*axes, *shared], errors="ignore").isel({shared.pop(): nodes})

@@ -1,7 +1,7 @@
 """MATLAB files as PIVlab exports them: a matrix for one frame, or a cell for each of many."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import cache, lru_cache, partial
 from pathlib import Path
 
@@ -15,7 +15,8 @@ from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
 from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.arrays import is_npz, open_arrays
-from lyapdist.readers.grids.files import Piece, columns_as_dataset, files_source, series_source
+from lyapdist.readers.grids.dataset import Piece, series_source
+from lyapdist.readers.grids.files import columns_as_dataset, files_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, choose_times
 from lyapdist.text import naming
@@ -42,8 +43,8 @@ def array_source(files: list[Path], options: SourceOptions, stack: ExitStack) ->
         raise LyapdistError(f"{files[0]} has no times. Give the time between frames as spacing.")
     named = options.model_copy(update={"velocity": export(files[0]).velocity})
 
-    def opened(file: Path, index: int) -> nullcontext[xr.Dataset]:
-        return nullcontext(export(file).frame(index))
+    def opened(file: Path, index: int) -> xr.Dataset:
+        return export(file).frame(index)
 
     pieces = []
     numbers: list[float] = []
@@ -76,15 +77,12 @@ class _Export:
         pairs = [options.velocity_names] if options.velocity else _VELOCITIES
         present = [pair for pair in pairs if pair[0] in named]
         original, x = named.get("u_original"), named.get("x")
-        if any(named[pair[0]].cells for pair in present) or (
-            original and x and original.shape == x.shape
-        ):
+        is_one_frame = original and x and original.shape == x.shape
+        if is_one_frame or any(named[pair[0]].cells for pair in present):
             analysed = (pair for pair in present if any(one.size for one in self.frames(pair[0])))
             self.velocity = next(analysed, ())
             if not self.velocity:
-                raise LyapdistError(
-                    f"No frame has vectors in {pairs[0][0]!r}. Export the analysed frames again."
-                )
+                raise LyapdistError(f"No frame has vectors in {pairs[0][0]!r}. Export them again.")
 
     def _frames(self, name: str) -> Sequence[FileVariable]:
         """List a variable's cells, or itself if it is a plain array."""
@@ -98,8 +96,7 @@ class _Export:
             frames = self.frames(name)
             if len(frames) != 1 and index >= len(frames):
                 return np.zeros(0)
-            with reporting_damage():
-                return np.asarray(frames[index if len(frames) > 1 else 0].load(), float)
+            return np.asarray(frames[index if len(frames) > 1 else 0], float)
 
         stated = self._variables.get("units")  # such as "[m] respectively [m/s]"
         words = stated.read_text().split() if stated and stated.kind == TEXT else []

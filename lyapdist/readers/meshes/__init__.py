@@ -6,10 +6,7 @@ from lyapdist.errors import LyapdistError
 
 
 def has_pyvista() -> bool:
-    try:
-        return find_spec("pyvista") is not None
-    except (ImportError, ValueError):
-        return False
+    return find_spec("pyvista") is not None
 
 
 def need_pyvista(purpose: str) -> None:

@@ -1,5 +1,7 @@
 """From a mesh as a file has it to the cells that a model is made on."""
 
+from typing import Any
+
 import numpy as np
 import pyvista as pv
 
@@ -23,15 +25,11 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions
     grid = pv.UnstructuredGrid()
     grid.CopyStructure(whole)
     grid.points = np.array(whole.points, dtype=float)
-    if not grid.n_cells:
-        raise LyapdistError("It has no cells. Save the mesh together with the velocity.")
     grid.point_data[_ORIGIN] = np.arange(grid.n_points)
     grid.cell_data[_ORIGIN] = np.arange(grid.n_cells)
-    dimensions = {kind: pv.CellType(kind).dimension for kind in np.unique(grid.celltypes)}
-    is_wanted = np.isin(
-        grid.celltypes,
-        [kind for kind in dimensions if dimensions[kind] == max(dimensions.values())],
-    )
+    dimension = whole.GetMaxSpatialDimension()
+    kinds = [kind for kind in np.unique(grid.celltypes) if pv.CellType(kind).dimension == dimension]
+    is_wanted = np.isin(grid.celltypes, kinds)
     if "vtkGhostType" in whole.cell_data:  # another partition's
         is_wanted &= whole.cell_data["vtkGhostType"] == 0
     grid = _only(grid, is_wanted).clean(average_point_data=False, produce_merge_map=False)
@@ -42,13 +40,13 @@ def find_cells(dataset: pv.DataSet, data_on_points: bool, options: SourceOptions
     high = points.max(axis=0)
     tolerance = FLAT * grid.length
     is_flat = (np.minimum(points - low, high - points) <= tolerance).all(axis=0)
-    if is_flat.sum() > 1 or max(dimensions.values()) + is_flat.sum() < 3:
+    if is_flat.sum() > 1 or dimension + is_flat.sum() < 3:
         raise NoFlow(
             "Its cells are neither volumes nor areas in a plane of constant x, y or z. Save the "
             "inside of the domain, and turn a slanted plane."
         )
     for normal in np.flatnonzero(is_flat).tolist():
-        if max(dimensions.values()) == 3:
+        if dimension == 3:
             grid = _lower_face(grid, normal, low[normal] + tolerance)
         grid.points = np.where(is_flat, low, grid.points)
     directions = np.flatnonzero(~is_flat).tolist()
@@ -82,22 +80,19 @@ def _only(grid: pv.UnstructuredGrid, is_wanted: np.ndarray) -> pv.UnstructuredGr
 def _lower_face(grid: pv.UnstructuredGrid, normal: int, below: float) -> pv.UnstructuredGrid:
     surface = grid.extract_surface(algorithm="dataset_surface").cast_to_unstructured_grid()
     face = _only(surface, surface.cell_centers().points[:, normal] <= below)
-    return _in_first_order(face).clean(average_point_data=False, produce_merge_map=False)
-
-
-def _in_first_order(face: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
-    """Put the cells back in the solver's own order, which taking the surface has lost."""
+    # Taking the surface has lost the solver's own order of the cells.
     order = np.argsort(face.cell_data[_ORIGIN], kind="stable")
     corners = np.split(np.array(face.cell_connectivity, np.int64), face.cell_offsets[1:-1].tolist())
-    cells = np.concatenate([np.r_[len(corners[cell]), corners[cell]] for cell in order])
-    return _with_cells(face, cells, face.celltypes[order], order)
+    face = _with_cells(face, corners, face.celltypes, order)
+    return face.clean(average_point_data=False, produce_merge_map=False)
 
 
 def _with_cells(
-    grid: pv.UnstructuredGrid, cells: np.ndarray, types: np.ndarray, order: np.ndarray | slice
+    grid: pv.UnstructuredGrid, corners: list[Any], types: np.ndarray, order: np.ndarray
 ) -> pv.UnstructuredGrid:
-    """Make a grid of other cells on the same points. They stand for those in this `order`."""
-    other = pv.UnstructuredGrid(cells, types, grid.points)
+    """Give each cell these `corners` and one of these `types`, and list them in this `order`."""
+    cells = np.array([number for cell in order for number in (len(corners[cell]), *corners[cell])])
+    other = pv.UnstructuredGrid(cells, types[order], grid.points)
     other.point_data[_ORIGIN] = grid.point_data[_ORIGIN]
     other.cell_data[_ORIGIN] = grid.cell_data[_ORIGIN][order]
     return other
@@ -117,8 +112,7 @@ def _uncollapsed(grid: pv.UnstructuredGrid) -> pv.UnstructuredGrid:
     listed = [one.tolist() for one in np.split(corners, starts[1:-1])]
     for cell in collapsed:
         types[cell], listed[cell] = _true_shape(listed[cell]) or (types[cell], listed[cell])
-    joined = np.array([number for one in listed for number in (len(one), *one)])
-    return _with_cells(grid, joined, types, slice(None))
+    return _with_cells(grid, listed, types, np.arange(grid.n_cells))
 
 
 def _true_shape(corners: list[int]) -> tuple[int, list[int]] | None:

@@ -6,11 +6,12 @@ whose elements come in another order, as after a restart on other processors.
 
 import glob
 import itertools
+import math
 import re
 import struct
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyvista as pv
@@ -33,8 +34,7 @@ _HEADER = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class _File:
+class _File(NamedTuple):
     """Some `elements` of the `total`, each with points of `shape` (z, y, x).
 
     `fields` has the place in the file and the number of components of X, U and P.
@@ -90,8 +90,8 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
 
     stamps = [dump[0].time for dump in snapshots]
     timeline = choose_times(stamps, options, "the header of each field file")
-    timeline = replace(timeline, warnings=(*timeline.warnings, *warnings))
-    return mesh_source(timeline, read, lambda index: snapshots[index][0].path, options)
+    timeline = timeline._replace(warnings=(*timeline.warnings, *warnings))
+    return mesh_source(timeline, read, [dump[0].path for dump in snapshots], options)
 
 
 def _siblings(file: Path) -> list[Path]:
@@ -164,10 +164,9 @@ def _field(dump: list[_File], name: str) -> np.ndarray:
         start, components = file.fields[name]
         whole_number = np.dtype("i4").newbyteorder(file.dtype.byteorder)
         numbers.append(np.fromfile(file.path, whole_number, file.elements, "", _HEADER_BYTES + 4))
-        shape = file.elements, components, int(np.prod(file.shape))
-        values.append(
-            np.fromfile(file.path, file.dtype, int(np.prod(shape)), "", start).reshape(shape)
-        )
+        count = file.elements * components * math.prod(file.shape)
+        stored = np.fromfile(file.path, file.dtype, count, offset=start)
+        values.append(stored.reshape(file.elements, components, -1))
     _, order = np.unique(np.concatenate(numbers), return_index=True)
     if len(order) < dump[0].total:
         raise LyapdistError(f"{dump[0].path} is damaged: it repeats an element. Write it again.")

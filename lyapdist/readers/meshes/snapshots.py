@@ -1,8 +1,8 @@
 """From any reader of meshes, which gives VTK's data for each time, to a source of snapshots."""
 
+import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -19,34 +19,22 @@ from lyapdist.readers import roles
 from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.meshes.domain import find_cells
 from lyapdist.readers.options import SourceOptions
-from lyapdist.readers.source import (
-    BOUNDARY,
-    PRESSURE,
-    VELOCITY,
-    SnapshotSource,
-    Timeline,
-    one_by_one,
-)
+from lyapdist.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource, Timeline
 from lyapdist.text import naming
 
-
-@dataclass(frozen=True)
-class Blocks:
-    """The blocks that have a velocity: those `inside`, and `patches` of one dimension less."""
-
-    inside: list[pv.DataSet]
-    patches: dict[str, pv.DataSet]
+Blocks = list[pv.DataSet]
+Patches = dict[str, pv.DataSet]  # blocks of one dimension less than the inside
 
 
 def mesh_source(
     timeline: Timeline,
     read: Callable[[int], pv.DataObject],
-    file_of: Callable[[int], Path],
+    files: Sequence[Path],
     options: SourceOptions,
     imposed: Collection[str] = (),
     is_piv: bool = False,
 ) -> SnapshotSource:
-    """Make a source of meshes. `read` and `file_of` take a snapshot's index in the files.
+    """Make a source of meshes. `read` takes a snapshot's index in `files`, which has one for each.
 
     `imposed` names the patches on which the solver was given the velocity. `is_piv` says that
     a PIV program may have written the files.
@@ -55,27 +43,25 @@ def mesh_source(
         raise LyapdistError("The files list no snapshot with a time. Check that they are whole.")
     start = int(timeline.indices[0])
     data = read(start)
-    with naming(file_of(start)):
+    with naming(files[start]):
         first = _sort_blocks(data, options)
-        mesh = _Mesh(first, file_of(start), options, is_piv)
-        parts = mesh.values(first)
+        mesh = _Mesh(*first, files[start], options, is_piv)
+        parts = mesh.values(*first)
 
-    def read_parts(snapshot: int) -> dict[str, np.ndarray]:
-        index = int(timeline.indices[snapshot])
+    def read_parts(index: int) -> dict[str, np.ndarray]:
         data = read(index)
-        with naming(file_of(index)):
-            return mesh.values(_sort_blocks(data, options))
+        with naming(files[index]):
+            return mesh.values(*_sort_blocks(data, options))
 
     cells = mesh.cells
+    faces = mesh.faces[:, cells.directions]
     return SnapshotSource(
         timeline.times,
-        PointSpace(cells)
-        if cells.data_on_points
-        else CellSpace(cells, mesh.faces[:, cells.directions]),
+        PointSpace(cells) if cells.data_on_points else CellSpace(cells, faces),
         np.result_type(np.float32, parts.pop(VELOCITY).dtype),
-        one_by_one(read_parts),
+        timeline.one_by_one(read_parts),
         {"times": timeline.note, **mesh.assumptions(options)},
-        lambda snapshot: str(file_of(int(timeline.indices[snapshot]))),
+        lambda snapshot: str(files[timeline.indices[snapshot]]),
         timeline.warnings,
         {name: values.shape for name, values in parts.items()},
         {name: faces for name, faces in mesh.patches.items() if name in imposed},
@@ -83,45 +69,35 @@ def mesh_source(
     )
 
 
-@dataclass(frozen=True)
-class _Numbering:
-    """Where the blocks with these `checksums` and `points` keep each value that is wanted."""
-
-    checksums: list[tuple[int, int, int]]
-    points: list[np.ndarray]
-    inside: Indices
-    boundary: Indices
-
-
 class _Mesh:
     """The first snapshot's cells and arrays. Later ones may number the same cells otherwise."""
 
-    def __init__(self, first: Blocks, file: Path, options: SourceOptions, is_piv: bool) -> None:
+    def __init__(
+        self, inside: Blocks, patches: Patches, file: Path, options: SourceOptions, is_piv: bool
+    ) -> None:
         self._file = file
-        whole = first.inside[0]
-        if len(first.inside) > 1:
-            whole = pv.MultiBlock(first.inside).combine(merge_points=False)
+        whole = pv.MultiBlock(inside).combine(merge_points=False) if inside[1:] else inside[0]
         # Where both have the velocity, the cells have the solver's own, and the points averages.
-        self._on_points = _velocity_of(first.inside[0], options)[0] not in first.inside[0].cell_data
+        self._on_points = _velocity_of(inside[0], options)[0] not in inside[0].cell_data
         self.cells = find_cells(whole, self._on_points, options)
-        self._velocity = _velocity_of(first.inside[0], options, self.cells.axes)
+        self._velocity = _velocity_of(inside[0], options, self.cells.axes)
         self._tolerance = FLAT * whole.length
-        self._cell_count = _own_cells(first.inside)
+        self._cell_count = _own_cells(inside)
 
         data = whole.point_data if self._on_points else whole.cell_data
         scalars = [name for name, values in data.items() if values.ndim == 1]
         self._pressure = roles.pressure_name(scalars, options)
         self.marks = roles.find_marks(scalars, is_piv, options)
-        patches = {name: one for name, one in first.patches.items() if self._is_boundary(one)}
-        ends = np.cumsum([patch.n_cells for patch in patches.values()]).tolist()
-        self.patches = dict(zip(patches, map(slice, [0, *ends], ends), strict=False))
-        self.faces = _positions(list(patches.values()), on_points=False)
-        self._pressure_on_faces = all(
-            self._pressure in list(one.cell_data) for one in patches.values()
-        )
-        blocks = [*first.inside, *patches.values()]
-        self._numbering = _numbering(blocks, self.cells.origins, np.arange(len(self.faces)))
-        self._places = _positions(first.inside, self._on_points)[self.cells.origins]
+        names = [name for name, patch in patches.items() if self._is_boundary(patch)]
+        boundary = [patches[name] for name in names]
+        ends = np.cumsum([patch.n_cells for patch in boundary]).tolist()
+        self.patches = dict(zip(names, map(slice, [0, *ends], ends), strict=False))
+        self.faces = _positions(boundary, on_points=False)
+        self._pressure_on_faces = all(self._pressure in list(one.cell_data) for one in boundary)
+        self._places = _positions(inside, self._on_points)[self.cells.origins]
+        # Where blocks with these checksums keep the values of our places, and of our faces.
+        self._checksums = list(map(_checksum, inside + boundary))
+        self._numbers = self.cells.origins, np.arange(len(self.faces))
 
     def assumptions(self, options: SourceOptions) -> dict[str, str]:
         cells = self.cells
@@ -144,25 +120,28 @@ class _Mesh:
             assumptions["pressure"] = self._pressure
         return assumptions | roles.described_marks(self.marks)
 
-    def values(self, blocks: Blocks) -> dict[str, np.ndarray]:
-        """Read the parts of one snapshot."""
-        if not blocks.patches.keys() >= self.patches.keys():
+    def values(self, inside: Blocks, patches: Patches) -> dict[str, np.ndarray]:
+        if not patches.keys() >= self.patches.keys():
             raise self._changed()
-        patches = [blocks.patches[name] for name in self.patches]
-        numbering = self._numbering_of(blocks.inside, patches)
-        parts = {VELOCITY: self._vectors(blocks.inside, self._on_points, numbering.inside)}
+        boundary = [patches[name] for name in self.patches]
+        if (checksums := list(map(_checksum, inside + boundary))) != self._checksums:
+            if _own_cells(inside) != self._cell_count:
+                raise self._changed()
+            places = self._find(self._places, _positions(inside, self._on_points))
+            self._numbers = places, self._find(self.faces, _positions(boundary, on_points=False))
+            self._checksums = checksums
+        places, faces = self._numbers
+        velocity = self._vectors(inside, places)
         for name, mark in self.marks.items():
-            marks = _gathered(blocks.inside, [name], self._on_points)[numbering.inside, 0]
-            parts[VELOCITY] = np.where(
-                mark.is_good(marks) | np.isnan(marks), parts[VELOCITY], np.nan
-            )
-        if patches:
-            parts[BOUNDARY] = self._vectors(patches, False, numbering.boundary)
+            marks = _gathered(inside, [name], self._on_points)[places, 0]
+            velocity = np.where(mark.is_good(marks) | np.isnan(marks), velocity, np.nan)
+        parts = {VELOCITY: velocity}
+        if boundary:
+            parts[BOUNDARY] = self._vectors(boundary, faces)
         if self._pressure:
-            pressure = self._pressures(blocks.inside, numbering.inside)
-            if patches and self._pressure_on_faces:
-                pressure = np.r_[pressure, self._pressures(patches, numbering.boundary)]
-            parts[PRESSURE] = pressure
+            parts[PRESSURE] = self._pressures(inside, places)
+            if boundary and self._pressure_on_faces:
+                parts[PRESSURE] = np.r_[parts[PRESSURE], self._pressures(boundary, faces)]
         return parts
 
     def _is_boundary(self, patch: pv.DataSet) -> bool:
@@ -176,9 +155,9 @@ class _Mesh:
         low, high = np.reshape(patch.bounds, (3, 2))[across]
         return bool((np.minimum(heights - low, high - heights) > self._tolerance).any())
 
-    def _vectors(self, blocks: list[pv.DataSet], on_points: bool, wanted: Indices) -> np.ndarray:
+    def _vectors(self, blocks: Blocks, wanted: Indices) -> np.ndarray:
         """Gather the velocity: (component, value)."""
-        values = _gathered(blocks, self._velocity, on_points)
+        values = _gathered(blocks, self._velocity, self._on_points)
         directions = self.cells.directions
         if values.shape[1] not in (3, len(directions)):
             raise LyapdistError(
@@ -187,27 +166,12 @@ class _Mesh:
             )
         return values[wanted].T[directions if values.shape[1] == 3 else slice(None)]
 
-    def _pressures(self, blocks: list[pv.DataSet], wanted: Indices) -> np.ndarray:
+    def _pressures(self, blocks: Blocks, wanted: Indices) -> np.ndarray:
         """Gather the pressure, or NaN if it is missing, since the model can do without."""
         try:
             return _gathered(blocks, [str(self._pressure)], self._on_points)[wanted, 0]
         except LyapdistError:
             return np.full(len(wanted), np.nan)
-
-    def _numbering_of(self, inside: list[pv.DataSet], patches: list[pv.DataSet]) -> _Numbering:
-        last = self._numbering
-        blocks = [*inside, *patches]
-        is_alike = list(map(_checksum, blocks)) == last.checksums and all(
-            np.abs(np.asarray(block.points) - points).max() <= self._tolerance
-            for block, points in zip(blocks, last.points, strict=True)
-        )
-        if not is_alike:
-            if _own_cells(inside) != self._cell_count:
-                raise self._changed()
-            found = self._find(self._places, _positions(inside, self._on_points))
-            faces = self._find(self.faces, _positions(patches, on_points=False))
-            self._numbering = _numbering(blocks, found, faces)
-        return self._numbering
 
     def _find(self, wanted: Array, among: Array) -> Indices:
         distances, found = KDTree(among).query(wanted, distance_upper_bound=self._tolerance)
@@ -222,25 +186,18 @@ class _Mesh:
         )
 
 
-def _numbering(blocks: list[pv.DataSet], inside: Indices, boundary: Indices) -> _Numbering:
-    points = [np.array(block.points) for block in blocks]
-    return _Numbering(list(map(_checksum, blocks)), points, inside, boundary)
-
-
-def _own_cells(blocks: list[pv.DataSet]) -> int:
+def _own_cells(blocks: Blocks) -> int:
     """Count the cells, without those that a partition copies from its neighbours."""
     marks = [one.cell_data["vtkGhostType"] for one in blocks if "vtkGhostType" in one.cell_data]
     return sum(block.n_cells for block in blocks) - sum(int(np.count_nonzero(one)) for one in marks)
 
 
-def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
-    """Tell the inside from the patches. Blocks of the same cells, as XDMF has, become one."""
+def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> tuple[Blocks, Patches]:
+    """Find the inner blocks that have a velocity, and the patches."""
     leaves = list(_leaves(data, ""))
     if not leaves:
         raise NoFlow("It has no cells. Save the mesh together with the velocity.")
-    if not all(
-        np.abs(np.asarray(leaf.points)).max() < 1e15 for _, leaf in leaves
-    ):  # VTK would crash
+    if not all(np.abs(np.asarray(leaf.points)).max() < 1e15 for _, leaf in leaves):  # VTK crashes
         raise LyapdistError("Its mesh is damaged: some points are NaN or huge. Write it again.")
     dimension = max(leaf.GetMaxSpatialDimension() for _, leaf in leaves)
     volumes = [(name, leaf) for name, leaf in leaves if leaf.GetMaxSpatialDimension() == dimension]
@@ -251,25 +208,22 @@ def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> Blocks:
     if not inside:
         _velocity_of(candidates[0], options)  # says what is there instead
         raise NoFlow("It has only points. Save the mesh together with the velocity.")
-    patches: dict[str, pv.DataSet] = {}
+    patches: Patches = {}
     for name, leaf in leaves:
         if leaf.GetMaxSpatialDimension() == dimension - 1:
             patches[f"{name} {len(patches)}" if name in patches else name] = leaf
-    return Blocks(inside, patches)
+    return inside, patches
 
 
-def _velocity_of(
-    dataset: pv.DataSet, options: SourceOptions, axes: Sequence[str] = ()
-) -> list[str]:
-    """Name the arrays that hold the velocity."""
-    data = {**dataset.point_data, **dataset.cell_data}
-    extents = np.ptp(np.reshape(dataset.bounds, (3, 2)), axis=1)
+def _velocity_of(block: pv.DataSet, options: SourceOptions, axes: Sequence[str] = ()) -> list[str]:
+    data = {**block.point_data, **block.cell_data}
+    extents = np.ptp(np.reshape(block.bounds, (3, 2)), axis=1)
     widest = sorted("xyz"[direction] for direction in np.argsort(extents)[1:])
     vectors = [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
     return roles.mesh_velocity(axes or widest, list(data), vectors, options)
 
 
-def _gathered(blocks: Sequence[pv.DataSet], arrays: Sequence[str], on_points: bool) -> np.ndarray:
+def _gathered(blocks: Blocks, arrays: Sequence[str], on_points: bool) -> np.ndarray:
     """Put the `arrays` side by side, of one block after another: (value, column)."""
     parts = []
     for block in blocks:
@@ -284,7 +238,7 @@ def _gathered(blocks: Sequence[pv.DataSet], arrays: Sequence[str], on_points: bo
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _positions(blocks: Sequence[pv.DataSet], on_points: bool) -> Array:
+def _positions(blocks: Blocks, on_points: bool) -> Array:
     """List the points, or the means of the cells' corners, of all blocks: (value, 3)."""
     parts = [np.zeros((0, 3))]
     for block in blocks:
@@ -299,12 +253,11 @@ def _positions(blocks: Sequence[pv.DataSet], on_points: bool) -> Array:
     return np.concatenate(parts)
 
 
-def _checksum(dataset: pv.DataSet) -> tuple[int, int, int]:
-    """Sum the corners, so as to tell cells that were numbered anew."""
-    is_unstructured = isinstance(dataset, pv.UnstructuredGrid)
-    corners = dataset.cell_connectivity if is_unstructured else np.zeros(0, int)
-    weighted = int(corners.astype(np.int64) @ np.arange(len(corners)))
-    return dataset.n_points, dataset.n_cells, weighted
+def _checksum(block: pv.DataSet) -> tuple[int, ...]:
+    """Sum the points and the corners, so as to tell cells that moved or were numbered anew."""
+    corners = block.cell_connectivity if isinstance(block, pv.UnstructuredGrid) else ()
+    sums = (zlib.crc32(np.ascontiguousarray(array).data) for array in (block.points, corners))
+    return block.n_points, block.n_cells, *sums
 
 
 def _leaves(data: object, name: str) -> Iterator[tuple[str, pv.DataSet]]:
@@ -318,18 +271,15 @@ def _leaves(data: object, name: str) -> Iterator[tuple[str, pv.DataSet]]:
         yield name, data
 
 
-def _joined(blocks: list[pv.DataSet]) -> list[pv.DataSet]:
+def _joined(blocks: Blocks) -> Blocks:
+    """Make one block of those with the same cells, as XDMF has one for each variable."""
     if len(blocks) == 1:
         return blocks
     distinct: dict[object, pv.DataSet] = {}
     for block in blocks:
-        key = _checksum(block), hash(np.asarray(block.points).tobytes())
-        if key in distinct:
-            distinct[key] = both = distinct[key].copy(deep=False)
-            both.point_data.update(dict(block.point_data))
-            both.cell_data.update(dict(block.cell_data))
-        else:
-            distinct[key] = block
+        joined = distinct.setdefault(_checksum(block), block.copy(deep=False))
+        joined.point_data.update(dict(block.point_data))
+        joined.cell_data.update(dict(block.cell_data))
     return list(distinct.values())
 
 

@@ -49,7 +49,7 @@ def vtk_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> S
         return pv.MultiBlock([_read(file) for file in pieces[index]])
 
     timeline = choose_times(stamps, options, origin)
-    return mesh_source(timeline, read, lambda index: pieces[index][0], options)
+    return mesh_source(timeline, read, [parts[0] for parts in pieces], options)
 
 
 def _listed(index: Path, options: SourceOptions) -> list[tuple[float, list[Path]]]:
@@ -79,11 +79,8 @@ def _time(file: Path, options: SourceOptions) -> float:
     whole = _read(file)
     blocks = whole.recursive_iterator(skip_none=True) if isinstance(whole, pv.MultiBlock) else ()
     for data in (one.field_data for one in (whole, *blocks)):
-        if (
-            (name := roles.find(wanted, data))
-            and data[name].size
-            and data[name].dtype.kind in "fiu"
-        ):
+        name = roles.find(wanted, data)
+        if name and data[name].size and data[name].dtype.kind in "fiu":
             return float(np.ravel(data[name])[0])
     raise LyapdistError(
         f"{file} has no time in its field data. Give the time between the files as spacing, "
@@ -103,7 +100,7 @@ class TimedFile:
     """A VTK `reader` that has been given the `file`. Its `times` are empty if it states none."""
 
     def __init__(self, file: Path, reader: vtkAlgorithm) -> None:
-        self.file = file
+        self._file = file
         self._reader = reader
         with vtk_errors(file):
             reader.UpdateInformation()
@@ -113,14 +110,11 @@ class TimedFile:
     def keep_times(self, wanted: list[float]) -> None:
         """Leave out the times that only other variables have."""
         if len(self.times) > 1 and wanted:
-            above = np.searchsorted(self.times, wanted).clip(1, len(self.times) - 1)
-            is_below = 2 * np.array(wanted) < np.take(self.times, above - 1) + np.take(
-                self.times, above
-            )
-            self.times = np.take(self.times, np.unique(above - is_below)).tolist()
+            nearest = np.rint(np.interp(wanted, self.times, np.arange(len(self.times))))
+            self.times = [self.times[int(step)] for step in np.unique(nearest)]
 
     def read(self, step: int) -> pv.DataObject:
-        name = f"{self.file} at t = {self.times[step]:g}" if self.times else self.file
+        name = f"{self._file} at t = {self.times[step]:g}" if self.times else self._file
         with vtk_errors(name):
             if self.times:
                 self._reader.UpdateTimeStep(self.times[step])
@@ -153,7 +147,7 @@ def timed_source(
 
     origin = files[0].name if len(files) == 1 else "each file"
     timeline = choose_times(stamps, options, origin)
-    return mesh_source(timeline, read, lambda index: places[index][0], options)
+    return mesh_source(timeline, read, [file for file, _ in places], options)
 
 
 @contextmanager

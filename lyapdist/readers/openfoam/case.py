@@ -2,8 +2,8 @@
 
 import gzip
 import re
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.formats.containers.variables import reporting_damage
@@ -18,8 +18,7 @@ def existing(path: Path) -> Path | None:
     return next((one for one in (path, Path(f"{path}.gz")) if one.is_file()), None)
 
 
-@dataclass(frozen=True)
-class Results:
+class Results(NamedTuple):
     """The results in a `case` itself, or in its processors. `roots` are those folders."""
 
     case: Path
@@ -35,22 +34,18 @@ class Results:
         found = {name for root in self.roots for name in _time_folders(root)}
         return {float(name): name for name in sorted(found, key=float)}
 
-    def files(self, time: str, field: str) -> list[Path | None]:
-        """Find the field in each root."""
-        return [existing(root / time / self.region / field) for root in self.roots]
+    def files(self, time: str, field: str) -> dict[Path, Path]:
+        """Find the field's file in each root that has it."""
+        found = {root: existing(root / time / self.region / field) for root in self.roots}
+        return {root: file for root, file in found.items() if file}
 
     def name_of(self, time: str, field: str) -> Path:
         root = self.case / "processor*" if self.is_decomposed else self.case
         return root / time / self.region / field
 
-    def check_field(self, time: str, field: str) -> None:
-        for root, file in zip(self.roots, self.files(time, field), strict=True):
-            if file is None:
-                raise LyapdistError(
-                    f"{root / time / self.region / field} is missing. If that time is half "
-                    "written, remove it or leave it out with start or stop. If the velocity has "
-                    "another name, give it as velocity."
-                )
+    def missing(self, time: str, field: str) -> list[Path]:
+        paths = (root / time / self.region / field for root in self.roots)
+        return [path for path in paths if not existing(path)]
 
     def mesh_files(self, root: Path, first: float, last: float) -> list[Path]:
         """Find the mesh's files that hold from the time `first` to `last`."""
@@ -70,12 +65,10 @@ class Results:
             if not versions:
                 raise LyapdistError(f"{folders[0] / name} is missing. Copy the mesh there.")
             files.append(versions[-1])
-        for number in re.findall(r"neighbProcNo\s+(\d+)", boundary_text(files)):
+        for number in re.findall(r"neighbProcNo\s+(\d+)", decode(contents(files[-1]))):
             neighbour = root.with_name(f"processor{number}")
             if self.is_decomposed and not neighbour.is_dir():
-                raise LyapdistError(
-                    f"{neighbour} is missing, and so is a part of the mesh. Copy it."
-                )
+                raise LyapdistError(f"{neighbour} is missing, with its part of the mesh. Copy it.")
         return files
 
 
@@ -84,11 +77,6 @@ def contents(file: Path) -> bytes:
     with naming(file), reporting_damage("Write it again, or leave its time out."):
         data = file.read_bytes()
         return gzip.decompress(data) if file.suffix == ".gz" else data
-
-
-def boundary_text(mesh_files: list[Path]) -> str:
-    """Read the list of patches."""
-    return decode(contents(mesh_files[-1]))
 
 
 def find_results(case: Path, field: str, region: str | None) -> list[Results]:
@@ -106,7 +94,7 @@ def find_results(case: Path, field: str, region: str | None) -> list[Results]:
 
     def has_field(name: str) -> bool:
         runs = [Results(case, one[:1], name) for one in roots]
-        return any(any(run.files(time, field)) for run in runs for time in run.times().values())
+        return any(run.files(time, field) for run in runs for time in run.times().values())
 
     if region is None and regions and not has_field(""):
         fluids = [name for name in sorted(regions) if has_field(name)]
@@ -126,7 +114,7 @@ def find_times(runs: list[Results], field: str) -> tuple[list[tuple[str, Results
     # The longer run comes last, and replaces the other wherever it has the field.
     for run in sorted(runs, key=lambda run: (len(folders[run]), not run.is_decomposed)):
         for time, name in folders[run].items():
-            if time not in found or all(run.files(name, field)):
+            if time not in found or not run.missing(name, field):
                 found[time] = name, run
     case = runs[0].case
     collated = {name for root in case.glob("processors[0-9]*/") for name in _time_folders(root)}
@@ -142,17 +130,14 @@ def find_times(runs: list[Results], field: str) -> tuple[list[tuple[str, Results
             f"{len(unread):,} times from {unread[0]:g} to {unread[-1]:g} are left out. They are "
             "collated in processors*, which VTK cannot read. Run reconstructPar to use them."
         )
-    asides = [time for time, (name, run) in found.items() if _is_aside(run, name, field)]
-    if asides and len(asides) < len(found):
-        found = {time: found[time] for time in found.keys() - set(asides)}
-    return [found[time] for time in sorted(found)], warnings
+    solved = [time for time, (name, run) in found.items() if not _is_aside(run, name, field)]
+    return [found[time] for time in sorted(solved or found)], warnings
 
 
 def _is_aside(run: Results, time: str, field: str) -> bool:
     """Tell whether only a function object wrote at this time, and not the solver."""
-    if any(run.files(time, field)) or any(run.files(time, "p")):
-        return False
-    return any(any(root.glob(f"{time}/*")) for root in run.roots)
+    is_solved = run.files(time, field) or run.files(time, "p")
+    return not is_solved and any(any(root.glob(f"{time}/*")) for root in run.roots)
 
 
 def _time_folders(root: Path) -> list[str]:

@@ -38,19 +38,17 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     runs = find_results(case, velocity, options.region)
     region = runs[0].region
     folders, warnings = find_times(runs, velocity)
-    stamps = np.array([float(name) for name, _ in folders])
-    timeline = choose_times(stamps, options, _origin(folders))
+    decomposed = sum(run.is_decomposed for _, run in folders)
+    where = f", {decomposed:,} of them in processor*" if decomposed else ""
+    origin = f"the names of {len(folders):,} folders{where}; 0 is left out as the initial condition"
+    timeline = choose_times([float(name) for name, _ in folders], options, origin)
     used = [folders[index] for index in timeline.indices]
 
     scratch = Path(stack.enter_context(TemporaryDirectory(prefix="lyapdist-openfoam-")))
     span = float(used[0][0]), float(used[-1][0])
-    stages = {
-        run: Stage(run, scratch / str(runs.index(run)), *span) for run in {run for _, run in used}
-    }
-    for time, run in used:
-        run.check_field(time, velocity)
-    pressure = _pressure(used, options)
-    fields = [velocity, pressure] if pressure else [velocity]
+    needed = {run for _, run in used}
+    stages = {run: Stage(run, scratch / str(runs.index(run)), *span) for run in needed}
+    fields = _fields(used, velocity, options)
     assumptions = {"region": region} if region else {}
     viscosity = None
     if not options.viscosity:
@@ -60,8 +58,7 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     first_time, first_run = used[0]
     patches = stages[first_run].patches
     valued = [name for name, kind in patches.items() if not _NO_BOUNDARY.match(kind)]
-    first_file = next(filter(None, first_run.files(first_time, velocity)))
-    kinds = patches | conditions(first_file, valued)
+    kinds = patches | conditions(first_run.files(first_time, velocity)[first_run.roots[0]], valued)
     if any(kind in _CYCLIC for kind in patches.values()):
         # They are found by elimination, since processors may have made them their own.
         others = [name for name, kind in patches.items() if name in valued or kind == "empty"]
@@ -77,13 +74,11 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
         _let_slip(blocks, velocity, [name for name in valued if kinds[name] in _SLIP])
         return blocks
 
-    def file_of(index: int) -> Path:
-        time, run = folders[index]
-        return run.name_of(time, velocity)
-
-    named = options.model_copy(update={"velocity": velocity, "pressure": pressure or "none"})
+    pressure = fields[1] if len(fields) > 1 else "none"
+    named = options.model_copy(update={"velocity": velocity, "pressure": pressure})
     imposed = [name for name in valued if _IMPOSED.search(kinds[name])]
-    source = mesh_source(timeline, read, file_of, named, imposed)
+    names = [run.name_of(time, velocity) for time, run in folders]
+    source = mesh_source(timeline, read, names, named, imposed)
     assumptions["velocity"] = f"the field {velocity}, on the cells"
     return replace(
         source,
@@ -94,21 +89,20 @@ def openfoam_source(files: list[Path], options: SourceOptions, stack: ExitStack)
     )
 
 
-def _origin(folders: list[tuple[str, Results]]) -> str:
-    decomposed = sum(run.is_decomposed for _, run in folders)
-    where = f", {decomposed:,} of them in processor*" if decomposed else ""
-    return f"the names of {len(folders):,} folders{where}; 0 is left out, as the initial condition"
-
-
-def _pressure(folders: list[tuple[str, Results]], options: SourceOptions) -> str | None:
-    """Name the pressure's field, if every time has it."""
-    name = options.pressure or "p"
-    if name.lower() == "none":
-        return None
-    lacking = [run.name_of(time, name) for time, run in folders if not all(run.files(time, name))]
+def _fields(folders: list[tuple[str, Results]], velocity: str, options: SourceOptions) -> list[str]:
+    """Name the velocity's field, and then the pressure's if every time has it."""
+    if lacking := [file for time, run in folders for file in run.missing(time, velocity)]:
+        raise LyapdistError(
+            f"{lacking[0]} is missing. If that time is half written, remove it or leave it out "
+            "with start or stop. If the velocity has another name, give it as velocity."
+        )
+    pressure = options.pressure or "p"
+    if pressure.lower() == "none":
+        return [velocity]
+    lacking = [file for time, run in folders for file in run.missing(time, pressure)]
     if lacking and options.pressure:
         raise LyapdistError(f'{lacking[0]} is missing. Name another field as pressure, or "none".')
-    return None if lacking else name
+    return [velocity] if lacking else [velocity, pressure]
 
 
 def _patches(blocks: pv.MultiBlock) -> dict[str, pv.PolyData]:

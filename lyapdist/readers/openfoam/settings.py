@@ -6,8 +6,9 @@ Entries are taken as they are written. Nothing is included, expanded or run.
 import math
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import WAY_OUT
@@ -30,20 +31,13 @@ _TOKEN = re.compile(
 _PROPERTIES = ("transportProperties", "physicalProperties")
 _VALUE = re.compile(r"(?:nu\b)?\s*(?:\[([^\]]*)\])?\s*([^\s\[]+)\s*(?:\[([^\]]*)\])?")
 _AREA_PER_TIME = re.compile(r"([a-z]+)\^2 ?(?:/ ?([a-z]+)|\*? ?([a-z]+)\^-1)")
-_NAMED_UNITS = {
-    "": 1.0,
-    "0 2 -1 0 0": 1.0,
-    "0 2 -1 0 0 0 0": 1.0,
-    "kinematicViscosity": 1.0,
-    "St": 1e-4,
-    "cSt": 1e-6,
-}
-_BUOYANCY = "buoyancy"
+_NAMED_UNITS = dict.fromkeys(("", "0 2 -1 0 0", "0 2 -1 0 0 0 0", "kinematicViscosity"), 1.0)
+_NAMED_UNITS |= {"St": 1e-4, "cSt": 1e-6}
 _DENSITY = "a density that varies"
 _PHASES = "several phases"
 _ROTATION = "the forces of a rotating frame"
 _SOLVERS = {
-    "buoyant": _BUOYANCY,
+    "buoyant": "buoyancy",
     "^SRF": _ROTATION,
     "^rho|^sonic|^compressible|^(isothermal|shock|multicomponent)?fluid$": _DENSITY,
     "^inter|VoF|phase|Liquid": _PHASES,
@@ -57,15 +51,10 @@ _FILES = {
     "phaseProperties": _PHASES,
     "thermophysicalProperties": _DENSITY,
 }
-_OFF = ("no", "off", "false")
+_OTHER_LAW = "a non-Newtonian viscosity"
 
-
-class Entry(NamedTuple):
-    """A `key` with a `value` or with `entries` of its own. A directive is all key."""
-
-    key: str
-    value: str = ""
-    entries: tuple["Entry", ...] = ()
+# Each value is text or a Dictionary, in the order of the file. A directive is a key.
+Dictionary = dict[str, Any]
 
 
 def unprojected(case: Path, region: str) -> list[str]:
@@ -78,92 +67,72 @@ def unprojected(case: Path, region: str) -> list[str]:
         or lookup(control, "solver")
         or lookup(control, "application")
     )
-    terms: dict[str, list[str]] = {}
-    for term, where in (*_of_solver(solver), *_of_files(constant, system), *_of_fluid(constant)):
-        terms.setdefault(term, []).append(where)
-    lacking = [
-        *_turbulence(constant),
-        *(
-            f"The case has {term} ({', '.join(places)}), which the projection leaves out."
-            for term, places in terms.items()
-        ),
+    places: dict[str, list[str]] = {}
+    for term, place in (*_forces(solver, constant, system), *_fluid(constant)):
+        places.setdefault(term, []).append(place)
+    faults = [
+        f"The case has {term} ({', '.join(found)}), which the projection leaves out."
+        for term, found in places.items()
     ]
-    if lacking:
-        lacking[-1] += f" {WAY_OUT}"
-    return [*_steady(system, solver), *lacking]
-
-
-def _steady(system: Path, solver: str) -> Iterator[str]:
+    if faults:
+        faults[-1] += f" {WAY_OUT}"
     schemes = read_dictionary(system / "fvSchemes")
     scheme = lookup(schemes, "ddtSchemes", "ddt(U)") or lookup(schemes, "ddtSchemes", "default")
     steady = re.search("steadyState|localEuler|CoEuler|SLTS", scheme)
     if steady or solver.lower().endswith("simplefoam"):
         cause = f"ddtSchemes {steady[0]}" if steady else solver
-        yield (
+        faults.append(
             f"The case is solved for a steady state ({cause}), so its folders count iterations and "
             "not times. A model of them says nothing of the dynamics: simulate it in time."
         )
+    return faults
 
 
-def _turbulence(constant: Path) -> Iterator[str]:
-    for transport in _transports(constant):
-        kind = lookup(transport, "simulationType")
-        if kind not in ("", "laminar"):
-            yield (
-                f"The case has a turbulence model ({kind}), whose stresses are not in the "
-                "projection. The model has the molecular viscosity alone, and so too little "
-                "dissipation."
-            )
-
-
-def _transports(constant: Path) -> list[Entry]:
-    return [read_dictionary(constant / n) for n in ("turbulenceProperties", "momentumTransport")]
-
-
-def _of_solver(solver: str) -> Iterator[tuple[str, str]]:
+def _forces(solver: str, constant: Path, system: Path) -> Iterator[tuple[str, str]]:
+    """Yield each further term of the equations, with what shows it."""
     for pattern, term in _SOLVERS.items():
         if re.search(pattern, solver, re.IGNORECASE):
             yield term, f"the solver {solver}"
-
-
-def _of_files(constant: Path, system: Path) -> Iterator[tuple[str, str]]:
     for name, term in _FILES.items():
-        if _active(read_dictionary(constant / name)):
+        if _active_types(constant / name):
             yield term, name
     for name in ("fvOptions", "fvModels", "fvConstraints"):
-        for folder in (constant, system):
-            if entries := _active(read_dictionary(folder / name)):
-                kinds = dict.fromkeys(lookup(entry, "type") or entry.key for entry in entries)
-                yield "forces or constraints", f"{', '.join(kinds)} in {name}"
+        if types := _active_types(constant / name) + _active_types(system / name):
+            yield "forces or constraints", f"{', '.join(dict.fromkeys(types))} in {name}"
     gravity = lookup(read_dictionary(constant / "g"), "value")
     if any(map(float, re.findall(NUMBER, gravity))):
-        yield _BUOYANCY, "gravity in constant/g"
+        yield "buoyancy", "gravity in constant/g"
 
 
-def _of_fluid(constant: Path) -> Iterator[tuple[str, str]]:
-    other_law = "a non-Newtonian viscosity"
-    for properties in (read_dictionary(constant / name) for name in _PROPERTIES):
-        keys = {entry.key for entry in properties.entries}
+def _fluid(constant: Path) -> Iterator[tuple[str, str]]:
+    """Yield each way in which the fluid is not laminar and Newtonian, with what shows it."""
+    for name in _PROPERTIES:
+        properties = read_dictionary(constant / name)
         if law := _viscosity_law(properties):
-            yield other_law, f"{law} in {properties.key}"
-        if "phases" in keys:
-            yield _PHASES, properties.key
-        if "thermoType" in keys:
-            yield _DENSITY, properties.key
-    for transport in _transports(constant):
-        model = lookup(transport, "laminar", "model") or lookup(
-            transport, "laminar", "laminarModel"
-        )
-        if model not in ("", "Stokes") and lookup(transport, "simulationType") in ("", "laminar"):
-            law = lookup(transport, "laminar", "viscosityModel")
-            yield other_law, f"{model} {law}".strip() + f" in {transport.key}"
+            yield _OTHER_LAW, f"{law} in {name}"
+        if "phases" in properties:
+            yield _PHASES, name
+        if "thermoType" in properties:
+            yield _DENSITY, name
+    for name in ("turbulenceProperties", "momentumTransport"):
+        transport = read_dictionary(constant / name)
+        laminar = transport.get("laminar")
+        model = lookup(laminar, "model") or lookup(laminar, "laminarModel")
+        if (kind := lookup(transport, "simulationType")) not in ("", "laminar"):
+            yield "the stresses of a turbulence model", f"{kind} in {name}"
+        elif model not in ("", "Stokes"):
+            yield _OTHER_LAW, f"{model} {lookup(laminar, 'viscosityModel')}".strip() + f" in {name}"
 
 
-def _active(dictionary: Entry) -> list[Entry]:
-    return [entry for entry in dictionary.entries if lookup(entry, "active") not in _OFF]
+def _active_types(path: Path) -> list[str]:
+    return [
+        lookup(entry, "type") or key
+        for key, entry in read_dictionary(path).items()
+        if lookup(entry, "active") not in ("no", "off", "false")
+    ]
 
 
-def _viscosity_law(properties: Entry) -> str:
+def _viscosity_law(properties: Dictionary) -> str:
     """Name the law, or return "" for a constant viscosity."""
     law = lookup(properties, "transportModel") or lookup(properties, "viscosityModel")
     return "" if law in ("Newtonian", "constant") else law
@@ -172,12 +141,12 @@ def _viscosity_law(properties: Entry) -> str:
 def stated_viscosity(constant: Path) -> tuple[float, str]:
     """Read the viscosity in m²/s, if it is beyond doubt, and name its file in `constant`."""
     found = {}
-    for path in (constant / name for name in _PROPERTIES if (constant / name).is_file()):
-        properties = read_dictionary(path)
+    for name in _PROPERTIES:
+        properties = read_dictionary(constant / name)
         if law := _viscosity_law(properties):
-            raise _asking(path, f"has the viscosity law {law}")
-        if any(entry.key == "nu" or entry.key[:1] in "#$" for entry in properties.entries):
-            found[path.name] = _nu(path, properties.entries)
+            raise _asking(constant / name, f"has the viscosity law {law}")
+        if any(key == "nu" or key[:1] in "#$" for key in properties):
+            found[name] = _nu(constant / name, properties)
     if not found:
         raise _asking(constant, f"has no {' or '.join(_PROPERTIES)} that states nu")
     if not math.isclose(min(found.values()), max(found.values())):
@@ -186,20 +155,19 @@ def stated_viscosity(constant: Path) -> tuple[float, str]:
     return value, name
 
 
-def _nu(path: Path, entries: tuple[Entry, ...]) -> float:
-    place = _last(entries, "nu")
-    parts = _VALUE.fullmatch(entries[place].value) if place >= 0 else None
+def _nu(path: Path, properties: Dictionary) -> float:
+    parts = _VALUE.fullmatch(lookup(properties, "nu"))
     if not parts:
         raise _asking(path, "does not state nu as a number")
     before, number, after = parts.groups()
-    if number.startswith("$"):  # a copy of an earlier number
-        place = _last(entries[:place], number.strip("${}"))
-        number = entries[place].value if place >= 0 else number
+    earlier = list(takewhile(lambda key: key != "nu", properties))
+    if number.startswith("$") and number.strip("${}") in earlier:
+        number = lookup(properties, number.strip("${}"))
     if not re.fullmatch(NUMBER, number) or not 0 < float(number) < math.inf:
         raise _asking(path, f"gives nu as {number}, and not as a number above 0")
-    for index, entry in enumerate(entries):
-        if entry.key[:1] in "#$" and not (index < place and _is_overridden(path, entry.key)):
-            raise _asking(path, f"has {entry.key}, which could change nu")
+    for key in properties:
+        if key[:1] in "#$" and not (key in earlier and _is_overridden(path, key)):
+            raise _asking(path, f"has {key}, which could change nu")
     unit = " ".join((before or after or "").split())
     size = None if before and after else _size_of(unit)
     if size is None:
@@ -207,65 +175,58 @@ def _nu(path: Path, entries: tuple[Entry, ...]) -> float:
     return float(number) * size
 
 
-def _last(entries: tuple[Entry, ...], key: str) -> int:
-    return max((index for index, entry in enumerate(entries) if entry.key == key), default=-1)
-
-
 def _is_overridden(path: Path, directive: str) -> bool:
     """Tell whether later entries surely replace what a directive brings in."""
     included = re.fullmatch(r'#include\w*\s+"([^"$<]+)".*', directive)
     if not included or not (file := path.parent / included[1]).is_file():
         return False
-    return not any(entry.key.startswith("#") for entry in read_dictionary(file).entries)
+    return not any(key.startswith("#") for key in read_dictionary(file))
 
 
 def _size_of(unit: str) -> float | None:
-    if unit in _NAMED_UNITS:
-        return _NAMED_UNITS[unit]
     parts = _AREA_PER_TIME.fullmatch(unit)
     if parts and (length := metres(parts[1])) and (time := seconds(parts[2] or parts[3])):
         return length**2 / time
-    return None
+    return _NAMED_UNITS.get(unit)
 
 
 def _asking(path: Path, reason: str) -> LyapdistError:
     return LyapdistError(f"{path} {reason}. Give the kinematic viscosity as viscosity.")
 
 
-def read_dictionary(path: Path) -> Entry:
+def read_dictionary(path: Path) -> Dictionary:
     """Read a dictionary, which has no entries if there is no such file."""
     text = read_text(path) if path.is_file() and path.stat().st_size else ""
-    tokens = (match[0] for match in _TOKEN.finditer(text) if not match["comment"])
-    entries = tuple(entry for entry in _entries(tokens) if entry.key != "FoamFile")
-    return Entry(path.name, entries=entries)
+    entries = _entries((match[0] for match in _TOKEN.finditer(text) if not match["comment"]), {})
+    entries.pop("FoamFile", None)
+    return entries
 
 
-def lookup(dictionary: Entry, *keys: str) -> str:
-    """Find the last value under these nested keys, or ""."""
-    if not keys:
-        return dictionary.value
-    values = (lookup(entry, *keys[1:]) for entry in dictionary.entries if entry.key == keys[0])
-    return next(filter(None, reversed(list(values))), "")
+def lookup(entry: Any, *keys: str) -> str:
+    """Find the text under these nested keys, or ""."""
+    for key in keys:
+        entry = entry.get(key) if isinstance(entry, dict) else None
+    return entry if isinstance(entry, str) else ""
 
 
-def _entries(tokens: Iterator[str]) -> Iterator[Entry]:
-    for key in tokens:
-        if key == "}":
-            return
-        if key.startswith("#"):
-            yield Entry(key.strip())
-        elif key != ";":
-            yield _entry(key.strip('"'), tokens)
+def _entries(tokens: Iterator[str], entries: Dictionary) -> Dictionary:
+    """Add to `entries` up to the closing brace. Text replaces text, and dictionaries merge."""
+    for token in takewhile(lambda token: token != "}", tokens):
+        if token != ";":
+            key = token.strip() if token.startswith("#") else token.strip('"')
+            earlier = entries.pop(key, None)
+            entries[key] = "" if token.startswith("#") else _value(tokens, earlier)
+    return entries
 
 
-def _entry(key: str, tokens: Iterator[str]) -> Entry:
+def _value(tokens: Iterator[str], earlier: Any) -> str | Dictionary:
     words: list[str] = []
     depth = 0
     for token in tokens:
         if token == "{" and not words:
-            return Entry(key, entries=tuple(_entries(tokens)))
+            return _entries(tokens, earlier if isinstance(earlier, dict) else {})
         if token == ";" and depth <= 0:
             break
         depth += {"{": 1, "}": -1}.get(token, 0)
         words.append(token)
-    return Entry(key, " ".join(words))
+    return " ".join(words)

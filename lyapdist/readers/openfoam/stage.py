@@ -6,6 +6,7 @@ that are written by name, so a field that has them is copied without.
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 
 import pyvista as pv
@@ -13,7 +14,7 @@ from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 
 from lyapdist.errors import LyapdistError
 from lyapdist.readers.meshes.vtk import vtk_errors
-from lyapdist.readers.openfoam.case import Results, boundary_text, contents
+from lyapdist.readers.openfoam.case import Results, contents
 from lyapdist.text import decode
 
 _CONTROL = "FoamFile { version 2.0; format ascii; class dictionary; object controlDict; }\n"
@@ -30,27 +31,25 @@ class Stage:
 
     def __init__(self, run: Results, folder: Path, first: float, last: float) -> None:
         self._run = run
-        self._roots = [folder / root.relative_to(run.case) for root in run.roots]
+        self._roots = {root: folder / root.relative_to(run.case) for root in run.roots}
         self._originals: dict[Path, Path] = {}
         self._turn = 0
         self.patches: dict[str, str] = {}
-        for root, staged in zip(run.roots, self._roots, strict=True):
+        for root, staged in self._roots.items():
             for name in ("constant/polyMesh", "1", "2"):
                 (staged / name).mkdir(parents=True)
             files = run.mesh_files(root, first, last)
             for file in files:
                 self._originals[staged / "constant/polyMesh" / file.name] = file
                 (staged / "constant/polyMesh" / file.name).symlink_to(file.absolute())
-            listed = _TYPE.findall(_COMMENT.sub(" ", boundary_text(files)))
-            self.patches |= dict(listed)
+            self.patches.update(_TYPE.findall(_COMMENT.sub(" ", decode(contents(files[-1])))))
         (folder / "system").mkdir()
         (folder / "system/controlDict").write_text(_CONTROL)
         # PyVista's own reader fails on a decomposed case that lacks the whole mesh.
         self._reader = reader = vtkPOpenFOAMReader()
         reader.SetFileName(str(folder / "system/controlDict"))
-        reader.SetCaseType(
-            reader.DECOMPOSED_CASE if run.is_decomposed else reader.RECONSTRUCTED_CASE
-        )
+        kind = reader.DECOMPOSED_CASE if run.is_decomposed else reader.RECONSTRUCTED_CASE
+        reader.SetCaseType(kind)
         reader.SetCreateCellToPoint(False)
 
     def read(self, time: str, fields: list[str], patches: Collection[str]) -> pv.MultiBlock:
@@ -58,9 +57,8 @@ class Stage:
         # VTK reads anew only when its time changes, so two folders take turns.
         self._turn = 1 + self._turn % 2
         for field in fields:
-            for root, file in zip(self._roots, self._run.files(time, field), strict=True):
-                if file is not None:
-                    self._put(file, root / str(self._turn) / field)
+            for root, file in self._run.files(time, field).items():
+                self._put(file, self._roots[root] / str(self._turn) / field)
         try:
             with vtk_errors(self._run.name_of(time, fields[0])):
                 return self._update(fields, patches)
@@ -103,16 +101,9 @@ def conditions(file: Path, patches: Collection[str]) -> dict[str, str]:
     listed = dict(_TYPE.findall(decode(_NOT_PLAIN.sub(b" ", _sections(contents(file))[2]))))
     by_pattern: dict[str, str] = {}
     for key in (key for key in listed if key.startswith('"')):
-        names = {name for name in patches if _matches(key.strip('"'), name)}
-        by_pattern |= dict.fromkeys(names, listed[key])
+        with suppress(re.error):
+            by_pattern |= {name: listed[key] for name in patches if re.fullmatch(key[1:-1], name)}
     return by_pattern | {name: listed[name] for name in patches if name in listed}
-
-
-def _matches(pattern: str, name: str) -> bool:
-    try:
-        return re.fullmatch(pattern, name) is not None
-    except re.error:
-        return False
 
 
 def _sections(data: bytes) -> tuple[bytes, memoryview, bytes]:

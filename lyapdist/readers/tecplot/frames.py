@@ -1,7 +1,7 @@
 """Which of Tecplot's zones make up each time, and whether they are a grid or a mesh."""
 
 import math
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +11,8 @@ import xarray as xr
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers import listing, roles
 from lyapdist.readers.grids.coordinates import distinct
-from lyapdist.readers.grids.files import Piece, columns_as_dataset, series_source
+from lyapdist.readers.grids.dataset import Piece, series_source
+from lyapdist.readers.grids.files import columns_as_dataset
 from lyapdist.readers.meshes import need_pyvista
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
@@ -33,9 +34,9 @@ def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
 
         return tecplot_mesh_source(frames, timeline, options)
 
-    def opened(zone: Zone) -> nullcontext[xr.Dataset]:
+    def opened(zone: Zone) -> xr.Dataset:
         units = labelled_units(zone.labels)
-        return nullcontext(columns_as_dataset(zone.columns(), units, options, timeline is not None))
+        return columns_as_dataset(zone.columns(), units, options, timeline is not None)
 
     has_labels = len(frames) > len(files)
     pieces = [
@@ -57,10 +58,9 @@ def _of_the_flow(zones: list[Zone]) -> list[Zone]:
     def is_wanted(zone: Zone) -> bool:
         if zone.dimension < dimension:
             return bool(zone.centred) and (len(times) < 2 or zone.time in every)
-        is_on_time = not moving or zone.time in times
-        return is_on_time or (
-            (zone.nodes, zone.cells) in sizes and zone.passive <= moving[0].passive
-        )
+        if not moving or zone.time in times:
+            return True
+        return (zone.nodes, zone.cells) in sizes and zone.passive <= moving[0].passive
 
     return list(filter(is_wanted, zones))
 

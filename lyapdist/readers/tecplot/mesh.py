@@ -75,9 +75,6 @@ def tecplot_mesh_source(
         return pv.MultiBlock([block(zone) for zone in frames[index]])
 
     plain = options.model_copy(update={"axes": None})
-    source = mesh_source(timeline, read, lambda index: frames[index][0].file, plain, is_piv=True)
-    return replace(
-        source,
-        assumptions=source.assumptions | {"units": units.described()},
-        faults=tuple(units.faults),
-    )
+    source = mesh_source(timeline, read, [frame[0].file for frame in frames], plain, is_piv=True)
+    assumptions = source.assumptions | {"units": units.described()}
+    return replace(source, assumptions=assumptions, faults=tuple(units.faults))

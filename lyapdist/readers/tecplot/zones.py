@@ -72,9 +72,8 @@ class Zone:
 
     def read(self) -> tuple[list[Array], np.ndarray]:
         """Read each variable's values, and the corners (cell, corner) of any elements, from 0."""
-        own = {
-            one: one._read_own() for one in {*self.shared.values(), self.cells_from or self, self}
-        }
+        holders = {*self.shared.values(), self.cells_from or self, self}
+        own = {zone: zone._read_own() for zone in holders}
         columns = [own[self.shared.get(i, self)][0][i] for i in range(len(self.labels))]
         corners = own[self.cells_from or self][1]
         nodal = {len(one) for index, one in enumerate(columns) if index not in self.centred}
@@ -97,9 +96,7 @@ class Zone:
         if not (self.is_block or self.element) and stored:
             # PIV programs and scripts often state too few points, or none, above a plain table.
             nodes = max(nodes, -(-len(numbers) // len(stored)))
-        sizes = [
-            self.cells if index in self.centred else nodes for index in range(len(self.labels))
-        ]
+        sizes = [self.cells if i in self.centred else nodes for i in range(len(self.labels))]
         count = sum(sizes[index] for index in stored)
         corners = _CORNERS[self.element] if self.element and not self.cells_from else 0
         if len(numbers) != count + corners * self.cells:
@@ -156,10 +153,9 @@ class Zone:
     def _check_end(self, tail: str) -> None:
         """Refuse numbers that stop inside the last, if that is a value or an element's corner."""
         if not self.element or self.cells_from:
-            check_last_number(self.file, tail)
-        elif len(
-            lengths := list(map(len, tail.split()[-_CORNERS[self.element] :]))
-        ) > 1 and lengths[-1] < min(lengths[:-1]):
+            return check_last_number(self.file, tail)
+        lengths = list(map(len, tail.split()[-_CORNERS[self.element] :]))
+        if len(lengths) > 1 and lengths[-1] < min(lengths[:-1]):
             raise LyapdistError(
                 f"{self.file} may be truncated inside its last element. Write it again, or if it "
                 "is whole, end its last line."
@@ -234,11 +230,11 @@ def _records(header: str) -> Iterator[tuple[str, str]]:
 
 
 def _checked_zone(path: Path, labels: list[str], text: str, earlier: list[Zone]) -> Zone:
-    title = f"zone {len(earlier) + 1}"
+    zone = Zone(path, labels, f"zone {len(earlier) + 1}")
     found = _SETTING.findall(text)
     settings = {key.upper(): value.strip('" ').upper() for aux, key, value in found if not aux}
     try:
-        zone = _zone(Zone(path, labels, title), settings)
+        _lay_out(zone, settings)
         _share(zone, settings, earlier)
         if min(zone.nodes, zone.cells, *zone.shape) < 1:
             raise ValueError("it has no points or no elements")
@@ -250,17 +246,17 @@ def _checked_zone(path: Path, labels: list[str], text: str, earlier: list[Zone])
             raise ValueError("it names a variable that VARIABLES lacks")
     except (ValueError, IndexError) as error:
         raise LyapdistError(
-            f"{path}: cannot read the header of {title} ({error}). Write the file again."
+            f"{path}: cannot read the header of {zone.title} ({error}). Write the file again."
         ) from error
     if zone.element and zone.element not in _CORNERS:
         raise LyapdistError(
-            f"{path}: {title} has elements of the type {zone.element}, which is not supported. "
-            f"Write it with {', '.join(_CORNERS)} elements, or as VTK or EnSight."
+            f"{path}: {zone.title} has elements of the type {zone.element}, which is not "
+            f"supported. Write it with {', '.join(_CORNERS)} elements, or as VTK or EnSight."
         )
     return zone
 
 
-def _zone(zone: Zone, settings: dict[str, str]) -> Zone:
+def _lay_out(zone: Zone, settings: dict[str, str]) -> None:
     """Fill in a zone from its settings, in the present keywords or in those of Tecplot 9."""
 
     def count(*keys: str, default: int = 0) -> int:
@@ -287,7 +283,6 @@ def _zone(zone: Zone, settings: dict[str, str]) -> Zone:
         zone.nodes = count("NODES", "N", "I")
         zone.cells = count("ELEMENTS", "E", "J")
     zone.passive = _indices(settings.get("PASSIVEVARLIST", ""))
-    return zone
 
 
 def _share(zone: Zone, settings: dict[str, str], earlier: list[Zone]) -> None:
