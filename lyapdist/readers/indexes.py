@@ -150,9 +150,7 @@ def nek5000_files(index: Path) -> list[Path]:
         others = template.count("%") - 1
 
         def path(part: int, step: int, width: int) -> Path:
-            padded = (
-                re.sub(r"%01d|%d", f"%0{width}d", template, count=others) if others else template
-            )
+            padded = re.sub(r"(%01d|%d)(?=.*%)", f"%0{width}d", template)
             return beside(index, padded % (*[part] * others, step))
 
         # Nek5000 writes %01d, however many digits it gives its processors.

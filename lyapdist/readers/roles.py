@@ -65,6 +65,13 @@ def find(wanted: Sequence[str], names: Iterable[Hashable]) -> str | None:
     return None
 
 
+def check_present(wanted: Iterable[str | None], names: Iterable[Hashable]) -> None:
+    known = list(map(str, names))
+    for name in wanted:
+        if name is not None and name not in known:
+            raise NoFlow(f"The snapshots have no {name!r}. {suggest(name, known)}")
+
+
 def time_name(names: Iterable[Hashable], options: SourceOptions) -> str | None:
     return options.time or find(("time", "t", "times"), names)
 
@@ -112,11 +119,8 @@ def described(found: Sequence[str], option: object) -> str:
 
 def velocity_names(axes: Sequence[str], variables: list[str], options: SourceOptions) -> list[str]:
     """Find a variable for each axis, or one that holds them all."""
-    given = options.velocity_names
-    for name in given:
-        if name not in variables:
-            raise NoFlow(f"The snapshots have no {name!r}. {suggest(name, variables)}")
-    if given:
+    if given := options.velocity_names:
+        check_present(given, variables)
         return list(given)
     for family in _families(axes):
         found = [match for wanted in family if (match := find([wanted], variables))]
@@ -182,9 +186,8 @@ def find_marks(variables: Iterable[str], is_piv: bool, options: SourceOptions) -
         return {name: known[name.lower()] for name in variables if name.lower() in known}
     marks = {}
     for wanted, good in options.valid:
-        name = find([wanted, wanted.replace(" ", "_")], variables)
-        if name is None:
-            raise LyapdistError(f"The snapshots have no {wanted!r}. {suggest(wanted, variables)}")
+        name = find([wanted, wanted.replace(" ", "_")], variables) or wanted
+        check_present([name], variables)
         marks[name] = _one_of(*good)
     return marks
 

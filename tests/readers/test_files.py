@@ -13,6 +13,7 @@ from readers import writers as w
 from lyapdist import LyapdistError, build_model, load_model, model_from_matrix, model_from_snapshots
 from lyapdist.cli import main
 from lyapdist.readers import meshes
+from lyapdist.readers.grids import dataset
 from lyapdist.readers.grids.dataset import dataset_source
 from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import open_source
@@ -72,6 +73,19 @@ ARRAYS = {
 )
 def test_plain_arrays(write, layout, tmp_path):
     assert_same_snapshots(write(tmp_path, **ARRAYS[layout], t=TIMES, Re=100.0))
+
+
+@pytest.mark.parametrize("chunks", [None, (5, 12, 7)])
+def test_a_record_that_is_read_in_chunks(chunks, tmp_path, monkeypatch):
+    monkeypatch.setattr(dataset, "_CHUNK_BYTES", 3000)
+    turned = DATA.transpose("y", "time", "x").isel(x=slice(None, None, -1))
+    encoding = {name: {"chunksizes": chunks} for name in "uv"}
+    turned.to_netcdf(tmp_path / "flow.nc", engine="h5netcdf", encoding=encoding)
+    with h5py.File(tmp_path / "flow.h5", "w") as file:
+        for name, variable in turned.variables.items():
+            file.create_dataset(name, data=variable, chunks=chunks if name in "uv" else None)
+    for file in tmp_path.glob("flow.*"):
+        assert_same_snapshots(file)
 
 
 def test_an_order_that_nothing_tells_must_be_given(tmp_path):

@@ -25,6 +25,7 @@ from lyapdist.formats.containers.variables import (
     reporting_damage,
 )
 
+_Listing = list[tuple[str, tuple[int, ...], str]]  # each variable's name, shape and class
 _CLASSES = (*NUMERIC_CLASSES, "sparse", "char", "cell", "struct")
 _FIX = "Save or copy it again (in Octave, with `save -v7`)."
 _LARGEST_VARIABLE = 2**32 - 2**22  # bytes, with room for its header and for compression
@@ -40,7 +41,7 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
     def load(name: str) -> Any:
         return guarded(partial(_read, path, [name]), path)[name]
 
-    def survey() -> tuple[list[tuple[str, tuple[int, ...], str]], dict[str, Any]]:
+    def survey() -> tuple[_Listing, dict[str, Any]]:
         listing = _list(path)
         small = [name for name, shape, _ in listing if math.prod(shape) <= _READ_AT_ONCE]
         return listing, _read(path, small)
@@ -58,13 +59,12 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
     yield variables
 
 
-def list_matlab(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
-    """List each variable's name, shape and class."""
+def list_matlab(path: Path) -> _Listing:
     with reporting_damage(_FIX):
         return guarded(partial(_list, path), path)
 
 
-def _list(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+def _list(path: Path) -> _Listing:
     from scipy.io import matlab
 
     listing = []

@@ -48,7 +48,8 @@ def open_classic_netcdf(path: Path) -> Iterator[list[FileVariable]]:
         warnings.filterwarnings("ignore", "Cannot close a netcdf_file")
         with reporting_damage():
             file = netcdf_file(stream, mmap=True)
-            variables = [*attribute_variables(file._attributes)] + [
+            variables = list(attribute_variables(file._attributes))
+            variables += [
                 FileVariable(
                     name,
                     stored.shape,

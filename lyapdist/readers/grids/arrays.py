@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers import hdf5
 from lyapdist.formats.containers.conventions import ATTRIBUTES, decode_netcdf
 from lyapdist.formats.containers.matlab import open_matlab
@@ -99,9 +99,7 @@ def _velocity_dataset(arrays: Mapping[str, Any], options: SourceOptions) -> xr.D
     # A single number called T is more likely a period or a temperature than the time.
     series = [name for name, rank in ranks.items() if rank == 1 or (not rank and name != "T")]
     time = roles.time_name(series, options)
-    for wanted in (*found, options.time):
-        if wanted is not None and wanted not in arrays:
-            raise LyapdistError(f"It has no {wanted!r}. {suggest(wanted, arrays)}")
+    roles.check_present([*found, options.time], arrays)
     coordinates = {name: np.asarray(arrays[name]).squeeze() for name in found}
     coordinates = {name: values for name, values in coordinates.items() if np.ptp(values) != 0}
     if len(coordinates) < 2:

@@ -194,13 +194,15 @@ def _copy(layout: Layout, snapshots: Indices, matrices: Matrices) -> Iterator[fl
         variable = whole_record.isel(wanted)
         target: Any = _Target(write, places, whole_record.attrs | whole_record.encoding)
         try:
-            if variable.chunks is None and variable.nbytes <= _CHUNK_BYTES:
-                whole = variable.compute().transpose(*layout.dimensions).to_numpy()
-                target[(slice(None),) * whole.ndim] = whole
-            else:
+            if variable.chunks:
                 # A local scheduler holds one chunk, and is safe inside a task of a cluster.
-                chunks = _chunked(variable).transpose(*layout.dimensions).data
+                chunks = variable.transpose(*layout.dimensions).data
                 dask.array.store(chunks, target, lock=False, scheduler="synchronous")
+                return
+            stored = list(map(variable.encoding.get("preferred_chunks", {}).get, variable.dims))
+            for region in dask.array.core.slices_from_chunks(chunk_sizes(variable, stored)):
+                chunk = variable[region].compute().transpose(*layout.dimensions).to_numpy()
+                target[tuple(region[variable.dims.index(d)] for d in layout.dimensions)] = chunk
         except (OSError, RuntimeError, ValueError) as error:
             raise LyapdistError(
                 f"Reading {variable.name!r} failed: {error}. Check that the file is whole."
@@ -241,19 +243,12 @@ def _as_slice(indices: Indices) -> Indices | slice:
 
 def chunk_sizes(array: Any, stored: Sequence[int | None] | None) -> Any:
     """Choose chunks of whole `stored` ones, or else of whole rows in the order of the file."""
-    rows = (1, *array.shape[1:])[: array.ndim]
+    if array.nbytes <= _CHUNK_BYTES:
+        return tuple((length,) for length in array.shape)
+    rows = (1, *array.shape[1:])
     sizes = zip(stored or rows, rows, array.shape, strict=True)
     least = tuple(min(own or row, whole) for own, row, whole in sizes)
     return dask.array.core.normalize_chunks("auto", array.shape, _CHUNK_BYTES, array.dtype, least)
-
-
-def _chunked(field: xr.DataArray) -> xr.DataArray:
-    if field.chunks is not None:
-        return field
-    stored = field.encoding.get("preferred_chunks", {})
-    sizes = chunk_sizes(field, [stored.get(dimension) for dimension in field.dims])
-    # A token spares Dask from hashing data that is already in memory.
-    return field.chunk(dict(zip(field.dims, sizes, strict=True)), token=uuid4().hex)
 
 
 @dataclass

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.conventions import decoded
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import FILL_SIZE
@@ -173,9 +173,7 @@ def _axis_names(dataset: xr.Dataset, options: SourceOptions) -> list[str]:
             raise LyapdistError(
                 f"The dimension {name!r} has no coordinate values. Add them with assign_coords."
             )
-        if name not in known:
-            hint = suggest(name, map(str, dataset.variables))
-            raise LyapdistError(f"The snapshots have no coordinate {name!r}. {hint}")
+    roles.check_present(axes, known)
     return axes
 
 
@@ -249,6 +247,7 @@ def _axis_values(coordinate: xr.DataArray) -> Array:
 
 def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.DataArray | None]:
     """Find the time's dimension, which a single snapshot need not have, and its values."""
+    roles.check_present([options.time], [*dataset.variables, *dataset.dims])
     series = [name for name, variable in dataset.variables.items() if variable.ndim < 2]
     stated = dataset.attrs.get(roles.time_name(dataset.attrs, options))
     if stated is not None and "T" not in dataset.dims:
@@ -259,9 +258,6 @@ def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.Da
         if time.ndim > 1:
             raise LyapdistError(f"The time {name!r} has the dimensions {time.dims}. Give it one.")
         return (*time.dims, name)[0], time
-    if options.time and name not in dataset.dims:
-        hint = suggest(options.time, map(str, [*dataset.variables, *dataset.dims]))
-        raise LyapdistError(f"The snapshots have no coordinate {name!r}. {hint}")
     if name is None and isinstance(stated, int | float | np.number):
         return "time", xr.DataArray(float(stated))
     return name or "time", None

@@ -106,10 +106,8 @@ def _in_xy(block: pv.DataSet) -> pv.DataSet:
 
 def _checked_arrays(xdmf: Path) -> list[Path]:
     """Check and list the files of the arrays. VTK would crash on one that is missing or short."""
-    files = []
     arrays = sorted(set(indexes.xdmf_arrays(xdmf)))
     for file, wanted in groupby(arrays, key=lambda array: array.file):
-        files.append(file)
         read_bytes(file, 64)
         fix = f"Write it again, or take its times out of {xdmf.name}."
         with naming(file), reporting_damage(fix), ExitStack() as stack:
@@ -122,4 +120,4 @@ def _checked_arrays(xdmf: Path) -> list[Path]:
                     is_whole = file.stat().st_size >= array.size
                 if not is_whole:
                     raise ValueError(f"{array.dataset or 'it'} is smaller than {xdmf.name} says")
-    return files
+    return list({array.file for array in arrays})

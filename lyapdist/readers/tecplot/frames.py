@@ -18,15 +18,11 @@ from lyapdist.readers.options import SourceOptions
 from lyapdist.readers.source import SnapshotSource, Timeline, choose_times
 from lyapdist.readers.tecplot.zones import Zone, read_zones
 from lyapdist.readers.units import labelled_units
-from lyapdist.text import read_bytes
 
 
 def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
     """Read one ordered, rectilinear zone for each time as a grid, and anything else as a mesh."""
-    frames = []
-    for file in files:
-        read_bytes(file, 64)
-        frames += _frames(_of_the_flow(read_zones(file)), options)
+    frames = [frame for file in files for frame in _frames(_of_the_flow(read_zones(file)), options)]
     timeline = _timeline(frames, options)
     if not _is_grid(frames[0], options):
         need_pyvista("Reading a mesh from Tecplot")

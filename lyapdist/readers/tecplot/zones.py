@@ -17,7 +17,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.tables import to_float
 from lyapdist.galerkin.arrays import Array
 from lyapdist.readers.units import labelled_units
-from lyapdist.text import check_last_number, decode
+from lyapdist.text import check_last_number, decode, read_bytes
 
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _NUMBER_START = frozenset(b"0123456789+-.")
@@ -164,6 +164,7 @@ class Zone:
 
 def read_zones(path: Path) -> list[Zone]:
     """Read a file's zones, without their numbers."""
+    read_bytes(path, 64)  # refuses a file that is missing or empty
     labels: list[str] = []
     zones: list[Zone] = []
     for header, start, end in _headers(path):
