@@ -85,7 +85,13 @@ def test_a_record_that_is_read_in_chunks(chunks, tmp_path, monkeypatch):
         for name, variable in turned.variables.items():
             file.create_dataset(name, data=variable, chunks=chunks if name in "uv" else None)
     for file in tmp_path.glob("flow.*"):
-        assert_same_snapshots(file)
+        assert_same_snapshots(file, dimensions=["y", "time", "x"])
+
+
+def test_time_is_not_taken_for_the_direction_in_which_a_wave_travels(tmp_path):
+    turned = DATA.transpose("y", "time", "x").isel(x=slice(None, None, -1))
+    with pytest.raises(LyapdistError, match="dimensions = "):
+        w.read(writers.npz(tmp_path, **{name: turned[name] for name in turned.variables}))
 
 
 def test_an_order_that_nothing_tells_must_be_given(tmp_path):

@@ -128,7 +128,8 @@ def _velocity_dataset(arrays: Mapping[str, Any], options: SourceOptions) -> xr.D
     divergences = np.array([_divergence(reading, options) for reading in readings])
     divergences[usual] /= 3  # it takes more evidence to overrule the shape of the coordinates
     best, second = np.argsort(divergences)[:2]
-    if not divergences[best] < 0.7 * divergences[second]:
+    # Coarse differences leave a divergence of up to 0.1, and a travelling wave has two such orders.
+    if not divergences[best] < (0.7 if divergences[second] > 0.1 else 0.3) * divergences[second]:
         if len(usual) == 1:
             return readings[usual[0]]
         raise LyapdistError(
