@@ -1,6 +1,6 @@
 """How good a blend is, and what a further Reynolds number costs beside one fit.
 
-python benchmarks/blends.py                   # the cavity, whose three builds take ten minutes
+python benchmarks/blends.py                   # three short mixing layers
 python benchmarks/blends.py 6 a.npz b.npz c.npz   # n, and your own flows
 """
 
@@ -27,9 +27,9 @@ def main(arguments):
         n = int(arguments[0])
         flows = [ld.load_model(path) for path in arguments[1:]]
     else:
-        n = 10
-        recipe = {"flow": "cavity", "modes": 20, "spatial_modes": True}
-        flows = [ld.build_model(reynolds=one, **recipe) for one in (20000, 23000, 26000)]
+        n = 8
+        recipe = {"flow": "mixing_layer", "n_snapshots": 800, "modes": 60, "spatial_modes": True}
+        flows = [ld.build_model(reynolds=one, **recipe) for one in (150, 200, 270)]
     print(ld.cross_validate(flows, n).to_dataframe().round(3).to_string())
 
     ends = [min(flows, key=lambda one: one.reynolds), max(flows, key=lambda one: one.reynolds)]
