@@ -3,6 +3,7 @@
 import sys
 from functools import partial
 
+import numpy as np
 from solvers_timing import best_times
 from threadpoolctl import threadpool_limits
 
@@ -18,8 +19,11 @@ def main() -> int:
 
     def products(steps: int) -> None:
         for _ in range(steps):
-            cavity.transform_to_grid(psi)
-            cavity.transform_from_grid()
+            np.matmul(cavity._to_grid_x, psi, out=cavity._half_way)
+            np.matmul(cavity._half_way, cavity._to_grid_y, out=cavity._slopes)
+            np.matmul(cavity._from_grid_x[0], cavity._stresses[0], out=cavity._half_back[0])
+            np.matmul(cavity._from_grid_x[1:], cavity._stresses[1], out=cavity._half_back[1:])
+            np.matmul(cavity._half_back, cavity._from_grid_y, out=cavity._loads)
 
     jobs = {"step": partial(cavity.advance, STEPS), "products": partial(products, STEPS)}
     step, alone = (seconds / STEPS for seconds in best_times(jobs, ROUNDS).values())

@@ -51,11 +51,6 @@ def decompose(
             )
         return min(found, recipe.modes)
 
-    def formed(modes: Modes, stage: str) -> DiskMatrix:
-        fields = form_fields(modes, snapshots, stages, stage)
-        assert fields is not None  # the velocity has no gaps left
-        return fields
-
     if lattice is not None:
         eigenvalues, angles, fields = homogeneous_pod(snapshots, recipe.modes, lattice, stages)
         counted(eigenvalues)
@@ -68,10 +63,11 @@ def decompose(
     modes = pod(snapshots, wanted, stages, weights, weakest or 0.0)
     count = counted(modes.pod_eigenvalues)
     if record is not None:
-        modes = over_whole_record(modes, *record(formed(modes, "Forming the first modes")))
+        fields, _ = form_fields(modes, snapshots, stages, "Forming the first modes")
+        modes = over_whole_record(modes, *record(fields))
     if is_dmd:
         modes = dmd(modes, count, times() if times else None)
-    return modes, formed(modes, "Forming the modes")
+    return modes, form_fields(modes, snapshots, stages, "Forming the modes")[0]
 
 
 def assemble(

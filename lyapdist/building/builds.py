@@ -66,7 +66,7 @@ def build_model(
     """
     placement = take_placement(recipe)
     parsed = parse_recipe(recipe)
-    path = build_cached(parsed, _folder(cache_dir), progress, placement=placement)
+    path = build_cached(parsed, cache.cache_folder(cache_dir), progress, placement=placement)
     return _handed_over(load_model(path), parsed.insist)
 
 
@@ -102,7 +102,7 @@ def model_from_snapshots(
         is_force = fields and settings.velocity == settings.force
         return [dataset_source(run.assign(fields) if is_force else run, settings) for run in runs]
 
-    return _in_memory(open_runs, options, _folder(cache_dir), progress or silent)
+    return _in_memory(open_runs, options, cache_dir, progress)
 
 
 def model_from_matrix(
@@ -148,7 +148,7 @@ def model_from_matrix(
             return [source(force[None], [0.0], options=SnapshotOptions.parse({}))]
         return [source(*run, options=settings) for run in split_runs(snapshots, times, weights)]
 
-    return _in_memory(open_runs, options, _folder(cache_dir), progress or silent)
+    return _in_memory(open_runs, options, cache_dir, progress)
 
 
 def build_cached(
@@ -188,6 +188,7 @@ def build_cached(
     with cache.private_cache(cache_dir), cache.locked(work / f"{name}.lock", show) as lock:
         if path.exists():
             return path
+        is_resumed = folder.exists()
         start = partial(_stages, folder, report, start_cluster, placement)
         try:
             if isinstance(recipe, FlowRecipe):
@@ -200,7 +201,8 @@ def build_cached(
                         model = build_snapshot_model(reader, stages)
         except LyapdistError as error:
             lock.check()
-            if not isinstance(error, Interrupted):
+            # A wrong address or a full disk must not cost what an earlier try has finished.
+            if not (is_resumed or isinstance(error, Interrupted)):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
         lock.check()
@@ -212,14 +214,15 @@ def build_cached(
 def _in_memory(
     open_runs: Callable[[SnapshotOptions], list[SnapshotSource]],
     options: dict[str, Any],
-    cache_dir: Path,
-    progress: Progress,
+    cache_dir: str | Path | None,
+    progress: Progress | None,
 ) -> FlowModel:
+    cache_dir = cache.cache_folder(cache_dir)
     placement = take_placement(options)
     reader = Reader(SnapshotOptions.parse(options), open_runs)
     with cache.private_cache(cache_dir), scratch_folder(cache_dir / "work") as folder:
         cost = _checked(cost_of_snapshots(reader), folder)
-        with _stages(folder, progress, None, placement, cost) as stages:
+        with _stages(folder, progress or silent, None, placement, cost) as stages:
             model = build_snapshot_model(reader, stages)
     return _handed_over(model, reader.options.insist)
 
@@ -242,9 +245,8 @@ def _stages(
         start = placement.start
     with one_blas_thread():
         if start is None:
-            yield Stages(
-                folder, progress, placement.workers or cost.local_workers() if placement else 1
-            )
+            threads = (placement.workers or cost.local_workers()) if placement else 1
+            yield Stages(folder, progress, threads)
             return
         with start(folder / "logs", partial(print, file=sys.stderr)) as cluster:
             stages = Stages(folder, progress, cluster=cluster)
@@ -275,7 +277,3 @@ def _handed_over(model: FlowModel, insist: bool) -> FlowModel:
     refuse(model.faults, insist)
     cache.warn_of(model)
     return model
-
-
-def _folder(cache_dir: str | Path | None) -> Path:
-    return Path(cache_dir or cache.default_cache_dir()).expanduser().absolute()

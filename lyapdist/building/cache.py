@@ -45,6 +45,10 @@ def default_cache_dir() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "lyapdist"
 
 
+def cache_folder(chosen: str | Path | None) -> Path:
+    return Path(chosen or default_cache_dir()).expanduser().absolute()
+
+
 def build_name(recipe: Recipe) -> str:
     """Name a build for a store. The name changes with the recipe and the snapshots' files."""
     if isinstance(recipe, FlowRecipe):

@@ -5,7 +5,6 @@ or the equations are not those of the data. Only the second is a fault. So where
 terms point to one, they are computed again from some whole snapshots, and those decide.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -141,9 +140,8 @@ def judge_equations(
     """
 
     def balanced(terms: Terms, rates: Array) -> Balance:
-        return balance(
-            {key: one[:, modes] for key, one in terms.items()}, rates[:, modes], viscosity
-        )
+        judged = {name: term[:, modes] for name, term in terms.items()}
+        return balance(judged, rates[:, modes], viscosity)
 
     fit = balanced(terms, rates)
     if fit.misfit < _GOOD_FIT and not _causes(fit, viscosity, is_mesh):
@@ -161,11 +159,7 @@ def judge_equations(
     advice = " A mesh must also resolve the shear at its walls." * is_mesh
     causes = _causes(whole, viscosity, is_mesh) if whole.misfit < 2 * fit.misfit else []
     if causes or misfit > NO_FIT:
-        return (
-            misfit,
-            [f"{misses} {' '.join(causes) or check}{advice} {WAY_OUT}"],
-            {},
-        )
+        return misfit, [f"{misses} {' '.join(causes) or check}{advice} {WAY_OUT}"], {}
     return misfit, [], {"misfit": f"{misses} {check}{advice}"} if misfit > _POOR_FIT else {}
 
 
@@ -190,10 +184,8 @@ def _causes(fit: Balance, viscosity: float, is_mesh: bool) -> list[str]:
             "length and velocity."
         )
     # The error of a mesh's shear at a wall is constant too, and common.
-    if (
-        misfit > (0.5 if is_mesh else _GOOD_FIT)
-        and fit.relative(fit.error - fit.error.mean(axis=0)) < most / 2
-    ):
+    unsteady = fit.relative(fit.error - fit.error.mean(axis=0))
+    if misfit > (0.5 if is_mesh else _GOOD_FIT) and unsteady < most / 2:
         causes.append(
             "The misfit is mostly constant, as that of a steady body force or of a mean pressure "
             "gradient is. Give that as force."
@@ -201,18 +193,13 @@ def _causes(fit: Balance, viscosity: float, is_mesh: bool) -> list[str]:
     return causes
 
 
-def divergences(projection: Projection, variances: Array) -> tuple[float, float]:
+def divergences(projection: Projection, variances: Array) -> list[float]:
     """Return the rms of ∇·u over that of ∇u, for the fluctuations and for the mean flow."""
     divergence, gradient, _ = projection.squares
-    steepness = float(variances @ gradient[1:])
-    return (
-        _rms_ratio(float(variances @ divergence[1:]), steepness),
-        _rms_ratio(divergence[0], gradient[0] + steepness),
-    )
-
-
-def _rms_ratio(part: float, whole: float) -> float:
-    return math.sqrt(part / whole) if whole > 0 else 0.0
+    steepness = variances @ gradient[1:]
+    parts = np.array([variances @ divergence[1:], divergence[0]])
+    wholes = np.array([steepness, gradient[0] + steepness])
+    return np.sqrt(parts / np.where(wholes > 0, wholes, np.inf)).tolist()
 
 
 def divergence_faults(of_fluctuations: float, of_mean: float, misfit: float) -> list[str]:

@@ -20,7 +20,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.projection.disk_matrix import BLOCK_BYTES, DiskMatrix
 from lyapdist.projection.spaces.grid import GridSpace, crowded_axes, refinement_for
-from lyapdist.projection.spaces.space import Bounded
+from lyapdist.projection.spaces.mesh import MeshSpace
 from lyapdist.projection.stages import OPERATIONS_A_VALUE, TASK_OPERATIONS
 from lyapdist.projection.sums import DERIVATIVE_OPERATIONS
 from lyapdist.readers.source import VELOCITY
@@ -87,9 +87,8 @@ def cost_of_flow(recipe: FlowRecipe) -> Cost:
     disk = 4 * count * values * (2 if recipe.averaged_axes else 1) + 8 * modes * (values + points)
     shown = len(flow.plotting_axes) * math.prod(axis[2] for axis in flow.plotting_axes)
     size = 8 * modes * (modes**2 + samples + shown * recipe.spatial_modes)
-    return Cost(
-        stages, memory, _WITH_SUMS * disk + size, size, schedule.spacing * np.arange(float(samples))
-    )
+    times = schedule.spacing * np.arange(float(samples))
+    return Cost(stages, memory, _WITH_SUMS * disk + size, size, times)
 
 
 def cost_of_snapshots(reader: Reader) -> Cost:
@@ -99,7 +98,7 @@ def cost_of_snapshots(reader: Reader) -> Cost:
     count = len(checked_subset(source, options))
     modes = options.modes if options.homogeneous else min(options.modes, count)
     dimensions, values = source.space.shape[0], math.prod(source.space.shape)
-    is_mesh = isinstance(source.space, Bounded)
+    is_mesh = isinstance(source.space, MeshSpace)
     finer = _refinement_factor(reader, modes**3 * values)
     rate = _operations_a_second()
     further = len(source.times) * (count < len(source.times))
@@ -134,7 +133,7 @@ def _refinement_factor(reader: Reader, operations: float) -> float:
         with TemporaryDirectory() as folder:
             file = DiskMatrix(Path(folder, "snapshot"), 1, space.shape, source.dtype).create()
             reader.copy(np.array([len(source.times) // 2]), {VELOCITY: file})
-            crowded = crowded_axes(space, file.read_row(0))
+            crowded = crowded_axes(space, file, 0)
     refinement = refinement_for(space, crowded)
     return len(refinement.weights) / len(space.weights) if refinement else 1.0
 

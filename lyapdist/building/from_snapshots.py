@@ -25,9 +25,10 @@ from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.homogeneous import homogeneity_faults, lattice_of
 from lyapdist.projection.options import MAX_SNAPSHOTS, MIN_SNAPSHOTS
 from lyapdist.projection.pod import Modes, coefficients_of, even_pairs, form_fields, spread_rows
-from lyapdist.projection.spaces.space import Bounded, Indices, Space, Volumes
+from lyapdist.projection.spaces.mesh import MeshSpace
+from lyapdist.projection.spaces.space import Indices, Space
 from lyapdist.projection.stages import Stages
-from lyapdist.projection.sums import Fields, Projection, project, whole_terms
+from lyapdist.projection.sums import Fields, project, whole_terms
 from lyapdist.readers.source import BOUNDARY, PRESSURE, VELOCITY, SnapshotSource
 from lyapdist.times import time_derivative
 
@@ -72,7 +73,7 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
         coefficients, tke, written, filled = map(np.concatenate, zip(*results, strict=True))
         return coefficients, tke
 
-    is_mesh = isinstance(space, Bounded)
+    is_mesh = isinstance(space, MeshSpace)
     weakest = _WEAKEST_ON_A_MESH if is_mesh else 0.0
     modes, velocity = decompose(
         snapshots,
@@ -84,7 +85,8 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
         weakest=None if options.has_modes else weakest,
         lattice=lattice,
     )
-    fields = Fields(velocity, *_further_fields(modes, copy, stages), force)
+    boundary, pressure = (_formed(part, modes, copy, stages) for part in (BOUNDARY, PRESSURE))
+    fields = Fields(velocity, boundary, pressure, force)
     times = source.times[written]
     projection = project(fields, space, stages)
 
@@ -107,8 +109,7 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
         places = time_derivative(written[:, None].astype(float), times)[0][:, 0]
         _, timed, rows = np.intersect1d(places, copy.written, return_indices=True)
         some = spread_rows(len(rows), _WHOLE_SNAPSHOTS)
-        pressure = fields.pressure and copy.parts[PRESSURE]
-        whole = Fields(snapshots, copy.parts.get(BOUNDARY), pressure)
+        whole = Fields(snapshots, copy.parts.get(BOUNDARY), pressure and copy.parts[PRESSURE])
         return whole_terms(whole, rows[some], fields, projection, stages), rates[timed[some]]
 
     misfit, faults, warnings = math.inf, list[str](), dict[str, str]()
@@ -122,27 +123,29 @@ def build_snapshot_model(reader: Reader, stages: Stages) -> FlowModel:
         assumptions["equations"] = "not checked, since the snapshots give no time derivative"
 
     variances = modes.coefficients.var(axis=0)
-    divergences = checks.divergences(projection, variances)
+    divergence, of_mean = checks.divergences(projection, variances)
     # A cause that is known explains the misfit.
     missing = [*source.faults, *checks.forcing_faults(fields, source.imposed, variances)]
-    faults = missing or [*checks.divergence_faults(*divergences, misfit), *faults]
+    faults = missing or [*checks.divergence_faults(divergence, of_mean, misfit), *faults]
     if lattice is not None:
         faults += stages.call("Checking shifts", partial(homogeneity_faults, snapshots, lattice))
     masked = float(space.weights[copy.solid].sum() / space.weights.sum())
     if masked:
         assumptions["solid body"] = f"the {masked:.1%} of the domain that is NaN at all times"
+    # On a mesh, only fluctuations that cross the boundary give Q a defect.
+    crossing = variances @ projection.squares[2, 1:] * space.weights.sum() / variances.sum()
     facts |= {
         "viscosity": viscosity,
         "assumptions": assumptions,
-        "divergence": divergences[0],
-        "mean_divergence": divergences[1],
+        "divergence": divergence,
+        "mean_divergence": of_mean,
         "energy_defect": defect,
-        "outflow": defect > DEFECT_WARNING and _is_open(projection, variances),
+        "outflow": defect > DEFECT_WARNING and (is_mesh or bool(crossing > _CROSSING**2)),
         "masked_share": masked,
         "filled_share": float(filled.mean()),
         "best_viscosity": fit.best_viscosity,
     }
-    if isinstance(space, Volumes):
+    if "upwinding" in terms:
         facts["upwinding"] = fit.upwinding
     warnings = copy_warnings(reader, written, filled) | warnings
     return assemble(options, system, modes, times, facts, faults, warnings, **parts)
@@ -161,16 +164,9 @@ def _project_piece(
     return *data, copy.written, copy.filled
 
 
-def _is_open(projection: Projection, variances: Array) -> bool:
-    """Tell whether fluctuations cross the boundary. On a mesh, nothing else gives Q a defect."""
-    space = projection.space
-    crossing = variances @ projection.squares[2, 1:] * space.weights.sum() / variances.sum()
-    return isinstance(space, Bounded) or bool(crossing > _CROSSING**2)
-
-
 def _spatial_parts(velocity: DiskMatrix, space: Space) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return what a model keeps to draw its fields: its parts, and its metadata."""
-    values = velocity.read(slice(0, velocity.columns)).reshape(velocity.rows, *velocity.shape)
+    values = velocity.read().reshape(velocity.rows, *velocity.shape)
     weights = space.weights.reshape(velocity.shape[1:])
     parts = {"mean_flow": values[0], "spatial_modes": values[1:], "spatial_weights": weights}
     if isinstance(geometry := space.geometry(), Mesh):
@@ -220,21 +216,17 @@ def checked_subset(source: SnapshotSource, options: SnapshotOptions) -> Indices:
     return subset
 
 
-def _further_fields(
-    modes: Modes, copy: WorkingCopy, stages: Stages
-) -> tuple[DiskMatrix | None, DiskMatrix | None]:
-    """Form the modes' values on the boundary and their pressure, if the snapshots have them."""
-    formed = {
-        part: form_fields(modes, snapshots, stages, f"Forming the modes' {part}")
-        for part, snapshots in copy.parts.items()
-        if part != VELOCITY
-    }
-    if formed.get(BOUNDARY, True) is None:
+def _formed(part: str, modes: Modes, copy: WorkingCopy, stages: Stages) -> DiskMatrix | None:
+    """Form the modes' values on the boundary or their pressure, if the snapshots have them."""
+    if part not in copy.parts:
+        return None
+    fields, is_whole = form_fields(modes, copy.parts[part], stages, f"Forming the modes' {part}")
+    if part == BOUNDARY and not is_whole:
         raise LyapdistError(
             "The velocity on the boundary is NaN or infinite at some times. Leave those out "
             "with start or stop, or save the snapshots without their boundary."
         )
-    return formed.get(BOUNDARY), formed.get(PRESSURE)
+    return fields if is_whole else None
 
 
 def _use_of_pressure(source: SnapshotSource, fields: Fields, fit: checks.Balance) -> str:

@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import FlowRecipe
-from lyapdist.projection.options import MAX_SNAPSHOTS, MIN_SNAPSHOTS, ModeOptions
+from lyapdist.projection.options import ModeOptions, SnapshotCount
 from lyapdist.readers.options import SourceOptions
-from lyapdist.validation import ONE_OR_MORE, Positive, within
+from lyapdist.validation import ONE_OR_MORE, Positive, optional, within
 
+_Force = Annotated[tuple[Annotated[float, within()] | str, ...], ONE_OR_MORE]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?")
 
 
@@ -22,12 +23,8 @@ class SnapshotOptions(SourceOptions, ModeOptions):
     """How to turn velocity snapshots into a model."""
 
     reynolds: Positive | None = None
-    mode_snapshots: Annotated[int, within(MIN_SNAPSHOTS, MAX_SNAPSHOTS, whole=True)] | None = Field(
-        None, description="How many of the snapshots the modes come from."
-    )
-    force: Annotated[tuple[Annotated[float, within()] | str, ...], ONE_OR_MORE] | None = Field(
-        None, description="A steady body force: numbers or variables, as in 0.1,0 or fx,fy."
-    )
+    mode_snapshots: SnapshotCount | None = optional("How many snapshots the modes come from.")
+    force: _Force | None = optional("A steady body force, as in 0.1,0 or as variables fx,fy.")
 
     @field_validator("force")
     @classmethod

@@ -44,11 +44,8 @@ class Reader:
         if not isinstance(self.options, SnapshotRecipe):
             raise TypeError("these snapshots are in this process")
         paths = tuple(path.expanduser().absolute() for path in self.options.paths)
-        return Reader, (
-            self.options.model_copy(update={"snapshots": paths}),
-            None,
-            self.source.times,
-        )
+        options = self.options.model_copy(update={"snapshots": paths})
+        return Reader, (options, None, self.source.times)
 
     @cached_property
     def source(self) -> SnapshotSource:
@@ -151,11 +148,9 @@ def write_force(reader: Reader, force: tuple[Any, ...], matrix: DiskMatrix) -> D
             raise LyapdistError("The force is not on the velocity's points. Interpolate it.")
         for row, snapshot in enumerate([0, len(source.times) - 1]):
             source.copy(np.array([snapshot]), {VELOCITY: matrix.take([row])}, lambda share: None)
-        first, last = np.nan_to_num(matrix.read(slice(0, matrix.columns)))  # NaN inside a body
+        first, last = np.nan_to_num(matrix.read())  # NaN inside a body
         if not np.allclose(first, last, rtol=0, atol=1e-6 * np.abs(first).max()):
-            raise LyapdistError(
-                "The force changes in time, and a model has no input. Give its mean."
-            )
+            raise LyapdistError("The force changes in time, but must be steady. Give its mean.")
     elif len(force) == matrix.shape[0]:
         first = np.repeat(force, matrix.columns // len(force))
     else:

@@ -28,20 +28,9 @@ from lyapdist.times import split_records
 READING = "Reading snapshots"
 _MORE_ZEROS = 0.01  # of a snapshot's values
 # The shares of the vectors that may be filled in.
-MOST_FILLED = 0.2
-MOST_FILLED_IN_ONE = 0.5
+_MOST_FILLED = 0.2
+_MOST_FILLED_IN_ONE = 0.5
 _TENSION = 0.1  # keeps a wide gap from overshooting
-
-
-def _missing(sizes: np.ndarray) -> NDArray[np.bool_]:
-    """Mark NaN, huge values, and nines such as −9999 or 9.99e9 that tower above the rest."""
-    missing = ~(sizes < FILL_SIZE)
-    largest = np.fmax.reduce(sizes, axis=None)
-    if largest >= 999 and re.match(r"9\.99+0*e", f"{largest:.6e}"):
-        is_nines = sizes == largest
-        if 10 * sizes[~missing & ~is_nines].max(initial=0) < largest:
-            return missing | is_nines
-    return missing
 
 
 class WorkingCopy(NamedTuple):
@@ -67,7 +56,6 @@ def copy_snapshots(
         for part, shape in shapes.items()
     }
     raw = matrices[VELOCITY]
-    by_snapshot = blocks(len(snapshots), 2 * OPERATIONS_A_VALUE * raw.columns)
 
     def read(rows: slice) -> None:
         taken = {part: one.take(range(rows.start, rows.stop)) for part, one in matrices.items()}
@@ -79,10 +67,10 @@ def copy_snapshots(
     else:
         # The chunks of one file may span all times, so that each task would read the whole file.
         least = 1 if source.name_of(0) else len(snapshots) / (2 * stages.slots())
-        stages.map(
-            READING, read, blocks(len(snapshots), 5 * OPERATIONS_A_VALUE * raw.columns, least)
-        )
+        split = partial(blocks, len(snapshots), 5 * OPERATIONS_A_VALUE * raw.columns, least)
+        stages.map(READING, read, stages.here("Splitting", split))  # kept, for other slots later
 
+    by_snapshot = blocks(len(snapshots), 2 * OPERATIONS_A_VALUE * raw.columns)
     surveys = stages.map("Looking for gaps", partial(_survey, raw), by_snapshot)
     zeros, missing = np.hstack([counts for counts, _ in surveys])
     if np.isinf(zeros).any():
@@ -128,15 +116,17 @@ def copy_warnings(reader: Reader, written: Indices, filled: Array) -> dict[str, 
 def _survey(matrix: DiskMatrix, rows: slice) -> tuple[Array, Indices | None]:
     """Return each row's share of zeros and count of gaps (2, row), and the points that all lack.
 
-    The share is NaN for a row that holds no flow, and infinite for one with such a value.
+    The share is NaN if a whole component is, or all are uniform, and infinite if any value is.
     """
     counts = np.full((2, rows.stop - rows.start), np.nan)
     always = None
     for index, row in enumerate(range(rows.start, rows.stop)):
         field = _with_nan(matrix, row)
+        with np.errstate(invalid="ignore"):
+            spreads = np.fmax.reduce(field, axis=1) - np.fmin.reduce(field, axis=1)
         if np.isinf(field).any():
             counts[0, index] = np.inf
-        elif _holds_a_flow(field):
+        elif not np.isnan(spreads).any() and spreads.any():
             missing = np.isnan(field)
             counts[:, index] = np.count_nonzero(field == 0) / field.size, np.count_nonzero(missing)
             always = missing.all(axis=0) & (True if always is None else always)
@@ -144,10 +134,21 @@ def _survey(matrix: DiskMatrix, rows: slice) -> tuple[Array, Indices | None]:
 
 
 def _with_nan(matrix: DiskMatrix, row: int) -> np.ndarray:
-    """Read a row as (component, point), with NaN for every kind of missing value."""
+    """Read a row as (component, point), with NaN for every kind of missing value.
+
+    Those are huge values, and nines such as −9999 or 9.99e9 that tower above the rest.
+    """
     field = matrix.read_row(row).reshape(matrix.shape[0], -1)
-    if not -999 < field.min() <= field.max() < 999:
-        field[_missing(np.abs(field)) & ~np.isinf(field)] = np.nan
+    if -999 < field.min() <= field.max() < 999:
+        return field
+    sizes = np.abs(field)
+    missing = ~(sizes < FILL_SIZE)
+    largest = np.fmax.reduce(sizes, axis=None)
+    if largest >= 999 and re.match(r"9\.99+0*e", f"{largest:.6e}"):
+        is_nines = sizes == largest
+        if 10 * sizes[~missing & ~is_nines].max(initial=0) < largest:
+            missing |= is_nines
+    field[missing & ~np.isinf(field)] = np.nan
     return field
 
 
@@ -178,18 +179,16 @@ def _filled_in(copy: WorkingCopy, reader: Reader, stages: Stages) -> WorkingCopy
                 "scattered ones on a grid, are filled in. Fill the gaps, or leave them out with "
                 "start, stop or box."
             )
-        if share > MOST_FILLED_IN_ONE:
-            raise too_many(share, reader.name_of(copy.written[row]), MOST_FILLED_IN_ONE)
+        if share > _MOST_FILLED_IN_ONE:
+            raise too_many(share, reader.name_of(copy.written[row]), _MOST_FILLED_IN_ONE)
         if share:
             _fill_gaps(field, gaps, _roughness(space))
         mended.write(field.reshape(1, -1), row)
         return float(share)
 
-    parts = [range(one.start, one.stop) for one in blocks(raw.rows, 1e4 * raw.columns)]
-    shares = stages.map("Filling gaps", lambda rows: [fill(row) for row in rows], parts)
-    filled = np.array([share for part in shares for share in part])
-    if len(filled) and filled.mean() > MOST_FILLED:
-        raise too_many(filled.mean(), "the snapshots", MOST_FILLED)
+    filled = np.array(stages.each("Filling gaps", fill, raw.rows, 1e4 * raw.columns))
+    if len(filled) and filled.mean() > _MOST_FILLED:
+        raise too_many(filled.mean(), "the snapshots", _MOST_FILLED)
     raw.path.unlink()
     _roughness.cache_clear()
     return copy._replace(parts=copy.parts | {VELOCITY: mended}, filled=filled)
@@ -207,12 +206,6 @@ def _are_scattered(missing: NDArray[np.bool_], space: Space) -> bool:
 def _marks(reader: Reader) -> str:
     marks = reader.source.assumptions.get("valid vectors")
     return f" (valid: {marks})" if marks else ""
-
-
-def _holds_a_flow(field: np.ndarray) -> bool:
-    """Not if a whole component (component, point) is NaN, or if all are uniform."""
-    spreads = np.fmax.reduce(field, axis=1) - np.fmin.reduce(field, axis=1)
-    return bool(not np.isnan(spreads).any() and spreads.any())
 
 
 def _fill_gaps(field: np.ndarray, gaps: NDArray[np.bool_], roughness: sparse.csr_array) -> None:
@@ -234,14 +227,10 @@ def _roughness(space: Any) -> sparse.csr_array:
     shape = space.shape[1:]
     terms = []
     for axis, size in enumerate(shape):
-        slopes = _differences(size)
-        bends = _differences(size - 1) @ slopes
+        slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)).tocsr()
+        bends = slopes[1:] - slopes[:-1]
         roughness = bends.T @ bends + _TENSION * slopes.T @ slopes
         before = sparse.eye_array(math.prod(shape[:axis]))
         after = sparse.eye_array(math.prod(shape[axis + 1 :]))
         terms.append(reduce(sparse.kron, [before, roughness, after]).tocsr())
     return sum(terms[1:], terms[0])
-
-
-def _differences(size: int) -> sparse.dia_array:
-    return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))

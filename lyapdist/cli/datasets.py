@@ -45,10 +45,10 @@ def datasets() -> None:
 @_CACHE
 def list_models(cache: Path | None) -> None:
     """Show the bundled models and those in the build cache."""
-    from lyapdist.building.cache import default_cache_dir
+    from lyapdist.building.cache import cache_folder
     from lyapdist.formats.bundled import PREFIX, bundled_names
 
-    cache = cache or default_cache_dir()
+    cache = cache_folder(cache)
     built = sorted((cache / "models").glob("*.npz"))
     sources = {PREFIX + name: PREFIX + name for name in bundled_names()}
     sources |= {path.name: str(path) for path in built}
@@ -117,20 +117,20 @@ def build(
     An interrupted build goes on from what it finished when the command is given again.
     """
     from lyapdist.building.builds import build_cached, take_placement
-    from lyapdist.building.cache import cached_model_path, default_cache_dir, foresee, warn_of
+    from lyapdist.building.cache import cache_folder, cached_model_path, foresee, warn_of
     from lyapdist.building.recipes import parse_recipe
     from lyapdist.files import check_output
     from lyapdist.formats import load_model, save_model
     from lyapdist.formats.model_file import MODEL_FILE
 
-    cache = (cache or default_cache_dir()).expanduser().absolute()
+    cache = cache_folder(cache)
     placement = take_placement(settings)
     table = _recipe_table(source, settings)
     recipes = [parse_recipe(table | {"reynolds": value}) for value in reynolds]
     recipes = recipes or [parse_recipe(table)]
-    if out is not None and len(recipes) > 1:
-        raise LyapdistError("--out takes one model. Give one --reynolds, or leave --out out.")
     if out is not None:
+        if len(recipes) > 1:
+            raise LyapdistError("--out takes one model. Give one --reynolds, or leave --out out.")
         check_output(out, MODEL_FILE, overwrite)
     for recipe in recipes:
         given = {key: value for key, value in recipe.as_table().items() if value != []}

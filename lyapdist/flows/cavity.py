@@ -11,12 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from lyapdist.flows.clamped_basis import (
-    ClampedBasis,
-    StokesSolver,
-    legendre_series,
-    legendre_values,
-)
+from lyapdist.flows.clamped_basis import ClampedBasis, StokesSolver, legendre_values
 from lyapdist.flows.solver import Patch
 from lyapdist.kernels.flows import stresses
 
@@ -54,17 +49,13 @@ class Cavity:
         self._half_back = np.empty((3, 2, 2, basis.half, quarter))
         self._loads = np.empty((3, 2, 2, basis.half, basis.half))
 
-        lid_x, lid_y = legendre_series(_LID_X, basis.terms), legendre_series(_LID_Y, basis.terms)
+        lid_x, lid_y = basis.of_powers(_LID_X), basis.of_powers(_LID_Y)
         self._lid = np.outer(lid_x, lid_y)
         even = np.arange(basis.terms) % 2 == 0
         at_nodes = legendre_values(nodes, basis.terms)
-        self._lid_factors = np.stack(
-            [
-                at_nodes @ series
-                for part in (lid_x, lid_y * even, lid_y * ~even)
-                for series in (part, basis.derivative @ part)
-            ]
-        )
+        parts = lid_x, lid_y * even, lid_y * ~even
+        with_slopes = [series for part in parts for series in (part, basis.derivative @ part)]
+        self._lid_factors = np.stack([at_nodes @ series for series in with_slopes])
         biharmonic = self._laplacian(self._laplacian(self._lid))
         self._lid_load = -self.viscosity * basis.from_legendre(biharmonic)
         self._stokes = StokesSolver(basis, 11 / (6 * time_step), self.viscosity)
@@ -73,29 +64,19 @@ class Cavity:
         # The momentum and the advection of the last three steps; step s is in slot s % 3.
         self._history = np.zeros((2, 3, *self._psi.shape))
         self._steps = 0
-        newest_first = np.array(
-            [[3 / time_step, -1.5 / time_step, 1 / (3 * time_step)], [3, -3, 1]]
-        )
+        of_momentum = [3 / time_step, -1.5 / time_step, 1 / (3 * time_step)]
+        newest_first = np.array([of_momentum, [3, -3, 1]])
         self._multistep = [newest_first[:, (slot - np.arange(3)) % 3].ravel() for slot in range(3)]
-        if below is not None:
-            self.start_from(below)
-        if seed:
-            self._disturb(seed)
-
-    def start_from(self, other: "Cavity") -> None:
-        """Take over the flow of a cavity with any Reynolds number, resolution and time step."""
-        terms = min(self.basis.terms, other.basis.terms)
-        series = np.zeros_like(self._lid)
-        series[:terms, :terms] = other.basis.to_legendre(other._psi)[:terms, :terms]
-        self._psi = self.basis.from_legendre(series)
-        self._steps = 0
-
-    def _disturb(self, seed: int) -> None:
-        """Add a weak random flow of large eddies, from which a chaotic run goes its own way."""
-        noise = np.zeros_like(self._psi)
-        noise[:, :, :2, :2] = np.random.default_rng(seed).standard_normal((2, 2, 2, 2))
-        noise *= _DISTURBANCE / np.linalg.norm(noise)
-        self._psi = self._psi + noise / np.sqrt(self.basis.laplacian)
+        if below is not None:  # with any Reynolds number, resolution and time step
+            terms = min(basis.terms, below.basis.terms)
+            series = np.zeros_like(self._lid)
+            series[:terms, :terms] = below.basis.to_legendre(below._psi)[:terms, :terms]
+            self._psi = basis.from_legendre(series)
+        if seed:  # weak random eddies, from which a chaotic flow goes its own way
+            noise = np.zeros_like(self._psi)
+            noise[:, :, :2, :2] = np.random.default_rng(seed).standard_normal((2, 2, 2, 2))
+            noise *= _DISTURBANCE / np.linalg.norm(noise)
+            self._psi += noise / np.sqrt(basis.laplacian)
 
     def advance(self, steps: int) -> None:
         history = self._history.reshape(6, -1)
@@ -122,23 +103,15 @@ class Cavity:
         return psi
 
     def _advection(self, psi: np.ndarray, out: np.ndarray) -> np.ndarray:
-        self.transform_to_grid(psi)
-        stresses(self._slopes, self._lid_factors, self._stresses)
-        self.transform_from_grid()
-        np.add(self._loads[0], self._loads[1], out=out)
-        out += self._loads[2]
-        return out
-
-    def transform_to_grid(self, psi: np.ndarray) -> None:
-        """The first half of a step's matrix products."""
         np.matmul(self._to_grid_x, psi, out=self._half_way)
         np.matmul(self._half_way, self._to_grid_y, out=self._slopes)
-
-    def transform_from_grid(self) -> None:
-        """The second half of a step's matrix products."""
+        stresses(self._slopes, self._lid_factors, self._stresses)
         np.matmul(self._from_grid_x[0], self._stresses[0], out=self._half_back[0])
         np.matmul(self._from_grid_x[1:], self._stresses[1], out=self._half_back[1:])
         np.matmul(self._half_back, self._from_grid_y, out=self._loads)
+        np.add(self._loads[0], self._loads[1], out=out)
+        out += self._loads[2]
+        return out
 
     def state(self) -> dict[str, np.ndarray]:
         return {"psi": self._psi, "history": self._history, "steps": np.array(self._steps)}

@@ -14,22 +14,11 @@ def legendre_values(points: np.ndarray, terms: int) -> np.ndarray:
     return legendre.legvander(points, terms - 1) * np.sqrt(np.arange(terms) + 0.5)
 
 
-def legendre_derivative(terms: int) -> np.ndarray:
-    """The matrix that differentiates a series of orthonormal Legendre polynomials: (term, term)."""
-    row, column = np.indices((terms, terms))
-    return np.sqrt((2 * row + 1) * (2 * column + 1)) * ((column > row) & ((column - row) % 2 == 1))
-
-
-def legendre_series(power_series: list[float], terms: int) -> np.ndarray:
-    """A polynomial, given by ascending powers, in orthonormal Legendre polynomials: (term,)."""
-    series = legendre.poly2leg(power_series)
-    return np.pad(series, (0, terms - len(series))) / np.sqrt(np.arange(terms) + 0.5)
-
-
 class ClampedBasis:
     """`size` functions, half of them even (parity 0) and half odd (parity 1).
 
     Attributes:
+        derivative: differentiates a series of orthonormal Legendre polynomials, (term, term).
         series: their Legendre coefficients, (parity, term, function).
         eigenvalues: the integral of each one's squared slope, (parity, function).
         boundary: U in `(f_i'', f_j'') = diag(eigenvalues²) + U Uᵀ`, (parity, function, 2).
@@ -38,7 +27,9 @@ class ClampedBasis:
     def __init__(self, size: int) -> None:
         self.half = size // 2
         self.terms = size + 4
-        self.derivative = legendre_derivative(self.terms)
+        row, column = np.indices((self.terms, self.terms))
+        is_coupled = (column > row) & ((column - row) % 2 == 1)
+        self.derivative = np.sqrt((2 * row + 1) * (2 * column + 1)) * is_coupled
         self.series = np.zeros((2, self.terms, self.half))
         self.eigenvalues = np.zeros((2, self.half))
         self.boundary = np.zeros((2, self.half, 2))
@@ -62,6 +53,11 @@ class ClampedBasis:
         """A derivative of every function at the points: (parity, point, function)."""
         derivative = np.linalg.matrix_power(self.derivative, order)
         return legendre_values(points, self.terms) @ derivative @ self.series
+
+    def of_powers(self, powers: list[float]) -> np.ndarray:
+        """The Legendre series (term,) of a polynomial that is given by ascending `powers`."""
+        series = legendre.poly2leg(powers)
+        return np.pad(series, (0, self.terms - len(series))) / np.sqrt(np.arange(self.terms) + 0.5)
 
     def to_legendre(self, coefficients: np.ndarray) -> np.ndarray:
         """(..., 2, 2, function, function) on the square -> Legendre series (..., term, term)."""

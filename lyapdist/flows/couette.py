@@ -17,6 +17,7 @@ from scipy import fft, linalg
 
 from lyapdist.flows.clamped_basis import ClampedBasis, legendre_values
 from lyapdist.flows.solver import Patch
+from lyapdist.kernels.flows import cross
 from lyapdist.projection.homogeneous import Lattice
 
 LENGTH, WIDTH = 2 * np.pi, 1.5 * np.pi
@@ -178,12 +179,7 @@ class Couette:
         np.matmul(x, self._series(state), out=lines)
         np.matmul(lines.view(np.float32).reshape(6, -1, len(z)), z, out=planes)
         np.matmul(y, planes.reshape(6, terms, -1), out=self._fields)
-
-        velocity, vorticity = self._fields[:3], self._fields[3:]
-        for first, product in enumerate(self._product):
-            second, third = (first + 1) % 3, (first + 2) % 3
-            np.multiply(velocity[second], vorticity[third], out=product)
-            product -= velocity[third] * vorticity[second]
+        cross(self._fields.reshape(6, -1), self._product.reshape(3, -1))
 
         x, y, z = self._from_grid
         np.matmul(y, self._product, out=planes[:3].reshape(3, terms, -1))

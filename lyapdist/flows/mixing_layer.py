@@ -7,7 +7,6 @@ transforms run in single precision, whose rounding is far below the noise.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -22,45 +21,33 @@ _NOISE_BAND = 2.0  # angular frequency; the layer amplifies up to about this
 _PATCH_LINES = 8
 
 
-@dataclass(frozen=True)
-class Channel:
-    """The box [0, length] × [−height/2, height/2], in units of the inflow's vorticity thickness."""
-
-    length: float = 100.0
-    height: float = 24.0
-    fringe_length: float = 20.0
-    fringe_rate: float = 1.5
-    # The rms cross-stream force. At a fifth of this, the layer can lock on to the fringe's echo.
-    noise: float = 0.01
-
-
 class MixingLayer:
-    """The layer on a grid of `shape` = x or (x, y) points. It starts as the inflow profile.
+    """The layer on a grid of `resolution` points along x. It starts as the inflow profile.
 
+    The box is [0, length] × [−height/2, height/2], in units of the inflow's vorticity thickness.
     The state is the stream function (symmetry, sine, wavenumber) without the mean speed.
     """
 
-    def __init__(
-        self,
-        reynolds: float,
-        shape: int | tuple[int, int],
-        time_step: float,
-        seed: int = 0,
-        channel: Channel = Channel(),
-    ) -> None:
+    length = 100.0
+    height = 24.0
+    aspect = 5 / 16  # the points along y over those along x
+    fringe_length = 20.0
+    fringe_rate = 1.5
+    # The rms cross-stream force. At a fifth of this, the layer can lock on to the fringe's echo.
+    noise = 0.01
+
+    def __init__(self, reynolds: float, resolution: int, time_step: float, seed: int = 0) -> None:
         self.viscosity = 1 / reynolds
         self.time_step = time_step
-        self.channel = channel
-        self.volume = channel.length * channel.height
-        nx, ny = (shape, 2 * round(shape * 5 / 32)) if isinstance(shape, int) else shape
-        self.x = np.arange(nx) * channel.length / nx
-        self.y = ((np.arange(ny) + 0.5) / ny - 0.5) * channel.height
-        self._kx = 2 * np.pi / channel.length * np.arange((nx + 2) // 3)
+        nx, ny = resolution, 2 * round(resolution * self.aspect / 2)
+        self.x = np.arange(nx) * self.length / nx
+        self.y = ((np.arange(ny) + 0.5) / ny - 0.5) * self.height
+        self._kx = 2 * np.pi / self.length * np.arange((nx + 2) // 3)
         sines = np.arange(1, 2 * ((2 * ny - 1) // 6) + 1).reshape(-1, 2).T
-        self._ky = np.pi / channel.height * sines
+        self._ky = np.pi / self.height * sines
         self._k2 = self._kx**2 + self._ky[:, :, None] ** 2
         doubled = np.where(self._kx > 0, 2, 1)  # negative wavenumbers are not stored
-        self._norm = np.sqrt(channel.length * channel.height / 2 * doubled * self._k2)
+        self._norm = np.sqrt(self.length * self.height / 2 * doubled * self._k2)
         linear = -self.viscosity * self._k2 - 1j * _MEAN_SPEED * self._kx
         self._half_step = np.exp(linear * time_step / 2)
 
@@ -77,8 +64,8 @@ class MixingLayer:
         profile = np.tanh(2 * self.y[: ny // 2]) / 2
         self._inflow[0, :, 0] = 4 / ny * profile @ slope[0] / self._ky[0] ** 2
         self._inflow_u = (slope[0] @ self._inflow[0, :, 0].real).astype(np.float32)
-        into_fringe = np.clip(1 - (channel.length - self.x) / channel.fringe_length, 0, 1)
-        self._damping = (channel.fringe_rate * np.sin(np.pi * into_fringe) ** 2).astype(np.float32)
+        into_fringe = np.clip(1 - (self.length - self.x) / self.fringe_length, 0, 1)
+        self._damping = (self.fringe_rate * np.sin(np.pi * into_fringe) ** 2).astype(np.float32)
 
         # The noise is a sum of tones, so that it depends on neither the step nor a restart.
         tones = np.random.default_rng(seed).random((2, _NOISE_TONES))
@@ -114,7 +101,7 @@ class MixingLayer:
         curl *= self._to_tendency
         tendency = curl[0] + curl[1]
         signal = np.cos(self._frequencies * time + self._phases).sum() * np.sqrt(2 / _NOISE_TONES)
-        tendency[0] += float(self.channel.noise * signal) * self._noise
+        tendency[0] += float(self.noise * signal) * self._noise
         return tendency
 
     def state(self) -> dict[str, np.ndarray]:
@@ -149,7 +136,7 @@ class MixingLayer:
         psi = self._series(rows)
         psi[0] += self._inflow
         nx = len(self.x)
-        cell = self.volume / self.x.size / self.y.size
+        cell = self.length * self.height / self.x.size / self.y.size
 
         def across(functions: np.ndarray) -> np.ndarray:
             return (functions @ psi.view(float)).sum(axis=1).view(complex)
@@ -176,5 +163,5 @@ class MixingLayer:
 
     def _sines(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sine modes and their slopes, each (symmetry, y, sine)."""
-        phase = self._ky[:, None] * (y[:, None] + self.channel.height / 2)
+        phase = self._ky[:, None] * (y[:, None] + self.height / 2)
         return np.sin(phase), self._ky[:, None] * np.cos(phase)

@@ -8,10 +8,12 @@ from pydantic import Field, model_validator
 
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.definitions import FLOWS
-from lyapdist.projection.options import MAX_SNAPSHOTS, MIN_SNAPSHOTS, ModeOptions
-from lyapdist.validation import within
+from lyapdist.projection.options import MIN_SNAPSHOTS, ModeOptions, SnapshotCount
+from lyapdist.validation import optional, within
 
-MAX_SAMPLES = 200_000
+_Whole = Annotated[int, within(whole=True)]
+_Duration = Annotated[float, within(1e-6, 1e6)]
+_Samples = Annotated[int, within(MIN_SNAPSHOTS, 200_000, whole=True)]
 
 
 class FlowRecipe(ModeOptions):
@@ -22,21 +24,11 @@ class FlowRecipe(ModeOptions):
 
     flow: str
     reynolds: Annotated[float, within(1)]
-    resolution: Annotated[int, within(whole=True)] | None = Field(
-        None, description="Flows: functions or points along a side."
-    )
-    time_step: Annotated[float, within(1e-6)] | None = Field(
-        None, description="Flows: the largest time step."
-    )
-    spin_up: Annotated[float, within(1e-6, 1e6)] | None = Field(
-        None, description="Flows: record after exactly this much time."
-    )
-    n_snapshots: Annotated[int, within(MIN_SNAPSHOTS, MAX_SNAPSHOTS, whole=True)] | None = Field(
-        None, description="Flows: how many snapshots the modes come from."
-    )
-    n_samples: Annotated[int, within(MIN_SNAPSHOTS, MAX_SAMPLES, whole=True)] | None = Field(
-        None, description="Flows: the length of the whole record, if longer."
-    )
+    resolution: _Whole | None = optional("Flows: functions or points along a side.")
+    time_step: Annotated[float, within(1e-6)] | None = optional("Flows: the largest time step.")
+    spin_up: _Duration | None = optional("Flows: record after exactly this much time.")
+    n_snapshots: SnapshotCount | None = optional("Flows: how many snapshots the modes come from.")
+    n_samples: _Samples | None = optional("Flows: the length of the whole record, if longer.")
     spacing: Annotated[float, within(1e-3, 100)] | None = None
     seed: Annotated[int, within(0, whole=True)] = Field(
         0, description="Flows: another seed gives an independent simulation."
@@ -51,8 +43,9 @@ class FlowRecipe(ModeOptions):
         return flow.homogeneous_axes if flow.is_averaged and self.basis == "pod" else ()
 
     @model_validator(mode="after")
-    def _homogeneous_by_symmetry(self) -> Self:
-        possible = FLOWS[self.flow].homogeneous_axes
+    def _suits_the_flow(self) -> Self:
+        flow = FLOWS[self.flow]
+        possible = flow.homogeneous_axes
         for axis in self.averaged_axes:
             if axis not in possible:
                 fix = f"choose from {' and '.join(possible)}" if possible else "leave it out"
@@ -60,11 +53,6 @@ class FlowRecipe(ModeOptions):
                     f"homogeneous takes periodic axes along which the flow does not change, and "
                     f"{axis!r} is not one in the {self.flow} flow; {fix}"
                 )
-        return self
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        flow = FLOWS[self.flow]
         if self.reynolds > flow.max_reynolds:
             raise ValueError(f"the {self.flow} solver takes reynolds up to {flow.max_reynolds:,}")
         coarsest, finest = flow.resolutions

@@ -152,10 +152,6 @@ class Simulation:
         shape = self.solver.coordinates().shape
         return DiskMatrix(self._snapshot_file, self.schedule.n_snapshots, shape, np.dtype("<f4"))
 
-    @property
-    def times(self) -> np.ndarray:
-        return np.arange(self.schedule.n_snapshots) * self.schedule.spacing
-
     def run(self, progress: Progress = silent) -> None:
         """Do what is left. Raises `LyapdistError` if the flow is steady, laminar or diverges."""
         self._climb(progress)
@@ -204,10 +200,8 @@ class Simulation:
         while self._stage < len(self.schedule.stages) - 1:
             rung = self.schedule.stages[self._stage]
             self._spin_until(rung.samples, f"Climbing through Re {rung.reynolds:g}", progress)
-            self.solver = make_solver(
-                self.schedule, self.schedule.stages[self._stage + 1], self.solver
-            )
             self._stage += 1
+            self.solver = make_solver(self.schedule, self.schedule.stages[self._stage], self.solver)
             self._spin_up = []
 
     def _settle(self, progress: Progress) -> None:
@@ -235,20 +229,19 @@ class Simulation:
             energy = self._advance_or_rewind()
             change = np.linalg.norm(self.solver.coordinates() - before) / self.schedule.spacing
             self._spin_up.append((energy, float(change / np.sqrt(2 * energy))))
-            self._save_if_due()
+            if self._checkpoint.due:
+                self._save()
             progress(label, len(self._spin_up) / samples)
 
     def _record(self, progress: Progress) -> None:
         snapshots = self.snapshots
-        if not self._tails:
-            snapshots.create()
+        snapshots.create()
         while len(self._tails) < snapshots.rows:
             self._advance_or_rewind()
             snapshots.write(self.solver.coordinates()[None], row=len(self._tails))
             self._tails.append(self.solver.spectral_tail())
-            if len(self._tails) == snapshots.rows:
+            if self._checkpoint.due or len(self._tails) == snapshots.rows:
                 self._save()
-            self._save_if_due()
             progress("Recording", len(self._tails) / snapshots.rows)
 
     def _advance_or_rewind(self) -> float:
@@ -279,10 +272,6 @@ class Simulation:
         safe = self._flow.safe_resolution(main.reynolds)
         finer = safe if safe > main.resolution else 2 * round(0.625 * main.resolution)
         return f"Raise resolution from {main.resolution} to {finer}."
-
-    def _save_if_due(self) -> None:
-        if self._checkpoint.due:
-            self._save()
 
     def _save(self) -> None:
         history = {"stage": self._stage, "spin_up": self._spin_up, "tails": self._tails}

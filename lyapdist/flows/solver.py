@@ -63,13 +63,8 @@ class Solver(Protocol):
     def velocity(self, coordinates: np.ndarray, *axes: np.ndarray) -> np.ndarray:
         """The flows (flow, coordinate) on any rectilinear grid: (flow, component, *axes)."""
 
-
-@runtime_checkable
-class Homogeneous(Protocol):
-    """A solver whose solutions may be shifted along some axes."""
-
     def lattice(self) -> Lattice:
-        """How its coordinates lie along those axes."""
+        """How the coordinates lie along the flow's homogeneous axes, if it has any."""
 
 
 @runtime_checkable

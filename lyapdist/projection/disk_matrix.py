@@ -63,18 +63,13 @@ class DiskMatrix:
                 file.seek(self._offset(index, column))
                 file.write(values.data)
 
-    def column_blocks(self, columns: slice | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-        """Read all rows of these `columns`, a few at a time, in double precision."""
-        columns = columns or slice(0, self.columns)
-        for run in runs(columns, self.rows):
-            yield run, self.read(run)
-
-    def read(self, run: slice, points: int | None = None) -> np.ndarray:
-        """Read a `run` of columns in double precision: (row, column).
+    def read(self, run: slice | None = None, points: int | None = None) -> np.ndarray:
+        """Read a `run` of columns, or all, in double precision: (row, column).
 
         If each row is several scalar fields of as many `points`, read the run of each:
         (row, field, point).
         """
+        run = run or slice(0, self.columns)
         starts = range(run.start, self.columns, points or self.columns)
         block = np.empty((self.rows, len(starts), run.stop - run.start), self.dtype)
         size = self.dtype.itemsize

@@ -7,7 +7,7 @@ A complex mode φ gives two real ones: the real parts of φ and of iφ, times th
 import heapq
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ from scipy import fft, linalg
 
 from lyapdist.errors import LyapdistError, suggest
 from lyapdist.galerkin.arrays import Array
-from lyapdist.projection.disk_matrix import BLOCK_BYTES, DiskMatrix
+from lyapdist.projection.disk_matrix import DiskMatrix, runs
 from lyapdist.projection.pod import above_rounding
-from lyapdist.projection.spaces.grid import GridSpace
+from lyapdist.projection.spaces.grid import GridSpace, along, divides_evenly
 from lyapdist.projection.spaces.space import Space
 from lyapdist.projection.stages import Stages, blocks
 
@@ -49,10 +49,6 @@ class Lattice:
     shifts: int | None = None
     to_points: Array | None = None
 
-    def along(self, names: tuple[str, ...]) -> "Lattice":
-        """With only these axes as the homogeneous ones."""
-        return replace(self, axes={name: self.axes[name] for name in names})
-
     @cached_property
     def _sizes(self) -> tuple[int, ...]:
         return tuple(self.shape[place] for place in self.axes.values())
@@ -76,16 +72,12 @@ class Lattice:
         return math.prod(self.shape) // math.prod(self._sizes)
 
     @cached_property
-    def wavenumbers(self) -> NDArray[np.intp]:
-        """How many periods of each wave fit into the domain: (wave, axis)."""
-        sizes = np.array(self._sizes)
-        indices = np.transpose(np.unravel_index(self._kept[0], self._sizes))
-        return np.where(2 * indices > sizes, indices - sizes, indices)
-
-    @property
     def angles(self) -> Array:
         """The phase that each wave gains in a step of the grid: (wave, axis)."""
-        return 2 * np.pi * self.wavenumbers / (self.shifts or np.array(self._sizes))
+        sizes = np.array(self._sizes)
+        indices = np.transpose(np.unravel_index(self._kept[0], self._sizes))
+        wavenumbers = np.where(2 * indices > sizes, indices - sizes, indices)
+        return 2 * np.pi * wavenumbers / (self.shifts or sizes)
 
     def to_waves(self, snapshot: np.ndarray) -> Waves:
         """(value,) -> (wave, `wave_size`), whose plain norm is that of the inner product."""
@@ -95,7 +87,8 @@ class Lattice:
         leading = range(len(self.axes))
         field = np.moveaxis(field, list(self.axes.values()), leading)
         if self.to_points is not None:
-            field = _along_each(self.to_points, field, leading)
+            for axis in leading:
+                field = along(axis, self.to_points, field)
         spectrum = fft.fftn(field, axes=leading, norm="ortho").reshape(-1, self.wave_size)
         return spectrum[self._kept[0]] * np.where(self.is_real, 1, math.sqrt(2))[:, None]
 
@@ -108,15 +101,10 @@ class Lattice:
         others = [size for place, size in enumerate(self.shape) if place not in places]
         field = fft.ifftn(spectrum.reshape(*self._sizes, *others), axes=leading, norm="ortho").real
         if self.to_points is not None:
-            field = _along_each(self.to_points.T, field, leading)
+            for axis in leading:
+                field = along(axis, self.to_points.T, field)
         field = np.moveaxis(field, leading, places)
         return (field if self.weights is None else field / np.sqrt(self.weights)).ravel()
-
-
-def _along_each(matrix: Array, field: Array, axes: range) -> Array:
-    for axis in axes:
-        field = np.moveaxis(np.tensordot(matrix, field, (1, axis)), 0, axis)
-    return field
 
 
 class _Mode(NamedTuple):
@@ -152,11 +140,10 @@ def homogeneous_pod(
     waves = [(0, mean), *((mode.wave, mode.values) for mode in found)]
     fields = stages.matrix("modes", len(waves), snapshots.shape)
 
-    def form(rows: slice) -> None:
-        for row in range(rows.start, rows.stop):
-            fields.write(lattice.from_wave(*waves[row])[None], row)
+    def form(row: int) -> None:
+        fields.write(lattice.from_wave(*waves[row])[None], row)
 
-    stages.map("Forming the modes", form, blocks(len(waves), _OPERATIONS * snapshots.columns))
+    stages.each("Forming the modes", form, len(waves), _OPERATIONS * snapshots.columns)
     return eigenvalues[: len(found)], np.array([mode.angles for mode in found]), fields
 
 
@@ -191,9 +178,10 @@ def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) 
     count = spectra.rows
     size = lattice.wave_size
     is_real = lattice.is_real[wave]
+    columns = slice(2 * wave * size, 2 * (wave + 1) * size)  # of real and imaginary parts
 
-    def read(start: int, stop: int) -> np.ndarray:
-        block = spectra.read(slice(2 * (wave * size + start), 2 * (wave * size + stop)))
+    def read(run: slice) -> np.ndarray:
+        block = spectra.read(run)
         values = block[:, ::2] if is_real else block.view(complex)
         return values - values.mean(axis=0) if wave == 0 else values
 
@@ -203,19 +191,17 @@ def _modes_of_wave(spectra: DiskMatrix, lattice: Lattice, wave: int, most: int) 
         return energies[energies > 0][::-1] / count, vectors[:, energies > 0][:, ::-1]
 
     if size <= count:
-        values = read(0, size)
+        values = read(columns)
         energies, vectors = leading(values.T @ values.conj())
         shapes = vectors.T
         starts = values[0] @ vectors.conj()
     else:
-        width = max(1, BLOCK_BYTES // (16 * count))
-        runs = [(start, min(start + width, size)) for start in range(0, size, width)]
+        parts = list(runs(columns, count, multiple=2))
         correlation = np.zeros((count, count), float if is_real else complex)
-        for run in runs:
-            values = read(*run)
+        for values in map(read, parts):
             correlation += values @ values.conj().T
         energies, vectors = leading(correlation)
-        shapes = np.hstack([vectors.conj().T @ read(*run) for run in runs])
+        shapes = np.hstack([vectors.conj().T @ read(run) for run in parts])
         shapes = shapes / np.sqrt(count * energies)[:, None]
         starts = vectors[0]
 
@@ -246,9 +232,7 @@ def lattice_of(space: Space, names: tuple[str, ...]) -> Lattice:
                 f"The axis {name} is not periodic, so it cannot be homogeneous. Give its period "
                 "in periodic, or leave it out of homogeneous."
             )
-        points = space.points[name]
-        steps = (points - points[0]) * len(points) / space.periods[name]
-        if np.abs(steps - np.arange(len(points))).max() > 0.05:
+        if not divides_evenly(space.points[name], space.periods[name]):
             raise LyapdistError(
                 f"The points along {name} are not evenly spaced over its period, so it cannot be "
                 "homogeneous. Check the period, or leave the axis out of homogeneous."

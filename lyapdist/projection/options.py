@@ -4,11 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from lyapdist.validation import Options, Truth, within
+from lyapdist.validation import Options, Truth, optional, within
 
 MAX_MODES = 300
 MAX_SNAPSHOTS = 10_000
 MIN_SNAPSHOTS = 5
+SnapshotCount = Annotated[int, within(MIN_SNAPSHOTS, MAX_SNAPSHOTS, whole=True)]
 
 
 class ModeOptions(Options):
@@ -17,9 +18,7 @@ class ModeOptions(Options):
     )
     basis: Literal["pod", "dmd"] = Field("pod", description="By default pod.")
     spatial_modes: Truth = Field(False, description="Keep the mean flow and the modes' velocity.")
-    homogeneous: tuple[str, ...] | None = Field(
-        None, description="Periodic axes to average the statistics over, as in x,z, or none."
-    )
+    homogeneous: tuple[str, ...] | None = optional("Periodic axes to average over: x,z, or none.")
     insist: Truth = Field(False, exclude=True)
 
     @field_validator("homogeneous", mode="before")

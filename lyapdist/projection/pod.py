@@ -1,7 +1,6 @@
 """POD modes by the method of snapshots, a block of points at a time, and DMD modes among them."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -67,33 +66,28 @@ def pod(
 
     parts = blocks(snapshots.columns, count * (count + OPERATIONS_A_VALUE), least=8 * count)
     correlation, mean_square = stages.sum("Correlating the snapshots", correlate, parts)
-    leading = partial(_leading_modes, correlation, mean_square, modes, snapshots.dtype, weakest)
+
+    def leading() -> Modes:
+        tke = correlation.diagonal() / 2
+        wanted = (max(0, count - modes), count - 1)
+        energies, vectors = linalg.eigh(
+            correlation.T, subset_by_index=wanted, overwrite_a=True, check_finite=False
+        )
+        total = mean_square + 2 * tke.mean()
+        kept = above_rounding(energies / count, total, snapshots.dtype, weakest)
+        energies = energies[::-1][:kept]
+        vectors = vectors[:, ::-1][:, :kept]
+        vectors = vectors * np.where(vectors[0] < 0, -1, 1)
+        sizes = np.sqrt(energies)
+        return Modes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)
+
     return stages.call("Finding the modes", leading)
-
-
-def _leading_modes(
-    correlation: np.ndarray, mean_square: float, modes: int, precision: np.dtype, weakest: float
-) -> Modes:
-    count = len(correlation)
-    tke = correlation.diagonal() / 2
-    wanted = (max(0, count - modes), count - 1)
-    energies, vectors = linalg.eigh(
-        correlation.T, subset_by_index=wanted, overwrite_a=True, check_finite=False
-    )
-    energies = energies[::-1]
-    vectors = vectors[:, ::-1]
-    kept = above_rounding(energies / count, mean_square + 2 * tke.mean(), precision, weakest)
-    energies = energies[:kept]
-    vectors = vectors[:, :kept]
-    vectors = vectors * np.where(vectors[0] < 0, -1, 1)
-    sizes = np.sqrt(energies)
-    return Modes(vectors * sizes, energies / count, tke, combinations=vectors / sizes)
 
 
 def above_rounding(
     eigenvalues: np.ndarray, mean_square: float, precision: np.dtype, weakest: float = 0.0
 ) -> int:
-    """Count the falling `eigenvalues` that are real, in snapshots of this `mean_square`."""
+    """Count the `eigenvalues` that are real, in snapshots of this `mean_square`."""
     rounding = np.finfo(precision).eps ** 2 * mean_square
     least = max(max(_WEAKEST_MODE, weakest) * eigenvalues.max(initial=0), 10 * rounding)
     count = int(np.count_nonzero(eigenvalues > least))
@@ -119,14 +113,15 @@ def spread_rows(count: int, wanted: int) -> np.ndarray:
 
 def form_fields(
     modes: Modes, snapshots: DiskMatrix, stages: Stages, name: str
-) -> DiskMatrix | None:
-    """Write the mean and the modes of `snapshots`, in the stage `name`. None if any is NaN."""
+) -> tuple[DiskMatrix, bool]:
+    """Write the mean and the modes of `snapshots`, in the stage `name`. Tell if they lack gaps."""
     combinations = modes.combinations
     fields = stages.matrix(name, 1 + combinations.shape[1], snapshots.shape)
 
     def form(columns: slice) -> bool:
         is_whole = True
-        for run, block in snapshots.column_blocks(columns):
+        for run in runs(columns, snapshots.rows):
+            block = snapshots.read(run)
             mean = block.mean(axis=0)
             block -= mean
             is_whole &= bool(np.abs(mean).max() < FILL_SIZE)
@@ -136,7 +131,7 @@ def form_fields(
 
     operations = 2 * combinations.size + OPERATIONS_A_VALUE * (snapshots.rows + fields.rows)
     parts = blocks(snapshots.columns, operations, multiple=_PAGE_COLUMNS)
-    return fields if all(stages.map(name, form, parts)) else None
+    return fields, all(stages.map(name, form, parts))
 
 
 def coefficients_of(

@@ -113,6 +113,14 @@ class Stages:
         """Run a task for each item, and return their results, which should be small."""
         return [_load(path) for path in self._tasks(name, function, items, name)]
 
+    def each(
+        self, name: str, function: Callable[[int], Result], count: int, operations: float
+    ) -> list[Result]:
+        """Call `function` for `count` rows that each take as many `operations`, a few in a task."""
+        parts = [range(count)[block] for block in blocks(count, operations)]
+        results = self.map(name, lambda rows: [function(row) for row in rows], parts)
+        return [result for part in results for result in part]
+
     def sum(
         self, name: str, function: Callable[[Any], Sequence[Any]], items: Sequence[Any]
     ) -> Sequence[Any]:
@@ -165,7 +173,7 @@ class Stages:
         if len(left) > 1 and self._threads > 1:
             pool = ThreadPoolExecutor(self._threads)
             try:
-                self._wait(lambda *task: pool.submit(_save, function, *task), left, report)
+                self._wait(partial(pool.submit, _save, function), left, report)
             finally:
                 pool.shutdown(cancel_futures=True)
         for path in list(left):

@@ -11,7 +11,6 @@ Only the derivatives need whole fields. They are taken a mode at a time, and kep
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,9 @@ from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.projection.disk_matrix import DiskMatrix, runs
 from lyapdist.projection.spaces.grid import GridSpace, Refinement, crowded_axes, refinement_for
-from lyapdist.projection.spaces.space import Bounded, Indices, Space, Volumes
+from lyapdist.projection.spaces.mesh import MeshSpace
+from lyapdist.projection.spaces.space import Indices, Space
+from lyapdist.projection.spaces.volumes import CellSpace
 from lyapdist.projection.stages import OPERATIONS_A_VALUE, Stages, blocks
 
 DERIVATIVE_OPERATIONS = 3000  # for each value of a field, with writing the results
@@ -79,21 +80,23 @@ class Projection:
 def project(fields: Fields, space: Space, stages: Stages) -> Projection:
     """Project the Navier–Stokes equations onto `fields`."""
     velocity = fields.velocity
-    refinement, sizes = None, (0, 0)
-    by_mode = blocks(velocity.rows, DERIVATIVE_OPERATIONS * velocity.columns)
-    if isinstance(space, Bounded):
-        space, sizes = stages.call("Preparing the mesh", partial(_prepared, space, fields))
-    elif isinstance(space, GridSpace):
-        found = stages.map("Looking for short waves", partial(_crowded, space, fields), by_mode)
-        refinement = refinement_for(space, set().union(*found))
-    files = _Derivatives(fields, space, refinement, *sizes, stages)
-    squares = np.hstack(stages.map("Differentiating", files.write, by_mode))
+    refinement, outer = None, 0
+    operations = DERIVATIVE_OPERATIONS * velocity.columns
+    each_row = partial(stages.each, count=velocity.rows, operations=operations)
+    if isinstance(space, MeshSpace):
+        space, outer = stages.call("Preparing the mesh", partial(_prepared, space, fields))
+    elif isinstance(grid := space, GridSpace):
+        crowded = partial(crowded_axes, grid, velocity)
+        found = each_row("Looking for short waves", crowded) if grid.periods else []
+        refinement = refinement_for(grid, set().union(*found))
+    files = _Derivatives(fields, space, refinement, outer, stages)
+    squares = np.transpose(each_row("Differentiating", files.write))
 
     size = velocity.rows - 1
     parts = blocks(velocity.columns, len(files.forces) * size * (2 * size + OPERATIONS_A_VALUE))
     linear = stages.sum("Projecting the linear terms", files.linear_sums, parts)
     mean, pairs = stages.sum("Projecting", files.advection_sums, _by_points(files.slopes, size))
-    if isinstance(space, Bounded):
+    if isinstance(space, MeshSpace):
         parts = _by_points(files.on_boundary, size) or [slice(0, 0)]
         (carried,) = stages.sum("Projecting the boundary", files.boundary_sums, parts)
         # ∫ u_i · (u_j · ∇) u_k has its skew part in i and k, and ½ ∮ (u_j·n) u_i·u_k. The terms
@@ -118,25 +121,21 @@ def whole_terms(
     space = projection.space
     count = min(LEADING_MODES, len(projection.force))
 
-    def tested(part: slice) -> list[dict[str, Array]]:
-        flux = _mean_flux(space, modes)
-        found = []
-        for row in rows[part]:
-            velocity, boundary = snapshots.inside(row), snapshots.on_boundary(row)
-            forces = {name: np.empty_like(velocity) for name in ("advection", "diffusion")}
-            for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
-                forces["advection"][component] = -space.weights * np.sum(velocity * slopes, axis=0)
-                forces["diffusion"][component] = diffusion
-            if isinstance(space, Volumes):
-                forces["advection"] = space.advection(velocity, boundary)
-            forces |= _further_forces(space, snapshots, row, flux)
-            shapes = map(modes.inside, range(1, 1 + count))
-            products = np.array([[np.vdot(u, f) for f in forces.values()] for u in shapes])
-            found.append(dict(zip(forces, products.T, strict=True)))
-        return found
+    def tested(index: int) -> dict[str, Array]:
+        velocity, boundary = snapshots.inside(rows[index]), snapshots.on_boundary(rows[index])
+        forces = {name: np.empty_like(velocity) for name in ("advection", "diffusion")}
+        for component, (slopes, diffusion) in enumerate(_slopes(space, velocity, boundary)):
+            forces["advection"][component] = -space.weights * np.sum(velocity * slopes, axis=0)
+            forces["diffusion"][component] = diffusion
+        if isinstance(space, CellSpace):
+            forces["advection"] = space.advection(velocity, boundary)
+        forces |= _further_forces(space, snapshots, rows[index])
+        shapes = map(modes.inside, range(1, 1 + count))
+        products = np.array([[np.vdot(u, f) for f in forces.values()] for u in shapes])
+        return dict(zip(forces, products.T, strict=True))
 
-    parts = blocks(len(rows), 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns)
-    found = [one for part in stages.map("Checking the equations", tested, parts) for one in part]
+    operations = 2 * DERIVATIVE_OPERATIONS * modes.velocity.columns
+    found = stages.each("Checking the equations", tested, len(rows), operations)
     terms = {name: np.array([one[name] for one in found]) for name in found[0]}
     return terms | {"advection": terms["advection"] + projection.force[:count]}
 
@@ -190,41 +189,33 @@ def _by_points(factors: DiskMatrix, size: int) -> list[slice]:
     return blocks(count, size**3 * shape[0] / 3, least=size**2 / np.prod(shape))
 
 
-def _prepared(space: Any, fields: Fields) -> tuple[Any, tuple[int, int]]:
-    """Make a mesh's operators once, for all tasks. Count its faces, and those of its boundary."""
-    if isinstance(space, Volumes):
+def _prepared(space: MeshSpace, fields: Fields) -> tuple[MeshSpace, int]:
+    """Make a mesh's operators once, for all tasks, and count the faces of its boundary."""
+    boundary = fields.on_boundary(0)
+    if isinstance(space, CellSpace):
         # Only the first two modes decide, so that a model with more is the same.
-        space.fit_boundary([fields.inside(row) for row in range(min(fields.velocity.rows, 3))])
+        space.prepare([fields.inside(row) for row in range(min(fields.velocity.rows, 3))], boundary)
     space.differentiate(np.zeros_like(space.weights))
-    _, outer = space.on_boundary(fields.inside(0), fields.on_boundary(0))
-    return space, (len(_mean_flux(space, fields)), len(outer))
-
-
-def _crowded(space: GridSpace, fields: Fields, rows: slice) -> set[int]:
-    found = (crowded_axes(space, fields.inside(row)) for row in range(rows.start, rows.stop))
-    return set().union(*found) if space.periods else set()
+    _, outer = space.on_boundary(fields.inside(0), boundary)
+    return space, len(outer)
 
 
 def _slopes(space: Space, velocity: Array, boundary: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each component's gradient (direction, point) and diffusion (point,)."""
     for values, outer in zip(velocity, boundary, strict=True):
         slopes, diffusion = space.differentiate(values)
-        yield slopes, diffusion + (space.diffusion_from(outer) if isinstance(space, Volumes) else 0)
+        if isinstance(space, CellSpace):
+            diffusion += space.diffusion_from(outer)
+        yield slopes, diffusion
 
 
-def _mean_flux(space: Space, fields: Fields) -> Array:
-    if not isinstance(space, Volumes):
-        return np.zeros(0)
-    return space.on_faces(fields.inside(0), fields.on_boundary(0))[fields.velocity.shape[0]].copy()
-
-
-def _further_forces(space: Space, fields: Fields, row: int, flux: Array) -> dict[str, Array]:
-    """Return those of the pressure and of upwinding by the mean `flux`, (component, point)."""
+def _further_forces(space: Space, fields: Fields, row: int) -> dict[str, Array]:
+    """Return those of the pressure and of upwinding by the mean flow, (component, point)."""
     forces = {}
     if fields.pressure is not None:
         forces["pressure"] = space.pressure_force(fields.pressure.read_row(row).astype(float))
-    if isinstance(space, Volumes):
-        forces["upwinding"] = np.array([space.upwinding(flux, one) for one in fields.inside(row)])
+    if isinstance(space, CellSpace):
+        forces["upwinding"] = np.array([space.upwinding(one) for one in fields.inside(row)])
     return forces
 
 
@@ -237,40 +228,30 @@ class _Derivatives:
     """
 
     def __init__(
-        self,
-        fields: Fields,
-        space: Space,
-        refinement: Refinement | None,
-        faces: int,
-        outer: int,
-        stages: Stages,
+        self, fields: Fields, space: Space, finer: Refinement | None, outer: int, stages: Stages
     ) -> None:
         self._fields = fields
         self._space = space
-        self._refinement = refinement
-        self._weights = (refinement or space).weights
+        self._finer = finer
+        self._weights = (finer or space).weights
         file = partial(stages.matrix, rows=fields.velocity.rows)
         dimensions = directions = space.shape[0]
         count = len(self._weights)
         names = ["diffusion"] + ["pressure"] * (fields.pressure is not None)
         self._values = fields.velocity
-        if refinement is not None:
+        if finer is not None:
             self._values = file("finer", shape=(dimensions, count))
-        if isinstance(space, Volumes):
+        if isinstance(space, CellSpace):
             names.append("upwinding")
-            directions, count = 1, faces
+            directions, count = 1, len(space.mean_flux)
             self._values = file("faces", shape=(dimensions + 1, count))
-        if isinstance(space, Bounded):
+        if isinstance(space, MeshSpace):
             self.on_boundary = file("boundary", shape=(dimensions + 1, outer))
         self.forces = {name: file(name, shape=space.shape) for name in names}
         self.slopes = file("slopes", shape=(dimensions, directions, count))
 
-    def write(self, rows: slice) -> Array:
-        """Differentiate some fields. Return `Projection.squares` and their `force`: (4, row)."""
-        flux = _mean_flux(self._space, self._fields)
-        return np.transpose([self._write(row, flux) for row in range(rows.start, rows.stop)])
-
-    def _write(self, row: int, flux: Array) -> list[float]:
+    def write(self, row: int) -> list[float]:
+        """Differentiate one field. Return its three `Projection.squares`, and its `force`."""
         space, fields = self._space, self._fields
         velocity, boundary = fields.inside(row), fields.on_boundary(row)
 
@@ -284,19 +265,19 @@ class _Derivatives:
             put(self.forces["diffusion"], diffusion, component)
             divergence += slopes[component]
             steepness += sum(slope**2 @ weights for slope in slopes)
-            if finer := self._refinement:
+            if finer := self._finer:
                 put(self._values, finer.interpolate(velocity[component]), component)
                 for direction, slope in enumerate(slopes, start=component * len(slopes)):
                     put(self.slopes, finer.interpolate(slope), direction)
-            elif not isinstance(space, Volumes):
+            elif not isinstance(space, CellSpace):
                 put(self.slopes, slopes, component)
-        for name, force in _further_forces(space, fields, row, flux).items():
+        for name, force in _further_forces(space, fields, row).items():
             put(self.forces[name], force)
-        if isinstance(space, Volumes):
+        if isinstance(space, CellSpace):
             values, jumps = np.split(space.on_faces(velocity, boundary), [len(velocity) + 1])
             put(self._values, values)
             put(self.slopes, jumps)
-        if isinstance(space, Bounded):
+        if isinstance(space, MeshSpace):
             put(self.on_boundary, np.vstack(space.on_boundary(velocity, boundary)))
         crossing = space.crossing(velocity) if isinstance(space, GridSpace) else 0.0
         work = np.vdot(velocity * weights, fields.force.read_row(0)) if fields.force else 0.0
@@ -321,14 +302,14 @@ class _Derivatives:
         for run in runs(points, rows * dimensions * (directions + 3), _VALUES_AT_ONCE):
             slopes = self.slopes.read(run, count).reshape(rows, dimensions, directions, -1)
             values = carriers = self._values.read(run, count)
-            if isinstance(self._space, Volumes):
+            if isinstance(self._space, CellSpace):
                 values, carriers = np.split(values, [dimensions], axis=1)
             else:
                 values = values * self._weights[run]
             with_mean = np.einsum("dp,rcdp->rcp", carriers[0], slopes)
             with_mean += np.einsum("rdp,cdp->rcp", carriers, slopes[0])
             mean += values[1:].reshape(rows - 1, -1) @ with_mean.reshape(rows, -1).T
-            if isinstance(self._space, Bounded):
+            if isinstance(self._space, MeshSpace):
                 add_pair_sums(total, carriers[1:], values[1:], slopes[1:].swapaxes(1, 2), -1)
             else:
                 add_pair_sums(total, values[1:], carriers[1:], slopes[1:], 1)

@@ -38,11 +38,11 @@ def cavity(tmp_path_factory):
     )
     truth = load_model(build_cached(recipe, folder))
     run = Simulation(schedule_for(recipe), next(folder.glob("work/cavity*")))
-    flows = np.hstack([block for _, block in run.snapshots.column_blocks()])
+    flows = run.snapshots.read()
 
     def on(line):
         velocity = (("time", "component", "x", "y"), run.solver.velocity(flows, line, line))
-        dataset = xr.Dataset({"velocity": velocity}, {"time": run.times, "x": line, "y": line})
+        dataset = xr.Dataset({"velocity": velocity}, {"time": truth.times, "x": line, "y": line})
         return model_from_snapshots(dataset, modes=4, reynolds=500, viscosity=2 / 500)
 
     return truth, on

@@ -119,6 +119,42 @@ def test_an_interrupted_build_goes_on_and_leaves_only_its_model(stage, grid, tmp
     assert left == {"models"}
 
 
+def test_a_refused_second_try_keeps_the_finished_stages(grid, client, tmp_path, monkeypatch):
+    def interrupt(name, done):
+        if name == "Projecting":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ld.build_model(**grid, cache_dir=tmp_path, progress=interrupt)
+    monkeypatch.setattr(Client, "run", lambda *_, **__: {"tcp://far": False})
+    with pytest.raises(ld.LyapdistError, match="does not see"):
+        ld.build_model(**grid, client=client, cache_dir=tmp_path)
+    shown = []
+    ld.build_model(**grid, cache_dir=tmp_path, progress=lambda *a: shown.append(a))
+    assert set(dict(shown)) <= {"Projecting", "Checking the equations"}
+
+
+def test_reading_resumes_on_another_number_of_slots(grid, client, tmp_path, monkeypatch):
+    def interrupt(name, done):
+        if name == "Reading snapshots" and done:
+            raise KeyboardInterrupt
+
+    whole = ld.build_model(**grid, cache_dir=tmp_path / "a")
+    # Two clusters may split the snapshots into as many tasks, but at other places.
+    monkeypatch.setattr("lyapdist.building.working_copy.blocks", lambda *_: split(14))
+    with pytest.raises(KeyboardInterrupt):
+        ld.build_model(**grid, client=client, cache_dir=tmp_path / "b", progress=interrupt)
+    for result in tmp_path.glob("b/work/*/Reading snapshots [23] of 3.result"):
+        result.unlink()
+    monkeypatch.setattr("lyapdist.building.working_copy.blocks", lambda *_: split(15))
+    resumed = ld.build_model(**grid, client=client, cache_dir=tmp_path / "b")
+    assert resumed.fingerprint == whole.fingerprint
+
+
+def split(step):
+    return [slice(start, min(start + step, 40)) for start in range(0, 40, step)]
+
+
 def test_an_abandoned_build_is_removed_after_a_week(grid, tmp_path):
     folders = [tmp_path / "work" / f"{name}.0.stages" for name in ("old", "recent")]
     for folder in folders:

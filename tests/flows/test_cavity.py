@@ -43,8 +43,7 @@ def test_time_stepping_is_third_order():
     start.advance(250)
 
     def flow_after(steps):
-        cavity = Cavity(1000, 24, 1 / steps)
-        cavity.start_from(start)
+        cavity = Cavity(1000, 24, 1 / steps, below=start)
         cavity.advance(steps)
         return cavity.coordinates()
 
@@ -65,9 +64,9 @@ def test_walls_are_at_rest_and_the_lid_moves():
 
 
 def test_a_finer_cavity_takes_over_the_same_flow():
-    coarse, fine = Cavity(500, 16, 0.02), Cavity(900, 26, 0.01)
+    coarse = Cavity(500, 16, 0.02)
     coarse.advance(100)
-    fine.start_from(coarse)
+    fine = Cavity(900, 26, 0.01, below=coarse)
     line = np.linspace(-1, 1, 11)
     flows = [one.velocity(one.coordinates()[None], line, line) for one in (fine, coarse)]
     np.testing.assert_allclose(*flows, atol=1e-13)

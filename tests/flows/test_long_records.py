@@ -30,7 +30,7 @@ def built(recipe, cache, progress=None):
 def fields(folder, **table):
     run = Simulation(schedule_for(FlowRecipe(**table)), folder)
     run.run()
-    return np.hstack([block for _, block in run.snapshots.column_blocks()])
+    return run.snapshots.read()
 
 
 @each_flow

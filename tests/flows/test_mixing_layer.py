@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
+from flows.layers import layer_with
 
-from lyapdist.flows.mixing_layer import Channel, MixingLayer
+from lyapdist.flows.mixing_layer import MixingLayer
 
 
 def growth_rate(wavenumber):
     """Of a small wave on the inviscid layer, in the units of U = tanh(y)."""
     # Here U = tanh(2y) / 2: lengths are halved and so are speeds, which leaves rates as they are.
-    channel = Channel(length=np.pi / wavenumber, fringe_rate=0.0, noise=0.0)
-    layer = MixingLayer(np.inf, (8, 320), 0.1, channel=channel)
+    inviscid = layer_with(length=np.pi / wavenumber, aspect=40, fringe_rate=0.0, noise=0.0)
+    layer = inviscid(np.inf, 8, 0.1)
     state = layer.state()
     state["psi"][0, :20, 1] += 1e-9
     layer.restore(state)
@@ -27,7 +28,7 @@ def test_growth_rate_of_the_tanh_layer_peaks_where_theory_says():
 
 def test_time_stepping_is_fourth_order():
     def flow_after(steps):
-        layer = MixingLayer(100, (128, 40), 8 / steps, channel=Channel(noise=0.3))
+        layer = layer_with(noise=0.3)(100, 128, 8 / steps)
         layer.advance(steps)
         return layer.coordinates()
 
@@ -36,7 +37,7 @@ def test_time_stepping_is_fourth_order():
 
 
 def test_vortices_grow_downstream_and_the_fringe_restores_the_inflow():
-    layer = MixingLayer(400, (256, 80), 0.25)
+    layer = MixingLayer(400, 256, 0.25)
     layer.advance(400)
     y = np.linspace(-12, 12, 97)
     u, v = layer.velocity(layer.coordinates()[None], np.array([0.0, 60, 65, 70]), y)[0]
@@ -47,7 +48,7 @@ def test_vortices_grow_downstream_and_the_fringe_restores_the_inflow():
 
 def test_the_seed_decides_the_noise():
     def flow(seed):
-        layer = MixingLayer(100, (64, 20), 0.25, seed)
+        layer = MixingLayer(100, 64, 0.25, seed)
         layer.advance(20)
         return layer.coordinates()
 

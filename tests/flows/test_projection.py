@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from flows.layers import layer_with
 
 from lyapdist.flows.cavity import Cavity
 from lyapdist.flows.couette import Couette
 from lyapdist.flows.kolmogorov import Kolmogorov
-from lyapdist.flows.mixing_layer import Channel, MixingLayer
+from lyapdist.flows.mixing_layer import MixingLayer
 from lyapdist.flows.solver import rotational_sums, rotational_system
 
 
@@ -14,7 +15,7 @@ from lyapdist.flows.solver import rotational_sums, rotational_system
     ("make", "tolerance"),
     [
         (lambda step: Cavity(2000, 20, step), 1e-6),
-        (lambda step: MixingLayer(80, (96, 30), step, channel=Channel(noise=0.0)), 1e-4),
+        (lambda step: layer_with(noise=0.0)(80, 96, step), 1e-4),
         (lambda step: Kolmogorov(40, 12, step), 1e-5),
         (lambda step: Couette(500, 12, step), 1e-5),
     ],
@@ -24,7 +25,7 @@ def test_projection_gives_the_solvers_time_derivative(make, tolerance):
     step = 0.002
     solver = make(step)
     if isinstance(solver, MixingLayer):
-        noisy = MixingLayer(80, (96, 30), 0.25, channel=Channel(noise=0.1))
+        noisy = layer_with(noise=0.1)(80, 96, 0.25)
         noisy.advance(300)
         solver.restore(noisy.state())
     flows = []

@@ -30,7 +30,7 @@ def pod_of(matrix, modes, weights=None):
 
 
 def modes_of(basis, matrix):
-    return form_fields(basis, matrix, beside(matrix), "modes").read(slice(0, matrix.columns))[1:]
+    return form_fields(basis, matrix, beside(matrix), "modes")[0].read()[1:]
 
 
 def test_pod_in_blocks_matches_the_weighted_svd(on_disk, monkeypatch):

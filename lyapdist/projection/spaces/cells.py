@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyvista as pv
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -16,6 +15,7 @@ from lyapdist.galerkin.mesh import Mesh
 from lyapdist.projection.spaces.space import Indices
 
 _PIECES = 32
+_POLYHEDRON = 42  # as VTK numbers the kinds of cells
 FLAT = 1e-6  # of the mesh's size
 
 
@@ -26,7 +26,7 @@ class Cells:
     `origins` says which of the file's cells, or points, has each value of a field.
     """
 
-    grid: pv.UnstructuredGrid
+    grid: Any  # PyVista's UnstructuredGrid, which a build from a grid must not import
     directions: list[int]
     origins: Indices
     data_on_points: bool
@@ -95,16 +95,15 @@ class Cells:
         """The cells as plain arrays, which need no PyVista."""
         grid = self.grid
         cells = np.asarray(self.grid.cells, np.int64)
-        if (grid.celltypes == pv.CellType.POLYHEDRON).any():
+        if (grid.celltypes == _POLYHEDRON).any():
             cells = np.concatenate([_with_faces(cell) for cell in grid.cell])
-        return Mesh(
-            np.asarray(grid.points), cells, grid.celltypes.astype(np.int64), self.data_on_points
-        )
+        kinds = grid.celltypes.astype(np.int64)
+        return Mesh(np.asarray(grid.points), cells, kinds, self.data_on_points)
 
 
-def _with_faces(cell: pv.Cell) -> list[int]:
+def _with_faces(cell: Any) -> list[int]:
     numbers = cell.point_ids
-    if cell.type == pv.CellType.POLYHEDRON:
+    if cell.type == _POLYHEDRON:
         numbers = [cell.n_faces]
         for face in cell.faces:
             numbers += [face.n_points, *face.point_ids]
@@ -167,9 +166,8 @@ def find_sides(cells: Cells) -> Iterator[Sides]:
         ).cast_to_unstructured_grid()
         owners = np.array(surface.cell_data["cell"])
         starts = polygons = np.array(surface.cell_offsets, np.intp)
-        first = np.array(surface.point_data["point"])[
-            np.asarray(surface.cell_connectivity, np.intp)
-        ]
+        connectivity = np.asarray(surface.cell_connectivity, np.intp)
+        first = np.array(surface.point_data["point"])[connectivity]
         second = np.roll(first, -1)
         second[starts[1:] - 1] = first[starts[:-1]]
         if is_volume:
@@ -196,14 +194,11 @@ def find_faces(cells: Cells) -> Faces:
     # The sum of a side's random labels tells it from all others.
     labels = np.random.default_rng(0).integers(2**63, size=cells.grid.n_points, dtype=np.uint64)
     labels = labels[cells.twins]
-    keys = []
-    parts = []
-    for sides in find_sides(cells):
-        is_face = sides.areas.any(axis=1)  # a collapsed side is none
-        keys.append(
-            np.add.reduceat(labels[sides.corners.indices], sides.corners.indptr[:-1])[is_face]
-        )
-        parts.append((sides.owners[is_face], sides.areas[is_face].T, sides.offsets[is_face].T))
+    keys, parts = [], []
+    for owners, corners, areas, offsets in find_sides(cells):
+        is_face = areas.any(axis=1)  # a collapsed side is none
+        keys.append(np.add.reduceat(labels[corners.indices], corners.indptr[:-1])[is_face])
+        parts.append((owners[is_face], areas[is_face].T, offsets[is_face].T))
     first, second = _pairs(np.concatenate(keys))
     count = len(first)
     inner = np.count_nonzero(first != second)

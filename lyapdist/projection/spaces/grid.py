@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft, sparse, special
 
 from lyapdist.galerkin.arrays import Array
+from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.space import Indices, Space
 
 STENCIL = 5
@@ -51,13 +52,11 @@ class GridSpace(Space):
         laplacian = np.zeros(field.shape)
         for axis, (rule, dense) in enumerate(zip(self.rules, self._dense, strict=True)):
             if dense:
-                gradient[axis], second = (_along(axis, matrix, field) for matrix in dense)
+                gradient[axis], second = (along(axis, matrix, field) for matrix in dense)
             else:
                 lines = field.swapaxes(0, axis)
                 both = rule.derivatives(lines.reshape(len(lines), -1))
-                gradient[axis], second = (
-                    one.reshape(lines.shape).swapaxes(0, axis) for one in both
-                )
+                gradient[axis], second = (d.reshape(lines.shape).swapaxes(0, axis) for d in both)
             laplacian += second
         return gradient.reshape(len(gradient), -1), self.weights * laplacian.ravel()
 
@@ -91,13 +90,15 @@ class GridSpace(Space):
         for name, points in self.points.items():
             period = self.periods.get(name)
             spectral = None
-            if self.is_smooth:
-                spectral = _chebyshev(points) if period is None else _fourier(points, period)
+            if self.is_smooth and period is None:
+                spectral = _chebyshev(points)
+            elif self.is_smooth and period and divides_evenly(points, period):
+                spectral = _fourier(points, period)
             rules.append(spectral or _differences(points, period))
         return rules
 
 
-def _along(axis: int, matrix: Array, field: Array) -> Array:
+def along(axis: int, matrix: Array, field: Array) -> Array:
     """Multiply each line of `field` along an `axis` with a (new point, point) `matrix`."""
     before, after = field.shape[:axis], field.shape[axis + 1 :]
     lines = field.reshape(math.prod(before), matrix.shape[1], -1)
@@ -126,12 +127,14 @@ def _differences(points: Array, period: float | None) -> Rule:
     return Rule((padded[2:] - padded[:-2]) / 2, lambda lines: (first @ lines, second @ lines))
 
 
-def _fourier(points: Array, period: float) -> Rule | None:
-    """None unless the points divide the period evenly."""
-    size = len(points)
+def divides_evenly(points: Array, period: float) -> bool:
     step = period / len(points)
-    if np.abs(points - points[0] - step * np.arange(size)).max() > 0.05 * step:
-        return None
+    return bool(np.abs(points - points[0] - step * np.arange(len(points))).max() <= 0.05 * step)
+
+
+def _fourier(points: Array, period: float) -> Rule:
+    size = len(points)
+    step = period / size
     factors = 2j * math.pi * fft.rfftfreq(size, step)[:, None]
 
     def derivatives(lines: Array) -> tuple[Array, Array]:
@@ -175,15 +178,21 @@ class Refinement:
         """(point,) -> (finer point,)."""
         field = values.reshape(self.shape)
         for axis, matrix in self.matrices.items():
-            field = _along(axis, matrix, field)
+            field = along(axis, matrix, field)
         return field.ravel()
 
 
-def crowded_axes(space: GridSpace, velocity: Array) -> set[int]:
-    """Find the periodic axes along which products of a `velocity` (component, point) alias."""
-    field = velocity.reshape(space.shape).astype(np.float32)
-    periodic = [axis for axis, rule in enumerate(space.rules) if rule.is_fourier]
-    return {axis for axis in periodic if _has_short_waves(field, 1 + axis)}
+def crowded_axes(space: GridSpace, velocity: DiskMatrix, row: int) -> set[int]:
+    """Find the periodic axes along which products of one `row` of the `velocity` alias."""
+    field = velocity.read_row(row).reshape(space.shape).astype(np.float32)
+    crowded = set()
+    for axis, rule in enumerate(space.rules):
+        if rule.is_fourier:
+            waves = np.moveaxis(fft.rfft(field, axis=1 + axis), 1 + axis, 0)
+            first_aliased = math.ceil(len(rule.weights) / 3)
+            if np.linalg.norm(waves[first_aliased:]) > _NEGLIGIBLE * np.linalg.norm(waves):
+                crowded.add(axis)
+    return crowded
 
 
 def refinement_for(space: GridSpace, crowded: set[int]) -> Refinement | None:
@@ -198,12 +207,6 @@ def refinement_for(space: GridSpace, crowded: set[int]) -> Refinement | None:
     if not matrices:
         return None
     return Refinement(space.shape[1:], matrices, reduce(np.multiply.outer, weights).ravel())
-
-
-def _has_short_waves(field: np.ndarray, axis: int) -> bool:
-    waves = np.moveaxis(fft.rfft(field, axis=axis), axis, 0)
-    first_aliased = -(-field.shape[axis] // 3)
-    return bool(np.linalg.norm(waves[first_aliased:]) > _NEGLIGIBLE * np.linalg.norm(waves))
 
 
 def _to_gauss_points(to_series: Array, length: float) -> tuple[Array, Array]:

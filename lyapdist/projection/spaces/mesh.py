@@ -26,6 +26,8 @@ def sums(places: Indices, values: Array, count: int) -> Array:
 
 
 class MeshSpace(Space):
+    """A space whose derivatives are too rough to preserve energy by themselves."""
+
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         self.shape = len(cells.directions), len(cells.origins)
@@ -53,6 +55,10 @@ class MeshSpace(Space):
     def slopes(self, values: Array) -> Array:
         """The gradient: (point,) -> (direction, point)."""
         return np.array([derivative @ values for derivative in self._gradient])
+
+    def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
+        """A velocity (component, point) on the boundary's faces, and its flux through each."""
+        raise NotImplementedError
 
     @property
     def _positions(self) -> Array:
@@ -87,9 +93,8 @@ class MeshSpace(Space):
 
         def moments(chosen: NDArray[np.bool_], weights: Array) -> Array:
             products = (weights * units)[chosen, :, None] * units[chosen, None, :]
-            totals = [
-                sums(rows[chosen], one, count) for one in products.reshape(-1, dimensions**2).T
-            ]
+            entries = products.reshape(-1, dimensions**2).T
+            totals = [sums(rows[chosen], entry, count) for entry in entries]
             return np.stack(totals, axis=1).reshape(count, dimensions, dimensions)
 
         # Neighbours across a face, or along an edge, and all that touch where those are too few.

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,39 +44,6 @@ class Space:
     def geometry(self) -> dict[str, Array] | Mesh | None:
         """What a model keeps to draw its fields: a grid's axes, or a mesh."""
         return None
-
-
-@runtime_checkable
-class Bounded(Protocol):
-    """A space whose derivatives are too rough to preserve energy by themselves."""
-
-    def on_boundary(self, velocity: Array, boundary: Array) -> tuple[Array, Array]:
-        """A velocity (component, point) on the boundary's faces, and its flux through each."""
-
-
-@runtime_checkable
-class Volumes(Protocol):
-    """A space in which advection is a sum over faces.
-
-    A `boundary` is the velocity (component, face) on the faces for which the source gives one.
-    """
-
-    def diffusion_from(self, boundary: Array) -> Array:
-        """What one component's `boundary` values (face,) add to its diffusion (point,)."""
-
-    def fit_boundary(self, velocities: list[Array]) -> None:
-        """Learn from the mean flow and the first modes what the solver did at other faces."""
-
-    def on_faces(self, velocity: Array, boundary: Array) -> Array:
-        """Rows with each face's test value (component), flux, and jump (component), such that
-        ∫ u_i · (u_j · ∇) u_k is the sum of test_i · flux_j jump_k."""
-
-    def advection(self, velocity: Array, boundary: Array) -> Array:
-        """Return f (component, point) such that the sum of `v * f` is −∫ v · (u · ∇) u."""
-
-    def upwinding(self, flux: Array, values: Array) -> Array:
-        """What each cell gains of the `values`, if `flux` carries them by linear upwinding rather
-        than by linear interpolation."""
 
 
 class OperatorSpace(Space):
