@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.scales import rate_scale, size_scale
+from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
 _CACHE_BYTES = 64 * 2**20
@@ -22,15 +22,6 @@ class Basis:
         self.size = system.n_modes
         self.rate = rate_scale(system)
         self.growth = symmetric_part(system.linear)
-
-    @cached_property
-    def natural_radius(self) -> float:
-        return size_scale(self.system)
-
-    @cached_property
-    def neutral_modes(self) -> int:
-        """The largest n for which sym(XᵀLX) = 0 can be solved."""
-        return self.system.inertia_margin(0)
 
     @cached_property
     def _packed(self) -> tuple[Array, np.ndarray]:

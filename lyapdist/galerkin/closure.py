@@ -36,7 +36,7 @@ def stochastic_bounds(system: GalerkinSystem, closure: Closure) -> dict[str, flo
     by Jensen's inequality the bound then holds with ρ² = mean|a|².
     """
     n = system.n_modes
-    (linear, noise) = with_memory(system, closure)
+    linear, noise = with_memory(system, closure)
     growth = symmetric_part(linear)
     least = float(closure["damping"].min())
     decay = np.linalg.eigvalsh(-growth[n:, n:]).min(initial=math.inf)

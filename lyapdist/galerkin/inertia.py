@@ -185,7 +185,6 @@ def required_basis(
 
     Parameters
     ----------
-    model : FlowModel or GalerkinSystem
     n_modes : int or iterable of int, optional
         The n to answer for. By default, every n up to the model's size.
     shift : float
@@ -215,18 +214,8 @@ def basis_bounds(
 ) -> dict[int, BasisBound]:
     """Find the N below which no method has a stable model near the mean, and prove what can be.
 
-    Parameters
-    ----------
-    model : FlowModel or GalerkinSystem
-    n_modes : int or iterable of int, optional
-        The n to answer for. By default, every n up to the model's size, which can take minutes.
-    shift : float
-        The largest `center_ratio` that counts as near.
-
-    Returns
-    -------
-    dict
-        A `BasisBound` for each n.
+    It gives a `BasisBound` for each of `n_modes`: by default every n, which can take minutes.
+    `shift` is the largest `center_ratio` that counts as near.
     """
     model = as_flow_model(model)
     shift = real_number("shift", shift, 0.0, 1e6)

@@ -104,15 +104,19 @@ class Symmetry:
         series = [amplitudes[modes] for modes in members]
         moments = np.zeros(3 * transform.shape[1:], complex)
         for one, two in combinations_with_replacement(range(len(factors)), 2):
-            for three in two + np.flatnonzero(
-                _are_one(factors[one] * factors[two] * factors[two:])
-            ):
+            cancels = _are_one(factors[one] * factors[two] * factors[two:])
+            for three in two + np.flatnonzero(cancels):
                 triads = (series[one][:, None] * series[two]) @ series[three].T
                 for wave in (one, two, three):
                     triads = np.tensordot(triads, back[members[wave]], (0, 0))
                 moments += len(set(permutations((one, two, three)))) * triads
         orders = [moments.real.transpose(order) for order in permutations(range(3))]
         return np.asarray(np.mean(orders, axis=0) / len(states))
+
+
+def average(symmetry: Symmetry | None, tensor: Array) -> Array:
+    """Average a tensor over all shifts, if the flow has a `symmetry`."""
+    return tensor if symmetry is None else symmetry.average(tensor)
 
 
 def _are_one(factors: NDArray[np.complex128]) -> NDArray[np.bool_]:

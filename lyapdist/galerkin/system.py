@@ -121,9 +121,7 @@ class GalerkinSystem:
 
     def energy_preserving(self) -> "GalerkinSystem":
         """The nearest system whose Q preserves energy. Its Q is symmetric in (j, k)."""
-        quadratic = symmetric_part(self.quadratic)
-        quadratic -= _fully_symmetric_part(quadratic)
-        return type(self)(self.constant, self.linear, quadratic)
+        return type(self)(self.constant, self.linear, preserving_part(self.quadratic))
 
     @cached_property
     def inertia(self) -> tuple[int, int, int]:
@@ -194,9 +192,16 @@ def check_system(caller: str, system: object, fix: str) -> None:
     check_known(caller, system)
 
 
-def _fully_symmetric_part(quadratic: Array) -> Array:
-    """For a Q that is already symmetric in its last two axes."""
-    return (quadratic + quadratic.transpose(1, 2, 0) + quadratic.transpose(2, 0, 1)) / 3
+def turns(tensor: Array) -> Array:
+    """Sum a tensor (n, n, n) over the three cyclic orders of its axes."""
+    return tensor + tensor.transpose(1, 2, 0) + tensor.transpose(2, 0, 1)
+
+
+def preserving_part(quadratic: Array) -> Array:
+    """Make Q symmetric in (j, k), and remove the part that changes the energy."""
+    quadratic = symmetric_part(quadratic)
+    quadratic -= turns(quadratic) / 3
+    return quadratic
 
 
 @one_blas_thread()  # more threads are many times slower beside a study's busy slots

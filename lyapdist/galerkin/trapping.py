@@ -105,9 +105,7 @@ def _least_forced(system: GalerkinSystem, center: Array) -> Array:
 
 def _certify(system: GalerkinSystem, center: Array) -> TrappingRegion | None:
     growth, axes = np.linalg.eigh(symmetric_part(system.jacobian(center)))
-    terms = np.linalg.norm(system.linear) + np.linalg.norm(system.quadratic) * np.linalg.norm(
-        center
-    )
+    terms = np.linalg.norm(system.linear) + system.quadratic_norm * np.linalg.norm(center)
     if not growth[-1] < -1e-12 * terms:
         return None
     decay = -float(growth[-1])

@@ -14,7 +14,7 @@ from lyapdist.galerkin.basis import Basis
 from lyapdist.galerkin.inertia import Centers, required_basis
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, assemble, given_quadratic
-from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies
+from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies, size_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.simulation.settings import SimulationSettings
 
@@ -73,9 +73,7 @@ class Problem:
     @cached_property
     def radius(self) -> float:
         """r = (Σ_{i≤n} λ_i)^½, the unit of states."""
-        return (
-            self.basis.natural_radius if self.energies is None else math.sqrt(self.energies.sum())
-        )
+        return size_scale(self.system) if self.energies is None else math.sqrt(self.energies.sum())
 
     @property
     def second_moments(self) -> Array | None:
@@ -130,10 +128,8 @@ class Solution:
         False drops Q.
     history : sequence of float
         The residual at the start and after each iteration.
-    optimality : float
     parameters : mapping
         The tuned values, under the names in `Stabilizer.parameters`.
-    message : str
     closure : mapping of array_like
         Further terms, under the names in `Stabilizer.terms`.
     quadratic_as_given : bool
@@ -185,7 +181,6 @@ class StabilizationResult(ReducedModel):
 
     Attributes
     ----------
-    status : Status
     message : str
         Why the solve failed, or what to know before you use the model.
     xi, energy_ratio : float
@@ -241,7 +236,7 @@ def more_room(problem: Problem) -> str:
 
 def other_centers(problem: Problem) -> str:
     """If the mean has too few directions, whether another centre may have enough."""
-    if problem.energies is None or problem.basis.neutral_modes >= problem.n_modes:
+    if problem.energies is None or problem.system.inertia_margin(problem.n_modes) >= 0:
         return ""
     centers = Centers(problem.system, problem.n_basis, FAR_CENTER * problem.radius)
     least = f"required_basis with shift={FAR_CENTER:g} gives the least N that could work."
@@ -254,7 +249,7 @@ def explain(problem: Problem, status: Status) -> str:
     """Why the stability conditions were not met, and what to try."""
     if status == Status.CONVERGED:
         return ""
-    if (neutral := problem.basis.neutral_modes) < problem.n_modes:
+    if (neutral := problem.system.inertia_margin(0)) < problem.n_modes:
         cause = f"The inertia of sym(L) allows only {neutral} modes."
         return f"{cause} {more_room(problem)}{other_centers(problem)}"
     if status == Status.MAX_ITERATIONS:

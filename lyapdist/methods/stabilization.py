@@ -65,16 +65,8 @@ def register_stabilizer(
 ) -> Stabilizer:
     """Add a stabilizer of your own, which `stabilize` and studies can then name.
 
+    Give a complete `Stabilizer` alone, or a name, its `solve` and any other of its `fields`.
     Registering a name again replaces it. The built-in names are reserved.
-
-    Parameters
-    ----------
-    stabilizer : Stabilizer or str
-        A complete `Stabilizer`, or the name of a new one.
-    solve : callable, optional
-        With a name: the function from a `Problem` to a `Solution`.
-    **fields
-        With a name: the other fields of `Stabilizer`.
     """
     if not isinstance(stabilizer, Stabilizer):
         if not isinstance(stabilizer, str) or solve is None:
@@ -112,10 +104,8 @@ def stabilize(
         n, the size of the reduced model.
     n_basis : int
         N, the number of modes that it is made from. `required_basis` predicts what is needed.
-    stabilizer : str or Stabilizer
     perturbation : float
         The size of a random change to the start, which is drawn from `seed`.
-    seed : int
     initial : ReducedModel or (N', n) array_like, optional
         An earlier result or its X, with N' ≤ N, to start from in place of the POD modes.
     allow_energy_defect : bool
@@ -233,18 +223,16 @@ def _finish(
     history = np.array(solution.history, dtype=np.float64)
     residual = float(history[-1]) if len(history) else math.nan
     if method.conservative and status != Status.BASELINE:
-        constant = centered.constant
         linear = centered.linear
         growth = np.linalg.norm(symmetric_part(linear))
-        residual = math.hypot(growth, np.linalg.norm(constant) / problem.radius) / problem.rate
-        if status == Status.CONVERGED:
-            if max(residual, skewness) <= problem.options.get("tolerance", DEFAULT_TOLERANCE):
-                centered = GalerkinSystem(
-                    np.zeros(n), 0.5 * (linear - linear.T), centered.quadratic
-                )
-            else:
-                status = Status.STALLED
-                message = "The recomputed residual misses the tolerance."
+        force = np.linalg.norm(centered.constant) / problem.radius
+        residual = math.hypot(growth, force) / problem.rate
+        is_met = max(residual, skewness) <= problem.options.get("tolerance", DEFAULT_TOLERANCE)
+        if status == Status.CONVERGED and is_met:
+            centered = GalerkinSystem(np.zeros(n), 0.5 * (linear - linear.T), centered.quadratic)
+        elif status == Status.CONVERGED:
+            status = Status.STALLED
+            message = "The recomputed residual misses the tolerance."
 
     xi = energy_ratio = math.nan
     whole = replace(problem, model=model) if method.tuned else problem

@@ -34,7 +34,6 @@ class Stabilizer:
         Lower-case letters, digits and underscores.
     solve : callable
         Turns a `Problem` into a `Solution`. The same problem must give the same answer.
-    description : str
     options, limits : mapping
         Each option's default, whose type it keeps, and its lowest and highest value.
     parameters : tuple of str
@@ -150,6 +149,14 @@ class Stabilizer:
 def solver_options(max_iterations: int = 100, **more: Option) -> dict[str, Option]:
     """The options of an iterative stabilizer."""
     return {"tolerance": DEFAULT_TOLERANCE, "max_iterations": max_iterations, **more}
+
+
+def solver_limits(problem: Problem, margin: float = 0.9) -> tuple[float, int]:
+    """Give the residual to aim for, and the most iterations.
+
+    The `margin` keeps rounding from failing the residual that `stabilize` recomputes.
+    """
+    return margin * problem.options["tolerance"], int(problem.options["max_iterations"])
 
 
 SOLVER_LIMITS = {"tolerance": (1e-16, 0.1), "max_iterations": (0, 10_000)}

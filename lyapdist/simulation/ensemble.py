@@ -14,9 +14,9 @@ from lyapdist.galerkin.reduced import ReducedModel, with_flow
 from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
-from lyapdist.simulation.integration import RunStatus
+from lyapdist.simulation.integration import RunOptions, RunStatus
 from lyapdist.simulation.running import BLOWUP_FACTOR, run_reduced
-from lyapdist.simulation.samples import Sample, averaged, averaged_data, kinetic_energy, symmetry_of
+from lyapdist.simulation.samples import Sample, averaged_data, kinetic_energy, symmetry_of
 from lyapdist.simulation.settings import (
     MAX_STEPS,
     MIN_SNAPSHOTS,
@@ -36,7 +36,6 @@ class Ensemble:
 
     Attributes
     ----------
-    status : RunStatus
     times : (time,) ndarray
         From 0, every `interval`.
     states : (member, time, n) ndarray
@@ -91,33 +90,28 @@ class Ensemble:
     def settled(self) -> Sample:
         """The run from `first_kept` on."""
         kept = np.s_[:, self.first_kept :]
-        sample = Sample(self.states[kept], self.tke[kept], self.interval, is_even=True)
-        return averaged(sample, symmetry_of(self.model, self.reduced))
+        symmetry = symmetry_of(self.model, self.reduced)
+        return Sample(self.states[kept], self.tke[kept], self.interval, None, True, symmetry)
+
+    def _part(self, span: slice) -> Sample:
+        assert self.projection is not None
+        times = None if self.model.times is None else self.model.times[span]
+        sample = Sample.of_data(self.projection[span], times, self.interval)
+        return averaged_data(sample, self.model, self.reduced.transform, span)
 
     @cached_property
     def data(self) -> Sample | None:
         """The `reference`, with its statistics."""
-        if self.reference is None:
-            return None
-        sample = Sample.of_data(self.reference, self.reference_times, self.interval)
-        span = np.s_[-len(self.reference) :]
-        return averaged_data(sample, self.model, self.reduced.transform, span)
+        return None if self.reference is None else self._part(np.s_[-len(self.reference) :])
 
     @cached_property
     def halves(self) -> tuple[Sample, Sample] | None:
         """The two halves of `projection`, which give the noise floors."""
         if self.projection is None or self.data is None:
             return None
-        states = self.projection
-        times = self.model.times
         half = len(self.projection) // 2
-
-        def part(span: slice) -> Sample:
-            when = None if times is None else times[span]
-            sample = Sample.of_data(states[span], when, self.interval)
-            return averaged_data(sample, self.model, self.reduced.transform, span)
-
-        return part(np.s_[:half]), self.data if self.settings.held_out else part(np.s_[half:])
+        second = self.data if self.settings.held_out else self._part(np.s_[half:])
+        return self._part(np.s_[:half]), second
 
     @cached_property
     def segment(self) -> int:
@@ -137,11 +131,6 @@ def run_ensemble(
     """Run a reduced model as `simulate` does, and return the whole trajectories.
 
     The members start from snapshots at evenly spaced energy quantiles, or else from N(0, XᵀΛX).
-
-    Parameters
-    ----------
-    model, reduced, settings
-        As for `simulate`.
     """
     from lyapdist.kernels.lanes import read_only
     from lyapdist.kernels.statistics import shift
@@ -176,9 +165,8 @@ def run_ensemble(
         target = float(kinetic_energy(reference - center).mean())
     else:
         starts, energy = _random_starts(model, transform, settings.members)
-        target = (energy if energy > 0 else settings.initial_energy or 0.0) + float(
-            center @ center
-        ) / 2
+        target = energy if energy > 0 else settings.initial_energy or 0.0
+        target += float(center @ center) / 2
     if settings.initial_energy is not None and starts.any():
         starts = starts * math.sqrt(settings.initial_energy / kinetic_energy(starts).mean())
 
@@ -199,16 +187,14 @@ def run_ensemble(
         pace += reduced.damping.max() * 2 * target + 1 / interval
     budget = min(10_000 + _STEPS_PER_RATE * pace * times[-1], MAX_STEPS)
     max_steps = settings.max_steps or int(budget)
-    run = run_reduced(
-        reduced,
-        starts,
-        times,
+    options = RunOptions(
         tolerance=settings.tolerance,
         max_steps=max_steps,
         max_energy=BLOWUP_FACTOR * ceiling or None,
         relaxation=alpha * rate / target if target else 0.0,
         target_energy=target,
     )
+    run = run_reduced(reduced, starts, times, options)
     states = run.states
     lyapunov = np.empty(states.shape[:2])
     tke = np.empty_like(lyapunov)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, refuse, suggest, warn
-from lyapdist.galerkin.arrays import Array, user_array
+from lyapdist.galerkin.arrays import Array, real_array, user_array
 from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, check_reduced
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.simulation.integration import NOISE_PHASE, integrate_stochastic
-from lyapdist.simulation.regression import TOO_SHORT, Forecaster, Known, forecaster_of
+from lyapdist.simulation.regression import TOO_SHORT, Forecaster, Known, Regression, forecaster_of
 from lyapdist.simulation.running import DEFAULT_STEPS, MAX_SEED, checked_times, integrate
 from lyapdist.validation import whole_number
 
@@ -47,15 +47,12 @@ def forecast(
 
     Parameters
     ----------
-    reduced : ReducedModel
     start : (n,) or (sample, n) array_like, or a mapping of (sample,) or (sample, k) array_like
         The past, ending at `times[0]` and spaced like the flow's data: states as `project` gives
         them, or readings of signals by name. The last 8 states or 32 readings are used, and fewer
         will do. A missing reading is NaN.
     times : (time,) array_like
         Rising, and not necessarily even. From signals, the first gives the present state.
-    members : int
-    seed : int
     of : str, optional
         A signal to forecast in place of the state. See `with_signals`.
     insist : bool
@@ -86,7 +83,9 @@ def forecast(
         values = _from_noise(reduced, past[-1], times, members, seed)
     else:
         leads = (times - times[0]) / forecaster.interval
-        values = _from_data(forecaster, signals, past, of or "", leads, members, seed, insist)
+        _check_reach(leads[-1], "of the data's samples")
+        regression = _regression(forecaster, signals, past, of or "", leads[-1], insist)
+        values = _from_data(regression, past, leads, members, seed)
     if not (signals or of):
         values[:, 0] = past[-1]
 
@@ -121,18 +120,18 @@ def _past(
 ) -> tuple[tuple[str, ...], Array]:
     """Read the past as the names of its signals, if any, and its values (sample, column)."""
     is_state = not isinstance(start, Mapping)
-    given = dict(start) if isinstance(start, Mapping) else {"": start}
+    given = {"": start} if is_state else start
     if not given:
         raise LyapdistError("start is empty. Give states, or readings as in {'probes': readings}.")
+    widths = [len(reduced.center) if is_state else signal_of(reduced, one)[0].size for one in given]
     parts = {}
-    for name, values in given.items():
+    for (name, values), width in zip(given.items(), widths, strict=True):
         label = "The start" if is_state else f"The start of {name}"
-        width = len(reduced.center) if is_state else signal_of(reduced, name)[0].size
         dimensions = ("time", "mode" if is_state else "channel")
         part = _columns(label, user_array(label, values, dimensions, 0, may_miss=True), width)
         if forecaster:
-            _check_spacing(values, forecaster.interval)
-            part = part[-forecaster.depth((name,) if name else ()) :]
+            part = part[-forecaster.depth(() if is_state else tuple(given)) :]
+            _check_spacing(values, len(part), forecaster.interval)
             refuse(_far_faults(label, part, *forecaster.extents[name]), insist)
         elif is_state and (moments := reduced.data.second_moments) is not None:
             refuse(_far_faults(label, part, 0.0, _FARTHEST * np.sqrt(moments.trace())), insist)
@@ -158,12 +157,12 @@ def _columns(label: str, values: Array, width: int) -> Array:
     return table
 
 
-def _check_spacing(values: object, interval: float) -> None:
-    """Refuse a past whose own times say that it is not spaced like the data."""
+def _check_spacing(values: object, used: int, interval: float) -> None:
+    """Refuse a past whose last `used` samples are, by its own times, not spaced like the data."""
     coordinates = getattr(values, "coords", {})
-    if "time" in coordinates and coordinates["time"].ndim == 1:
-        steps = np.diff(user_array("The start's time", coordinates["time"], ("time",)))
-        if np.abs(steps / interval - 1).max(initial=0) > 0.1:
+    for name in coordinates.keys() & {"time", "times", "t"}:
+        steps = np.diff(np.ravel(real_array("The start's time", coordinates[name]))[-used:])
+        if not (np.abs(steps / interval - 1) <= 0.1).all():
             raise LyapdistError(
                 f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it "
                 "to that spacing, or give its last sample alone."
@@ -191,38 +190,34 @@ def _complete(states: Array) -> Array:
             "The last state of the start has NaN or a masked value. End the start at a whole "
             "state, and begin the times there."
         )
-    warn("missing states", f"The start misses a value, so only its last {kept} states are used.", 4)
+    warn("missing states", f"The start misses a value, so only its last {kept} states are used.", 5)
     return states[-kept:]
 
 
-def _from_data(
-    forecaster: Forecaster,
-    signals: tuple[str, ...],
-    past: Array,
-    of: str,
-    leads: Array,
-    members: int,
-    seed: int,
-    insist: bool,
-) -> Array:
-    """Forecast by the regression, at `leads` in samples: (member, lead, k)."""
-    _check_reach(leads[-1], "of the data's samples")
-    past = past[-forecaster.depth(signals) :]
+def _regression(
+    data: Forecaster, signals: tuple[str, ...], past: Array, of: str, lead: float, insist: bool
+) -> Regression:
+    """Fit the regression on the whole `past`, or else on its last sample, up to about `lead`."""
     if np.isnan(past).all():
         raise LyapdistError(f"The start's last {len(past)} readings are all missing. Give some.")
     known = Known(len(past), signals, tuple(np.flatnonzero(np.isnan(past)).tolist()))
-    regression = forecaster.regression(known, of, forecaster.longest(known, of, leads[-1]))
-    if regression.future.leverage(known.features(past[None])[0]) > _MOST_LEVERAGE:
-        if len(past) > 1:
-            values = _from_data(forecaster, signals, past[-1:], of, leads, members, seed, insist)
-            message = (
-                "The start changes unlike the flow's data, so only its last sample is used. It may "
-                f"be noisier, or not in order of time and {forecaster.interval:g} apart."
-            )
-            warn("unlike the data", message, 4)
-            return values
+    regression = data.regression(known, of, data.longest(known, of, lead))
+    if regression.future.leverage(known.features(past[None])[0]) <= _MOST_LEVERAGE:
+        return regression
+    if len(past) == 1 or np.isnan(past[-1]).all():
         refuse(["The start is unlike all the data. Check its order and units."], insist)
+        return regression
+    regression = _regression(data, signals, past[-1:], of, lead, insist)
+    message = (
+        "The start changes unlike the flow's data, so only its last sample is used. It may be "
+        f"noisier, or not in order of time and {data.interval:g} apart."
+    )
+    warn("unlike the data", message, 4)
+    return regression
 
+
+def _from_data(regression: Regression, past: Array, leads: Array, members: int, seed: int) -> Array:
+    """Forecast at `leads` in samples, which need not be whole: (member, lead, k)."""
     whole = np.rint(leads).astype(np.intp)
     prediction = regression.predict(past[None], whole[-1] + _NODES)[0]
     if np.abs(leads - whole).max() < 1e-3:

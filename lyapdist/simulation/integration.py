@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,27 +74,30 @@ class Trajectories:
         return float(ends.min()) if len(ends) else math.nan
 
 
-def integrate_quadratic(
-    system: GalerkinSystem,
-    starts: Array,
-    times: Array,
-    *,
-    tolerance: float,
-    max_steps: int,
-    max_energy: float | None,
-    origin: Array,
-    rates: Array,
-    target: float,
-    stop_together: bool,
-) -> Trajectories:
-    """Run from `starts` (member, n), with the relaxation `rates` (n,) towards the energy `target`.
+class RunOptions(NamedTuple):
+    """The checked options of `integrate`, with the defaults of a run that is scored."""
 
-    A member has blown up once |z − `origin`|²/2 passes `max_energy`.
-    """
+    tolerance: float
+    max_steps: int
+    max_energy: float | None
+    seed: int | None = 0
+    relaxation: Array | float = 0.0
+    target_energy: float = 0.0
+    origin: Array | float = 0.0
+    stop_together: bool = True
+    drift_phase: float = DRIFT_PHASE
+
+
+def integrate_quadratic(
+    reduced: ReducedModel, starts: Array, times: Array, options: RunOptions
+) -> Trajectories:
+    """Run a model without a closure from `starts` (member, n), in z = a − h."""
     from lyapdist.kernels import taylor
     from lyapdist.kernels.lanes import WIDTH, aligned_zeros
 
+    system = reduced.centered_system
     n = system.n_modes
+    rates, target = np.asarray(options.relaxation), options.target_energy
     # The kernel works in units of order one. They are powers of two, which cost no rounding.
     length, rate = _units(system, starts, float(np.abs(rates).max()), target, times[-1] - times[0])
     size = n + n % 2
@@ -102,7 +106,7 @@ def integrate_quadratic(
     center = np.zeros(size)
     constant[:n] = system.constant / (length * rate)
     linear[:n, :n] = system.linear / rate
-    center[:n] = origin / length
+    center[:n] = (options.origin - reduced.center) / length
     tiles = np.zeros((0, size, 4))
     relaxing = np.zeros(size + 1 if rates.any() else 0)
     if rates.any():
@@ -112,9 +116,11 @@ def integrate_quadratic(
         quadratic = np.zeros((size, size, size))
         quadratic[:n, :n, :n] = system.quadratic * (length / rate)
         tiles = taylor.tile_quadratic(quadratic)
-    limit = _RUNAWAY**2 if max_energy is None else 2 * max_energy / length**2
+    limit = _RUNAWAY**2 if options.max_energy is None else 2 * options.max_energy / length**2
+    equations = constant, linear, tiles, relaxing, center, length
+    stopping = limit, options.stop_together, options.tolerance
 
-    order = taylor_order(tolerance)
+    order = taylor_order(options.tolerance)
     clock = (times - times[0]) * rate
     chunk = 1 + _WORK_PER_CALL // (order * size * size * (size + order))
     states = np.empty((len(starts), len(times), n))
@@ -131,32 +137,15 @@ def integrate_quadratic(
         series[0] = 0.0
         work[:] = 0.0
         series[0, :n, : len(block)] = block[:, 0].T / length
-        for done in range(0, max_steps, chunk):
-            taylor.advance(
-                constant,
-                linear,
-                tiles,
-                relaxing,
-                center,
-                length,
-                limit,
-                stop_together,
-                tolerance,
-                min(chunk, max_steps - done),
-                clock,
-                series,
-                work,
-                block,
-                reached[group],
-                outcome[group],
-                steps[group],
-                written[group],
-            )
+        progress = reached[group], outcome[group], steps[group], written[group]
+        for done in range(0, options.max_steps, chunk):
+            budget = min(chunk, options.max_steps - done)
+            taylor.advance(*equations, *stopping, budget, clock, series, work, block, *progress)
             if taylor.STEP_BUDGET not in outcome[group, : len(block)].tolist():
                 break
 
     ends, codes, counts = (array.ravel()[: len(starts)] for array in (reached, outcome, written))
-    if stop_together and taylor.BLEW_UP in codes:
+    if options.stop_together and taylor.BLEW_UP in codes:
         first = ends[codes == taylor.BLEW_UP].min()
         counts = np.minimum(counts, np.searchsorted(clock, first, side="right"))
         codes[ends >= first] = taylor.BLEW_UP
@@ -240,20 +229,10 @@ def integrate_stochastic(
         while done < last:
             lengths, places = clock.steps(done, min(done + chunk, last))
             draws = _draws(generator, (len(lengths), noise.shape[1], WIDTH), is_mirrored)
+            schedule = draws, paces, lengths, places
+            limits = min(2 * max_energy, 1e300), int(max_steps - steps[first])
             count, taken = splitting.advance(
-                table,
-                damping,
-                noise,
-                draws,
-                paces,
-                lengths,
-                places,
-                min(2 * max_energy, 1e300),
-                int(max_steps - steps[first]),
-                state,
-                features,
-                work,
-                states[group],
+                table, damping, noise, *schedule, *limits, state, features, work, states[group]
             )
             done += count
             steps[group] += taken

@@ -10,7 +10,7 @@ errors of one start. Only the first half of the data is used. Leads are counted 
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
@@ -42,6 +42,8 @@ _MOST_STARTS = 4096
 _MOST_ERRORS = 2**23  # starts × leads × columns
 _MOST_FEATURES = 1024
 _QUADRATIC_MODES = 24
+_Key = TypeVar("_Key")
+_Found = TypeVar("_Found")
 
 
 class RidgeFit:
@@ -192,7 +194,7 @@ class Regression:
 
     def predict(self, past: Array, last: int) -> Array:
         """Predict (start, lead, k) up to the lead `last`, from `past` (start, depth, column)."""
-        x = self.known.features(past)
+        x = self.known.features(past[:, -self.known.depth :])
         states = self.present.predict(x, 0.0)[:, 0] if self.present else past[:, -1]
         count = np.searchsorted(self.leads, last, side="right")
         runs = np.zeros((len(x), *self.future.offsets.shape))
@@ -289,14 +291,22 @@ class Forecaster:
         return lambda runs: np.stack([terms(run) @ slopes + offset for run in runs])
 
 
-_forecasters: WeakKeyDictionary[ReducedModel, Forecaster] = WeakKeyDictionary()
+def once_each(function: Callable[[_Key], _Found]) -> Callable[[_Key], _Found]:
+    """Keep a function's result for as long as its argument lives."""
+    known: WeakKeyDictionary[_Key, _Found] = WeakKeyDictionary()
+
+    def remembered(key: _Key) -> _Found:
+        if key not in known:
+            known[key] = function(key)
+        return known[key]
+
+    return remembered
 
 
+@once_each
 def forecaster_of(reduced: ReducedModel) -> Forecaster | None:
-    """Give the model's forecaster, which lives as long as it does, or None with too little data."""
+    """Give the model's forecaster, or None if it has too little data."""
     data = reduced.data
     if data.coefficients is None or data.times is None or len(data.times) < FEWEST_SNAPSHOTS:
         return None
-    if reduced not in _forecasters:
-        _forecasters[reduced] = Forecaster(reduced)
-    return _forecasters[reduced]
+    return Forecaster(reduced)

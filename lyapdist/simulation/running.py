@@ -13,10 +13,12 @@ from lyapdist.galerkin.scales import data_radius, size_scale
 from lyapdist.galerkin.system import GalerkinSystem, check_system, check_whole
 from lyapdist.simulation.integration import (
     DRIFT_PHASE,
+    RunOptions,
     Trajectories,
     integrate_quadratic,
     integrate_stochastic,
 )
+from lyapdist.simulation.samples import kinetic_energy
 from lyapdist.simulation.settings import MAX_STEPS, MAX_VALUES, TOLERANCE_RANGE
 from lyapdist.validation import real_number, whole_number
 
@@ -25,7 +27,6 @@ DEFAULT_STEPS = 10_000_000
 DEFAULT_TOLERANCE = 1e-12
 MAX_SEED = 2**63 - 1
 _FORECAST_TOLERANCE = 1e-7
-_STATES = ("member", "mode")
 _BLOWUP_SIZE = 100.0
 _FINEST_PHASE = 0.02  # of a Runge–Kutta step, whose error is then near rounding
 
@@ -65,20 +66,15 @@ def integrate(
         certified stops at 100 times the size of its initial states or of its flow.
     relaxation : float or (mode,) array_like
         Adds relaxation_i (`target_energy` − |z|²/2) z_i, where z is a less the model's centre.
-    target_energy : float, optional
-    origin : (mode,) array_like, optional
     stop_together : bool
         Whether the first blow-up ends all members. With damping and noise it always does.
     """
     reduced = system if isinstance(system, ReducedModel) else _as_reduced(system)
     n = len(reduced.center)
-    starts = frozen_array(
-        "initial", np.atleast_2d(user_array("initial", initial, _STATES, 1)), (None, n)
-    )
+    starts = user_array("initial", initial, ("member", "mode"), least_rank=1)
+    starts = frozen_array("initial", np.atleast_2d(starts), (None, n))
     times = checked_times(times, starts.size)
     tolerance = real_number("tolerance", tolerance, *TOLERANCE_RANGE)
-    if max_steps is None:
-        max_steps = DEFAULT_STEPS
     if origin is not None and reduced.closure:
         raise LyapdistError("A model with damping measures its energy about 0. Leave out origin.")
     rates = np.atleast_1d(user_array("relaxation", relaxation, ("mode",), 0))
@@ -92,99 +88,60 @@ def integrate(
         max_energy = _blowup_energy(reduced, starts - about, about, target)
     else:
         max_energy = real_number("max_energy", max_energy, 0.0)
-    drift_phase = DRIFT_PHASE
-    if seed is None:  # a step of fourth order errs by about phase⁵ / 120
-        drift_phase = float(np.clip((120 * tolerance) ** 0.2, _FINEST_PHASE, DRIFT_PHASE))
+    # Without noise the tolerance counts. A step of fourth order errs by about phase⁵ / 120.
+    phase = float(np.clip((120 * tolerance) ** 0.2, _FINEST_PHASE, DRIFT_PHASE))
+    budget = DEFAULT_STEPS if max_steps is None else max_steps
 
-    run = run_reduced(
-        reduced,
-        starts - reduced.center,
-        times,
+    options = RunOptions(
         seed=None if seed is None else whole_number("seed", seed, 0, MAX_SEED),
         tolerance=tolerance,
-        max_steps=whole_number("max_steps", max_steps, 1, MAX_STEPS),
+        max_steps=whole_number("max_steps", budget, 1, MAX_STEPS),
         max_energy=max_energy,
         relaxation=rates,
         target_energy=target,
         origin=about,
         stop_together=bool(stop_together),
-        drift_phase=drift_phase,
+        drift_phase=phase if seed is None else DRIFT_PHASE,
     )
+    run = run_reduced(reduced, starts - reduced.center, times, options)
     if reduced.center.any():
         run.states[:] += reduced.center
         run.states[:, 0] = starts
-    run = replace(run, model=reduced if reduced is system else None)
-    return run
+    return replace(run, model=reduced if reduced is system else None)
 
 
 def noiseless_runs(
-    reduced: ReducedModel,
-    starts: Array,
-    times: Array,
-    energy: float,
-    max_steps: int = DEFAULT_STEPS,
+    reduced: ReducedModel, starts: Array, times: Array, energy: float, budget: int = DEFAULT_STEPS
 ) -> Array:
     """Run a model's drift from `starts` (start, n), as every forecast does: (start, time, n).
 
     All runs are NaN once one passes `BLOWUP_FACTOR` times the data's `energy` and its own start's.
     """
-    level = max(energy, 0.5 * np.einsum("...i,...i->...", starts, starts).max())
-    run = run_reduced(
-        reduced,
-        starts - reduced.center,
-        times,
-        tolerance=_FORECAST_TOLERANCE,
-        max_steps=max_steps,
-        max_energy=BLOWUP_FACTOR * level or None,
-        seed=None,
-    )
-    return run.states + reduced.center
+    level = max(energy, kinetic_energy(starts).max())
+    options = RunOptions(_FORECAST_TOLERANCE, budget, BLOWUP_FACTOR * level or None, seed=None)
+    return run_reduced(reduced, starts - reduced.center, times, options).states + reduced.center
 
 
 def run_reduced(
-    reduced: ReducedModel,
-    starts: Array,
-    times: Array,
-    *,
-    tolerance: float,
-    max_steps: int,
-    max_energy: float | None,
-    seed: int | None = 0,
-    relaxation: Array | float = 0.0,
-    target_energy: float = 0.0,
-    origin: Array | float = 0.0,
-    stop_together: bool = True,
-    drift_phase: float = DRIFT_PHASE,
+    reduced: ReducedModel, starts: Array, times: Array, options: RunOptions
 ) -> Trajectories:
-    """`integrate` for checked arguments, with `starts` (member, n) and states in z = a − h."""
-    system = reduced.centered_system
-    closure = reduced.closure
-    rates = np.broadcast_to(relaxation, system.n_modes)
-    if not closure:
-        return integrate_quadratic(
-            system,
-            starts,
-            times,
-            tolerance=tolerance,
-            max_steps=max_steps,
-            max_energy=max_energy,
-            origin=origin - reduced.center,
-            rates=rates,
-            target=target_energy,
-            stop_together=stop_together,
-        )
+    """Run a model by the integrator that suits it, from `starts` (member, n) in z = a − h."""
+    if not reduced.closure:
+        return integrate_quadratic(reduced, starts, times, options)
+    system, closure = reduced.centered_system, reduced.closure
+    rates = np.broadcast_to(options.relaxation, system.n_modes)
     if rates.any():  # the relaxation is a linear and a cubic term
-        system = replace(system, linear=system.linear + np.diag(rates * target_energy))
+        system = replace(system, linear=system.linear + np.diag(rates * options.target_energy))
         closure = {**closure, "damping": closure["damping"] + rates / 2}
     return integrate_stochastic(
         system,
         closure,
         starts,
         times,
-        seed=seed,
-        max_steps=max_steps,
-        max_energy=math.inf if max_energy is None else max_energy,
-        drift_phase=drift_phase,
+        seed=options.seed,
+        max_steps=options.max_steps,
+        max_energy=math.inf if options.max_energy is None else options.max_energy,
+        drift_phase=options.drift_phase,
     )
 
 

@@ -3,7 +3,7 @@
 Along a flow's homogeneous axes, the moments are exact averages over all shifts.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.scales import data_radius
-from lyapdist.galerkin.symmetry import Symmetry
+from lyapdist.galerkin.symmetry import Symmetry, average
 from lyapdist.simulation.spectra import common_segment, welch, welch_of_records
 from lyapdist.times import sampled_records
 
@@ -63,7 +63,8 @@ class Records:
 class Sample:
     """`states` (member, time, n) and their `tke` (member, time), to be read every `interval`.
 
-    Data is one member, at its own `times`. A run has none, and is already `is_even`.
+    Data is one member, at its own `times`. A run has none, and is already `is_even`. With a
+    `symmetry`, no shift leaves the span of the modes, so the TKE and the spectrum need no average.
     """
 
     states: Array
@@ -71,12 +72,15 @@ class Sample:
     interval: float
     times: Array | None = None
     is_even: bool = False
+    symmetry: Symmetry | None = None
     _spectra: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of_data(cls, states: Array, times: Array | None, interval: float) -> "Sample":
+    def of_data(
+        cls, states: Array, times: Array | None, interval: float, symmetry: Symmetry | None = None
+    ) -> "Sample":
         """From `states` (snapshot, n)."""
-        return cls(states[None], kinetic_energy(states)[None], interval, times)
+        return cls(states[None], kinetic_energy(states)[None], interval, times, symmetry=symmetry)
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -87,12 +91,12 @@ class Sample:
     @cached_property
     def second_moments(self) -> Array:
         """mean(a aᵀ): (n, n)."""
-        return self._moments[0]
+        return average(self.symmetry, self._moments[0])
 
     @cached_property
     def third_moments(self) -> Array:
         """mean(a_i a_j a_k): (n, n, n)."""
-        return self._moments[1]
+        return average(self.symmetry, self._moments[1])
 
     @cached_property
     def records(self) -> list[Array]:
@@ -119,31 +123,16 @@ class Sample:
         return self._spectra[segment]
 
 
-@dataclass(frozen=True, eq=False)
-class _Closed(Sample):
-    """In modes whose span no shift leaves, so that the TKE and the spectrum need no average."""
-
-    symmetry: Symmetry = field(kw_only=True)
-
-    @cached_property
-    def second_moments(self) -> Array:
-        return self.symmetry.average(super().second_moments)
-
-    @cached_property
-    def third_moments(self) -> Array:
-        return self.symmetry.average(super().third_moments)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Projected(Sample):
     """The data `whole` (snapshot, N), which has the `symmetry`, in any modes `transform` (N, n).
 
     The TKE stays as recorded, since a model's members start from those snapshots.
     """
 
-    symmetry: Symmetry = field(kw_only=True)
-    whole: Array = field(kw_only=True)
-    transform: Array = field(kw_only=True)
+    symmetry: Symmetry = field()  # without a default
+    whole: Array
+    transform: Array
 
     @cached_property
     def second_moments(self) -> Array:
@@ -165,21 +154,13 @@ class _Projected(Sample):
         return self._of_equal_power.spectrum(segment)
 
 
-def averaged(sample: Sample, symmetry: Symmetry | None) -> Sample:
-    """The `sample`, in modes that have this `symmetry`."""
-    if symmetry is None:
-        return sample
-    parts = sample.states, sample.tke, sample.interval, sample.times, sample.is_even
-    return _Closed(*parts, symmetry=symmetry)
-
-
 def averaged_data(sample: Sample, model: FlowModel, transform: Array, span: slice) -> Sample:
     """The `sample`, which is the model's snapshots `span` in the modes `transform` (N, n)."""
     if model.shift_angles is None or model.coefficients is None:
         return sample
     symmetry, transform = _in_whole_pairs(model.shift_angles, transform)
     if closed := symmetry.within(transform):
-        return averaged(sample, closed)
+        return replace(sample, symmetry=closed)
     parts = sample.states, sample.tke, sample.interval, sample.times
     whole = model.coefficients[span, : len(transform)]
     return _Projected(*parts, symmetry=symmetry, whole=whole, transform=transform)

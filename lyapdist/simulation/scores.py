@@ -245,18 +245,8 @@ def register_score(
 ) -> Score:
     """Add a score of your own, which a spec can then list under `[output] scores`.
 
+    Give the fields of a `Score`, or a complete one alone. If the function raises, the score is NaN.
     Registering a name again replaces it. The built-in names are reserved.
-
-    Parameters
-    ----------
-    name : str or Score
-        The store's variable, or a complete `Score`.
-    function : callable
-        Takes the run's `Ensemble`, and returns a number. If it raises, the score is NaN.
-    description : str
-        The variable's long name.
-    version : int
-        Raise it when the function's results change.
     """
     if isinstance(name, Score) and function is None:
         return SCORES.add(name)
@@ -309,7 +299,6 @@ def simulate(
         A reduced model, or the flow model that `reduced` was made from. Any other is refused.
     reduced : ReducedModel, optional
         Only after a flow model. After a reduced model, the `settings` may take this place.
-    settings : SimulationSettings, optional
     scores : iterable of str or Score
         Scores of your own, to compute beside the built-in ones.
     """

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, wraps
-from typing import NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.simulation.ensemble import Ensemble
-from lyapdist.simulation.regression import FADE_FROM, Known, forecaster_of
+from lyapdist.simulation.regression import FADE_FROM, Known, forecaster_of, once_each
 from lyapdist.simulation.running import noiseless_runs
 from lyapdist.simulation.samples import Records, Sample, kinetic_energy
 from lyapdist.times import MAX_DROPPED, evenly_sampled, sampled_records, split_records
@@ -31,23 +30,9 @@ class Departure(NamedTuple):
 
 
 _UNKNOWN = Departure(math.nan, False)
-_Found = TypeVar("_Found")
 
 
-def _once_a_run(function: Callable[[Ensemble], _Found]) -> Callable[[Ensemble], _Found]:
-    """Keep a result that several scores read."""
-    known: WeakKeyDictionary[Ensemble, _Found] = WeakKeyDictionary()
-
-    @wraps(function)
-    def remembered(run: Ensemble) -> _Found:
-        if run not in known:
-            known[run] = function(run)
-        return known[run]
-
-    return remembered
-
-
-@_once_a_run
+@once_each
 def median_departure(run: Ensemble) -> Departure:
     """The Kaplan–Meier median, since a record can end before a member has left it.
 
@@ -59,15 +44,11 @@ def median_departure(run: Ensemble) -> Departure:
         return _UNKNOWN
     threshold = 0.5 * math.sqrt(2 * run.reference_energy)
     ends = np.array([record.stop for record in split_records(times, MAX_DROPPED)])
-    rests = [
-        slice(start, ends[np.searchsorted(ends, start, side="right")])
-        for start in run.start_indices
-    ]
-    ahead = {
-        member: evenly_sampled(reference[rest], times[rest], run.interval)
-        for member, rest in enumerate(rests)
-        if rest.stop - rest.start > 1
-    }
+    ahead = {}
+    for member, start in enumerate(run.start_indices):
+        rest = slice(start, ends[np.searchsorted(ends, start, side="right")])
+        if rest.stop - start > 1:
+            ahead[member] = evenly_sampled(reference[rest], times[rest], run.interval)
     for length in (_SHORT, len(run.times)):
         # Noise is no part of a forecast, so a model that has some is run again without it.
         states = _forecasts(run, run.states[:, 0], length) if run.reduced.closure else run.states
@@ -77,7 +58,7 @@ def median_departure(run: Ensemble) -> Departure:
     return _censored_median(followed)
 
 
-@_once_a_run
+@once_each
 def rms_departure(run: Ensemble) -> Departure:
     """The `horizon` of the run's model on the reference. It is at most the run's duration."""
     if run.data is None or run.status == "step_budget":
@@ -164,7 +145,7 @@ class Skill(NamedTuple):
     skill: float = math.nan
 
 
-@_once_a_run
+@once_each
 def skills(run: Ensemble) -> tuple[Skill, Skill]:
     """Score `forecast` from one state and from the past, on the second half of the data.
 
@@ -179,9 +160,9 @@ def skills(run: Ensemble) -> tuple[Skill, Skill]:
     longest = forecaster.longest(Known(1), "", 0)
     leads = np.array([lead for lead in SKILL_LEADS if lead <= FADE_FROM * longest], np.intp)
 
-    def members(known: Known, past: Array) -> Array:
-        regression = forecaster.regression(known, "", longest, (0, *leads.tolist()))
-        predictions = regression.predict(past[:, -known.depth :], longest)
+    def members(past: Array, depth: int) -> Array:
+        regression = forecaster.regression(Known(depth), "", longest, (0, *leads.tolist()))
+        predictions = regression.predict(past, longest)
         return np.array(
             [regression.members(one, leads, _MEMBERS, seed) for seed, one in enumerate(predictions)]
         )
@@ -191,9 +172,7 @@ def skills(run: Ensemble) -> tuple[Skill, Skill]:
     half = len(times) // 2
     records = Records(sampled_records(states[half:], times[half:], forecaster.interval))
     try:
-        one, more = (
-            skill_of(records, partial(members, Known(k)), depth, leads) for k in (1, depth)
-        )
+        one, more = (skill_of(records, partial(members, depth=k), depth, leads) for k in (1, depth))
     except LyapdistError:  # the records are too short, or the model blows up
         return Skill(), Skill()
     return one, more

@@ -55,7 +55,8 @@ def welch_of_records(records: list[Array], interval: float, segment: int) -> Arr
     products = np.zeros(2 * segment)
     pairs = np.zeros(2 * segment)
     for record in records:
-        pieces = _segments(record, segment)
+        pieces = np.lib.stride_tricks.sliding_window_view(record.T.copy(), segment, axis=1)
+        pieces = pieces[:, :: segment - segment // 2]  # (mode, piece, sample)
         weights = ~np.isnan(pieces[0])
         pieces = np.nan_to_num(pieces)
         means = pieces.sum(axis=2, keepdims=True) / weights.sum(axis=1, keepdims=True).clip(1)
@@ -69,12 +70,6 @@ def welch_of_records(records: list[Array], interval: float, segment: int) -> Arr
 
 def _hann(segment: int) -> Array:
     return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(segment) / segment)
-
-
-def _segments(series: Array, segment: int) -> Array:
-    """(time, mode) -> (mode, piece, `segment`), overlapping by half."""
-    pieces = np.lib.stride_tricks.sliding_window_view(series.T.copy(), segment, axis=1)
-    return pieces[:, :: segment - segment // 2]
 
 
 def spectrum_distance(power: Array, reference: Array) -> float:

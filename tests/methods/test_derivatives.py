@@ -16,7 +16,7 @@ from lyapdist.methods.numerics.conditions import (
     ScaledSystem,
     triangle,
 )
-from lyapdist.methods.numerics.trust_region import join, lagrangian_hessian
+from lyapdist.methods.numerics.trust_region import LostOptimality, join, lagrangian_hessian
 from lyapdist.methods.stabilizers.data_fit import (
     DataMoments,
     FittedCost,
@@ -30,7 +30,7 @@ from lyapdist.methods.stabilizers.dissipative import (
     TrappingIterate,
     scaled_snapshots,
 )
-from lyapdist.methods.stabilizers.newton import LostOptimality, scaled_moments
+from lyapdist.methods.stabilizers.newton import scaled_moments
 from lyapdist.methods.stabilizers.paper import PaperIterate
 
 SIZE, N_MODES = 19, 5

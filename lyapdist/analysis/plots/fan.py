@@ -34,15 +34,10 @@ def plot_forecast(
         The result of `forecast`, for the state or for a signal.
     model : ReducedModel or FlowModel, optional
         The model that made the forecast, to draw its flow's data. Or a flow, and then `reduced`.
-    reduced : ReducedModel, optional
     modes : int or iterable of int, optional
         The modes, or a signal's channels, counted from 1. By default the first three.
     figure : matplotlib.figure.Figure, optional
         An empty figure to draw in.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     dimensions = set(members.dims) if isinstance(members, xr.DataArray) else set()
     if dimensions - {"mode", "channel"} != {"member", "time"} or len(dimensions) > 3:

@@ -5,14 +5,15 @@ States are in units of the data's rms size, and times in units of its sampling i
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.symmetry import Symmetry
-from lyapdist.galerkin.system import GalerkinSystem
-from lyapdist.simulation.samples import Sample, averaged, kinetic_energy
+from lyapdist.galerkin.symmetry import Symmetry, average
+from lyapdist.galerkin.system import GalerkinSystem, preserving_part, turns
+from lyapdist.simulation.samples import Sample, kinetic_energy
 
 LEAST_DAMPING = 0.002  # of the data's rms frequency: every β is at least this
 # The shares of the misfits of the moments, and of the TKE's variance, that a correction removes.
@@ -44,9 +45,10 @@ class Evidence:
 
     def __init__(self, records: list[Array], symmetry: Symmetry | None = None) -> None:
         self.symmetry = symmetry
+        self.average = partial(average, symmetry)
         self.records = [record for record in records if len(record) > 1]
         self.states = states = np.concatenate(records)
-        self.sample = averaged(Sample.of_data(states, None, 1.0), symmetry)
+        self.sample = Sample.of_data(states, None, 1.0, symmetry)
         self.moments = self.sample.second_moments
         self.precision = inverse(self.moments)
         self.squares = 2 * self.sample.tke[0, :, None]
@@ -57,10 +59,6 @@ class Evidence:
             # A streak that hardly moves can hold most of the energy, so all modes count alike.
             mean_square = np.mean(self.whitened(self._step_moments).diagonal())
         self.frequency = max(math.sqrt(mean_square), 1e-6)
-
-    def average(self, moments: Array) -> Array:
-        """Moments (n, ...) over all shifts, if the flow has homogeneous axes."""
-        return moments if self.symmetry is None else self.symmetry.average(moments)
 
     def whitened(self, moments: Array) -> Array:
         """Second moments (n, n), in coordinates in which those of the data are I."""
@@ -95,14 +93,10 @@ class ClosureFit:
         """The whole drift as one matrix (n, n)."""
         return self.system.linear + data.linearised(self.system.quadratic, self.damping)
 
-    def changed(
-        self, constant: Array, linear: Array, quadratic: Array | float = 0.0
-    ) -> "ClosureFit":
+    def changed(self, constant: Array, linear: Array, quadratic: Array | float = 0.0) -> Self:
         old = self.system
-        new = GalerkinSystem(
-            old.constant + constant, old.linear + linear, old.quadratic + quadratic
-        )
-        return replace(self, system=new)
+        terms = old.constant + constant, old.linear + linear, old.quadratic + quadratic
+        return replace(self, system=GalerkinSystem(*terms))
 
 
 def first_fit(data: Evidence, quadratic: Array, lag: int, stated: float = 0.0) -> ClosureFit:
@@ -212,52 +206,28 @@ def _steered(
     return -GAIN * root @ rates @ offset, -GAIN * root @ rates @ excess @ whiten
 
 
-def white_noise(fit: ClosureFit) -> tuple[GalerkinSystem, dict[str, Array]]:
-    """The system and the closure of a model without memory."""
-    return fit.system, {"damping": fit.damping, "noise": square_root(2 * fit.diffusion)}
-
-
-class Memory:
-    """Lets the damping and the noise of a `first` fit act through n hidden states, with a delay.
+def memory_terms(first: ClosureFit, data: Evidence) -> dict[str, Array]:
+    """Let the damping and the noise of a `first` fit act through n hidden states, with a delay.
 
     The hidden states turn with the modes and obey fluctuation–dissipation, so a linear model keeps
-    its covariance, while its spectral peaks lose their broad tails.
+    its covariance, while its spectral peaks lose their broad tails. They take over the damping
+    that balanced D, so L must gain D times the data's precision.
     """
-
-    def __init__(self, first: ClosureFit, data: Evidence) -> None:
-        n = len(first.damping)
-        root, whiten = square_root(data.moments), square_root(data.precision)
-        turning = whiten @ first.effective_linear(data) @ root
-        loss = data.whitened(first.diffusion)
-        mean_loss = max(first.diffusion.trace(), 1e-9 * data.frequency)
-        decay = MEMORY_DECAY * (loss + MEMORY_FLOOR * mean_loss * np.eye(n))
-        coupling = square_root(loss @ decay)
-        size = n**-0.5
-        self._undamping = first.diffusion @ data.precision
-        self._terms = {
-            "noise": np.zeros((n, n)),
-            "memory_gain": root @ coupling / size,
-            "memory_feedback": -size * coupling @ whiten,
-            "memory_linear": (turning - turning.T) / 2 - decay,
-            "memory_noise": size * square_root(2 * decay),
-        }
-
-    def __call__(self, fit: ClosureFit) -> tuple[GalerkinSystem, dict[str, Array]]:
-        system = replace(fit.system, linear=fit.system.linear + self._undamping)
-        return system, {"damping": fit.damping, **self._terms}
-
-
-def _along_each_axis(tensor: Array, first: Array, second: Array, third: Array) -> Array:
-    return second @ np.tensordot(first, tensor, 1) @ third.T
-
-
-def _turns(tensor: Array) -> Array:
-    return tensor + tensor.transpose(1, 2, 0) + tensor.transpose(2, 0, 1)
-
-
-def _preserving(tensor: Array) -> Array:
-    tensor = symmetric_part(tensor)
-    return tensor - _turns(tensor) / 3
+    n = len(first.damping)
+    root, whiten = square_root(data.moments), square_root(data.precision)
+    turning = whiten @ first.effective_linear(data) @ root
+    loss = data.whitened(first.diffusion)
+    mean_loss = max(first.diffusion.trace(), 1e-9 * data.frequency)
+    decay = MEMORY_DECAY * (loss + MEMORY_FLOOR * mean_loss * np.eye(n))
+    coupling = square_root(loss @ decay)
+    size = n**-0.5
+    return {
+        "noise": np.zeros((n, n)),
+        "memory_gain": root @ coupling / size,
+        "memory_feedback": -size * coupling @ whiten,
+        "memory_linear": (turning - turning.T) / 2 - decay,
+        "memory_noise": size * square_root(2 * decay),
+    }
 
 
 class TriadResponse:
@@ -276,21 +246,21 @@ class TriadResponse:
         self._lifetimes = -1 / (rates[:, None, None] + rates[:, None] + rates)
 
     def _settled(self, tensor: Array, into: Array, back: Array) -> Array:
-        modal = self._lifetimes * _along_each_axis(tensor, into, into, into)
-        return np.real(_along_each_axis(modal, back, back, back))
+        modal = self._lifetimes * (into @ np.tensordot(into, tensor, 1) @ into.T)
+        return np.real(back @ np.tensordot(back, modal, 1) @ back.T)
 
     def forward(self, change: Array) -> Array:
         moments = self._data.moments
-        change = _preserving(change.reshape(self._lifetimes.shape))
-        forcing = 2 * _turns(moments @ change @ moments)
+        change = preserving_part(change.reshape(self._lifetimes.shape))
+        forcing = 2 * turns(moments @ change @ moments)
         return self._settled(forcing, self._duals, self._axes).ravel()
 
     def backward(self, misfit: Array) -> Array:
         """The transpose of `forward`."""
         moments = self._data.moments
         misfit = misfit.reshape(self._lifetimes.shape)
-        forcing = 2 * _turns(self._settled(misfit, self._axes.T, self._duals.T))
-        return _preserving(moments @ forcing @ moments).ravel()
+        forcing = 2 * turns(self._settled(misfit, self._axes.T, self._duals.T))
+        return preserving_part(moments @ forcing @ moments).ravel()
 
     def corrected(self, fit: ClosureFit, galerkin: Array, run: Sample) -> ClosureFit:
         """Step towards the ridge's best Q. C and L make up for what that does on the data."""

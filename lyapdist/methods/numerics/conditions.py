@@ -179,7 +179,7 @@ class KroneckerJacobian:
         self._metric = inverse_metric
         self._weight = center_weight
         n = len(point.center)
-        (rows, forcing) = point.shift_gradients
+        rows, forcing = point.shift_gradients
         i, j, weights = triangle(n)
         self._i = np.r_[i, np.arange(n)]
         self._j = np.r_[j, np.full(n, n)]

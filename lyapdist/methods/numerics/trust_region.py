@@ -1,4 +1,4 @@
-"""Minimising a cost over the stable (X, h): a feasible trust-region Newton method.
+"""Minimising the lost optimality over the stable (X, h): a feasible trust-region Newton method.
 
 Each step solves the quadratic model, with the Lagrangian's exact Hessian, by projected conjugate
 gradients (Steihaug), and is then pulled back onto the manifold.
@@ -8,7 +8,6 @@ Vectors are laid out like the steps of `Conditions`: the change of Xᵀ (n, N), 
 
 import math
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +20,7 @@ _MAX_CORRECTIONS = 12
 OPTIMALITY_TOLERANCE = 1e-6
 _INITIAL_RADIUS = 0.3
 _SMALLEST_RADIUS = 1e-7
+_METRIC_FLOOR = 0.3
 
 
 def split(vector: Array, n: int) -> tuple[Array, Array]:
@@ -136,24 +136,36 @@ def lagrangian_hessian(
     return product
 
 
-class Cost(Protocol):
-    """A cost at one point, which rotations inside the subspace must leave unchanged.
+class LostOptimality:
+    """μ|h|² − ‖XᵀΛX‖_F², for `moments` Λ (N, N) in units of (Σ_{i≤n} λ_i²)^½.
 
-    Derivatives are in (Xᵀ, h), as if X were free. `metric` gives the weights of a `Chart`, and
-    should resemble the Hessian.
+    Derivatives are in (Xᵀ, h), as if X were free, and `metric` gives a `Chart` that resembles the
+    Hessian. A subclass may add terms that rotations inside the subspace leave unchanged.
     """
 
-    value: float
+    def __init__(self, moments: Array, mu: float, point: Conditions) -> None:
+        self.moments = moments
+        self.mu = mu
+        self.center = point.center
+        self.weighted = point.modes.T @ moments
+        self.captured = self.weighted @ point.modes
+        self.value = float(mu * (self.center @ self.center) - (self.captured**2).sum())
 
-    def gradient(self) -> tuple[Array, Array]: ...
+    def gradient(self) -> tuple[Array, Array]:
+        return -4 * self.captured @ self.weighted, 2 * self.mu * self.center
 
-    def hessian(self, change: Array, drift: Array) -> tuple[Array, Array]: ...
+    def hessian(self, change: Array, drift: Array) -> tuple[Array, Array]:
+        half = change @ self.weighted.T
+        by_mode = self.captured @ change @ self.moments + (half + half.T) @ self.weighted
+        return -4 * by_mode, 2 * self.mu * drift
 
-    def metric(self) -> tuple[Array, float]: ...
+    def metric(self) -> tuple[Array, float]:
+        n = len(self.center)
+        return n * self.captured @ self.captured + _METRIC_FLOOR * np.eye(n), 1 + n * self.mu / 2
 
 
 def minimize(
-    cost_at: Callable[[Conditions], Cost],
+    cost_at: Callable[[Conditions], LostOptimality],
     start: Conditions,
     tolerance: float,
     max_iterations: int,

@@ -26,9 +26,8 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
     The search steps outwards until the TKE has been both too high and too low, then bisects.
     """
     settings = trial_settings(problem)
-    best = None
-    failure = None
-    miss = math.inf
+    tried: list[tuple[float, Solution]] = []
+    failures = []
     x = _FIRST
     stride = 1.0
     too_weak = -math.inf
@@ -38,14 +37,12 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
         solution = replace(solve(damping), parameters={name: damping})
         if solution.status == Status.CONVERGED:
             error = _energy_error(problem, solution, settings)
-            if best is None or abs(error) < abs(miss):
-                best = solution
-                miss = error
+            tried.append((error, solution))
             if abs(error) <= _CLOSE_ENOUGH:
                 break
             raise_damping = error > 0
         else:  # the equations are easiest near zero damping
-            failure = failure or solution
+            failures.append(solution)
             raise_damping = x < 0
         too_weak, too_strong = (x, too_strong) if raise_damping else (too_weak, x)
         if math.isfinite(too_strong - too_weak):
@@ -56,9 +53,9 @@ def tune_damping(problem: Problem, name: str, solve: Callable[[float], Solution]
         else:
             break
 
-    if best is None:
-        assert failure is not None
-        return failure
+    if not tried:
+        return failures[0]
+    miss, best = min(tried, key=lambda one: abs(one[0]))
     if abs(miss) <= BALANCED:
         return replace(best, message=f"On the tuning data the mean TKE is off by {miss:+.1%}.")
     outcome = f"the nearest mean TKE is off by {miss:+.0%}" if miss < math.inf else "all blew up"

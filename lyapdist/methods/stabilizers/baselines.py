@@ -15,12 +15,8 @@ def _pod(problem: Problem) -> Solution:
 
 def _skew(problem: Problem) -> Solution:
     linear = problem.system.linear
-    return Solution(
-        problem.start,
-        status=Status.BASELINE,
-        constant=np.zeros(len(linear)),
-        linear=0.5 * (linear - linear.T),
-    )
+    constant, skew = np.zeros(len(linear)), 0.5 * (linear - linear.T)
+    return Solution(problem.start, status=Status.BASELINE, constant=constant, linear=skew)
 
 
 def _oscillator(problem: Problem) -> Solution:
@@ -49,10 +45,8 @@ OSCILLATOR = Stabilizer(
 
 def _eddy_viscosity(problem: Problem) -> Solution:
     def damped(viscosity: float) -> Solution:
-        damping = viscosity * problem.rate * np.eye(problem.n_modes)
-        return Solution(
-            problem.start, linear=problem.system.linear - damping, quadratic_as_given=True
-        )
+        linear = problem.system.linear - viscosity * problem.rate * np.eye(problem.n_modes)
+        return Solution(problem.start, linear=linear, quadratic_as_given=True)
 
     return tune_damping(problem, "nu", damped)
 

@@ -14,20 +14,14 @@ from functools import partial
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
+from lyapdist.galerkin.system import turns
 from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem
-from lyapdist.methods.numerics.trust_region import minimize
+from lyapdist.methods.numerics.trust_region import LostOptimality, minimize
 from lyapdist.methods.numerics.tuning import TUNING_LIMITS, TUNING_OPTIONS, trial_settings
 from lyapdist.methods.problem import Problem, Solution, Status, explain
-from lyapdist.methods.stabilizer import Stabilizer
+from lyapdist.methods.stabilizer import Stabilizer, solver_limits
 from lyapdist.methods.stabilizers.dissipative import scaled_snapshots
-from lyapdist.methods.stabilizers.newton import (
-    MARGIN,
-    MAX_XI,
-    LostOptimality,
-    find_optimum,
-    principal_axes,
-    scaled_moments,
-)
+from lyapdist.methods.stabilizers.newton import MAX_XI, find_optimum, principal_axes, scaled_moments
 from lyapdist.simulation.ensemble import run_ensemble
 from lyapdist.simulation.scores import covariance_error, spectrum_error
 from lyapdist.times import STENCIL, data_interval, gapless_records, time_derivative
@@ -111,7 +105,7 @@ def invariance(
     q = root.T @ (inverse @ quadratic.reshape(n, -1)).reshape(n, n, n) @ root
     first = q.trace(axis1=1, axis2=2)
     second = symmetric_part(a)
-    third = (q + q.transpose(1, 2, 0) + q.transpose(2, 0, 1)) / 3
+    third = turns(q) / 3
     value = float(first @ first + 2 * (second**2).sum() + 6 * (third**2).sum())
     by_a = 4 * second
     by_q = 12 * third + 2 * first[:, None, None] * np.eye(n)
@@ -221,11 +215,8 @@ class Misfit:
         by_quadratic = symmetric_part(self.by_quadratic + 2 * by_linear[:, :, None] * self.center)
         crossed = (planes @ modes).reshape(size, n * n)  # [p, (k, i)] = Q(x_i; e_p, x_k)
         by_mode = by_quadratic.reshape(n, -1) @ self.forms.reshape(-1, size)
-        by_mode += (
-            2
-            * system.quadratic_scale
-            * (crossed @ by_quadratic.transpose(2, 0, 1).reshape(-1, n)).T
-        )
+        through_inputs = crossed @ by_quadratic.transpose(2, 0, 1).reshape(-1, n)
+        by_mode += 2 * system.quadratic_scale * through_inputs.T
         for slopes, matrix in ((by_linear, system.linear), (self.by_cross, self.data.cross)):
             by_mode += slopes @ (matrix @ modes).T + slopes.T @ (modes.T @ matrix)
         by_mode += (self.by_covariance + self.by_covariance.T) @ self.states
@@ -282,7 +273,7 @@ def _solve(problem: Problem) -> Solution:
     options = problem.options
     moments = scaled_moments(problem)
     times = problem.model.times
-    tolerance = MARGIN * options["tolerance"]
+    tolerance, most = solver_limits(problem)
     point, status, history, optimality, mu = find_optimum(problem)
 
     def current(weight: float = math.nan, optimality: float = math.nan) -> Solution:
@@ -294,9 +285,6 @@ def _solve(problem: Problem) -> Solution:
             parameters={"weight": weight},
             message=explain(problem, status),
         )
-
-    def left() -> int:
-        return int(options["max_iterations"]) + 1 - len(history)
 
     if status != Status.CONVERGED:
         return current()
@@ -310,7 +298,7 @@ def _solve(problem: Problem) -> Solution:
     for weight in np.geomspace(*WEIGHT_RANGE, int(options["tuning_runs"]) - 1):
         weights = Weights(*(weight * one for one in astuple(WEIGHTS)))
         cost = partial(FittedCost, moments, mu, data, weights)
-        steps = min(STAGE_ITERATIONS, left())
+        steps = min(STAGE_ITERATIONS, most + 1 - len(history))
         point, optimality, more = minimize(cost, point, tolerance, steps, 1e-3, STAGE_PRODUCTS)
         history += more
         if not steps or -LostOptimality(moments, 0.0, point).value < least_xi:

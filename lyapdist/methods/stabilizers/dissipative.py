@@ -18,7 +18,7 @@ from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem, retra
 from lyapdist.methods.numerics.levenberg import levenberg_marquardt
 from lyapdist.methods.numerics.tuning import TUNING_LIMITS, TUNING_OPTIONS, tune_damping
 from lyapdist.methods.problem import Problem, Solution, Status, more_room
-from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_options
+from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options
 
 # Steps in m cost less than steps in X, since only X loses energy.
 SHIFT_FREEDOM = 3.0
@@ -124,15 +124,11 @@ class DissipativeIterate:
 def _dissipative(problem: Problem) -> Solution:
     system = ScaledSystem(problem)
     snapshots = scaled_snapshots(problem)
-    options = problem.options
     weights = 1 / (((snapshots @ problem.start) ** 2).mean(axis=0) + 1e-6)
 
     def balanced(epsilon: float) -> Solution:
-        point, status, history = levenberg_marquardt(
-            DissipativeIterate(system, snapshots, weights, epsilon, problem.start),
-            options["tolerance"],
-            int(options["max_iterations"]),
-        )
+        start = DissipativeIterate(system, snapshots, weights, epsilon, problem.start)
+        point, status, history = levenberg_marquardt(start, *solver_limits(problem, 1.0))
         failure = f"No modes balance the data. {more_room(problem)}"
         message = "" if status == Status.CONVERGED else failure
         return Solution(point.modes, status=status, history=history, message=message)
@@ -162,9 +158,8 @@ class TrappingIterate:
         self.point = point
         self.slack = slack
         i, j, weights = triangle(len(slack))
-        self.residual = (point.growth + gamma * np.eye(len(slack)) + slack @ slack.T)[
-            i, j
-        ] * weights
+        excess = point.growth + gamma * np.eye(len(slack)) + slack @ slack.T
+        self.residual = excess[i, j] * weights
         self.balance = None if snapshots is None else Balance(point.system, snapshots, point.modes)
         if self.balance is not None:
             loss = self.balance.power.sum() + epsilon * self.balance.energy.sum()
@@ -204,11 +199,8 @@ def _trapping(problem: Problem) -> Solution:
     slack = axes * np.sqrt(np.maximum(-growth - gamma, 0.01 * np.abs(growth).max()))
 
     def trapped(epsilon: float, data: Array | None = snapshots) -> Solution:
-        iterate, status, history = levenberg_marquardt(
-            TrappingIterate(data, gamma, epsilon, start, slack),
-            options["tolerance"],
-            int(options["max_iterations"]),
-        )
+        iterate = TrappingIterate(data, gamma, epsilon, start, slack)
+        iterate, status, history = levenberg_marquardt(iterate, *solver_limits(problem, 1.0))
         point = iterate.point
         return Solution(point.modes, problem.radius * point.center, status, history=history)
 

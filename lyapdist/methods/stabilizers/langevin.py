@@ -17,17 +17,17 @@ import numpy as np
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.closure import MEMORY_TERMS
-from lyapdist.galerkin.symmetry import Symmetry
+from lyapdist.galerkin.symmetry import Symmetry, average
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.numerics.closure import (
     ClosureFit,
     Evidence,
-    Memory,
     TriadResponse,
     corrected,
     first_fit,
     inverse,
-    white_noise,
+    memory_terms,
+    square_root,
 )
 from lyapdist.methods.numerics.tuning import BALANCED, TUNING_LIMITS
 from lyapdist.methods.problem import Problem, Solution, Status, polar
@@ -36,7 +36,7 @@ from lyapdist.methods.stabilizers.newton import principal_axes
 from lyapdist.simulation.ensemble import MIN_SEGMENT
 from lyapdist.simulation.integration import Trajectories, integrate_stochastic
 from lyapdist.simulation.running import BLOWUP_FACTOR
-from lyapdist.simulation.samples import Sample, averaged, kinetic_energy
+from lyapdist.simulation.samples import Sample, kinetic_energy
 from lyapdist.simulation.scores import (
     covariance_error,
     spectrum_error,
@@ -119,10 +119,12 @@ def _trials(
     starts = data.states[np.linspace(0, len(data.states) - 1, TRIAL_MEMBERS).astype(int)]
     segment = min(SEGMENT_LENGTH, max(scored.longest_segment, MIN_SEGMENT))
     budget = int(samples * (4 + _TRIAL_STEPS * data.frequency))
-    model_of = Memory(fit, data) if options["memory"] else white_noise
+    memory = memory_terms(fit, data) if options["memory"] else {}
+    undamping = fit.diffusion @ data.precision
     triads = TriadResponse(fit.effective_linear(data), data) if options.get("fit_q") else None
     for number, seed in enumerate(seeds.tolist()):
-        system, closure = model_of(fit)
+        system = replace(fit.system, linear=fit.system.linear + undamping) if memory else fit.system
+        closure = {"damping": fit.damping} | (memory or {"noise": square_root(2 * fit.diffusion)})
         integrate = partial(
             integrate_stochastic, system, closure, max_steps=budget, drift_phase=TRIAL_DRIFT_PHASE
         )
@@ -133,7 +135,7 @@ def _trials(
             yield _Trial(math.inf, math.inf, lag, system, closure, is_short)
             return
         states = orbits.states[:, length // 8 :]
-        run = averaged(Sample(states, kinetic_energy(states), 1.0, is_even=True), data.symmetry)
+        run = Sample(states, kinetic_energy(states), 1.0, is_even=True, symmetry=data.symmetry)
         misfit = _misfit(run, scored, segment, fits_quadratic=triads is not None)
         # With homogeneous axes the horizon would mostly say how slowly a streak drifts.
         if data.symmetry is None:
@@ -169,8 +171,7 @@ def _modes(
     if symmetry is not None and symmetry.within(modes) is None:
         symmetry = None
     if problem.n_basis > problem.n_modes:
-        moments = snapshots.T @ snapshots
-        moments = moments if symmetry is None else symmetry.average(moments)
+        moments = average(symmetry, snapshots.T @ snapshots)
         modes = predictable_modes(records, modes, symmetry)
         modes = principal_axes(modes, np.zeros(problem.n_modes), moments)[0]
     return modes, None if symmetry is None else symmetry.within(modes)
@@ -187,16 +188,15 @@ def _solve(problem: Problem, keeps_quadratic: bool = True) -> Solution:
     modes, symmetry = _modes(problem, snapshots, records)
     data = Evidence([record @ modes for record in records], symmetry)
     ticks = (model.times - model.times[0]) / interval
-    scored = averaged(Sample.of_data(snapshots @ modes / size, ticks, 1.0), symmetry)
+    scored = Sample.of_data(snapshots @ modes / size, ticks, 1.0, symmetry)
     galerkin = problem.system.reduce(modes).quadratic * (size * interval)
     if not keeps_quadratic or problem.n_modes == 1:
         galerkin = np.zeros_like(galerkin)
 
     best = _best_trial(problem, data, scored, galerkin)
     if not abs(best.tke_error) <= BALANCED:
-        best = min(
-            best, _best_trial(problem, data, scored, galerkin, STATED_DAMPING), key=_BY_MISFIT
-        )
+        second = _best_trial(problem, data, scored, galerkin, STATED_DAMPING)
+        best = min(best, second, key=_BY_MISFIT)
     message = f"On the tuning data the mean TKE is off by {best.tke_error:+.1%}."
     if math.isinf(best.tke_error):
         message = "No trial run stayed near the data. Leave out modes that hardly vary."
@@ -241,27 +241,20 @@ def predicted_energy(modes: Array, moments: Array, lagged: Array) -> tuple[float
     return float(energies.trace()), 2 * gradient
 
 
-def predictable_modes(
-    records: list[Array], start: Array, symmetry: Symmetry | None = None
-) -> Array:
+def predictable_modes(records: list[Array], start: Array, symmetry: Symmetry | None) -> Array:
     """Find the n modes that best predict their own future (optimal mode decomposition).
 
     `records` (time, N) have about unit size. The orthonormal `start` (N, n) keeps any `symmetry`.
     """
     from scipy.optimize import minimize
 
-    def average(matrix: Array) -> Array:
-        return matrix if symmetry is None else symmetry.average(matrix)
-
-    def moments_at(lead: int) -> tuple[Array, Array]:
-        early = np.concatenate([record[:-lead] for record in records])
-        late = np.concatenate([record[lead:] for record in records])
-        return average(early.T @ early / len(early)), average(late.T @ early / len(early))
-
     lead = 1
     longest = max(map(len, records)) // 8
     while True:
-        moments, lagged = moments_at(lead)
+        early = np.concatenate([record[:-lead] for record in records])
+        late = np.concatenate([record[lead:] for record in records])
+        moments = average(symmetry, early.T @ early / len(early))
+        lagged = average(symmetry, late.T @ early / len(early))
         energy = (start * (moments @ start)).sum()
         is_far_enough = predicted_energy(start, moments, lagged)[0] < _PREDICTED_SHARE * energy
         if is_far_enough or lead >= longest:
@@ -271,7 +264,7 @@ def predictable_modes(
     def lost(flat: Array) -> tuple[float, Array]:
         value, gradient = predicted_energy(flat.reshape(start.shape), moments, lagged)
         if symmetry is not None:  # or rounding would grow, and break it
-            gradient = average(gradient @ start.T) @ start
+            gradient = symmetry.average(gradient @ start.T) @ start
         return -value, -gradient.ravel()
 
     options = {"maxiter": _ITERATIONS}

@@ -5,7 +5,6 @@ POD, with its centre held near the mean.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -17,14 +16,11 @@ from lyapdist.galerkin.inertia import Centers
 from lyapdist.galerkin.scales import FAR_CENTER
 from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem
 from lyapdist.methods.numerics.levenberg import levenberg_marquardt
-from lyapdist.methods.numerics.trust_region import OPTIMALITY_TOLERANCE, Cost, minimize
+from lyapdist.methods.numerics.trust_region import OPTIMALITY_TOLERANCE, LostOptimality, minimize
 from lyapdist.methods.problem import Problem, Solution, Status, explain, perturbed
-from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_options
+from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options
 
-# Solvers aim this far inside the tolerance, so that rounding cannot fail the recomputed residual.
-MARGIN = 0.9
 MU = 3.0
-_METRIC_FLOOR = 0.3
 _CENTER_STARTS = 6
 _PERTURBATIONS = (1.0, 0.1, 0.3)
 # A centre within this center_ratio is pulled in, by raising mu so many times by this factor.
@@ -42,8 +38,7 @@ def find_stable_point(problem: Problem) -> tuple[Conditions, Status, list[float]
         slopes = (point.forms @ point.modes).reshape(n * n, n)
         center = np.linalg.lstsq(slopes, point.growth.ravel(), rcond=1e-10)[0].astype(np.float64)
         point = min(point, Conditions(point.system, point.modes, center), key=lambda one: one.norm)
-    options = problem.options
-    return levenberg_marquardt(point, MARGIN * options["tolerance"], int(options["max_iterations"]))
+    return levenberg_marquardt(point, *solver_limits(problem))
 
 
 def _first_stable(problem: Problem) -> Solution:
@@ -60,30 +55,6 @@ NEWTON = Stabilizer(
     SOLVER_LIMITS,
     conservative=True,
 )
-
-
-class LostOptimality:
-    """μ|h|² − ‖XᵀΛX‖_F², for `moments` Λ (N, N) in units of (Σ_{i≤n} λ_i²)^½."""
-
-    def __init__(self, moments: Array, mu: float, point: Conditions) -> None:
-        self.moments = moments
-        self.mu = mu
-        self.center = point.center
-        self.weighted = point.modes.T @ moments
-        self.captured = self.weighted @ point.modes
-        self.value = float(mu * (self.center @ self.center) - (self.captured**2).sum())
-
-    def gradient(self) -> tuple[Array, Array]:
-        return -4 * self.captured @ self.weighted, 2 * self.mu * self.center
-
-    def hessian(self, change: Array, drift: Array) -> tuple[Array, Array]:
-        half = change @ self.weighted.T
-        by_mode = self.captured @ change @ self.moments + (half + half.T) @ self.weighted
-        return -4 * by_mode, 2 * self.mu * drift
-
-    def metric(self) -> tuple[Array, float]:
-        n = len(self.center)
-        return n * self.captured @ self.captured + _METRIC_FLOOR * np.eye(n), 1 + n * self.mu / 2
 
 
 def principal_axes(modes: Array, center: Array, moments: Array) -> tuple[Array, Array]:
@@ -140,7 +111,7 @@ def find_optimum(problem: Problem) -> Optimum:
     for seed in range(1, int(options["starts"])):
         modes = perturbed(problem.start, _PERTURBATIONS[seed % len(_PERTURBATIONS)], seed)
         starts.append(Conditions(first.point.system, modes, np.zeros(problem.n_modes)))
-    limits = MARGIN * options["tolerance"], int(options["max_iterations"])
+    limits = solver_limits(problem)
     others = (_climb(problem, *levenberg_marquardt(one, *limits), first.mu) for one in starts)
     nearer = (_pulled_in(problem, one) for one in chain([first], others))
     return next((one for one in nearer if one.center_ratio <= FAR_CENTER), first)
@@ -152,9 +123,9 @@ def _climb(
     """Go on to the optimum, from a `point` at which the conditions were solved for."""
     if status != Status.CONVERGED:
         return Optimum(point, status, history, math.nan, mu)
-    cost: Callable[[Conditions], Cost] = partial(LostOptimality, scaled_moments(problem), mu)
-    left = int(problem.options["max_iterations"]) + 1 - len(history)
-    point, optimality, more = minimize(cost, point, MARGIN * problem.options["tolerance"], left)
+    cost = partial(LostOptimality, scaled_moments(problem), mu)
+    tolerance, most = solver_limits(problem)
+    point, optimality, more = minimize(cost, point, tolerance, most + 1 - len(history))
     return Optimum(point, status, history + more, optimality, mu)
 
 

@@ -9,8 +9,7 @@ from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.methods.numerics.conditions import ScaledSystem, gram_eigensystem, retract, triangle
 from lyapdist.methods.numerics.levenberg import levenberg_marquardt
 from lyapdist.methods.problem import Problem, Solution, Status, explain
-from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_options
-from lyapdist.methods.stabilizers.newton import MARGIN
+from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options
 
 _MAX_ITERATIONS = 50
 _SHORTEST_STEP = 1e-3
@@ -106,16 +105,11 @@ class PaperIterate:
 
 
 def _solve(problem: Problem) -> Solution:
-    options = problem.options
-    tolerance = options["tolerance"]
-    point, status, history = levenberg_marquardt(
-        PaperIterate(ScaledSystem(problem), problem.start),
-        MARGIN * tolerance,
-        int(options["max_iterations"]),
-        bool(options["column_scaling"]),
-    )
+    start = PaperIterate(ScaledSystem(problem), problem.start)
+    scales = bool(problem.options["column_scaling"])
+    point, status, history = levenberg_marquardt(start, *solver_limits(problem), scales)
     message = explain(problem, status)
-    if np.linalg.norm(point.rates) > max(0.4 * tolerance, _INNER_TOLERANCE):
+    if np.linalg.norm(point.rates) > max(0.4 * problem.options["tolerance"], _INNER_TOLERANCE):
         status = Status.NO_FIXED_POINT
         message = "Newton's method found no fixed point from h = 0. Use newton."
     return Solution(
