@@ -9,6 +9,7 @@ import click
 
 from lyapdist.cli.common import Row, echo_rows, insist_option, overwrite_option
 from lyapdist.cli.flags import READ_OPTIONS, WithFields, load_with_flags
+from lyapdist.cli.forecast import read_series
 from lyapdist.errors import LyapdistError
 from lyapdist.files import check_output
 
@@ -129,8 +130,6 @@ def _default_size(model: "FlowModel", n_basis: int | None) -> int:
 
 
 def _read_signal(given: str, decimal: str | None) -> tuple[str, Any]:
-    from lyapdist.cli.forecast import read_series
-
     name, _, path = given.partition("=")
     if not path:
         raise LyapdistError(f"--signal {given} names no file. Write it as in lift=lift.csv.")

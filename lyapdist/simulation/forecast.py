@@ -160,8 +160,12 @@ def _columns(label: str, values: Array, width: int) -> Array:
 def _check_spacing(values: object, used: int, interval: float) -> None:
     """Refuse a past whose last `used` samples are, by its own times, not spaced like the data."""
     coordinates = getattr(values, "coords", {})
-    for name in coordinates.keys() & {"time", "times", "t"}:
-        steps = np.diff(np.ravel(real_array("The start's time", coordinates[name]))[-used:])
+    clocks = [coordinates[name] for name in ("time", "times", "t") if name in coordinates]
+    index = getattr(values, "index", None)  # pandas keeps times there, unless it counts the rows
+    if getattr(index, "dtype", None) == np.float64:
+        clocks.append(index)
+    for clock in clocks:
+        steps = np.diff(np.ravel(real_array("The start's time", clock))[-used:])
         if not (np.abs(steps / interval - 1) <= 0.1).all():
             raise LyapdistError(
                 f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it "

@@ -261,8 +261,6 @@ class LongTimeStatistics:
 
     Attributes
     ----------
-    status : RunStatus
-        "completed", "blew_up" or "step_budget".
     scores : dict
         Every built-in score, and those of your own that were asked for.
     tke_series : (256,) ndarray

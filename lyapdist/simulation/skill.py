@@ -52,7 +52,11 @@ def median_departure(run: Ensemble) -> Departure:
     for length in (_SHORT, len(run.times)):
         # Noise is no part of a forecast, so a model that has some is run again without it.
         states = _forecasts(run, run.states[:, 0], length) if run.reduced.closure else run.states
-        followed = [_departure(states[member], data, threshold) for member, data in ahead.items()]
+        followed = []
+        for member, data in ahead.items():
+            seen = np.flatnonzero(~np.isnan(data[: states.shape[1], 0]))
+            distance = np.sqrt(2 * kinetic_energy(states[member, seen] - data[seen]))
+            followed.append(_crossing(seen, distance, threshold))
         if len(states[0]) == len(run.times) or not any(censored for _, censored in followed):
             break
     return _censored_median(followed)
@@ -98,14 +102,6 @@ def _forecasts(run: Ensemble, starts: Array, length: int) -> Array:
     assert run.settings.max_steps is not None
     times = run.times[:length]
     return noiseless_runs(run.reduced, starts, times, run.reference_energy, run.settings.max_steps)
-
-
-def _departure(states: Array, data: Array, threshold: float) -> Departure:
-    """When `states` (time, n) are first `threshold` away from `data`, whose holes are NaN."""
-    length = min(len(data), len(states))
-    seen = np.flatnonzero(~np.isnan(data[:length, 0]))
-    distance = np.sqrt(2 * kinetic_energy(states[:length] - data[:length]))[seen]
-    return _crossing(seen, distance, threshold)
 
 
 def _crossing(seen: NDArray[np.intp], distance: Array, threshold: float) -> Departure:

@@ -32,7 +32,7 @@ FLOWS = [
 
 
 @cache
-def fitted(flow="cavity_re20000", name="langevin", **options):
+def fitted(flow, name="langevin", **options):
     model = bundled(flow, 100)
     result = ld.stabilize(model, 10, 100, name, **options)
     return model, result, ld.simulate(model, result, HELD_OUT).scores
@@ -80,7 +80,7 @@ def test_a_fit_that_fails_is_tried_again_with_a_stated_damping(monkeypatch):
 
 
 def test_it_keeps_the_galerkin_q_and_its_null_has_none():
-    model, result, _ = fitted()
+    model, result, _ = fitted(FLOWS[0])
     assert_array_equal(
         result.system.quadratic, ld.stabilize(model, 10, 10, "skew").system.quadratic
     )
@@ -90,7 +90,7 @@ def test_it_keeps_the_galerkin_q_and_its_null_has_none():
 
 
 def test_runs_come_back_from_a_hundred_times_the_energy_and_keep_their_bound():
-    model, result, scores = fitted()
+    model, result, scores = fitted(FLOWS[0])
     far = ld.simulate(model, result, replace(HELD_OUT, energy_scale=100.0))
     assert far.tke_series[0] > 50 * scores["tke_reference"]
     assert far.scores["tke_mean"] == pytest.approx(scores["tke_mean"], rel=0.05)
@@ -101,8 +101,12 @@ def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
     model, result, _ = fitted("cavity_re30000")
     settings = replace(HELD_OUT, members=32)
     coarse = ld.simulate(model, result, settings).scores
-    for name in ("NOISE_PHASE", "DRIFT_PHASE"):
-        monkeypatch.setattr(integration, name, getattr(integration, name) / 2)
+
+    def with_half_steps(*arguments, drift_phase, **options):
+        return integration.integrate_stochastic(*arguments, drift_phase=drift_phase / 2, **options)
+
+    monkeypatch.setattr(integration, "NOISE_PHASE", integration.NOISE_PHASE / 2)
+    monkeypatch.setattr("lyapdist.simulation.running.integrate_stochastic", with_half_steps)
     fine = ld.simulate(model, result, settings).scores
     assert 0 < abs(fine["tke_mean"] - coarse["tke_mean"]) < 2 * coarse["tke_mean_ci"]
     assert fine["forecast_horizon"] == pytest.approx(coarse["forecast_horizon"], rel=1e-2)

@@ -233,8 +233,9 @@ def test_a_past_that_cannot_be_used_whole_is_cut_with_a_warning():
     noisy = past + 0.3 * past.std() * np.random.default_rng(0).normal(size=past.shape)
     broken = np.where(np.arange(8)[:, None] == 4, np.nan, past)
     for given, kept, cause in ((noisy, 1, "noisier"), (broken, 3, "last 3 states")):
-        with pytest.warns(ld.LyapdistWarning, match=cause):
+        with pytest.warns(ld.LyapdistWarning, match=cause) as caught:
             members = ld.forecast(langevin(), given, [0, 1])
+        assert caught[0].filename == __file__
         assert_array_equal(members, ld.forecast(langevin(), given[-kept:], [0, 1]))
 
 
@@ -242,8 +243,17 @@ def test_named_dimensions_go_by_their_names():
     past = xr.DataArray(flow().coefficients[:2], {"time": [0, STEP]}, ("time", "mode"))
     members = [ld.forecast(true_model(), one, [0, 1]) for one in (past.T, past.values)]
     assert_array_equal(*members)
+    for name in ("time", "t"):
+        with pytest.raises(ld.LyapdistError, match=r"not 0\.25 apart"):
+            ld.forecast(true_model(), past.assign_coords(time=[0, 1]).rename(time=name), [0, 1])
     with pytest.raises(ld.LyapdistError, match=r"not 0\.25 apart"):
-        ld.forecast(true_model(), past.assign_coords(time=[0, 1]), [0, 1])
+        ld.forecast(true_model(), past.assign_coords(time=[0.0, 1.0]).to_pandas(), [0, 1])
+
+
+def test_a_pause_before_the_samples_that_are_used_does_not_matter():
+    times = np.r_[-50, flow().times[:8]]
+    past = xr.DataArray(flow().coefficients[:9], {"time": times}, ("time", "mode"))
+    assert_array_equal(*(ld.forecast(true_model(), one, [0, 1]) for one in (past, past[1:])))
 
 
 @pytest.mark.parametrize(

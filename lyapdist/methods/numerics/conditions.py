@@ -119,10 +119,8 @@ class Conditions:
         if inverse_metric is None:
             return DenseJacobian(matrix)
         weighted = np.empty_like(matrix)
-        shape = (len(matrix), n, -1)
-        np.matmul(
-            inverse_metric, matrix[:, :-n].reshape(shape), out=weighted[:, :-n].reshape(shape)
-        )
+        by_mode, out = (one[:, :-n].reshape(len(matrix), n, -1) for one in (matrix, weighted))
+        np.matmul(inverse_metric, by_mode, out=out)
         weighted[:, -n:] = matrix[:, -n:] / weight
         return DenseJacobian(matrix, weighted)
 

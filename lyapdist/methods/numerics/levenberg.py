@@ -56,8 +56,7 @@ def levenberg_marquardt(
             # LAPACK reads the upper triangle of the transpose.
             _, multipliers, failed = dposv((normal + damping * unit).T, point.residual)
             if not failed:
-                step = -jacobian.lowered(multipliers)
-                trial = point.moved(step if weights is None else step * weights)
+                trial = point.moved(-jacobian.lowered(multipliers) * weights)
                 if trial.norm < point.norm:
                     break
             damping *= 10
@@ -69,13 +68,13 @@ def levenberg_marquardt(
     return point, Status.CONVERGED, history
 
 
-def _linearised(point: Iterate, column_scaling: bool) -> tuple[Jacobian, Array | None]:
+def _linearised(point: Iterate, column_scaling: bool) -> tuple[Jacobian, Array | float]:
     """The Jacobian, and the factors (unknown,) by which its columns were scaled."""
-    if not column_scaling:
-        if isinstance(point, Conditions):
-            return point.linearised(), None
-        return DenseJacobian(point.jacobian()), None
+    if isinstance(point, Conditions):
+        return point.linearised(), 1.0
     matrix = point.jacobian()
+    if not column_scaling:
+        return DenseJacobian(matrix), 1.0
     lengths = np.linalg.norm(matrix, axis=0)
     weights = 1 / np.where(lengths > 1e-8 * lengths.max(), lengths, np.inf)
     return DenseJacobian(matrix * weights), weights

@@ -8,8 +8,9 @@ terms returns its value and its gradients in the small matrices, which `Misfit` 
 """
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,8 +40,7 @@ SPECTRUM_WEIGHT = 8.0  # about the ratio of the oscillator's two errors
 _DIFFERENCE = 1e-7
 
 
-@dataclass(frozen=True)
-class Weights:
+class Weights(NamedTuple):
     """The weight of each term of the misfit."""
 
     nonlinearity: float = 0.0
@@ -272,7 +272,6 @@ def _score(problem: Problem, solution: Solution) -> float:
 def _solve(problem: Problem) -> Solution:
     options = problem.options
     moments = scaled_moments(problem)
-    times = problem.model.times
     tolerance, most = solver_limits(problem)
     point, status, history, optimality, mu = find_optimum(problem)
 
@@ -291,12 +290,13 @@ def _solve(problem: Problem) -> Solution:
     candidates = [current(0.0, optimality)]
     least_xi = -LEAST_XI_KEPT * LostOptimality(moments, 0.0, point).value
 
+    times = problem.model.times
     assert times is not None
     interval = data_interval(times)
     records = gapless_records(scaled_snapshots(problem), times, interval)
     data = DataMoments(records, interval * problem.rate, problem.n_modes)
     for weight in np.geomspace(*WEIGHT_RANGE, int(options["tuning_runs"]) - 1):
-        weights = Weights(*(weight * one for one in astuple(WEIGHTS)))
+        weights = Weights(*(weight * one for one in WEIGHTS))
         cost = partial(FittedCost, moments, mu, data, weights)
         steps = min(STAGE_ITERATIONS, most + 1 - len(history))
         point, optimality, more = minimize(cost, point, tolerance, steps, 1e-3, STAGE_PRODUCTS)

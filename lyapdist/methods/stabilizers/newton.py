@@ -113,8 +113,13 @@ def find_optimum(problem: Problem) -> Optimum:
         starts.append(Conditions(first.point.system, modes, np.zeros(problem.n_modes)))
     limits = solver_limits(problem)
     others = (_climb(problem, *levenberg_marquardt(one, *limits), first.mu) for one in starts)
-    nearer = (_pulled_in(problem, one) for one in chain([first], others))
-    return next((one for one in nearer if one.center_ratio <= FAR_CENTER), first)
+    for found in chain([first], others):
+        for _ in range(_PULLS):
+            if FAR_CENTER < found.center_ratio <= _WITHIN_REACH:
+                found = _climb(problem, found.point, found.status, found.history, _PULL * found.mu)
+        if found.center_ratio <= FAR_CENTER:
+            return found
+    return first
 
 
 def _climb(
@@ -127,14 +132,6 @@ def _climb(
     tolerance, most = solver_limits(problem)
     point, optimality, more = minimize(cost, point, tolerance, most + 1 - len(history))
     return Optimum(point, status, history + more, optimality, mu)
-
-
-def _pulled_in(problem: Problem, found: Optimum) -> Optimum:
-    """Raise mu, if the centre is only a little too far out."""
-    for _ in range(_PULLS):
-        if FAR_CENTER < found.center_ratio <= _WITHIN_REACH:
-            found = _climb(problem, found.point, found.status, found.history, _PULL * found.mu)
-    return found
 
 
 def _closest_to_pod(problem: Problem) -> Solution:
