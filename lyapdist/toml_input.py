@@ -98,7 +98,6 @@ class Section:
         raise self.error(key, problem)
 
     def allow_only(self, keys: Collection[str], homes: Mapping[str, str]) -> None:
-        """Refuse any other key."""
         self.parse(table_of(tuple((key, Any) for key in keys)), homes)
 
     def error(self, key: str, problem: str) -> LyapdistError:

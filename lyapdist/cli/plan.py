@@ -32,14 +32,10 @@ def plan(spec: Path, out: Path | None, **where: Any) -> None:
     count = Count(found.cases, found.solves, 0, found.too_small, found.too_large, found.searches)
     click.echo(f"{found.name}: {count}\n")
     columns = ["modes", "cases", "solves", *(["searches"] if found.searches else [])]
-    rows = [
-        [
-            name,
-            "ready" if one.build_seconds is None else "to build",
-            *(f"{getattr(one, key):,}" for key in columns),
-        ]
-        for name, one in found.datasets.items()
-    ]
+    rows = []
+    for name, one in found.datasets.items():
+        state = "ready" if one.build_seconds is None else "to build"
+        rows.append([name, state, *(f"{getattr(one, key):,}" for key in columns)])
     echo_table(["dataset", "model", *columns], rows, text_columns=2)
     builds = {name: one for name, one in found.datasets.items() if one.build_seconds is not None}
     work = sum(one.build_seconds or 0 for one in builds.values())

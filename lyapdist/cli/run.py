@@ -27,10 +27,9 @@ def run(spec: Path, out: Path | None, retry_failed: bool, repair: bool, **where:
 
     study = load_study(spec, out)
     store = store_beside(study.path, out)
+    placement = Placement.parse(where)
     try:
-        fill_store(
-            study, store, Placement.parse(where), Reporter(enabled=True), retry_failed, repair
-        )
+        fill_store(study, store, placement, Reporter(enabled=True), retry_failed, repair)
     except (KeyboardInterrupt, SystemExit) as stop:
         click.echo("Stopped. Finished cases are stored; the same command resumes.", err=True)
         raise SystemExit(getattr(stop, "code", 128 + signal.SIGINT)) from None

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
+from lyapdist.clusters.queues import QUEUE_SYSTEMS
 from lyapdist.clusters.signals import deferred_stop, exit_on_termination
 from lyapdist.errors import LyapdistError
 from lyapdist.validation import Options, within
@@ -105,8 +107,15 @@ class Placement(Cores):
 
     def require_commands(self) -> None:
         """Refuse a profile whose jobs this machine cannot submit."""
-        if self.profile:
-            self.profile.require_submit_command()
+        if self.profile is None:
+            return
+        scheduler = self.profile.scheduler
+        command = QUEUE_SYSTEMS[scheduler].submit[0]
+        if shutil.which(command) is None:
+            raise LyapdistError(
+                f"The profile is for {scheduler}, but {command} is not on the PATH. Run this "
+                "on the cluster's login node, or leave out --cluster to use this machine."
+            )
 
     @contextmanager
     def start(self, logs: Path, alert: Alert) -> Iterator["Cluster"]:
@@ -118,6 +127,7 @@ class Placement(Cores):
 
         from lyapdist.clusters import batch, cluster, local
 
+        self.require_commands()
         stack = ExitStack()
         dashboard = bool(self.dashboard)
         try:

@@ -9,14 +9,8 @@ from pathlib import Path
 
 from distributed import Security
 
-from lyapdist.clusters import ONE_THREAD, Alert
-from lyapdist.clusters.cluster import (
-    WORKER_ENVIRONMENT,
-    OwnCluster,
-    Workers,
-    new_security,
-    worker_arguments,
-)
+from lyapdist.clusters import ONE_THREAD, Alert, cluster
+from lyapdist.clusters.cluster import OwnCluster, Workers, new_security
 from lyapdist.clusters.job_pool import JobPool
 from lyapdist.clusters.profile import Profile
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
@@ -33,7 +27,6 @@ class BatchCluster(OwnCluster):
     def __init__(
         self, stack: ExitStack, profile: Profile, logs: Path, alert: Alert, dashboard: bool
     ) -> None:
-        profile.require_submit_command()
         self._alert = alert
         self._logs = profile.log_folder(logs)
         try:
@@ -87,7 +80,7 @@ def job_script(
     """Write the script of a job: one worker, which joins the Dask scheduler at `address`."""
     prefix = QUEUE_SYSTEMS[profile.scheduler].prefix
     log = profile.log_folder(logs) / f"{name}.log"
-    variables = ONE_THREAD | WORKER_ENVIRONMENT
+    variables = ONE_THREAD | cluster.WORKER_ENVIRONMENT
     lines = [
         "#!/usr/bin/env bash",
         *(f"{prefix} {directive}" for directive in _directives(profile, name)),
@@ -137,7 +130,7 @@ def _worker_command(profile: Profile, name: str, address: str, security: Securit
     # Workers retire a tenth of the walltime early, between half a minute and ten minutes.
     margin = min(max(profile.walltime // 10, 30), 600)
     lifetime = profile.walltime - margin
-    words = [profile.python, *worker_arguments(address, name, profile.cores, security)]
+    words = [profile.python, *cluster.worker_arguments(address, name, profile.cores, security)]
     words += ["--nworkers", "1", "--nanny", "--memory-limit", str(profile.memory)]
     words += ["--death-timeout", str(_DEATH_TIMEOUT_SECONDS)]
     words += ["--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{margin // 4}s"]

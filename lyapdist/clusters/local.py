@@ -13,16 +13,8 @@ import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from lyapdist.clusters import child_environment
-from lyapdist.clusters.cluster import (
-    LOOPBACK,
-    WORKER_ENVIRONMENT,
-    OwnCluster,
-    Workers,
-    log_tail,
-    new_security,
-    worker_arguments,
-)
+from lyapdist.clusters import child_environment, cluster
+from lyapdist.clusters.cluster import LOOPBACK, OwnCluster, Workers
 from lyapdist.errors import LyapdistError
 from lyapdist.scratch import scratch_folder
 
@@ -32,7 +24,7 @@ _MAX_FAILED_STARTS = 3
 class LocalCluster(OwnCluster):
     def __init__(self, stack: ExitStack, slots: int, dashboard: bool) -> None:
         self._scratch = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
-        self._security = new_security(self._scratch)
+        self._security = cluster.new_security(self._scratch)
         super().__init__(stack, self._security, dashboard, host=LOOPBACK)
         self._slots = slots
         self._log = self._scratch / "worker.log"
@@ -47,7 +39,7 @@ class LocalCluster(OwnCluster):
         if (code := self._process.poll()) is not None:
             self._failed_starts += code > 0  # a kill is not a failure to start
             if self._failed_starts >= _MAX_FAILED_STARTS:
-                said = log_tail(self._log)
+                said = cluster.log_tail(self._log)
                 raise LyapdistError(f"The local worker cannot start. It said:\n{said}")
             self._start()
         return super().workers()
@@ -63,7 +55,7 @@ class LocalCluster(OwnCluster):
     def _start(self) -> None:
         self._name = f"local-{next(self._numbers)}"
         command = [sys.executable, "-P"]
-        command += worker_arguments(self.address, self._name, self._slots, self._security)
+        command += cluster.worker_arguments(self.address, self._name, self._slots, self._security)
         command += ["--host", LOOPBACK, "--no-nanny", "--memory-limit", "0"]
         command += ["--death-timeout", "15", "--local-directory", str(self._scratch)]
         with self._log.open("wb") as log:
@@ -72,7 +64,7 @@ class LocalCluster(OwnCluster):
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=WORKER_ENVIRONMENT | child_environment(),
+                env=cluster.WORKER_ENVIRONMENT | child_environment(),
                 start_new_session=True,  # Ctrl-C is for the driver, which then ends the worker
             )
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -96,14 +95,6 @@ class Profile(Table):
 
     def log_folder(self, default: Path) -> Path:
         return (self.log_directory or default).absolute()
-
-    def require_submit_command(self) -> None:
-        command = QUEUE_SYSTEMS[self.scheduler].submit[0]
-        if shutil.which(command) is None:
-            raise LyapdistError(
-                f"The profile is for {self.scheduler}, but {command} is not on the PATH. Run this "
-                "on the cluster's login node, or leave out --cluster to use this machine."
-            )
 
 
 def load_profile(path: str | Path) -> Profile:

@@ -36,8 +36,8 @@ class Places:
         answer: finds the place in the answer to a submission.
     """
 
-    directive: str
-    listing: tuple[str, ...]
+    directive: str | None = None
+    listing: tuple[str, ...] = ()
     cancel: tuple[str, ...] = ()
     job: str = "{id}"
     variables: tuple[str, ...] = ()
@@ -73,7 +73,7 @@ class QueueSystem:
     cancel: str
     cancel_by_name: tuple[str, ...] | None
     reads_stdin: bool = False
-    places: Places | None = None
+    places: Places = Places()
     overriding: dict[str, str] = field(default_factory=dict)
 
 
@@ -197,7 +197,7 @@ class Queue:
         hidden = [key for key, option in system.overriding.items() if re.search(option, directives)]
         # Noted first, since a submission that fails may still have got in.
         self._places |= self._stated_places(directives)
-        command = self._filled(system.submit, name=name)
+        command = [word.format(name=name) for word in system.submit]
         with tempfile.NamedTemporaryFile("w", encoding="utf-8", suffix=".sh") as file:
             file.write(script)
             file.flush()
@@ -205,7 +205,7 @@ class Queue:
                 answer = _run(command, hidden, stdin=file.name)
             else:
                 answer = _run([*command, file.name], hidden)
-        if system.places and system.places.answer:
+        if system.places.answer:
             self._places.update(re.findall(system.places.answer, answer))
 
     def list_jobs(
@@ -215,7 +215,7 @@ class Queue:
         system = self.system
         jobs = []
         for place in sorted(self._places):
-            there = system.places.listing if place and system.places else ()
+            there = system.places.listing if place else ()
             try:
                 answer = self._ask([*system.listing, *there], place, abandon, seconds)
             except CommandError as error:
@@ -232,7 +232,7 @@ class Queue:
         is_done = True
         for place in {job.place for job in jobs}:
             words = [job.id for job in jobs if job.place == place]
-            if place and system.places:
+            if place:
                 ids = [system.places.job.format(id=one, place=place) for one in words]
                 words = [*system.places.cancel, *ids]
             try:
@@ -248,7 +248,7 @@ class Queue:
         if system.cancel_by_name is None:
             return not names
         for place in self._places:
-            there = system.places.cancel if place and system.places else ()
+            there = system.places.cancel if place else ()
             for name in names:
                 try:
                     self._ask([*system.cancel_by_name, *there], place, name=name)
@@ -261,14 +261,9 @@ class Queue:
     def _stated_places(self, directives: str) -> set[str]:
         """Find the places that a job is sent to. For Slurm's "all", its answer names the place."""
         places = self.system.places
-        if places is None:
-            return {""}
-        stated = re.findall(places.directive, directives)
+        stated = re.findall(places.directive, directives) if places.directive else []
         stated = stated or [os.environ[key] for key in places.variables if os.environ.get(key)]
         return {one for listed in stated for one in listed.split(",")} - {"all"} or {""}
-
-    def _filled(self, words: Iterable[str], **values: str) -> list[str]:
-        return [word.format(user=self._user, **values) for word in words]
 
     def _ask(
         self,
@@ -279,9 +274,8 @@ class Queue:
         name: str = "",
     ) -> str:
         """Run a command in `place` alone, whichever ones the environment names."""
-        hidden = self.system.places.variables if self.system.places else ()
-        command = self._filled(words, place=place, name=name)
-        return _run(command, hidden, abandon=abandon, seconds=seconds)
+        command = [word.format(user=self._user, place=place, name=name) for word in words]
+        return _run(command, self.system.places.variables, abandon=abandon, seconds=seconds)
 
 
 def _run(

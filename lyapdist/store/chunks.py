@@ -164,7 +164,6 @@ class StoredArray:
             yield self.encode_chunk(index, band[(slice(None), *self.region(index)[1:])])
 
     def read(self, rows: NDArray[np.int64] | None = None) -> NDArray[Any]:
-        """Read the given rows, or all of them."""
         rows = np.arange(self.shape[0]) if rows is None else rows
         is_text = np.dtype(self.dtype).kind in "OU"
         values = np.empty((len(rows), *self.shape[1:]), object if is_text else self.dtype)

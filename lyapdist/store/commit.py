@@ -21,6 +21,7 @@ COMMIT_FILE = ".zmetadata"
 BACKUP_FILE = ".zmetadata.backup"
 # zarr-python reads these two even from a consolidated store.
 ROOT_DOCUMENTS = (".zgroup", ".zattrs")
+_COMPRESSORS = (COMPRESSOR, COMPRESSOR | {"checksum": True})
 
 
 def model_group(fingerprint: str) -> str:
@@ -67,9 +68,8 @@ class Commit:
 
     def read_model(self, dataset: str) -> FlowModel:
         group = self.datasets[dataset]["group"]
-        arrays: dict[str, Any] = {
-            array.folder.name: array.read() for array in self._by_group[group]
-        }
+        parts = [array for name, array in self.arrays.items() if name.startswith(f"{group}/")]
+        arrays: dict[str, Any] = {array.folder.name: array.read() for array in parts}
         attributes = self.groups[group]
         if "reynolds" in attributes:
             arrays["reynolds"] = attributes["reynolds"]
@@ -77,13 +77,6 @@ class Commit:
         if faults := self.datasets[dataset].get("faults"):
             metadata["faults"] = faults
         return FlowModel.from_arrays(arrays, metadata)
-
-    @cached_property
-    def _by_group(self) -> dict[str, list[StoredArray]]:
-        arrays: dict[str, list[StoredArray]] = {}
-        for name, array in self.arrays.items():
-            arrays.setdefault(name.rpartition("/")[0], []).append(array)
-        return arrays
 
     def documents(self) -> dict[str, Any]:
         """Zarr's metadata files, by their paths inside the store."""
@@ -128,6 +121,7 @@ def read_commit(path: Path, use_backup: bool = False) -> Commit:
 
 def _parse(path: Path, file_name: str) -> Commit:
     commit = Commit(path, is_from_backup=file_name == BACKUP_FILE)
+    is_foreign = False
     try:
         documents = json.loads((path / file_name).read_bytes())["metadata"]
         check_version(documents.get(".zattrs", {}), path)
@@ -142,24 +136,18 @@ def _parse(path: Path, file_name: str) -> Commit:
                 shape = tuple(document["shape"])
                 chunks = tuple(document["chunks"])
                 array = StoredArray(path / name, shape, chunks, document["dtype"], attributes)
-                if document["compressor"] not in (COMPRESSOR, COMPRESSOR | {"checksum": True}):
-                    raise ForeignLayoutError(path)
+                is_foreign |= document["compressor"] not in _COMPRESSORS
                 commit.arrays[name] = array
     except PermissionError as error:
         raise LyapdistError(f"Cannot read {path}: permission denied.") from error
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DamageError(path / file_name) from error
-    if "case" not in commit.arrays:
-        raise ForeignLayoutError(path)
-    return commit
-
-
-class ForeignLayoutError(LyapdistError):
-    def __init__(self, path: Path) -> None:
-        super().__init__(
+    if is_foreign or "case" not in commit.arrays:
+        raise LyapdistError(
             f"{path} was written or changed by another program, so lyapdist cannot check or extend "
             "it. Open it with xarray.open_zarr, and run the study into a new folder."
         )
+    return commit
 
 
 @dataclass

@@ -177,7 +177,6 @@ def option_column(option: str) -> str:
 
 
 def parameter_column(parameter: str) -> str:
-    """Give the variable that holds a tuned parameter."""
     return f"tuned_{parameter}"
 
 

@@ -6,7 +6,7 @@ at which its searches begin. That runs on a worker unless it is quick, and a sto
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -32,7 +32,7 @@ from lyapdist.store.schema import Case
 from lyapdist.study.search import start_of
 from lyapdist.study.spec.expansion import Expansion, total
 from lyapdist.study.spec.loading import Study
-from lyapdist.study.spec.sources import Source, is_same_entry
+from lyapdist.study.spec.sources import Source
 
 if TYPE_CHECKING:
     from lyapdist.building.cost import Cost
@@ -116,7 +116,7 @@ class Dataset:
     def load(self, commits: Sequence[Commit]) -> FlowModel:
         if self.held is not None:
             return self.held
-        if self.is_from_store and (copy := _stored_copy(self.name, self.source, commits)):
+        if self.is_from_store and (copy := _stored_model(self.name, commits, self.source.gave)):
             return copy[0]
         with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
             model = _find_model(self.name, self.source, commits)
@@ -209,7 +209,7 @@ def _find_dataset(study: Study, name: str, commits: Sequence[Commit]) -> Dataset
 
 def _from_store(study: Study, name: str, commits: Sequence[Commit], problem: str) -> Dataset:
     """Take a store's copy of a model whose files have a `problem`, or else raise that."""
-    copy = _stored_copy(name, study.datasets[name], commits)
+    copy = _stored_model(name, commits, study.datasets[name].gave)
     if copy is None:
         raise LyapdistError(problem)
     model, about = copy
@@ -218,12 +218,12 @@ def _from_store(study: Study, name: str, commits: Sequence[Commit], problem: str
     return replace(dataset, is_from_store=True)
 
 
-def _stored_copy(
-    name: str, source: Source, commits: Sequence[Commit]
+def _stored_model(
+    name: str, commits: Sequence[Commit], is_wanted: Callable[[StoredDataset], bool]
 ) -> tuple[FlowModel, StoredDataset] | None:
-    """Find the model that the same entry of a spec gave a store, and the store's record of it."""
+    """Find an undamaged model whose record in a store `is_wanted`, and that record."""
     for commit, other in _stored_datasets(name, commits):
-        if is_same_entry(commit.datasets[other]["source"], source.written):
+        if is_wanted(commit.datasets[other]):
             with suppress(DamageError):
                 return commit.read_model(other), commit.datasets[other]
     return None
@@ -242,10 +242,8 @@ def _find_model(name: str, source: Source, commits: Sequence[Commit]) -> FlowMod
         return load_model(source.location, **source.options)
     # A chaotic flow built on another machine differs, so a store's own copy comes first.
     wanted = build_identity(source)
-    for commit, other in _stored_datasets(name, commits):
-        if stored_identity(commit.datasets[other]) == wanted:
-            with suppress(DamageError):
-                return commit.read_model(other)
+    if copy := _stored_model(name, commits, lambda about: stored_identity(about) == wanted):
+        return copy[0]
     model = builds.cached_model(source.recipe, builds.default_cache_dir())
     return model and prefer_stored(name, source, model, commits)
 
@@ -290,10 +288,10 @@ def _check_limits(cases: Expansion, model: FlowModel) -> None:
         if grid.is_searched:  # a search may never need the larger N
             sizes = [(n, cases.bases(grid, n)[0]) for n in {n for n, _ in sizes}]
         for key, stabilizer in grid.stabilizers.items():
-            for options in (*grid.variants(key, False), *grid.variants(key, True)):
+            for options in (*grid.variants[key, False], *grid.variants[key, True]):
                 case = Case(cases.dataset, key, 1, 1, 0.0, 0, options)
                 stabilizer.check(model, setup.options_of(case))
-            for n_modes, n_basis in sizes if grid.variants(key, True) else ():
+            for n_modes, n_basis in sizes if grid.variants[key, True] else ():
                 _check_size(n_modes, n_basis)
         runs = settings
         if settings.duration == 0 and any(one.tuned for one in grid.stabilizers.values()):

@@ -11,7 +11,6 @@ import numpy as np
 
 from lyapdist.formats import load_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, quick_bounds, required_basis
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.commit import Commit
 from lyapdist.store.rows import Record
 from lyapdist.store.schema import ARRAYS, COORDINATES, FAULTS, RESULTS, Case, Fault
@@ -220,7 +219,7 @@ def _count_work(
     for grid, first, bases in dataset.cases.curves():
         probes = min(len(bases), TYPICAL_PROBES)
         tally = work[first.stabilizer]
-        scorings = probes * len(grid.scorings(first.stabilizer))
+        scorings = probes * len(grid.scorings[first.stabilizer])
         tally["rows"] += scorings * len(grid.perturbation) * len(grid.seed)
         tally["searched solves"] += will_search * probes * grid.count_starts()
         tally["scorings"] += will_search * scorings * grid.count_starts()
@@ -228,7 +227,7 @@ def _count_work(
 
 def _dataset_plan(dataset: Dataset, commits: Sequence[Commit]) -> DatasetPlan:
     cases = dataset.cases
-    count = dataset.cases.count()
+    count = cases.count()
     numbers = cases.size, count.cases, count.solves, count.searches
     if cost := dataset.cost:
         build = cost.serial_seconds, cost.memory_bytes, cost.disk_bytes
@@ -254,7 +253,7 @@ def _sample(datasets: Sequence[Dataset], commits: Sequence[Commit]) -> dict[str,
     limit = min(study.setup.time_limit, _CASE_SECONDS)
     with closing(Slot(pack_setup(study.setup), limit)) as slot:
         for dataset in chosen:
-            model: FlowModel = dataset.load(commits) if dataset.about else load_model(_STAND_IN)
+            model = dataset.load(commits) if dataset.about else load_model(_STAND_IN)
             cases = Expansion(study, dataset.name, min(dataset.cases.size, model.n_modes))
             packed = ModelFile(dataset.name, pack_model(model, study.setup))
             spent = 0.0
@@ -278,11 +277,11 @@ def _draw(cases: Expansion, draw: random.Random) -> list[Task]:
             size = min(cases.bases(grid, n), key=lambda size: abs(size - 3 * n))
         weights = [len(grid.seed) if perturbation else 1 for perturbation in grid.perturbation]
         start = draw.choices(grid.perturbation, weights)[0], draw.choice(grid.seed)
-        options = draw.choice([*grid.variants(name, False), *grid.variants(name, True)])
+        options = draw.choice([*grid.variants[name, False], *grid.variants[name, True]])
         solve = Case(cases.dataset, name, n, size, *start, options).solve(
             one.rotates_with(dict(options))
         )
-        tasks.append(Task(solve.scored(draw.choice([*grid.scorings(name)])), one.conservative))
+        tasks.append(Task(solve.scored(draw.choice(grid.scorings[name])), one.conservative))
     return tasks
 
 

@@ -121,18 +121,16 @@ def _twin(model: FlowModel, seed: int) -> FlowModel:
 def compare(name: str, stored: Any, repeated: Any, twins: Sequence[Any] = ()) -> Comparison:
     """Judge a difference. `twins` are the values that the case gives if its rounding changes."""
     if isinstance(stored, str):
-        if stored == repeated:
-            return Comparison(name, stored, repeated, 0.0, Verdict.IDENTICAL)
-        verdict = Verdict.ROUNDING if stored in twins else Verdict.REAL
-        return Comparison(name, stored, repeated, 1.0, verdict)
-    old, *runs = _padded([stored, repeated, *twins])
-    difference = _relative_difference(old, runs[0])
+        difference = float(stored != repeated)
+        is_rounding = stored in twins
+    else:
+        old, *runs = _padded([stored, repeated, *twins])
+        difference = _relative_difference(old, runs[0])
+        last_digits = _LAST_DIGITS.get(np.asarray(stored).dtype, 0.0)
+        is_rounding = difference <= last_digits or _is_within_scatter(old, np.array(runs))
+    verdict = Verdict.ROUNDING if is_rounding else Verdict.REAL
     if difference == 0:
         verdict = Verdict.IDENTICAL
-    elif difference <= _LAST_DIGITS.get(np.asarray(stored).dtype, 0.0):
-        verdict = Verdict.ROUNDING
-    else:
-        verdict = Verdict.ROUNDING if _is_within_scatter(old, np.array(runs)) else Verdict.REAL
     return Comparison(name, stored, repeated, difference, verdict)
 
 

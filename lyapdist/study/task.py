@@ -5,8 +5,7 @@ scorings is one `Task`. So is a scoring that stored rows need again, since they 
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from lyapdist.store.commit import Commit
@@ -20,42 +19,6 @@ class Span(NamedTuple):
     n_basis: Sequence[int]
     perturbation: Sequence[float]
     seed: Sequence[int]
-
-
-class Overlap:
-    """Which of several boxes hold a point. A box is the product of its axes.
-
-    A set of boxes is an int with a bit for each, so an answer costs about the same for any number.
-    """
-
-    def __init__(self, boxes: Iterable[Sequence[Iterable[Hashable]]]) -> None:
-        self._holders: dict[int, dict[Hashable, int]] = defaultdict(dict)  # by axis and value
-        for number, box in enumerate(boxes):
-            bit = 1 << number
-            for place, axis in enumerate(box):
-                holders = self._holders[place]
-                for value in axis:
-                    holders[value] = holders.get(value, 0) | bit
-
-    def _bits(self, point: Sequence[Hashable]) -> int:
-        bits = -1
-        for place, value in enumerate(point):
-            bits &= self._holders[place].get(value, 0)
-        return bits
-
-    def first(self, point: Sequence[Hashable]) -> int:
-        """Find the first box that holds the point. The point may lack its last axes."""
-        return _lowest_bit(self._bits(point))
-
-    def every(self, point: Sequence[Hashable]) -> Iterator[int]:
-        bits = self._bits(point)
-        while bits:
-            yield (number := _lowest_bit(bits))
-            bits ^= 1 << number
-
-
-def _lowest_bit(bits: int) -> int:
-    return (bits & -bits).bit_length() - 1
 
 
 class Group(NamedTuple):
@@ -72,11 +35,9 @@ class Group(NamedTuple):
         head = self.solve[:3]
         tail = (self.solve.options, scoring)
         spans = self.scorings[scoring]
-        overlap = Overlap(spans) if len(spans) > 1 else None
-        for number, span in enumerate(spans):
-            for point in itertools.product(*span):
-                if overlap is None or overlap.first(point) == number:
-                    yield Case._make(head + point + tail)
+        points = itertools.chain.from_iterable(itertools.product(*span) for span in spans)
+        distinct = dict.fromkeys(points) if len(spans) > 1 else points
+        return (Case._make(head + point + tail) for point in distinct)
 
 
 class StoredRow(NamedTuple):
@@ -88,7 +49,7 @@ class StoredRow(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One scoring, with its solve unless that is known. A worker gets the fields up to `group`.
+    """One scoring, with its solve unless that is known. A worker gets no `group` or `source`.
 
     Attributes:
         solved: the record of the solve, once it has been done or read.
@@ -114,6 +75,3 @@ class Task(NamedTuple):
     @property
     def is_reused(self) -> bool:
         return self.source is not None and self.source.is_reused
-
-    def for_worker(self) -> "Task":
-        return Task(self.case, self.is_conservative, self.solved, self.scores, self.given_up)

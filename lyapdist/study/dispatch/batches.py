@@ -57,8 +57,7 @@ class Batcher:
         self._unsent: deque[Batch] = deque()
         self._unfinished: OrderedDict[int, int] = OrderedDict()  # each round's tasks, oldest first
         # By round: since when it has had rows, and the batches that gave them.
-        self._finished: OrderedDict[int, tuple[float, list[tuple[Batch, Rows]]]]
-        self._finished = OrderedDict()
+        self._finished = OrderedDict[int, tuple[float, list[tuple[Batch, Rows]]]]()
         self._largest = 0  # of the batches that have finished
         self._seconds = self._cases = 0.0  # fading sums over about the last batch of each slot
 

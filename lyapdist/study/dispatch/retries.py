@@ -71,18 +71,15 @@ class WorkerHealth:
         self.able = [worker for worker in states if worker not in stalled]
         self.slots = sum(states[worker]["nthreads"] for worker in self.able)
         may_be_network = len(stalled) > 1 and not self.able
+        patience = REPLACE_SECONDS * (_NETWORK_PATIENCE if may_be_network else 1)
         for worker in stalled:
-            self._replace_after(
-                worker, REPLACE_SECONDS * (_NETWORK_PATIENCE if may_be_network else 1)
-            )
-
-    def _replace_after(self, worker: str, seconds: float) -> None:
-        watch = self._watches[worker]
-        waited = max(watch.silent, watch.paused)
-        if waited > seconds and not watch.is_replaced:
-            watch.is_replaced = True
-            if self._cluster.replace(worker):
-                self._reporter.alert(f"Replacing {worker}, stalled for {duration_text(waited)}.")
+            watch = self._watches[worker]
+            waited = max(watch.silent, watch.paused)
+            if waited > patience and not watch.is_replaced:
+                watch.is_replaced = True
+                if self._cluster.replace(worker):
+                    stall = duration_text(waited)
+                    self._reporter.alert(f"Replacing {worker}, stalled for {stall}.")
 
     def why_waiting(self) -> str:
         """Say why no worker is able."""
@@ -168,8 +165,8 @@ class Retries:
     def _copy_overdue(self) -> None:
         """Give idle slots of other workers a copy of overdue work, and the first result is kept."""
         idle = self._health.slots - len(self._in_flight)
-        limit = OVERDUE_SECONDS + 4 * self._batcher.longest_seconds
-        overdue = [sent for sent in self._in_flight if sent.age > limit and not sent.is_copied]
+        late = time.monotonic() - OVERDUE_SECONDS - 4 * self._batcher.longest_seconds
+        overdue = [sent for sent in self._in_flight if sent.at < late and not sent.is_copied]
         for sent in overdue:
             if not isinstance(sent.work, Batch) or self._is_suspect(sent.work):
                 continue

@@ -29,13 +29,9 @@ class Submission:
     work: Work
     future: Future
     workers: Collection[str]
-    at: float
+    at: float  # when it was sent
     has_begun: bool = False
     is_copied: bool = False
-
-    @property
-    def age(self) -> float:
-        return time.monotonic() - self.at
 
 
 class InFlight:
@@ -126,7 +122,8 @@ class InFlight:
 
 def _order(work: Work) -> tuple[str | None, Any]:
     if isinstance(work, Batch):
-        return work.dataset, ([task.for_worker() for task in work.tasks], work.time_box)
+        tasks = [task._replace(group=None, rows=(), source=None) for task in work.tasks]
+        return work.dataset, (tasks, work.time_box)
     if work.about:
         return work.name, partial(check, insist=work.source.insist, starts=work.missing_starts)
     return None, (work.source.recipe, default_cache_dir())
@@ -166,16 +163,16 @@ class SharedData:
         self._client.run_on_scheduler(_clear, self._run)
 
 
+@dataclass(eq=False)
 class _Cleanup(SchedulerPlugin):
     """Clears the shared data of a driver that was killed."""
 
-    def __init__(self, client: str, run: str) -> None:
-        self._client = client
-        self._run = run
+    client: str
+    run: str
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
-        if client == self._client:
-            _clear(self._run, scheduler)
+        if client == self.client:
+            _clear(self.run, scheduler)
 
 
 def _clear(run: str, dask_scheduler: Scheduler) -> None:

@@ -13,22 +13,13 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, warn
 from lyapdist.methods import TRIAL_SETTINGS
+from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError, bands
 from lyapdist.store.commit import Commit, find_damage, read_commit
 from lyapdist.store.old_formats import SPOILT_BY_PAUSES
 from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.rows import Places
-from lyapdist.store.schema import (
-    AXES,
-    FAULTS,
-    MODEL_TERMS,
-    SCORING_OPTIONS,
-    VERSION,
-    Case,
-    Fault,
-    Values,
-    stored_settings,
-)
+from lyapdist.store.schema import AXES, SCORING_OPTIONS, VERSION, Case, Fault, Values
 from lyapdist.store.scores import (
     has_failed,
     lacking,
@@ -74,7 +65,7 @@ def open_reused(study: Study, store: Path) -> list[ReusedStore]:
 
 
 def _match(study: Study, commit: Commit) -> ReusedStore:
-    was, arrays = stored_settings(commit.attributes)
+    was, arrays = schema.stored_settings(commit.attributes)
     now = manifest.shared_settings(study)
     # A study that skips the run still tunes, for the default duration.
     tunes_alike = all((getattr(was, k) or 0) == (getattr(now, k) or 0) for k in TRIAL_SETTINGS)
@@ -94,7 +85,7 @@ def _match(study: Study, commit: Commit) -> ReusedStore:
             defaults = {k: stored[name].options.get(k, one) for k, one in record.options.items()}
             stored[name] = replace(record, options=defaults, columns=columns)
     wanted = study.setup.arrays
-    for_solves = [*MODEL_TERMS, "history"] if "history" in wanted else MODEL_TERMS
+    for_solves = [*schema.MODEL_TERMS, "history"] if "history" in wanted else schema.MODEL_TERMS
     gives_rows = was == now and set(arrays) >= set(wanted)
     absent = [name for name in for_solves if name not in arrays]
     if absent and not gives_rows:
@@ -146,7 +137,7 @@ def _solve_of(case: Case, stabilizers: Stabilizers) -> Case:
 
 
 def _keeps_models(commit: Commit) -> bool:
-    return commit.variables.keys() >= set(MODEL_TERMS)
+    return commit.variables.keys() >= set(schema.MODEL_TERMS)
 
 
 class _Lookup:
@@ -181,7 +172,7 @@ class _Contents:
         hashes = {name: about["sha256"] for name, about in commit.datasets.items()}
         for rows in bands(np.arange(commit.n_cases)):
             status = commit.arrays["status"].read(rows)
-            is_usable[rows] = ~np.isin(status, FAULTS)
+            is_usable[rows] = ~np.isin(status, schema.FAULTS)
             is_redone[rows] = ~is_usable[rows] if index.retry_failed else status == Fault.DAMAGED
             is_whole[rows] = ~lacks_scores(commit, rows, index.scores)
             if reused or index.retry_failed:
@@ -257,15 +248,8 @@ class RowIndex:
                 case = group.solve.scored(scoring)
                 whole = self._find(case, fingerprint, whole=True)
                 source = whole or self._find(group.solve, fingerprint, whole=False)
-                task = Task(
-                    case,
-                    is_conservative,
-                    group=group,
-                    size=size,
-                    source=source,
-                    is_copy=bool(whole),
-                )
-                tasks.append(task)
+                task = Task(case, is_conservative, group=group, size=size, source=source)
+                tasks.append(task._replace(is_copy=True) if whole else task)
         return tasks
 
     def rows_lacking_scores(self) -> dict[str, Places]:

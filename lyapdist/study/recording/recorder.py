@@ -10,18 +10,10 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store import rows as row_blocks
+from lyapdist.store import schema
 from lyapdist.store.chunks import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
 from lyapdist.store.rows import Record, Rows
-from lyapdist.store.schema import (
-    AXES,
-    MODEL_TERMS,
-    SKIPPED,
-    TERM_COLUMNS,
-    VERSION,
-    Case,
-    failure_column,
-    is_of_solve,
-)
+from lyapdist.store.schema import Case, failure_column
 from lyapdist.store.scores import number_of, read_messages, read_numbers, stored_sets
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.datasets import Dataset
@@ -42,7 +34,7 @@ T = TypeVar("T")
 def option_values(case: Case, stabilizers: Stabilizers) -> dict[str, float]:
     """Give a case's options, by the variables that hold them."""
     one = stabilizers[case.stabilizer]
-    version = {VERSION: float(one.version)} if one.has_other_versions else {}
+    version = {schema.VERSION: float(one.version)} if one.has_other_versions else {}
     own = {one.columns.get(name, name): value for name, value in case.options}
     return version | own | dict(case.scoring)
 
@@ -55,7 +47,7 @@ def coordinates(cases: Sequence[Case], dataset: Dataset, stabilizers: Stabilizer
     places = [variants.setdefault((c.stabilizer, *c[6:]), (len(variants), c))[0] for c in cases]
     options = [option_values(case, stabilizers) for _, case in variants.values()]
     rows = row_blocks.take(row_blocks.from_records(options), np.array(places))
-    for name, values in zip(AXES, zip(*cases, strict=True), strict=False):
+    for name, values in zip(schema.AXES, zip(*cases, strict=True), strict=False):
         rows[name] = np.array(values, dtype=object if isinstance(values[0], str) else None)
     margins = np.array([dataset.margins.get(case.n_basis, 0) for case in cases])
     return rows | {
@@ -104,7 +96,7 @@ class Recorder:
             # A reused store's option may have the name of a term that is newer than it.
             names = [name for name, one in commit.variables.items() if not one.is_option]
             others = () if solves_only else self._results
-            block = commit.read([n for n in names if is_of_solve(n) or n in others], numbers)
+            block = commit.read([n for n in names if schema.is_of_solve(n) or n in others], numbers)
             block |= {"message": read_messages(commit, numbers), "seconds": np.zeros(len(places))}
             if rows[places[0]].is_reused:
                 store = float(self._reused.index(str(commit.path)))
@@ -136,11 +128,11 @@ class Recorder:
 
     def _add_new_rows(self, dataset: Dataset, tasks: Sequence[Task], results: Rows) -> None:
         kept = self.writer.commit.variables
-        new = results.keys() & TERM_COLUMNS.keys() - {*kept, *MODEL_TERMS}
+        new = results.keys() & schema.TERM_COLUMNS.keys() - {*kept, *schema.MODEL_TERMS}
         if new and "centered_linear" in kept:  # an optional term joins with its first row
-            self.writer.declare({name: TERM_COLUMNS[name] for name in sorted(new)}, {})
+            self.writer.declare({name: schema.TERM_COLUMNS[name] for name in sorted(new)}, {})
         results = {k: v for k, v in results.items() if k in self.writer.commit.variables}
-        results["score_set"] = self._score_set * (results["simulation_status"] != SKIPPED)
+        results["score_set"] = self._score_set * (results["simulation_status"] != schema.SKIPPED)
         missing = self._missing(tasks)
         while some := list(islice(missing, self.rows_at_once)):
             indices, cases, is_first = zip(*some, strict=True)

@@ -5,14 +5,15 @@ from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from typing import NamedTuple
 
 from lyapdist.store.schema import Case, Values
 from lyapdist.study.progress import counted
 from lyapdist.study.spec.grid import Grid
 from lyapdist.study.spec.loading import Study
-from lyapdist.study.task import Group, Overlap, Span
+from lyapdist.study.task import Group, Span
 
 
 class Curve(NamedTuple):
@@ -96,53 +97,50 @@ class Expansion:
     def curves(self) -> Iterator[Curve]:
         for grid in (grid for grid in self.grids if grid.is_searched):
             for n, name in itertools.product(self._possible_n(grid), grid.stabilizers):
-                for options in grid.variants(name, True):
+                for options in grid.variants[name, True]:
                     first = Case(self.dataset, name, n, n, 0.0, 0, options)
                     yield Curve(grid, first, self.bases(grid, n))
 
     def groups(self, with_searched: bool = False) -> Iterator[Group]:
         """Yield the solves that are certain to be run, or also all that a search may choose."""
-        is_alone = len(self.grids) == 1
-        for number, grid in enumerate(self.grids):
-            solves = self._fixed_solves(grid)
-            if with_searched or not grid.is_searched:
-                solves = itertools.chain(solves, self._rotating_solves(grid))
-            for solve in solves:
-                if is_alone:
-                    yield self._group(solve, [grid])
-                elif self._overlap.first(self._point(solve)) == number:
+        for grid in self.grids:
+            for solve in self._solves(grid, with_searched or not grid.is_searched):
+                if next(self._grids_with(solve)) is grid:
                     yield self.group(solve)
 
-    def group(self, solve: Case) -> Group:
-        holders = self._overlap.every(self._point(solve))
-        return self._group(solve, [self.grids[number] for number in holders])
-
-    def _fixed_solves(self, grid: Grid) -> Iterator[Case]:
-        """Yield the solves that keep the POD modes, and so answer every N and start."""
+    def _solves(self, grid: Grid, with_rotating: bool) -> Iterator[Case]:
+        """Yield first those that keep the POD modes, and so answer every N and start."""
         for name, n in itertools.product(grid.stabilizers, self._possible_n(grid)):
-            for options in grid.variants(name, False):
+            for options in grid.variants[name, False]:
                 yield Case(self.dataset, name, n, n, 0.0, 0, options)
-
-    def _rotating_solves(self, grid: Grid) -> Iterator[Case]:
-        for (n, size), name in itertools.product(self.sizes(grid), grid.stabilizers):
-            for options in grid.variants(name, True):
+        sizes = self.sizes(grid) if with_rotating else []
+        for (n, size), name in itertools.product(sizes, grid.stabilizers):
+            for options in grid.variants[name, True]:
                 for start, seed in grid.starts():
                     yield Case(self.dataset, name, n, size, start, seed, options)
 
     @cached_property
-    def _overlap(self) -> Overlap:
-        """The grids as boxes, which hold the `_point` of each of their solves."""
-        boxes = []
-        for grid in self.grids:
-            variants = [
-                (name, options)
-                for name in grid.stabilizers
-                for rotates in (False, True)
-                for options in grid.variants(name, rotates)
-            ]
+    def _holders(self) -> dict[tuple[int, Hashable], int]:
+        """The grids that have a value on one axis of `_point`, as an int with a bit for each."""
+        holders: dict[tuple[int, Hashable], int] = defaultdict(int)
+        for number, grid in enumerate(self.grids):
+            variants = [(name, one) for (name, _), some in grid.variants.items() for one in some]
             sizes = [*self._possible_n(grid), *self.sizes(grid)]
-            boxes.append((variants, sizes, grid.perturbation, grid.seed))
-        return Overlap(boxes)
+            axes: list[Sequence[Hashable]] = [variants, sizes, grid.perturbation, grid.seed]
+            for place, axis in enumerate(axes):
+                for value in axis:
+                    holders[place, value] |= 1 << number
+        return holders
+
+    def _grids_with(self, solve: Case) -> Iterator[Grid]:
+        """Yield the grids that have a solve, at about the same cost for any number of others."""
+        bits = 1
+        if len(self.grids) > 1:
+            bits = reduce(and_, (self._holders[value] for value in enumerate(self._point(solve))))
+        while bits:
+            lowest = bits & -bits
+            yield self.grids[lowest.bit_length() - 1]
+            bits ^= lowest
 
     def _rotates(self, solve: Case) -> bool:
         return self.study.setup.stabilizers[solve.stabilizer].rotates_with(dict(solve.options))
@@ -157,8 +155,8 @@ class Expansion:
             return variant, size, 0.0
         return variant, size, solve.perturbation, solve.seed
 
-    def _group(self, solve: Case, grids: Sequence[Grid]) -> Group:
-        """Make the group of a solve from the `grids` that have it."""
+    def group(self, solve: Case) -> Group:
+        grids = list(self._grids_with(solve))
         rotates = self._rotates(solve)
         scorings: dict[Values, list[Span]] = {}
         for grid in grids:
@@ -167,7 +165,7 @@ class Expansion:
                 span = Span((solve.n_basis,), (solve.perturbation,), seeds)
             else:
                 span = Span(self.bases(grid, solve.n_modes, False), grid.perturbation, grid.seed)
-            for scoring in grid.scorings(solve.stabilizer):
+            for scoring in grid.scorings[solve.stabilizer]:
                 scorings.setdefault(scoring, []).append(span)
         return Group(solve, scorings, grids[-1].is_searched)  # searched grids come last
 
@@ -193,9 +191,9 @@ class Expansion:
         return {name: count._replace(**tallies[name]) for name, count in counts.items()}
 
     def _count(self, grid: Grid, name: str, n: int) -> Count:
-        fixed = len(grid.variants(name, False))
-        rotating = len(grid.variants(name, True))
-        scorings = len(grid.scorings(name))
+        fixed = len(grid.variants[name, False])
+        rotating = len(grid.variants[name, True])
+        scorings = len(grid.scorings[name])
         cases_of_variant = scorings * len(grid.perturbation) * len(grid.seed)  # at one N
         possible = len(self.bases(grid, n))
         if grid.is_searched:

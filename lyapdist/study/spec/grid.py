@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, ValidationInfo
 
+from lyapdist.errors import LyapdistError, suggest
 from lyapdist.methods import Stabilizer, get_stabilizer, stabilizer_names
 from lyapdist.simulation.settings import Alpha, EnergyScale, SimulationSettings
 from lyapdist.store.schema import PAPER_RATIO, SCORING_OPTIONS, Values, basis_size
 from lyapdist.study.spec.axes import Axis
-from lyapdist.study.spec.sources import DatasetNames
 from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Table, Text, Truth, positive_up_to, table_of, within
 
@@ -26,9 +26,14 @@ _MAX_SIZE = 10**6
 Axes = Mapping[str, tuple[float, ...]]
 
 
-def _datasets_called(name: str, info: ValidationInfo) -> tuple[str, ...]:
+def _datasets_called(word: str, info: ValidationInfo) -> tuple[str, ...]:
+    """Find the datasets of a word. Letter case counts only where it tells two words apart."""
     assert info.context is not None
-    return info.context["names"].called(name)
+    names = info.context["names"]
+    alike = [word] if word in names else [w for w in names if w.lower() == word.strip().lower()]
+    if len(alike) != 1:
+        raise LyapdistError(f"there is no dataset {word!r}. {suggest(word, names)}")
+    return tuple(names[alike[0]])
 
 
 _Size = Annotated[int, within(1, _MAX_SIZE, whole=True), AS_WHOLE]
@@ -81,13 +86,6 @@ class Grid:
             return self.n_basis
         return tuple(sorted({basis_size(ratio, n_modes) for ratio in self.basis_ratio}))
 
-    def variants(self, stabilizer: str, rotates: bool) -> Collection[Values]:
-        """Give the combinations of a stabilizer's options with which it rotates, or does not."""
-        return self._variants[stabilizer, rotates]
-
-    def scorings(self, stabilizer: str) -> Collection[Values]:
-        return self._scorings[stabilizer]
-
     def starts(self) -> Iterator[tuple[float, int]]:
         """Yield each distinct perturbation and seed of a stabilizer that rotates."""
         for perturbation in self.perturbation:
@@ -111,21 +109,22 @@ class Grid:
         return len(self.datasets) * sizes * variants * len(self.perturbation) * len(self.seed)
 
     @cached_property
-    def _variants(self) -> dict[tuple[str, bool], dict[Values, None]]:
-        variants: dict[tuple[str, bool], dict[Values, None]] = defaultdict(dict)
+    def variants(self) -> dict[tuple[str, bool], list[Values]]:
+        """The combinations of options, by stabilizer and by whether it rotates with them."""
+        variants = defaultdict(list)
         for name, stabilizer in self.stabilizers.items():
             for options in _combinations(self.own_axes[name]):
-                variants[name, stabilizer.rotates_with(dict(options))][options] = None
+                variants[name, stabilizer.rotates_with(dict(options))].append(options)
         return variants
 
     @cached_property
-    def _scorings(self) -> dict[str, dict[Values, None]]:
+    def scorings(self) -> dict[str, list[Values]]:
         return {name: _combinations(axes) for name, axes in self.scoring_axes.items()}
 
 
-def _combinations(axes: Axes) -> dict[Values, None]:
+def _combinations(axes: Axes) -> list[Values]:
     pairs = ([(name, value) for value in axes[name]] for name in sorted(axes))
-    return dict.fromkeys(itertools.product(*pairs))
+    return list(itertools.product(*pairs))
 
 
 def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
@@ -136,11 +135,11 @@ def parse_stabilizers(section: Section) -> dict[str, Stabilizer]:
 def parse_grid(
     section: Section,
     simulation: SimulationSettings,
-    names: DatasetNames,
+    names: Mapping[str, list[str]],
     has_search: bool,
     homes: Mapping[str, str],
 ) -> Grid:
-    """Check one grid. `homes` says where the spec's other keys belong."""
+    """Check one grid. `names` is `by_word`, and `homes` says where the other keys belong."""
     stabilizers = parse_stabilizers(section)
     own_axes = {name: _own_axes(section, one) for name, one in stabilizers.items()}
     scoring_axes = {
@@ -156,6 +155,7 @@ def parse_grid(
     n_basis = tuple(sorted(table.n_basis))
     if is_searched and not n_basis and "basis_ratio" not in section.values:
         n_basis = _SEARCHED_SIZES
+    chosen = table.dataset or names.values()
     return Grid(
         n_modes=tuple(sorted(table.n_modes)),
         n_basis=n_basis,
@@ -165,7 +165,7 @@ def parse_grid(
         stabilizers=stabilizers,
         own_axes=own_axes,
         scoring_axes=scoring_axes,
-        datasets={name for called in table.dataset for name in called} or names.every,
+        datasets={name for called in chosen for name in called},
         is_searched=is_searched,
     )
 
@@ -224,4 +224,4 @@ def _key_of(option: str) -> str:
 
 
 def _sorted(values: Collection[float]) -> tuple[float, ...]:
-    return tuple(sorted(value + 0.0 for value in values))  # adding turns -0.0 into 0.0
+    return tuple(sorted({value + 0.0 for value in values}))  # adding turns -0.0 into 0.0

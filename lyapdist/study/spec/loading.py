@@ -20,7 +20,7 @@ from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
 from lyapdist.study.spec.axes import range_values
 from lyapdist.study.spec.grid import Grid, GridTable, parse_grid, parse_stabilizers
-from lyapdist.study.spec.sources import DatasetNames, Source, is_same_entry, parse_sources
+from lyapdist.study.spec.sources import Source, by_word, parse_sources
 from lyapdist.toml_input import Section, as_whole, from_mapping, read_toml
 from lyapdist.validation import (
     ONE_OR_MORE,
@@ -146,13 +146,12 @@ def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
     reuse = list(dict.fromkeys(root.resolve(one.strip()) for one in top.reuse))
     commit_of = cache(_commit)  # a store is read only if a file is missing
 
-    def is_stored(entry: Any) -> bool:
+    def is_stored(source: Source) -> bool:
         commits = filter(None, map(commit_of, [store, *reuse]))
-        entries = (about["source"] for one in commits for about in one.datasets.values())
-        return any(is_same_entry(entry, other) for other in entries)
+        return any(source.gave(about) for one in commits for about in one.datasets.values())
 
     for gone in [one for one in reuse if not os.path.exists(one)]:
-        if _has_served(gone, commit_of(store), root.text):
+        if (own := commit_of(store)) and _has_served(gone, own, root.text):
             root.warn("reuse", f"{gone} is gone. What {store} lacks is computed anew.")
             reuse.remove(gone)
     datasets = parse_sources(root.table("datasets"), is_stored)
@@ -165,29 +164,17 @@ def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
     for section in sections:
         stabilizers |= parse_stabilizers(section)
     simulation = _parse_simulation(root.table("simulation"), sections, stabilizers)
-    grids = _parse_grids(root, simulation, DatasetNames(datasets), search is not None)
+    grids = _parse_grids(root, simulation, by_word(datasets), search is not None)
     with root.table("output").blaming("scores"):
         scores = _own_scores(output.scores, stabilizers)
     if scores and simulation.duration == 0:
         root.table("output").warn("scores", "duration is 0, so no model is run and they stay NaN.")
-    return Study(
-        name=name,
-        path=file,
-        text=root.text,
-        datasets=datasets,
-        grids=grids,
-        setup=CaseSetup(
-            stabilizers=stabilizers,
-            simulation=simulation,
-            arrays=tuple(one for one in ARRAYS if one in output.arrays),
-            allow_energy_defect=top.allow_energy_defect,
-            time_limit=limits.case_seconds,
-            scores=scores,
-        ),
-        search=search,
-        reuse=reuse,
-        origin=root.origin or str(file),
+    arrays = tuple(one for one in ARRAYS if one in output.arrays)
+    setup = CaseSetup(
+        stabilizers, simulation, arrays, top.allow_energy_defect, limits.case_seconds, scores
     )
+    origin = root.origin or str(file)
+    return Study(name, file, root.text, datasets, grids, setup, search, reuse, origin)
 
 
 def store_beside(spec: Path, out: str | Path | None) -> Path:
@@ -207,10 +194,8 @@ def _commit(store: Path) -> Commit | None:
         return None
 
 
-def _has_served(reused: Path, own: Commit | None, spec: str) -> bool:
+def _has_served(reused: Path, own: Commit, spec: str) -> bool:
     """Tell whether the study's `own` store has already taken what it can from a `reused` one."""
-    if own is None:
-        return False
     has_run = any(run["spec"] == spec for run in own.record("runs"))
     return has_run or str(reused) in own.record("reused", "[]")
 
@@ -239,7 +224,7 @@ def _parse_simulation(
 
 
 def _parse_grids(
-    root: Section, simulation: SimulationSettings, names: DatasetNames, has_search: bool
+    root: Section, simulation: SimulationSettings, names: dict[str, list[str]], has_search: bool
 ) -> list[Grid]:
     """Check the grids. The size of their ranges is checked before any is listed."""
     sections = root.tables("grid")

@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from lyapdist.building.recipes import Recipe, parse_recipe
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.bundled import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
+from lyapdist.store.records import StoredDataset
 from lyapdist.study.spec.axes import Axis, range_values
 from lyapdist.toml_input import AS_WHOLE, Section
-from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, lower_case, within
+from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, within
 
 MAX_DATASETS = 1000
+_WHERE_FILES_ARE = (
+    f'Paths are relative to the spec\'s folder, and the bundled models are named "{PREFIX}NAME".'
+)
 _Count = Annotated[int, within(0, MAX_WHOLE, whole=True), AS_WHOLE]
 
 
@@ -56,44 +60,30 @@ class Source:
     def insist(self) -> bool:
         return isinstance(self.written, dict) and self.written.get("insist") is True
 
+    def gave(self, stored: StoredDataset) -> bool:
+        """Tell whether a store got its dataset from this entry, whether or not either insists."""
+        insisting = {"insist": True}
+        return _table(self.written) | insisting == _table(stored["source"]) | insisting
 
-def is_same_entry(first: Any, second: Any) -> bool:
-    """Tell whether two entries of [datasets] name one model, whether or not they insist on it."""
-    tables = [{"path": one} if isinstance(one, str) else one for one in (first, second)]
-    return tables[0] | {"insist": True} == tables[1] | {"insist": True}
+
+def _table(entry: Any) -> dict[str, Any]:
+    return {"path": entry} if isinstance(entry, str) else dict(entry)
 
 
 class _Absent(LyapdistError):
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        super().__init__(
-            f"{path} does not exist. Paths are relative to the spec's folder, and the bundled "
-            f'models are named "{PREFIX}NAME".'
-        )
+    """An entry's file does not exist."""
 
 
-class DatasetNames:
-    """What a grid may call its datasets: by their names, or by their keys under [datasets]."""
-
-    def __init__(self, sources: Mapping[str, Source]) -> None:
-        self.every = frozenset(sources)
-        self._datasets = defaultdict(list)
-        for name, source in sources.items():
-            for word in dict.fromkeys([name, source.entry]):
-                self._datasets[word].append(name)
-
-    def called(self, word: str) -> tuple[str, ...]:
-        """Find the datasets of a name. Letter case counts only where it tells two names apart."""
-        if word not in self._datasets:
-            alike = [one for one in self._datasets if lower_case(one) == lower_case(word)]
-            if len(alike) != 1:
-                hint = suggest(word, self._datasets)
-                raise LyapdistError(f"there is no dataset {word!r}. {hint}")
-            word = alike[0]
-        return tuple(self._datasets[word])
+def by_word(sources: Mapping[str, Source]) -> dict[str, list[str]]:
+    """List the datasets that a grid means by a word: a name, or a key under [datasets]."""
+    names = defaultdict(list)
+    for name, source in sources.items():
+        for word in dict.fromkeys([name, source.entry]):
+            names[word].append(name)
+    return names
 
 
-def parse_sources(table: Section, is_stored: Callable[[Any], bool]) -> dict[str, Source]:
+def parse_sources(table: Section, is_stored: Callable[[Source], bool]) -> dict[str, Source]:
     """Check [datasets]. An entry that `is_stored` needs no files."""
     if not table.values:
         raise table.error(
@@ -109,9 +99,9 @@ def parse_sources(table: Section, is_stored: Callable[[Any], bool]) -> dict[str,
                 try:
                     source = _source(entry, table)
                 except _Absent as error:
-                    if not is_stored(entry):
-                        raise
-                    source = Source(entry, absence=f"{error.path} does not exist.")
+                    source = Source(entry, absence=str(error))
+                    if not is_stored(source):
+                        raise LyapdistError(f"{error} {_WHERE_FILES_ARE}") from None
                 sources[name] = replace(source, entry=key)
     return sources
 
@@ -152,7 +142,7 @@ def _check_number(datasets: int) -> None:
 
 
 def _source(written: Any, table: Section) -> Source:
-    entry = {"path": written} if isinstance(written, str) else dict(written)
+    entry = _table(written)
     if "path" not in entry:
         if not entry.keys() & {"flow", "snapshots"}:
             raise LyapdistError(
@@ -181,4 +171,4 @@ def _existing(key: str, written: Any, table: Section) -> Path:
     pattern = os.path.expanduser(written)
     if key == "snapshots" and any(glob.iglob(pattern, root_dir=table.path.absolute().parent)):
         return path
-    raise _Absent(path)
+    raise _Absent(f"{path} does not exist.")

@@ -40,11 +40,10 @@ class _Node:
         self.slots: list[Slot] = []
         self._free: list[Slot] = []
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 < soft < _OPEN_FILES:
+        wanted = hard if 0 < hard < _OPEN_FILES else _OPEN_FILES
+        if 0 < soft < wanted:
             with suppress(ValueError, OSError):
-                resource.setrlimit(
-                    resource.RLIMIT_NOFILE, (hard if 0 < hard < _OPEN_FILES else _OPEN_FILES, hard)
-                )
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
     @property
     def is_idle(self) -> bool:

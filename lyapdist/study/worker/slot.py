@@ -296,7 +296,6 @@ class Slot:
         return child
 
     def _stop(self) -> str:
-        """End the child, and say how it ended."""
         child = self._child
         self._child = None
         return child.stop() if child else "a failure to start"
