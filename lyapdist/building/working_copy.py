@@ -181,8 +181,11 @@ def _filled_in(copy: WorkingCopy, reader: Reader, stages: Stages) -> WorkingCopy
             )
         if share > _MOST_FILLED_IN_ONE:
             raise too_many(share, reader.name_of(copy.written[row]), _MOST_FILLED_IN_ONE)
-        if share:
-            _fill_gaps(field, gaps, _roughness(space))
+        if share:  # give the gaps the values that bend the field least
+            field[:, gaps] = 0
+            rows = _roughness(space)[np.flatnonzero(gaps)]
+            among_gaps = splu(rows[:, np.flatnonzero(gaps)].tocsc())
+            field[:, gaps] = among_gaps.solve(-(rows @ field.T)).T
         mended.write(field.reshape(1, -1), row)
         return float(share)
 
@@ -206,14 +209,6 @@ def _are_scattered(missing: NDArray[np.bool_], space: Space) -> bool:
 def _marks(reader: Reader) -> str:
     marks = reader.source.assumptions.get("valid vectors")
     return f" (valid: {marks})" if marks else ""
-
-
-def _fill_gaps(field: np.ndarray, gaps: NDArray[np.bool_], roughness: sparse.csr_array) -> None:
-    """Give the `gaps` (point,) of a `field` (component, point) the values that bend it least."""
-    field[:, gaps] = 0
-    rows = roughness[np.flatnonzero(gaps)]
-    among_gaps = splu(rows[:, np.flatnonzero(gaps)].tocsc())
-    field[:, gaps] = among_gaps.solve(-(rows @ field.T)).T
 
 
 @lru_cache(maxsize=1)

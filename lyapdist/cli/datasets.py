@@ -159,15 +159,14 @@ def build(
 
 
 def _print_cost(cost: "Cost", slots: int | None) -> None:
-    def duration(seconds: float) -> str:
-        return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+    from lyapdist.study.progress import duration_text
 
     slots = slots or cost.local_workers()
     spread = cost.serial_seconds + (cost.seconds - cost.serial_seconds) / slots
-    more = f", or {duration(spread)} on {slots}" if slots > 1 else ""
+    more = f", or {duration_text(spread)} on {slots}" if slots > 1 else ""
     click.echo(
-        f"A build from nothing takes about {duration(cost.seconds)} on one core{more}. It needs "
-        f"{cost.memory_bytes / 1e9:,.1f} GB of memory for each core, and "
+        f"A build from nothing takes about {duration_text(cost.seconds)} on one core{more}. It "
+        f"needs {cost.memory_bytes / 1e9:,.1f} GB of memory for each core, and "
         f"{cost.disk_bytes / 1e9:,.2f} GB in the cache."
     )
 

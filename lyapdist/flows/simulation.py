@@ -154,7 +154,12 @@ class Simulation:
 
     def run(self, progress: Progress = silent) -> None:
         """Do what is left. Raises `LyapdistError` if the flow is steady, laminar or diverges."""
-        self._climb(progress)
+        stages = self.schedule.stages
+        for rung in stages[self._stage : -1]:
+            self._spin_until(rung.samples, f"Climbing through Re {rung.reynolds:g}", progress)
+            self._stage += 1
+            self.solver = make_solver(self.schedule, stages[self._stage], self.solver)
+            self._spin_up = []
         while True:
             with suppress(_Rewound):
                 self._settle(progress)
@@ -164,7 +169,7 @@ class Simulation:
     def report(self) -> tuple[dict[str, Any], dict[str, str]]:
         """Return what it did, as JSON values, and its warnings by their kinds."""
         schedule = self.schedule
-        main = self.schedule.main
+        main = schedule.main
         energy, activity = np.transpose(self._spin_up)
         settling = judge_settling(energy, activity, schedule.window)
         spin_up = len(energy) * schedule.spacing
@@ -195,14 +200,6 @@ class Simulation:
             **settling,
         }
         return facts, warnings
-
-    def _climb(self, progress: Progress) -> None:
-        while self._stage < len(self.schedule.stages) - 1:
-            rung = self.schedule.stages[self._stage]
-            self._spin_until(rung.samples, f"Climbing through Re {rung.reynolds:g}", progress)
-            self._stage += 1
-            self.solver = make_solver(self.schedule, self.schedule.stages[self._stage], self.solver)
-            self._spin_up = []
 
     def _settle(self, progress: Progress) -> None:
         schedule = self.schedule

@@ -207,21 +207,19 @@ def test_builds_agree_up_to_rounding_only(grid):
     assert cache.agree(first, rounded) and not cache.agree(first, other)
 
 
-def die_once(item):
-    folder, number = item
-    with (folder / "runs").open("a") as runs:
-        runs.write(f"{number}\n")
-    if number == 3 and not (folder / "died").exists():
-        (folder / "died").touch()
-        os.kill(os.getpid(), signal.SIGKILL)
-    return (np.array([number]),)
-
-
 def test_a_killed_worker_costs_only_its_task(tmp_path):
+    def die_once(number):  # local, so that no worker imports this module
+        with (tmp_path / "runs").open("a") as runs:
+            runs.write(f"{number}\n")
+        if number == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return (np.array([number]),)
+
     with Placement.parse({"workers": 1}).start(tmp_path, print) as cluster:
         run = stages.Stages(tmp_path, cluster=cluster)
         run.slots()
-        (total,) = run.sum("Adding", die_once, [(tmp_path, number) for number in range(10)])
+        (total,) = run.sum("Adding", die_once, range(10))
     assert total == 45
     assert sorted(map(int, (tmp_path / "runs").read_text().split())) == sorted([3, *range(10)])
 

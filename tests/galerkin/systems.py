@@ -82,5 +82,7 @@ def in_other_units(model, time, velocity):
 def rhs_misfit(system, coefficients, times):
     """‖f(a) − da/dt‖ / ‖da/dt‖, pooled over the first ten modes and all times."""
     states, rates = time_derivative(coefficients, times)
-    error = (system.rhs(states) - rates)[:, :10]
+    quadratic = [np.sum(states @ plane * states, axis=1) for plane in system.quadratic[:10]]
+    predicted = system.constant[:10] + states @ system.linear[:10].T + np.transpose(quadratic)
+    error = predicted - rates[:, :10]
     return np.linalg.norm(error) / np.linalg.norm(rates[:, :10])

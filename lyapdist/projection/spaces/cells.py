@@ -110,16 +110,6 @@ def _with_faces(cell: Any) -> list[int]:
     return [len(numbers), *numbers]
 
 
-class Sides(NamedTuple):
-    """Faces as one cell has them: that cell, their `corners` (face, point), their outward
-    `areas` (face, direction), and the `offsets` from the cell's centre to theirs."""
-
-    owners: Indices
-    corners: sparse.csr_array
-    areas: Array
-    offsets: Array
-
-
 class Faces(NamedTuple):
     """Each face once, with the `outer` ones last. Vectors are (direction, face).
 
@@ -149,8 +139,12 @@ def dot(first: Array, second: Array) -> Array:
     return np.asarray(np.einsum("df,df->f", first, second))
 
 
-def find_sides(cells: Cells) -> Iterator[Sides]:
-    """Those of every cell, a few at a time. Data on a volume's points needs only the outer ones."""
+def find_sides(cells: Cells) -> Iterator[tuple[Indices, sparse.csr_array, Array, Array]]:
+    """Yield the faces of a few cells at a time. Data on a volume's points needs only outer ones.
+
+    Each has its cell, its corners (face, point), its outward area (face, direction), and its
+    offset from the cell's centre.
+    """
     grid = cells.grid.copy(deep=False)
     grid.cell_data["cell"] = np.arange(grid.n_cells)
     grid.point_data["point"] = np.arange(grid.n_points)
@@ -186,7 +180,7 @@ def find_sides(cells: Cells) -> Iterator[Sides]:
         outward = np.einsum("fd,fd->f", areas, offsets)
         if not is_volume:  # the sense of a whole polygon, which need not be convex
             outward = np.repeat(np.add.reduceat(outward, polygons[:-1]), np.diff(polygons))
-        yield Sides(owners, corners, areas * np.sign(outward)[:, None], offsets)
+        yield owners, corners, areas * np.sign(outward)[:, None], offsets
 
 
 def find_faces(cells: Cells) -> Faces:
@@ -194,18 +188,17 @@ def find_faces(cells: Cells) -> Faces:
     # The sum of a side's random labels tells it from all others.
     labels = np.random.default_rng(0).integers(2**63, size=cells.grid.n_points, dtype=np.uint64)
     labels = labels[cells.twins]
-    keys, parts = [], []
+    parts = []
     for owners, corners, areas, offsets in find_sides(cells):
+        keys = np.add.reduceat(labels[corners.indices], corners.indptr[:-1])
         is_face = areas.any(axis=1)  # a collapsed side is none
-        keys.append(np.add.reduceat(labels[corners.indices], corners.indptr[:-1])[is_face])
-        parts.append((owners[is_face], areas[is_face].T, offsets[is_face].T))
-    first, second = _pairs(np.concatenate(keys))
+        parts.append([values[is_face] for values in (keys, owners, areas, offsets)])
+    keys, owners, areas, offsets = map(np.concatenate, zip(*parts, strict=True))
+    del parts
+    first, second = _pairs(keys)
     count = len(first)
     inner = np.count_nonzero(first != second)
-    owners = np.concatenate([part[0] for part in parts])
-    areas = _chosen([part[1] for part in parts], first)
-    offsets = _chosen([part[2] for part in parts], first)
-    del parts, keys
+    areas, offsets = areas[first].T.copy(), offsets[first].T.copy()
     owners, neighbours = owners[first], owners[second]
     starts = np.r_[0 : 2 * inner : 2, 2 * inner : count + inner + 1].astype(np.int32)
     members = np.r_[np.c_[owners, neighbours][:inner].ravel(), owners[inner:]].astype(np.int32)
@@ -218,12 +211,6 @@ def find_faces(cells: Cells) -> Faces:
     return Faces(
         slice(inner, None), owners, neighbours, signs, areas, offsets, steps, shares, conductances
     )
-
-
-def _chosen(pieces: list[Array], faces: Indices) -> Array:
-    """Some `faces` of vectors (direction, face) that come in pieces. One direction is joined at a
-    time, which saves memory."""
-    return np.array([np.concatenate(rows)[faces] for rows in zip(*pieces, strict=True)])
 
 
 def _pairs(keys: np.ndarray) -> tuple[Indices, Indices]:

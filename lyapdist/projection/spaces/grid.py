@@ -200,25 +200,17 @@ def refinement_for(space: GridSpace, crowded: set[int]) -> Refinement | None:
     matrices = {}
     weights = [rule.weights for rule in space.rules]
     for axis, rule in enumerate(space.rules):
+        size, length = len(rule.weights), rule.weights.sum()
         if rule.to_chebyshev is not None:
-            matrices[axis], weights[axis] = _to_gauss_points(rule.to_chebyshev, rule.weights.sum())
+            nodes, of_gauss = special.roots_legendre(3 * (size - 1) // 2 + 1)
+            matrices[axis] = chebyshev.chebvander(nodes, size - 1) @ rule.to_chebyshev
+            weights[axis] = of_gauss * length / 2
         elif axis in crowded:
-            matrices[axis], weights[axis] = _three_halves(rule)
+            # The shortest wave of an even count is left out: the points do not show its slope.
+            waves = fft.rfft(np.eye(size), axis=0, norm="forward")[: (size + 1) // 2]
+            finer = 3 * size // 2
+            matrices[axis] = fft.irfft(waves, finer, axis=0, norm="forward")
+            weights[axis] = np.full(finer, length / finer)
     if not matrices:
         return None
     return Refinement(space.shape[1:], matrices, reduce(np.multiply.outer, weights).ravel())
-
-
-def _to_gauss_points(to_series: Array, length: float) -> tuple[Array, Array]:
-    degree = len(to_series) - 1
-    nodes, weights = special.roots_legendre(3 * degree // 2 + 1)
-    return chebyshev.chebvander(nodes, degree) @ to_series, weights * length / 2
-
-
-def _three_halves(rule: Rule) -> tuple[Array, Array]:
-    """The shortest wave of an even count is left out, since the points do not show its slope."""
-    size = len(rule.weights)
-    finer = 3 * size // 2
-    waves = fft.rfft(np.eye(size), axis=0, norm="forward")[: (size + 1) // 2]
-    matrix = fft.irfft(waves, finer, axis=0, norm="forward")
-    return matrix, np.full(finer, rule.weights.sum() / finer)
