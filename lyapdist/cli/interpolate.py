@@ -55,9 +55,6 @@ def interpolate(
 
     Give two or more model files with spatial modes on one grid or mesh, or one study's store.
     """
-    from matplotlib.figure import Figure
-
-    from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
     from lyapdist.blending import blend, validation
     from lyapdist.formats.export import export_model
     from lyapdist.formats.model_file import EXPORT
@@ -85,6 +82,10 @@ def interpolate(
         export_model(reduced, out, attributes=attributes, overwrite=overwrite, insist=insist)
         echo_rows([("Exported", out)])
     if plot is not None:
+        from matplotlib.figure import Figure
+
+        from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
+
         figure = plot_reynolds(models, n_modes, Figure(FIGURE_SIZE), **options)
         with writing(plot, _PICTURE, overwrite) as scratch:
             kind = plot.suffix[1:].lower()

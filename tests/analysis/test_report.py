@@ -274,7 +274,7 @@ def test_figures_share_colours_and_scales_and_keep_legends_off_the_data():
 def test_plots_draw_the_data_on_the_given_axes(results):
     solved = results.where(results.status == "converged", drop=True)
     case, plot = int(solved.case[-1]), solved.lyapdist.plot
-    figure, (first, second, third, fourth) = plt.subplots(4)
+    figure, (first, second, third, fourth, fifth) = plt.subplots(5)
     assert results.lyapdist.plot.success_map(ax=first) is first
     shares = results.lyapdist.convergence().share.values.ravel()
     np.testing.assert_array_equal(first.collections[0].get_array(), shares)
@@ -284,6 +284,11 @@ def test_plots_draw_the_data_on_the_given_axes(results):
     row, kept = solved.sel(case=case), levels["newton"][len(levels["newton"]) // 4 :]
     assert kept.mean() == pytest.approx(row.tke_mean.item())
     assert levels["data"].mean() == pytest.approx(row.tke_reference.item())
+    runs = {line.get_label(): line.get_xydata() for line in plot.first_mode(case, ax=fifth).lines}
+    states = results.lyapdist.reduced_model(case).data.coefficients[:, 0]
+    start = np.abs(states - runs["data"][0, 1]).argmin()
+    np.testing.assert_allclose(runs["data"][:, 1], states[start : start + len(runs["data"])])
+    assert runs["data"][0, 0] == runs["newton"][0, 0] == 0
     history = solved.sel(case=case).lyapdist.plot.histories(ax=fourth).lines[0].get_ydata()
     np.testing.assert_allclose(
         history, solved.history.sel(case=case).dropna("iteration"), atol=1e-16
