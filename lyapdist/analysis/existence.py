@@ -121,7 +121,7 @@ def inertia_skill(
 def required_basis(results: xr.Dataset, shift: float = 0.0) -> xr.DataArray:
     """Predict the N that each dataset needs, as `lyapdist.required_basis` does for a model.
 
-    A `shift` of 0.3 gives the lower bound for every method, and 0 the count at the mean. The result
+    A `shift` of 0.3 gives the lower bound for conservative models, and 0 the count at the mean. The result
     is over (dataset, n_modes), and NaN where no N has n growing and n decaying directions.
     """
     required = {}

@@ -106,7 +106,7 @@ def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
             f"{one.searched or 'none'} for n = {n} ({'proved' if one.is_proved else 'searched'})"
             for n, one in bounds.items()
         )
-        yield "Least N, any method", ", ".join(texts)
+        yield "Lower bound on N", ", ".join(texts)
     if audit.eigenvalues_sorted is not None:
         text = "sorted" if audit.eigenvalues_sorted else "not sorted"
         if (mismatch := audit.eigenvalue_mismatch) is not None:

@@ -150,7 +150,7 @@ def _into_ball(centers: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BasisBound:
-    """How small N can be for a stable model of n modes near the mean, whatever the method.
+    """How small N can be for a conservative model of n modes near the mean.
 
     Attributes
     ----------
@@ -212,7 +212,7 @@ def basis_bounds(
     n_modes: Iterable[int] | int | None = None,
     shift: float = FAR_CENTER,
 ) -> dict[int, BasisBound]:
-    """Find the N below which no method has a stable model near the mean, and prove what can be.
+    """Find the N below which no conservative model lies near the mean, and prove what can be.
 
     It gives a `BasisBound` for each of `n_modes`: by default every n, which can take minutes.
     `shift` is the largest `center_ratio` that counts as near.

@@ -241,7 +241,7 @@ def other_centers(problem: Problem) -> str:
     centers = Centers(problem.system, problem.n_basis, FAR_CENTER * problem.radius)
     least = f"required_basis with shift={FAR_CENTER:g} gives the least N that could work."
     if centers.is_ruled_out(problem.n_modes):
-        return f" With this N no method can have a stable model near the mean: {least}"
+        return f" With this N no conservative model lies near the mean: {least}"
     return f" A centre a little off the mean may need fewer modes: {least}"
 
 

@@ -65,7 +65,7 @@ def thresholds(findings: Findings) -> list[TextTable]:
                 rows.append([dataset, *(Cell(one, tone="quiet") for one in ["predicted", *sizes])])
                 if facts.least:
                     bounds = (_least(facts.least.get(n)) for n in n_values)
-                    rows.append([dataset, Cell("least for any method", tone="quiet"), *bounds])
+                    rows.append([dataset, Cell("lower bound", tone="quiet"), *bounds])
             rows += own
         header = ["Dataset", "Stabilizer", *(f"n = {n}" for n in n_values)]
         tables.append(TextTable(_GOALS[criterion], header, rows))
