@@ -3,7 +3,7 @@
 import sys
 
 import lyapdist as ld
-from lyapdist.formats.bundled import bundled_names
+from lyapdist.formats.loading import bundled_names
 
 modes = int(sys.argv[1]) if len(sys.argv) > 1 else 10
 print(f"{'flow':20} fit_q  covariance   limit  third moments")

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import lyapdist as ld
-from lyapdist.formats.bundled import bundled_names
+from lyapdist.formats.loading import bundled_names
 from lyapdist.galerkin.symmetry import splits_pair
 from lyapdist.simulation.samples import Records
 from lyapdist.simulation.skill import skill_of

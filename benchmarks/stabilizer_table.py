@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 import lyapdist as ld
-from lyapdist.formats.bundled import bundled_names
+from lyapdist.formats.loading import bundled_names
 from lyapdist.methods import stabilizer_names
 
 FLOWS = [name for name in bundled_names() if "couette" not in name]  # that one takes n = 9

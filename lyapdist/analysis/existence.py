@@ -23,7 +23,7 @@ from lyapdist.analysis.table import (
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin import inertia
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.scales import FAR_CENTER
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.store.sufficiency import Sufficiency
 
 MAX_STARTS = 32
@@ -121,8 +121,8 @@ def inertia_skill(
 def required_basis(results: xr.Dataset, shift: float = 0.0) -> xr.DataArray:
     """Predict the N that each dataset needs, as `lyapdist.required_basis` does for a model.
 
-    A `shift` of 0.3 gives the lower bound for conservative models, and 0 the count at the mean. The result
-    is over (dataset, n_modes), and NaN where no N has n growing and n decaying directions.
+    A `shift` of 0.3 gives the lower bound of the shifted rule, and 0 the plain rule. The result is
+    over (dataset, n_modes), and NaN where no N has n growing and n decaying directions.
     """
     required = {}
     for dataset, sizes in plain_table(results).groupby("dataset")["n_modes"].unique().items():

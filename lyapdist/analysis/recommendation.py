@@ -15,7 +15,7 @@ from lyapdist.analysis.origins import record
 from lyapdist.analysis.rows import reduced_model
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, numeric_scores, plain_table
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.scales import FAR_CENTER
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.store.schema import MODEL_TERMS, SCORING_OPTIONS, SOLVED, stored_settings
 
 ERRORS = (

@@ -61,7 +61,6 @@ def interpolate(
         modes and its own Reynolds number.
     reynolds : float
         Within the range of the flows.
-    n_modes : int
     insist : bool
         Go on though a fit failed, the flows differ by their speed, their modes overlap by less
         than 0.5, or a short run of the blend misses their covariance by over 60%. The reduced

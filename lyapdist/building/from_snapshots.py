@@ -18,8 +18,7 @@ from lyapdist.errors import LyapdistError, exceeds
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.audit import LEADING_MODES
 from lyapdist.galerkin.mesh import Mesh
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.scales import energy_defect
+from lyapdist.galerkin.model import FlowModel, energy_defect
 from lyapdist.galerkin.system import DEFECT_WARNING
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.homogeneous import homogeneity_faults, lattice_of

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import insist_option, overwrite_option
-from lyapdist.cli.flags import WithFields
+from lyapdist.cli.common import WithFields, insist_option, overwrite_option
 from lyapdist.errors import LyapdistError, refuse
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ def datasets() -> None:
 def list_models(cache: Path | None) -> None:
     """Show the bundled models and those in the build cache."""
     from lyapdist.building.cache import cache_folder
-    from lyapdist.formats.bundled import PREFIX, bundled_names
+    from lyapdist.formats.loading import PREFIX, bundled_names
 
     cache = cache_folder(cache)
     built = sorted((cache / "models").glob("*.npz"))

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import Row, echo_rows
-from lyapdist.cli.flags import READ_OPTIONS, WithFields, load_with_flags
+from lyapdist.cli.common import READ_OPTIONS, Row, WithFields, echo_rows, load_with_flags
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
 if TYPE_CHECKING:
@@ -90,7 +89,7 @@ def _percent(fraction: float) -> str:
 def _checks(model: "FlowModel", audit: "Audit") -> Iterable[Row]:
     from lyapdist.galerkin.audit import LEADING_MODES
     from lyapdist.galerkin.inertia import quick_bounds, required_basis
-    from lyapdist.galerkin.scales import energy_defect
+    from lyapdist.galerkin.model import energy_defect
 
     positive, negative, zero = model.system.inertia
     yield "Energy defect", f"{energy_defect(model):.2g}"

@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import Row, echo_rows, insist_option, overwrite_option
-from lyapdist.cli.flags import READ_OPTIONS, WithFields, load_with_flags
+from lyapdist.cli.common import (
+    READ_OPTIONS,
+    Row,
+    WithFields,
+    echo_rows,
+    insist_option,
+    load_with_flags,
+    overwrite_option,
+)
 from lyapdist.cli.forecast import read_series
 from lyapdist.errors import LyapdistError
 from lyapdist.files import check_output
@@ -116,7 +123,7 @@ def stabilize(
 
 def _default_size(model: "FlowModel", n_basis: int | None) -> int:
     """Choose n: 10 or a third of N, and one less where that would split a pair of modes."""
-    from lyapdist.galerkin.scales import optimal_energies
+    from lyapdist.galerkin.model import optimal_energies
     from lyapdist.galerkin.symmetry import splits_pair
 
     available = model.n_modes if n_basis is None else min(n_basis, model.n_modes)

@@ -125,7 +125,7 @@ class Placement(Cores):
         """
         from distributed.utils import silence_logging_cmgr
 
-        from lyapdist.clusters import batch, cluster, local
+        from lyapdist.clusters import batch, cluster
 
         self.require_commands()
         stack = ExitStack()
@@ -143,7 +143,7 @@ class Placement(Cores):
                 elif self.profile:
                     started = batch.BatchCluster(stack, self.profile, logs, alert, dashboard)
                 else:
-                    started = local.LocalCluster(stack, self.slots, dashboard)
+                    started = cluster.LocalCluster(stack, self.slots, dashboard)
             if self.dashboard:
                 alert(f"Dask's dashboard: {started.dashboard_link}")
             with exit_on_termination():

@@ -1,4 +1,4 @@
-"""Telling a file's format from its contents, and handing it to its reader."""
+"""Finding a model's file, bundled or not, telling its format, and handing it to its reader."""
 
 import os
 from collections.abc import Iterator
@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError, option
-from lyapdist.formats.bundled import PREFIX, bundled_names, bundled_path
+from lyapdist.errors import LyapdistError, option, suggest
 from lyapdist.formats.containers.matlab import open_matlab
 from lyapdist.formats.containers.netcdf import open_classic_netcdf
 from lyapdist.formats.containers.npz import NPY_MAGIC, open_npz
@@ -37,6 +36,8 @@ _REFUSED = {
     b"\x1f\x8b": "This file is compressed with gzip. Unpack it first.",
     b"CDF\x05": "This is NetCDF's CDF-5 variant. Convert it with `nccopy -k nc4`.",
 }
+PREFIX = "bundled:"
+_FOLDER = Path(__file__).parent / "data"
 
 
 def load_model(source: str | Path, **options: Any) -> FlowModel:
@@ -53,10 +54,6 @@ def load_model(source: str | Path, **options: Any) -> FlowModel:
         Names, index orders and separate files, such as `linear_order="ji"` or
         `coefficients_file="a.csv"`. `lyapdist inspect --help` lists them. With `insist=True`,
         a model that is known to be wrong is read and used all the same, and carries its `faults`.
-
-    Returns
-    -------
-    FlowModel
     """
     settings = ReadOptions.parse(options)
     if settings.continuous is False:
@@ -176,3 +173,17 @@ def _refuse_layout_options(options: ReadOptions, format_name: str) -> None:
     for name in (*names, "linear_order", "quadratic_order", "packing"):
         if getattr(options, name) is not None:
             raise LyapdistError(f"{format_name} has one fixed layout. Leave out {option(name)}.")
+
+
+def bundled_names() -> list[str]:
+    """List the names that may follow `bundled:`."""
+    return sorted(path.stem for path in _FOLDER.glob("*.npz"))
+
+
+def bundled_path(name: str) -> Path:
+    """Find a bundled dataset, named with or without `bundled:`, in any letter case."""
+    wanted = name.strip().lower().removeprefix(PREFIX).strip()
+    names = bundled_names()
+    if wanted not in names:
+        raise LyapdistError(f"There is no bundled dataset {wanted!r}. {suggest(wanted, names)}")
+    return _FOLDER / f"{wanted}.npz"

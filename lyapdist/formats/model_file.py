@@ -49,7 +49,6 @@ def save_model(
 
     Parameters
     ----------
-    model : FlowModel or GalerkinSystem
     path : path
         Its suffix chooses the format.
     compact : bool

@@ -6,7 +6,7 @@ misfit that dropped modes can explain is no fault, and snapshots too far apart p
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError, option, refuse
-from lyapdist.galerkin import scales
 from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
-from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.model import FlowModel, as_flow_model, energy_defect
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
 from lyapdist.times import time_derivative
@@ -83,7 +82,7 @@ class Audit:
     fit: Fit | None
     index_order: str
     warnings: list[str]
-    faults: list[str]
+    faults: list[str] = field(default_factory=list)
 
 
 _FAULTS: WeakKeyDictionary[FlowModel, list[str]] = WeakKeyDictionary()
@@ -119,13 +118,8 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
 
     Parameters
     ----------
-    model : FlowModel
     all_modes : bool
         Measure the misfit of every mode, and not only of the first ten.
-
-    Returns
-    -------
-    Audit
     """
     model = as_flow_model(model)
     largest_n, fit, verdict = 0, None, "There are no C, L and Q to check."
@@ -213,10 +207,10 @@ def _energy_faults(model: FlowModel) -> list[str]:
     layout = reading.get("layout")
     if not layout or reading.get("mass"):
         return []
-    if (defect := scales.energy_defect(model)) <= DEFECT_WARNING:
+    if (defect := energy_defect(model)) <= DEFECT_WARNING:
         return []
     others = _other_quadratics(model.system.quadratic, layout)
-    better = [(name, value) for name, q in others if (value := energy_defect(q)) < defect / 10]
+    better = [(name, value) for name, q in others if (value := quadratic_defect(q)) < defect / 10]
     listed = " or ".join(f"{value:.2g} with {name}" for name, value in better)
     fault = f"Q's energy defect, {defect:.2g} as read, would be {listed}. Read the model with that."
     return [fault] if better else []
@@ -381,7 +375,7 @@ def to_standard_order(stored: Array, order: str) -> Array:
     return stored.transpose([order.index(label) for label in sorted(order)])
 
 
-def energy_defect(quadratic: Array) -> float:
+def quadratic_defect(quadratic: Array) -> float:
     size = len(quadratic)
     scaled = quadratic / (np.abs(quadratic).max() or 1.0)
     return GalerkinSystem(np.zeros(size), np.zeros((size, size)), scaled).energy_defect

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.scales import rate_scale
+from lyapdist.galerkin.model import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem, UnknownSystem
 
 _CACHE_BYTES = 64 * 2**20

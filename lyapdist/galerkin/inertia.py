@@ -13,8 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies, size_scale
+from lyapdist.galerkin.model import (
+    FAR_CENTER,
+    FlowModel,
+    as_flow_model,
+    optimal_energies,
+    size_scale,
+)
 from lyapdist.galerkin.system import GalerkinSystem, check_known
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.validation import real_number, whole_number

@@ -1,7 +1,8 @@
-"""A flow's Galerkin system together with the data behind it."""
+"""A flow's Galerkin system with the data behind it, and the scales that free it of units."""
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -34,6 +35,7 @@ SIGNAL_PREFIX = "signal_"
 _SIGNAL_NAME = re.compile(r"[A-Za-z]\w{0,39}", re.ASCII)  # as MATLAB takes it, with any prefix
 # What only pictures of the flow need. No result depends on these, and so no fingerprint does.
 FIELD_ARRAYS = ("spatial_modes", "mean_flow", "spatial_weights", *MESH_ARRAYS)
+FAR_CENTER = 0.3  # in radii of the data: a centre beyond it spoils the statistics
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,11 +211,6 @@ class FlowModel:
         return None
 
     @cached_property
-    def preserving_system(self) -> GalerkinSystem:
-        """The system with an exactly energy-preserving Q, which the stabilizers work on."""
-        return self.system.energy_preserving()
-
-    @cached_property
     def digests(self) -> dict[str, str]:
         """SHA-256 of each part that results depend on, whatever file it came from."""
         return {
@@ -309,3 +306,41 @@ def _is_covariance(matrix: Array) -> bool:
     """Symmetric and positive semidefinite, to the digits that a text file keeps."""
     scaled = matrix / (np.abs(matrix).max() or 1.0)
     return bool(np.abs(scaled - scaled.T).max() < 1e-3 and np.linalg.eigvalsh(scaled)[0] > -1e-3)
+
+
+def rate_scale(system: GalerkinSystem) -> float:
+    """s = ‖L‖_F / √N. Without L, the rate at which C and Q balance."""
+    rate = float(np.linalg.norm(system.linear)) / math.sqrt(system.n_modes)
+    return rate or math.sqrt(np.linalg.norm(system.constant) * system.quadratic_norm) or 1.0
+
+
+def size_scale(system: GalerkinSystem) -> float:
+    """r for a model without eigenvalues: ‖L‖_F / ‖Q‖_F, or without Q, ‖C‖ / ‖L‖_F."""
+    rate = rate_scale(system) * math.sqrt(system.n_modes)
+    quadratic = system.quadratic_norm
+    return rate / quadratic if quadratic else float(np.linalg.norm(system.constant)) / rate or 1.0
+
+
+def data_radius(model: FlowModel) -> float:
+    """The rms size of the model's states, or 0 if it has neither eigenvalues nor data."""
+    moments = model.second_moments
+    return 0.0 if moments is None else math.sqrt(max(moments.trace(), 0.0))
+
+
+def energy_defect(model: FlowModel) -> float:
+    """That of the model's system, or 0 if its Q is nothing but rounding beside L."""
+    system = model.system
+    radius = data_radius(model)
+    # Data may have come in single precision. Without data the states have no known size.
+    negligible = 1e-6 / radius if radius else 1e-14
+    if system.quadratic_norm <= negligible * np.linalg.norm(system.linear):
+        return 0.0
+    return system.energy_defect
+
+
+def optimal_energies(model: FlowModel) -> Array | None:
+    """λ (N,): the POD eigenvalues, or, for other modes, the falling eigenvalues of Λ."""
+    if model.covariance is None and model.pod_eigenvalues is not None:
+        return model.pod_eigenvalues
+    moments = model.second_moments
+    return None if moments is None else np.linalg.eigvalsh(moments)[::-1].astype(np.float64)

@@ -13,8 +13,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.basis import basis_of
 from lyapdist.galerkin.closure import stochastic_bounds
-from lyapdist.galerkin.model import FlowModel, as_flow_model
-from lyapdist.galerkin.scales import data_radius
+from lyapdist.galerkin.model import FlowModel, as_flow_model, data_radius
 from lyapdist.galerkin.system import GalerkinSystem, SystemWithoutClosure, UnknownSystem
 from lyapdist.kernels.threads import one_blas_thread
 

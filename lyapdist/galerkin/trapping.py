@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
-from lyapdist.galerkin.scales import rate_scale, size_scale
+from lyapdist.galerkin.model import rate_scale, size_scale
 from lyapdist.galerkin.system import GalerkinSystem, check_system
 
 # A defect below this is taken for rounding, such as that of a Q saved in single precision.

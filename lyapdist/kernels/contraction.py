@@ -1,4 +1,4 @@
-"""Contracting the packed Q with X, the only step of a solve that costs N³n.
+"""The products with Q: with X, the only step of a solve that costs N³n, and those that form Q.
 
 Row p(p+1)/2 + q of the packed Q holds Q[:, p, q] for q ≤ p, halved if q = p. Its first index
 lies along the SIMD lanes, so each value is read once and no shuffle is needed.
@@ -168,3 +168,29 @@ def both_products(matrix: Array, left: Array, right: Array) -> tuple[Array, Arra
             total += matrix[row, column] * right[column]
         by_row[row] = total
     return by_column, by_row
+
+
+@kernel(fastmath={"contract"})
+def pair_fields(first: Array, second: Array, sign: float, pairs: np.ndarray, out: Array) -> None:
+    """out[pair, m] = Σ_s first[j, s] second[k, m, s] + sign first[k, s] second[j, m, s].
+
+    `pairs` (pair, 2) lists j and k. The last axis of the other arrays is that of the points.
+    """
+    a, b = first, second
+    terms, points = first.shape[1:]
+    for pair in range(len(pairs)):
+        j, k = pairs[pair, 0], pairs[pair, 1]
+        for m in range(b.shape[1]):
+            if terms == 3:  # in one pass
+                for p in range(points):
+                    ahead = a[j, 0, p] * b[k, m, 0, p] + a[j, 1, p] * b[k, m, 1, p]
+                    back = a[k, 0, p] * b[j, m, 0, p] + a[k, 1, p] * b[j, m, 1, p]
+                    ahead += a[j, 2, p] * b[k, m, 2, p]
+                    back += a[k, 2, p] * b[j, m, 2, p]
+                    out[pair, m, p] = ahead + sign * back
+            else:
+                out[pair, m] = 0
+                for s in range(terms):
+                    for p in range(points):
+                        ahead, back = a[j, s, p] * b[k, m, s, p], a[k, s, p] * b[j, m, s, p]
+                        out[pair, m, p] += ahead + sign * back

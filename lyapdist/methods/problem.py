@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.basis import Basis
 from lyapdist.galerkin.inertia import Centers, required_basis
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FAR_CENTER, FlowModel, optimal_energies, size_scale
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, assemble, given_quadratic
-from lyapdist.galerkin.scales import FAR_CENTER, optimal_energies, size_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.simulation.settings import SimulationSettings
 

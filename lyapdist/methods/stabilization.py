@@ -12,9 +12,8 @@ from lyapdist.errors import LyapdistError, exceeds, refuse
 from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
 from lyapdist.galerkin.audit import check_model
 from lyapdist.galerkin.basis import basis_of
-from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.model import FAR_CENTER, FlowModel, as_flow_model, energy_defect
 from lyapdist.galerkin.reduced import ReducedModel, origin_of
-from lyapdist.galerkin.scales import FAR_CENTER, energy_defect
 from lyapdist.galerkin.symmetry import splits_pair
 from lyapdist.galerkin.system import DEFECT_LIMIT, GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread

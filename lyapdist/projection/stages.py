@@ -173,7 +173,7 @@ class Stages:
         if len(left) > 1 and self._threads > 1:
             pool = ThreadPoolExecutor(self._threads)
             try:
-                self._wait(lambda *task: pool.submit(_save, function, *task), left, report)
+                self._wait(partial(pool.submit, partial(_save, function)), left, report)
             finally:
                 pool.shutdown(cancel_futures=True)
         for path in list(left):

@@ -146,7 +146,7 @@ def add_pair_sums(total: Array, tests: Array, first: Array, second: Array, sign:
     F[j, k, m] is Σ_s first[j, s] second[k, m, s], plus `sign` times that with j and k swapped.
     The last axis of the three factors is that of the points.
     """
-    from lyapdist.kernels.pairs import pair_fields
+    from lyapdist.kernels.contraction import pair_fields
 
     pairs = _pairs(len(first))
     step = _VALUES_AT_ONCE // tests.shape[1]

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel, as_flow_model
+from lyapdist.galerkin.model import FlowModel, as_flow_model, rate_scale
 from lyapdist.galerkin.reduced import ReducedModel, with_flow
-from lyapdist.galerkin.scales import rate_scale
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.simulation.integration import RunOptions, RunStatus

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array, user_array
+from lyapdist.galerkin.model import data_radius, size_scale
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.galerkin.scales import data_radius, size_scale
 from lyapdist.galerkin.system import GalerkinSystem, check_system, check_whole
 from lyapdist.simulation.integration import (
     DRIFT_PHASE,

@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, data_radius
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.galerkin.scales import data_radius
 from lyapdist.galerkin.symmetry import Symmetry, average
 from lyapdist.simulation.spectra import common_segment, welch, welch_of_records
 from lyapdist.times import sampled_records

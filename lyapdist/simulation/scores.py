@@ -8,9 +8,8 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.galerkin.model import FlowModel, optimal_energies
 from lyapdist.galerkin.reduced import ReducedModel
-from lyapdist.galerkin.scales import optimal_energies
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.plugins import Registry, check_name

@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from lyapdist.errors import LyapdistError, exceeds
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.scales import rate_scale
+from lyapdist.galerkin.model import FlowModel, rate_scale
 from lyapdist.times import data_interval, recorded_span
 from lyapdist.validation import Positive, Truth, check_fields, checked, within
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, WrapValidator
 
 from lyapdist.errors import LyapdistError, suggest
-from lyapdist.galerkin.scales import FAR_CENTER
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.validation import Text, check_fields, lower_case, within
 
 MAX_CENTER_RATIO = FAR_CENTER

@@ -6,9 +6,9 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.store.commit import Commit
+from lyapdist.store.reader import read_failures
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, SOLVED, VERSION
-from lyapdist.store.scores import read_failures
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO
 
 # A conservative model inherits its mean TKE from its starts, but not its covariance.

@@ -21,8 +21,7 @@ from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.formats import load_model
 from lyapdist.galerkin.audit import audit_model, check_model
 from lyapdist.galerkin.inertia import required_basis
-from lyapdist.galerkin.model import FlowModel
-from lyapdist.galerkin.scales import energy_defect
+from lyapdist.galerkin.model import FlowModel, energy_defect
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.stabilization import _check_size, check_energy_defect
 from lyapdist.store.chunks import DamageError

@@ -39,13 +39,12 @@ class DatasetPlan:
 
     Attributes
     ----------
-    modes, cases, solves, searches : int
     build_seconds : float or None
         Roughly how long its model takes to build on one core, or None if it is ready.
     required_basis : dict
         For each n of the study, the N that the inertia predicts. Empty until the model is built.
     lower_bound : dict
-        The least N for any method, which is `required_basis` with shift=0.3. To keep a plan
+        The lower bound on N, which is `required_basis` with shift=0.3. To keep a plan
         quick, it is given only for n up to 10 and for the first 12 datasets.
     build_serial_seconds : float
         The part of `build_seconds` that more slots do not shorten.
@@ -71,9 +70,6 @@ class StudyPlan:
 
     Attributes
     ----------
-    name : str
-    store : Path
-    datasets : dict of DatasetPlan
     cases, solves : int
         The study's rows, and the distinct solves behind them.
     searches : int
@@ -128,10 +124,6 @@ def plan_study(study: Study | Spec, out: str | Path | None = None) -> StudyPlan:
         What `load_study` returns or takes.
     out : path, optional
         The store, as for `run_study`. What it holds already is not counted as work.
-
-    Returns
-    -------
-    StudyPlan
     """
     study = load_study(study, out)
     store = store_beside(study.path, out)

@@ -16,10 +16,10 @@ from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import get_stabilizer
 from lyapdist.simulation.scores import SCORES, get_score
 from lyapdist.store.commit import Commit
+from lyapdist.store.reader import lacking, read_numbers, stored_sets
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import Record, from_records
 from lyapdist.store.schema import FAULTS, RESULTS, VERSION, Case, stored_settings
-from lyapdist.store.scores import lacking, read_numbers, stored_sets
 from lyapdist.study.case import CaseSetup, run_or_fail
 from lyapdist.study.recording.index import stored_cases
 from lyapdist.study.task import Task

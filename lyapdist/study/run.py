@@ -64,7 +64,6 @@ def run_study(
         Compute again the cases, and the scores of your own, that raised, crashed or timed out.
     repair : bool
         Compute again the cases in missing or damaged chunks.
-    progress : bool
     dashboard : bool
         Serve Dask's dashboard on loopback, and print its address. It needs bokeh.
 

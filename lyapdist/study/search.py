@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from lyapdist.galerkin.scales import FAR_CENTER
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.store.schema import FAULTS, Case
 from lyapdist.store.sufficiency import RISING_WINDOW, Sufficiency
 from lyapdist.study.spec.expansion import Curve

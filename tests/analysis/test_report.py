@@ -74,10 +74,10 @@ def test_the_report_works_in_a_browser(store, width):
         for fold in page.locator("details:not(#words) summary").all():
             fold.click()
         assert page.locator("#failures dd").first.bounding_box()["width"] < width
-        assert f"ξ over n and N for {NAME}" in page.locator("summary").all_inner_texts()
+        assert page.locator("#choices h3").inner_text().startswith(NAME)
         assert page.locator("script, pre img").count() == 0
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-        assert len(widths) == 4 and min(widths) > 0
+        assert len(widths) == 3 and min(widths) > 0
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert [url for url in requests if not url.startswith(("file:", "data:"))] == complaints == []
 
@@ -149,7 +149,7 @@ def known_law(ratio, sizes, n_modes=(2, 3, 4), **columns):
 def test_the_verdict_follows_the_data(tmp_path, ratio, sizes, words):
     text = text_of(known_law(ratio, sizes), tmp_path)
     assert words in text and "statistics were not scored" in text
-    assert "c in N = c·n" not in text and "For good long-time statistics" not in text
+    assert "For good long-time statistics" not in text
 
 
 def test_a_study_with_one_basis_size_leads_with_the_model_to_use(tmp_path):
@@ -172,7 +172,7 @@ def test_the_table_says_what_a_larger_basis_buys(tmp_path):
     )
     text = text_of(results, tmp_path)
     assert "newton 3n → 15n 0.70 → 0.90 better 0.40 → 0.60 worse" in text
-    assert "3.0 (3.0 to 3.0) 1.00 (1.00 to 1.00) 5 of 5" in text
+    assert "flow newton 6 9 12 15 18" in text
 
 
 def test_a_threshold_that_larger_sizes_miss_again_is_marked(tmp_path):

@@ -9,7 +9,7 @@ import lyapdist as ld
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.flows.recipe import schedule_for
-from lyapdist.formats.bundled import bundled_names
+from lyapdist.formats.loading import bundled_names
 
 RECIPE_FILE = Path(__file__).parents[2] / "studies" / "recipes" / "bundled.toml"
 RECIPES = tomllib.loads(RECIPE_FILE.read_text(encoding="utf-8"))["datasets"]

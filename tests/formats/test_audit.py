@@ -8,7 +8,7 @@ from formats.samples import STATE, C, L, N
 from scipy.integrate import solve_ivp
 
 from lyapdist import FlowModel, GalerkinSystem, LyapdistError, load_model
-from lyapdist.formats.bundled import bundled_names
+from lyapdist.formats.loading import bundled_names
 from lyapdist.galerkin.audit import audit_model, check_model
 
 Q = s.PRESERVING_Q

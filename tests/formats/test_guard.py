@@ -7,7 +7,7 @@ import pytest
 from formats import samples as s
 
 import lyapdist as ld
-from lyapdist.formats.containers import guard
+from lyapdist.formats.containers import variables as guard
 
 
 def test_a_zeroed_hdf5_heap_is_refused_as_a_model_and_as_snapshots(tmp_path, monkeypatch):

@@ -162,7 +162,7 @@ def test_lower_bounds_are_found_on_a_worker_and_only_once(tmp_path, client, monk
     assert len(threads) == 2 and threading.main_thread() not in threads
     first = results.n_basis.groupby(results.n_modes).first().values.tolist()
     assert first == list(ld.required_basis(small_model(), [2, 3], 0.3).values())
-    monkeypatch.setattr("lyapdist.clusters.local.LocalCluster", None)
+    monkeypatch.setattr("lyapdist.clusters.cluster.LocalCluster", None)
     assert ld.run_study(spec).sizes == results.sizes and len(threads) == 2
 
 

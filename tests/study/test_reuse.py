@@ -80,7 +80,7 @@ def test_stores_are_merged_without_a_cluster(solves, client):
     both = spec(grid=[GRID | {"n_basis": 4}, other])
     reusing = both | {"reuse": ["other.zarr", "first.zarr"]}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lyapdist.clusters.local.LocalCluster", None)
+        patch.setattr("lyapdist.clusters.cluster.LocalCluster", None)
         merged = ld.run_study(reusing, "merged.zarr")
     assert (solves(), float(merged.seconds.sum())) == (1, 0)
     assert merged.reused_store.values.tolist() == [1] * 8 + [0]
@@ -160,7 +160,7 @@ def test_a_new_score_is_filled_in_and_one_that_raises_spoils_nothing(solves, cli
     assert_same_cases(filled, ld.run_study(scored, "fresh.zarr", client))
 
     with pytest.MonkeyPatch.context() as patch:  # nothing is left to fill in, NaN or not
-        patch.setattr("lyapdist.clusters.local.LocalCluster", None)
+        patch.setattr("lyapdist.clusters.cluster.LocalCluster", None)
         ld.run_study(scored, "first.zarr")
     ld.register_score("fragile", lambda run: 7, version=2)
     mended = ld.run_study(spec(output={"scores": "fragile"}), "first.zarr", client)

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from study_helpers import AXES, small_model, write_spec
 
 import lyapdist as ld
-from lyapdist.study.spec.axes import Range
 from lyapdist.study.spec.expansion import Expansion
+from lyapdist.study.spec.grid import Range
 from lyapdist.study.spec.loading import QUICKSTART
 
 STUDIES = Path(__file__).parents[2] / "studies"

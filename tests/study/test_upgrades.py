@@ -16,8 +16,8 @@ from study_helpers import cli, small_model, write_spec
 import lyapdist as ld
 from lyapdist.methods import get_stabilizer
 from lyapdist.store.commit import read_commit
+from lyapdist.store.reader import read_failures, read_messages
 from lyapdist.store.schema import SCHEMA_VERSION
-from lyapdist.store.scores import read_failures, read_messages
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.recording import manifest
 

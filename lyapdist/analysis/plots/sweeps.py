@@ -149,12 +149,9 @@ def xi_map(
     ax: Axes | None = None,
 ) -> Axes:
     """Map the best ξ of any start over n and N, with the line N = 10n."""
-    return draw_xi_map(*_rows_and_scales(results, dataset, stabilizer), axes_or_new(ax))
-
-
-def draw_xi_map(rows: pd.DataFrame, scales: MapScales, ax: Axes) -> Axes:
+    rows, scales = _rows_and_scales(results, dataset, stabilizer)
     norm = Normalize(scales.lowest_xi, 1)
-    return _map(_best_xi(rows), scales, norm, "viridis", "best ξ", ax)
+    return _map(_best_xi(rows), scales, norm, "viridis", "best ξ", axes_or_new(ax))
 
 
 def xi_curves(

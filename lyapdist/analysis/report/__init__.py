@@ -46,14 +46,12 @@ def write_report(results: xr.Dataset, path: Path, overwrite: bool = False) -> li
             faults=tables.faults(findings),
             statuses=tables.statuses(findings),
             methods=findings.all_rows["stabilizer"].unique(),
-            dataset_count=len(findings.datasets),
             datasets=tables.datasets(findings),
             settings=record(results, "settings"),
             runs=record(results, "runs"),
             schema_version=results.attrs.get("schema_version"),
             version=__version__,
             opening=figures.opening(findings),
-            maps=figures.xi_maps(findings),
         )
     with writing(path, REPORT, overwrite) as scratch:
         scratch.write_text(page, encoding="utf-8")

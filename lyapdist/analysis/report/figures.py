@@ -7,9 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
 
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,11 +16,9 @@ from lyapdist.analysis import origins, rows
 from lyapdist.analysis.plots import dynamics, fields, sweeps
 from lyapdist.analysis.plots.style import FIGURE_SIZE, literal
 from lyapdist.analysis.report.findings import Findings
-from lyapdist.analysis.table import CELL
 from lyapdist.errors import LyapdistError
 
 MOST_DATASETS = 6
-MOST_STABILIZERS = 4
 _MOST_IN_A_PANEL = 6
 _PANELS_A_ROW = 3
 # Inches.
@@ -47,8 +43,7 @@ class Gallery:
         below = _BELOW + (legend.get_window_extent().height / figure.dpi if legend else 0)
         height = _ABOVE + _AXES_HEIGHT + below
         figure.set_size_inches(FIGURE_SIZE[0], height)
-        right = 0.96 if len(figure.axes) == 1 else 0.9  # a colour bar has its label there
-        figure.subplots_adjust(0.16, below / height, right, 1 - _ABOVE / height)
+        figure.subplots_adjust(0.16, below / height, 0.96, 1 - _ABOVE / height)
         self.add_figure(description, figure)
 
     def add_figure(self, description: str, figure: Figure) -> None:
@@ -86,23 +81,6 @@ def opening(findings: Findings) -> Gallery:
     if shown < len(datasets) or len(findings.needing) > _MOST_IN_A_PANEL:
         gallery.note = "The figure has only some of the curves. ds.lyapdist.plot draws the others."
     return gallery
-
-
-def xi_maps(findings: Findings) -> dict[str, Gallery]:
-    """The maps of ξ for the first datasets, taken from each flow in turn."""
-    flows = pd.Series({name: origins.flow_of(findings.results, name) for name in findings.datasets})
-    first = flows.groupby(flows).cumcount().sort_values(kind="stable").index[:MOST_DATASETS]
-    found: dict[str, Gallery] = defaultdict(Gallery)
-    if not findings.varied:
-        return found
-    table = findings.table.loc[findings.table["_rotates"], [*CELL, "status", "xi"]]
-    scales = sweeps.MapScales(table)
-    shown = [name for name in findings.datasets if name in first]
-    for dataset, name in product(shown, findings.varied[:MOST_STABILIZERS]):
-        own = table[(table["dataset"] == dataset) & (table["stabilizer"] == name)]
-        if own.loc[own["status"] == "converged", "xi"].notna().any():
-            found[dataset].add(f"{name}: the best ξ", partial(sweeps.draw_xi_map, own, scales))
-    return found
 
 
 def beside_the_data(findings: Findings, case: int) -> tuple[Gallery, Gallery]:

@@ -1,22 +1,25 @@
-"""The tables of the report's details, and why solves and runs failed."""
+"""The report's tables and phrases, which the template escapes, and why solves and runs failed."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import pandas as pd
 
-from lyapdist.analysis import comparison, existence
+from lyapdist.analysis import comparison
+from lyapdist.analysis.comparison import IS_BOUND
 from lyapdist.analysis.origins import record
 from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
-from lyapdist.analysis.report.text import Cell, Row, TextTable, Tone, listed, marked
 from lyapdist.analysis.table import NULL_MODELS, distinct_solves, method_of
-from lyapdist.analysis.thresholds import TOLERANCES, fit_laws, threshold_table
+from lyapdist.analysis.thresholds import TOLERANCES, threshold_table
 from lyapdist.galerkin.inertia import BasisBound
 from lyapdist.store.schema import FAULTS, SOLVED
 from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
 
-FEWEST_FITTED = 5  # values of n
+_MOST_ROWS = 200
+_MOST_LISTED = 6
+Tone = Literal["", "better", "worse", "quiet"]
 _GOALS = {
     "exists": f"For a stable model near the mean, with center_ratio ≤ {MAX_CENTER_RATIO:g}.",
     "xi": f"For modes that stay close to POD, with ξ ≥ {XI_LEVEL:g}.",
@@ -46,6 +49,64 @@ _MEANINGS = {
 }
 
 
+@dataclass(frozen=True)
+class Cell:
+    """`note` stands in small print under `text`."""
+
+    text: str
+    note: str = ""
+    tone: Tone = ""
+
+
+Row = Sequence[str | Cell]
+
+
+class TextTable:
+    """A table of plain text and cells, cut short if it is long."""
+
+    def __init__(self, caption: str, header: Sequence[str], rows: Sequence[Row]) -> None:
+        if len(rows) > _MOST_ROWS:
+            caption += f" These are the first {_MOST_ROWS} of {len(rows):,} rows."
+        self.caption = caption
+        self.header = header
+        self.rows = [
+            [Cell(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in rows[:_MOST_ROWS]
+        ]
+
+
+def listed(items: Iterable[object]) -> str:
+    """Such as "a, b and c", cut short if there are many."""
+    words = [str(item) for item in items]
+    if len(words) > _MOST_LISTED:
+        words[_MOST_LISTED - 1 :] = [f"{len(words) - _MOST_LISTED + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def multiples(ratios: Iterable[float]) -> str:
+    """The range of some N/n, such as "2n to 2.5n"."""
+    values = [ratio for ratio in ratios if not math.isnan(ratio)]
+    ends = [min(values), max(values)] if values else []
+    return " to ".join(dict.fromkeys(f"{round(end, 1):g}n" for end in ends)) or "–"
+
+
+def number(value: float) -> str:
+    """Two decimals, or fewer digits where a score is far from 1."""
+    if math.isnan(value):
+        return "–"
+    if 0.0095 <= abs(value) < 9.995:
+        return f"{value:.2f}"
+    if 99.95 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    return f"{value:.{3 if abs(value) > 1 else 2}g}"
+
+
+def marked(entry: Mapping[str, Any], name: str) -> str:
+    """The number `name`, after "≥" if it is only a lower bound."""
+    text = number(entry[name])
+    return f"≥\N{NO-BREAK SPACE}{text}" if entry[name + IS_BOUND] == 1 else text
+
+
 def thresholds(findings: Findings) -> list[TextTable]:
     """For each criterion, a row for each dataset and stabilizer, and a column for each n."""
     tables = []
@@ -69,7 +130,7 @@ def thresholds(findings: Findings) -> list[TextTable]:
             rows += own
         header = ["Dataset", "Stabilizer", *(f"n = {n}" for n in n_values)]
         tables.append(TextTable(_GOALS[criterion], header, rows))
-    return [*tables, _fits(findings), _inertia(findings)]
+    return tables
 
 
 def _least(bound: BasisBound | None) -> Cell:
@@ -89,43 +150,6 @@ def _threshold(point: pd.Series) -> Cell:
     }
     note = "most larger N fail again" if point["holds_above"] < 0.5 else ""
     return Cell(texts.get(point["outcome"], "–"), note)
-
-
-def _fits(findings: Findings) -> TextTable:
-    """Only where enough thresholds were measured, and few enough missed, to mean something."""
-    minimum = findings.minima["exists"].sel(stabilizer=findings.needing)
-    rows = [
-        [
-            fit["dataset"],
-            fit["stabilizer"],
-            _with_interval(fit, "ratio"),
-            _with_interval(fit, "exponent", ".2f") if fit["exponent_low"] > 0 else "–",
-            f"{fit['measured']:.0f} of {fit['measured'] + fit['unmeasured']:.0f}",
-        ]
-        for fit in entries(fit_laws(findings.results, minimum))
-        if fit["measured"] >= max(FEWEST_FITTED, 2 * fit["unmeasured"])
-    ]
-    return TextTable(
-        "How the N for a stable model grows with n, with 95% intervals. An exponent of 1 means "
-        "that one ratio N/n holds for all n.",
-        ["Dataset", "Stabilizer", "c in N = c·n", "b in N = a·nᵇ", "Values of n measured"],
-        rows,
-    )
-
-
-def _inertia(findings: Findings) -> TextTable:
-    counts = ("false_alarms", "misses")
-    skill = existence.inertia_skill(findings.table, "stabilizer", MAX_CENTER_RATIO)
-    return TextTable(
-        "How often the prediction was right, over the pairs of n and N that were run.",
-        ["Stabilizer", "Right", "Predicted but not found", "Found but not predicted"],
-        [
-            [one["stabilizer"], _with_interval(one, "accuracy", ".0%")]
-            + [f"{one[name]:,.0f}" for name in counts]
-            for one in entries(skill)
-            if one["stabilizer"] in findings.foretold and one["stabilizer"] in findings.varied
-        ],
-    )
 
 
 def rivals(findings: Findings) -> TextTable:
@@ -186,13 +210,6 @@ def _is_clear(contest: Mapping[str, Any], side: Literal["wins", "losses"]) -> bo
         return False
     is_lower = (side == "wins") != (contest["score"] in comparison.HIGHER_IS_BETTER)
     return contest["difference_high"] < 0 if is_lower else contest["difference_low"] > 0
-
-
-def _with_interval(entry: Mapping[str, Any], name: str, style: str = ".1f") -> str:
-    """Such as "2.3 (2.1 to 2.5)"."""
-    value, low, high = (entry[key] for key in (name, f"{name}_low", f"{name}_high"))
-    interval = "" if math.isnan(low) else f" ({low:{style}} to {high:{style}})"
-    return f"{value:{style}}{interval}"
 
 
 def _causes(solves: pd.DataFrame, foretold: list[str]) -> dict[str, pd.Series]:

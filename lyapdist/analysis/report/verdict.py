@@ -12,7 +12,7 @@ import xarray as xr
 
 from lyapdist.analysis import comparison
 from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
-from lyapdist.analysis.report.text import Cell, TextTable, listed, marked, multiples
+from lyapdist.analysis.report.tables import Cell, TextTable, listed, marked, multiples
 from lyapdist.analysis.table import CURVE, distinct_solves
 from lyapdist.analysis.thresholds import threshold_table
 from lyapdist.errors import LyapdistError

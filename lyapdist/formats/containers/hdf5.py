@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from lyapdist.formats.containers.conventions import decode_netcdf
-from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     NUMERIC_CLASSES,
@@ -22,6 +21,7 @@ from lyapdist.formats.containers.variables import (
     attribute_variables,
     cell_array,
     check_size,
+    guarded,
     kind_of,
     reporting_damage,
 )

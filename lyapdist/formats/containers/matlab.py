@@ -12,7 +12,6 @@ from typing import IO, Any
 import numpy as np
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.guard import guarded
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     NUMERIC_CLASSES,
@@ -21,6 +20,7 @@ from lyapdist.formats.containers.variables import (
     FileVariable,
     cell_array,
     check_size,
+    guarded,
     kind_of,
     reporting_damage,
 )

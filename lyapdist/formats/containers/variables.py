@@ -1,19 +1,35 @@
-"""What every container offers: named arrays whose shapes are known before they are read."""
+"""What every container offers: arrays of known shape, and one error for any damage.
 
+A compiled parser runs in a child process, since a damaged file can crash or hang it.
+"""
+
+import faulthandler
 import math
+import os
+import pickle
+import resource
+import signal
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+import psutil
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array, frozen_array
 from lyapdist.galerkin.model import MAX_MODES
 from lyapdist.text import decode
 
+_Result = TypeVar("_Result")
+# A hang is told by processor time, so that a slow disk or a busy machine is not taken for one.
+CPU_SECONDS = 10
+_BYTES_A_SECOND = 2**22
+_SPARE_BYTES = 2**32
 MAX_VALUES = MAX_MODES**3  # 1 GiB of float64
 MAX_DEPTH = 8  # of groups, structs and cells inside each other
 
@@ -24,6 +40,54 @@ TEXT = "text"
 PICKLED = "pickled Python objects, which are never loaded"
 
 NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")  # MATLAB's
+
+
+def guarded(read: Callable[[], _Result], path: Path, size: int = 0) -> _Result:
+    """Call `read`, which parses the file at `path`, in a child process that may crash.
+
+    Its time and memory are limited by the file's size, or by the `size` of all that it reads.
+    """
+    size = max(size, path.stat().st_size)
+    receiver, sender = os.pipe()
+    # Forking takes a hundredth of a new interpreter's time, and the child only parses.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        child = os.fork()
+    if child == 0:
+        _answer(read, sender, size)
+    os.close(sender)
+    try:
+        with open(receiver, "rb") as pipe:
+            succeeded, outcome = pickle.load(pipe)  # written by our own child
+    except (EOFError, pickle.UnpicklingError):
+        raise LyapdistError(
+            f"{path} is damaged: the library that reads it crashed, hung or ran out of memory. "
+            "Save or copy it again."
+        ) from None
+    finally:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+    if not succeeded:
+        raise outcome
+    return outcome
+
+
+def _answer(read: Callable[[], object], sender: int, size: int) -> NoReturn:
+    try:
+        faulthandler.disable()
+        signal.signal(signal.SIGPROF, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS + size // _BYTES_A_SECOND)
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        with suppress(ValueError, OSError):  # a lower limit is in force, or the system has none
+            memory = psutil.Process().memory_info().vms + _SPARE_BYTES + 20 * size
+            resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
+        try:
+            answer = True, read()
+        except Exception as error:
+            answer = False, error
+        with open(sender, "wb") as pipe:
+            pickle.dump(answer, pipe, pickle.HIGHEST_PROTOCOL)
+    finally:
+        os._exit(0)
 
 
 @dataclass(frozen=True)

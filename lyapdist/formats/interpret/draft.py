@@ -14,7 +14,7 @@ from lyapdist.galerkin.audit import (
     READING,
     check_model,
     distinct_packings,
-    energy_defect,
+    quadratic_defect,
     to_standard_order,
 )
 from lyapdist.galerkin.model import FIELD_ARRAYS, FlowModel
@@ -202,7 +202,7 @@ def _named_order(variable: FileVariable, usual: str, equations: str | None, name
 
 def _find_packing(packed: Array, name: str, reading: Reading) -> str:
     packings = distinct_packings(len(packed))
-    defects = {packing: energy_defect(unpack_quadratic(packed, packing)) for packing in packings}
+    defects = {packing: quadratic_defect(unpack_quadratic(packed, packing)) for packing in packings}
     best, second = sorted(defects, key=defects.__getitem__)[:2]
     if not (defects[best] < _PRESERVING and defects[second] > _MARGIN * defects[best] + 1e-6):
         if not packed.any():

@@ -1,19 +1,25 @@
-"""Minimising the lost optimality over the stable (X, h): a feasible trust-region Newton method.
+"""Reaching the stable (X, h) by Levenberg–Marquardt, and optimising over them in a trust region.
 
-Each step solves the quadratic model, with the Lagrangian's exact Hessian, by projected conjugate
-gradients (Steihaug), and is then pulled back onto the manifold.
+The latter solves the quadratic model, with the Lagrangian's exact Hessian, by projected conjugate
+gradients (Steihaug), and pulls each step back onto the manifold.
 
 Vectors are laid out like the steps of `Conditions`: the change of Xᵀ (n, N), then that of h.
 """
 
 import math
 from collections.abc import Callable
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
-from lyapdist.methods.numerics.conditions import STRUCTURED_MODES, Conditions, triangle
-from lyapdist.methods.numerics.levenberg import levenberg_marquardt
+from lyapdist.methods.numerics.conditions import (
+    STRUCTURED_MODES,
+    Conditions,
+    DenseJacobian,
+    Jacobian,
+    triangle,
+)
 from lyapdist.methods.problem import Status
 
 _MAX_CORRECTIONS = 12
@@ -21,6 +27,13 @@ OPTIMALITY_TOLERANCE = 1e-6
 _INITIAL_RADIUS = 0.3
 _SMALLEST_RADIUS = 1e-7
 _METRIC_FLOOR = 0.3
+# Dampings are in units of the mean diagonal of JJᵀ. A low start would land far from POD.
+INITIAL_DAMPING = 1.0
+_LOWEST_DAMPING = 1e-15
+_HIGHEST_DAMPING = 1e4
+# A solve has stalled when this many iterations have lowered the residual by less than this share.
+STALL_WINDOW = 10
+STALL_PROGRESS = 0.01
 
 
 def split(vector: Array, n: int) -> tuple[Array, Array]:
@@ -277,3 +290,66 @@ def _cut(path: list[Leg], radius: float) -> tuple[Array, float, float]:
     t = min(edge, extent)
     length = math.sqrt(ss + t * (2 * sd + t * dd))
     return start + t * direction, length, fall + t * (slope - 0.5 * t * curvature)
+
+
+class Iterate(Protocol):
+    """A point of a solve. `jacobian()` is (equation, unknown), and `moved` takes (unknown,)."""
+
+    residual: Array
+    norm: float
+
+    def jacobian(self) -> Array: ...
+
+    def moved(self, step: Array) -> Self: ...
+
+
+Point = TypeVar("Point", bound=Iterate)
+
+
+def levenberg_marquardt(
+    point: Point,
+    tolerance: float,
+    max_iterations: int,
+    column_scaling: bool = False,
+    damping: float = INITIAL_DAMPING,
+) -> tuple[Point, Status, list[float]]:
+    """The last point, why it is the last, and the residual's norm at each point."""
+    from scipy.linalg.lapack import dposv
+
+    history = [point.norm]
+    while point.norm > tolerance:
+        if len(history) > max_iterations:
+            return point, Status.MAX_ITERATIONS, history
+        if len(history) > STALL_WINDOW and (
+            point.norm > (1 - STALL_PROGRESS) * history[-1 - STALL_WINDOW]
+        ):
+            return point, Status.STALLED, history
+        jacobian, weights = _linearised(point, column_scaling)
+        normal = jacobian.normal()
+        unit = normal.trace() / len(normal) * np.eye(len(normal))
+        while True:
+            # LAPACK reads the upper triangle of the transpose.
+            _, multipliers, failed = dposv((normal + damping * unit).T, point.residual)
+            if not failed:
+                trial = point.moved(-jacobian.lowered(multipliers) * weights)
+                if trial.norm < point.norm:
+                    break
+            damping *= 10
+            if damping > _HIGHEST_DAMPING:
+                return point, Status.STALLED, history
+        point = trial
+        damping = max(damping / 10, _LOWEST_DAMPING)
+        history.append(point.norm)
+    return point, Status.CONVERGED, history
+
+
+def _linearised(point: Iterate, column_scaling: bool) -> tuple[Jacobian, Array | float]:
+    """The Jacobian, and the factors (unknown,) by which its columns were scaled."""
+    if isinstance(point, Conditions):
+        return point.linearised(), 1.0
+    matrix = point.jacobian()
+    if not column_scaling:
+        return DenseJacobian(matrix), 1.0
+    lengths = np.linalg.norm(matrix, axis=0)
+    weights = 1 / np.where(lengths > 1e-8 * lengths.max(), lengths, np.inf)
+    return DenseJacobian(matrix * weights), weights

@@ -15,7 +15,7 @@ import numpy as np
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.trapping import MAX_DEFECT, trapping_region
 from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem, retract, triangle
-from lyapdist.methods.numerics.levenberg import levenberg_marquardt
+from lyapdist.methods.numerics.trust_region import levenberg_marquardt
 from lyapdist.methods.numerics.tuning import TUNING_LIMITS, TUNING_OPTIONS, tune_damping
 from lyapdist.methods.problem import Problem, Solution, Status, more_room
 from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options

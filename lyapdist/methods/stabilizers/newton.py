@@ -13,10 +13,14 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.inertia import Centers
-from lyapdist.galerkin.scales import FAR_CENTER
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.methods.numerics.conditions import Conditions, ScaledSystem
-from lyapdist.methods.numerics.levenberg import levenberg_marquardt
-from lyapdist.methods.numerics.trust_region import OPTIMALITY_TOLERANCE, LostOptimality, minimize
+from lyapdist.methods.numerics.trust_region import (
+    OPTIMALITY_TOLERANCE,
+    LostOptimality,
+    levenberg_marquardt,
+    minimize,
+)
 from lyapdist.methods.problem import Problem, Solution, Status, explain, perturbed
 from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.methods.numerics.conditions import ScaledSystem, gram_eigensystem, retract, triangle
-from lyapdist.methods.numerics.levenberg import levenberg_marquardt
+from lyapdist.methods.numerics.trust_region import levenberg_marquardt
 from lyapdist.methods.problem import Problem, Solution, Status, explain
 from lyapdist.methods.stabilizer import SOLVER_LIMITS, Stabilizer, solver_limits, solver_options
 

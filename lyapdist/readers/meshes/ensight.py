@@ -8,7 +8,7 @@ import pyvista as pv
 from vtkmodules.vtkIOEnSight import vtkGenericEnSightReader
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.guard import guarded
+from lyapdist.formats.containers.variables import guarded
 from lyapdist.readers import indexes, roles
 from lyapdist.readers.meshes.vtk import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions

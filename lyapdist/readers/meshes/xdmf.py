@@ -11,8 +11,7 @@ import pyvista as pv
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.guard import guarded
-from lyapdist.formats.containers.variables import reporting_damage
+from lyapdist.formats.containers.variables import guarded, reporting_damage
 from lyapdist.readers import indexes, roles
 from lyapdist.readers.meshes.vtk import TimedFile, timed_source
 from lyapdist.readers.options import SourceOptions

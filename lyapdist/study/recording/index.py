@@ -17,10 +17,7 @@ from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError, bands
 from lyapdist.store.commit import Commit, find_damage, read_commit
 from lyapdist.store.old_formats import SPOILT_BY_PAUSES
-from lyapdist.store.records import StoredStabilizer, stored_stabilizers
-from lyapdist.store.rows import Places
-from lyapdist.store.schema import AXES, SCORING_OPTIONS, VERSION, Case, Fault, Values
-from lyapdist.store.scores import (
+from lyapdist.store.reader import (
     has_failed,
     lacking,
     lacks_scores,
@@ -28,6 +25,9 @@ from lyapdist.store.scores import (
     read_numbers,
     stored_sets,
 )
+from lyapdist.store.records import StoredStabilizer, stored_stabilizers
+from lyapdist.store.rows import Places
+from lyapdist.store.schema import AXES, SCORING_OPTIONS, VERSION, Case, Fault, Values
 from lyapdist.study.recording import manifest
 from lyapdist.study.spec.loading import Study
 from lyapdist.study.task import Group, StoredRow, Task

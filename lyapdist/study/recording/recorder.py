@@ -12,9 +12,9 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.store import rows as row_blocks
 from lyapdist.store import schema
 from lyapdist.store.chunks import ARRAY_CHUNK_ROWS, SCALAR_CHUNK_ROWS, SMALL_WIDTHS
+from lyapdist.store.reader import number_of, read_messages, read_numbers, stored_sets
 from lyapdist.store.rows import Record, Rows
 from lyapdist.store.schema import Case, failure_column
-from lyapdist.store.scores import number_of, read_messages, read_numbers, stored_sets
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.datasets import Dataset
 from lyapdist.study.recording import manifest

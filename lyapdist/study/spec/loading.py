@@ -18,8 +18,7 @@ from lyapdist.store.commit import Commit, read_commit
 from lyapdist.store.schema import ARRAYS, SCORING_OPTIONS, failure_column, is_reserved
 from lyapdist.store.sufficiency import Sufficiency
 from lyapdist.study.case import DEFAULT_TIME_LIMIT, CaseSetup
-from lyapdist.study.spec.axes import range_values
-from lyapdist.study.spec.grid import Grid, GridTable, parse_grid, parse_stabilizers
+from lyapdist.study.spec.grid import Grid, GridTable, parse_grid, parse_stabilizers, range_values
 from lyapdist.study.spec.sources import Source, by_word, parse_sources
 from lyapdist.toml_input import Section, as_whole, from_mapping, read_toml
 from lyapdist.validation import (
@@ -91,7 +90,6 @@ class Study:
 
     Attributes
     ----------
-    name : str
     path : Path
         The spec's file. For a mapping, where that file would be in the current folder.
     text : str
@@ -123,10 +121,6 @@ def load_study(path: Study | Spec, out: str | Path | None = None) -> Study:
     out : path, optional
         The study's store, by default STUDY.zarr. A dataset's files may be gone if this store, or
         one under `reuse`, keeps its model.
-
-    Returns
-    -------
-    Study
     """
     if isinstance(path, Study):
         return path

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 from lyapdist.building.recipes import Recipe, parse_recipe
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.definitions import FLOWS
-from lyapdist.formats.bundled import PREFIX, bundled_path
+from lyapdist.formats.loading import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
 from lyapdist.store.records import StoredDataset
-from lyapdist.study.spec.axes import Axis, range_values
+from lyapdist.study.spec.grid import Axis, range_values
 from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, within
 
