@@ -9,21 +9,11 @@ import click
 from lyapdist._version import __version__
 from lyapdist.errors import LyapdistError, LyapdistWarning
 
+# The module of each command, in the order of --help.
 _HOMES = {
-    "demo": "run",
-    "run": "run",
-    "plan": "run",
-    "status": "store",
-    "rerun": "store",
-    "spec": "store",
-    "report": "store",
-    "table": "store",
-    "inspect": "inspect",
-    "stabilize": "stabilize",
-    "export": "store",
-    "forecast": "forecast",
-    "interpolate": "interpolate",
-    "datasets": "datasets",
+    **dict.fromkeys(("demo", "run", "plan"), "run"),
+    **dict.fromkeys(("status", "rerun", "spec", "report", "table", "export"), "store"),
+    **{name: name for name in ("inspect", "stabilize", "forecast", "interpolate", "datasets")},
 }
 
 
