@@ -89,6 +89,7 @@ def test_an_option_can_be_compared(stores):
     assert float(change.difference) == pytest.approx(np.mean(high - low))
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_change_covers_the_truth_about_95_times_in_100():
     draw = np.random.default_rng(0)
     results = synthetic(

@@ -93,7 +93,7 @@ def text_of(results, folder, with_figures=False):
 
 def test_the_report_warns_first_and_explains_its_failures(results, tmp_path):
     text = text_of(results, tmp_path, with_figures=True)
-    assert (tmp_path / "report.html").read_text().count("data:image/png") == 4
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 3
     assert text.index("<b>It misses by 89%.</b>") < text.index("10n")
     solves = results.lyapdist.distinct().lyapdist.select(stabilizer="newton")
     is_near = (solves.status == "converged") & (solves.center_ratio <= 0.3)

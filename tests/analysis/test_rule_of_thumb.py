@@ -97,6 +97,7 @@ def test_the_fit_recovers_a_known_law(law, best, expected):
     assert {name: float(fit[name]) for name in expected} == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "truth", "law"),
     [

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import pytest
 from building.samples import OPTIONS, waves
 
 from lyapdist import model_from_snapshots
@@ -15,6 +16,7 @@ with scratch_folder(pathlib.Path(sys.argv[1])) as folder:
 """
 
 
+@pytest.mark.slow
 def test_the_next_build_removes_a_killed_builds_copy_and_no_other(tmp_path):
     work = tmp_path / "work"
     with scratch_folder(work) as running:

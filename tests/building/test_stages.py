@@ -207,6 +207,7 @@ def test_builds_agree_up_to_rounding_only(grid):
     assert cache.agree(first, rounded) and not cache.agree(first, other)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_only_its_task(tmp_path):
     def die_once(number):  # local, so that no worker imports this module
         with (tmp_path / "runs").open("a") as runs:

@@ -183,6 +183,7 @@ def test_a_lasting_refusal_ends_the_run_with_its_reason(site, scheduler):
     assert "refused a job: Bad project name. Job not submitted. Fix" in str(pool.failure)
 
 
+@pytest.mark.slow
 def test_a_study_runs_through_a_scheduler_with_a_banner(site, tmp_path):
     mock.install(site, runs=True)
     spec = write_spec(tmp_path, "n_modes = 2\nn_basis = [8, 16]")

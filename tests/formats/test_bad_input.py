@@ -216,6 +216,7 @@ def test_damaged_bytes(write, tmp_path):
         ends_in_a_model_or_our_error(path)
 
 
+@pytest.mark.slow
 def test_every_damaged_tag_of_a_matlab_5_file(tmp_path):
     path = s.mat5(tmp_path, L=L[:2, :2], Q=s.cells(Q[:2, :2, :2]))
     contents = path.read_bytes()

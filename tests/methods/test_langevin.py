@@ -97,6 +97,7 @@ def test_runs_come_back_from_a_hundred_times_the_energy_and_keep_their_bound():
     assert far.scores["tke_mean"] < result.certificate()["mean_tke_bound"]
 
 
+@pytest.mark.slow
 def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
     model, result, _ = fitted("cavity_re30000")
     settings = replace(HELD_OUT, members=32)

@@ -218,6 +218,7 @@ def test_a_name_that_is_too_long_gets_one_message(tmp_path):
         ld.open_results(tmp_path / ("s" * 300))
 
 
+@pytest.mark.slow
 def test_a_writer_that_is_taken_over_at_any_step_commits_nothing_more(tmp_path, unshared):
     first, late, theirs = records(0, 2, (2, 2)), records(10, 3, (2, 2)), records(20, 1, (2, 2))
     for step in itertools.count():

@@ -21,6 +21,7 @@ def store(tmp_path_factory, client):
     return spec.with_suffix(".zarr")
 
 
+@pytest.mark.slow
 def test_the_accessor_and_the_report_leave_each_inner_flow_out(store):
     errors = ld.open_results(store).lyapdist.cross_validate(4)
     direct = ld.cross_validate([wave(80), wave(110), wave(160)], 4)
@@ -31,6 +32,7 @@ def test_the_accessor_and_the_report_leave_each_inner_flow_out(store):
     assert f">{nearest:.2f}<" in section.partition("</section>")[0]
 
 
+@pytest.mark.slow
 def test_the_command_takes_files_or_a_store(store, tmp_path):
     files = [store.with_name(f"{name}.npz") for name in "cab"]
     for number, sources in enumerate([files, [store]]):

@@ -116,6 +116,7 @@ def test_a_worker_of_another_version_is_refused(tmp_path, client, monkeypatch):
     assert ld.open_results(tmp_path / "study.zarr").sizes["case"] == 0
 
 
+@pytest.mark.slow
 def test_a_callers_cluster_is_left_clean_also_from_inside_an_event_loop(tmp_path, two_workers):
     async def notebook_cell():
         return ld.run_study(write_spec(tmp_path, TINY), client=two_workers)

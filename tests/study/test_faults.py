@@ -17,6 +17,7 @@ from study_plugins import WORKER_KILLER, counting, faulty
 import lyapdist as ld
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Failed cases")
 def test_faults_are_results_and_can_be_retried(tmp_path, two_workers, client):
     (switch := tmp_path / "switch").touch()

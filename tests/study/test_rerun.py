@@ -31,6 +31,7 @@ def with_linear_term_times(monkeypatch, factor):
     monkeypatch.setattr(Commit, "read_model", changed)
 
 
+@pytest.mark.slow
 def test_rounding_that_chaos_has_amplified_is_no_real_difference(store, monkeypatch):
     with_linear_term_times(monkeypatch, 1 + 4e-16)
     found = {one.name: one for one in rerun_case(read_commit(store), 0)[1]}
@@ -40,6 +41,7 @@ def test_rounding_that_chaos_has_amplified_is_no_real_difference(store, monkeypa
     assert repeated.exit_code == 0 and "only by rounding" in repeated.output
 
 
+@pytest.mark.slow
 def test_a_small_real_change_shows_beside_the_chaos(store, monkeypatch):
     with_linear_term_times(monkeypatch, 1 + 1e-8)
     found = {one.name: one for one in rerun_case(read_commit(store), 0)[1]}

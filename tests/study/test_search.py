@@ -64,6 +64,7 @@ def test_a_search_finds_the_grids_threshold_from_few_of_its_rows(full, tmp_path,
     )
 
 
+@pytest.mark.slow
 def test_the_cases_depend_on_results_alone_and_none_is_doubled(full, tmp_path, client, two_workers):
     spec, every = full
     ladder = {"search": False, "n_modes": [4, 5], "n_basis": [8, 9, 30], "perturbation": [0, 0.1]}
