@@ -4,13 +4,14 @@ A kind is an annotated type, such as `Positive`. A table is a subclass of `Optio
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -66,6 +67,18 @@ def positive_up_to(high: float) -> Any:
 def lower_case(value: Any) -> Any:
     """A named choice as we spell it. What is not text is left for its kind to refuse."""
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def one_of(what: str, choices: Collection[str]) -> AfterValidator:
+    """Take a name among `choices`, in any case, and offer the nearest for a mistyped one."""
+
+    def check(written: str) -> str:
+        name: str = lower_case(written)
+        if name not in choices:
+            raise LyapdistError(f"there is no {what} {written!r}. {suggest(name, choices)}")
+        return name
+
+    return AfterValidator(check)
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:

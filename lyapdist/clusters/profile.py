@@ -13,21 +13,14 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
 from lyapdist.clusters.cluster import read_security
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.toml_input import AS_WHOLE, WrittenPath, read_toml
-from lyapdist.validation import ONE_OR_MORE, Table, Text, lower_case, within
+from lyapdist.validation import ONE_OR_MORE, Table, Text, one_of, within
 
 MAX_JOBS = 2000
 _MIN_WALLTIME = 60
 _MIN_MEMORY_A_CORE = 2**28
 _UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-
-
-def _scheduler(value: str) -> str:
-    scheduler = lower_case(value)
-    if scheduler not in QUEUE_SYSTEMS:
-        raise LyapdistError(f"there is no scheduler {value!r}. {suggest(scheduler, QUEUE_SYSTEMS)}")
-    return scheduler
 
 
 def _word(value: str) -> str:
@@ -75,7 +68,7 @@ class Profile(Table):
 
     model_config = ConfigDict(arbitrary_types_allowed=True)
 
-    scheduler: Annotated[Text, AfterValidator(_scheduler)] = Field(examples=['"slurm"'])
+    scheduler: Annotated[Text, one_of("scheduler", QUEUE_SYSTEMS)] = Field(examples=['"slurm"'])
     jobs: Annotated[int, within(1, MAX_JOBS, whole=True), AS_WHOLE] = 1
     cores: Annotated[int, within(1, 4096, whole=True), AS_WHOLE] = Field(examples=["16"])
     memory: Annotated[int, BeforeValidator(_memory)] = Field(examples=['"16GB"'])

@@ -8,9 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import BeforeValidator
 
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.methods import Stabilizer
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, get_score
 from lyapdist.simulation.settings import SimulationSettings
@@ -27,7 +27,7 @@ from lyapdist.validation import (
     Table,
     Text,
     Truth,
-    lower_case,
+    one_of,
     positive_up_to,
     table_of_fields,
 )
@@ -38,13 +38,6 @@ QUICKSTART = Path(__file__).parents[1] / "quickstart.toml"
 MAX_GRIDS = 1000
 
 Spec = str | Path | Mapping[str, Any]
-
-
-def _array_name(written: str) -> str:
-    name = lower_case(written)
-    if name not in ARRAYS:
-        raise LyapdistError(f"there is no array {written!r}. {suggest(name, ARRAYS)}")
-    return name
 
 
 def _all_or_none(arrays: Any) -> Any:
@@ -61,7 +54,7 @@ class _Top(Table):
 
 class _Output(Table):
     arrays: Annotated[
-        tuple[Annotated[Text, AfterValidator(_array_name)], ...],
+        tuple[Annotated[Text, one_of("array", ARRAYS)], ...],
         ONE_OR_MORE,
         BeforeValidator(_all_or_none),
     ] = tuple(ARRAYS)
