@@ -187,6 +187,7 @@ def integrate_stochastic(
     max_steps: int = MAX_STEPS,
     max_energy: float = math.inf,
     drift_phase: float = DRIFT_PHASE,
+    noise_phase: float = NOISE_PHASE,
     is_mirrored: bool = False,
 ) -> Trajectories:
     """Run from `starts` (member, n) at `times[0]` over the rising `times`.
@@ -208,7 +209,7 @@ def integrate_stochastic(
     table = splitting.drift_table(constant, linear, pack_quadratic(system.quadratic))
     quadratic = 2 * np.linalg.norm(symmetric_part(system.quadratic).reshape(-1, n), 2)
     paces = np.array([rate, quadratic, 3 * np.abs(damping).max()]) / drift_phase
-    clock = _Clock(times, rate)
+    clock = _Clock(times, rate / noise_phase)
     chunk = max(_DRAWS_PER_CALL // (n * WIDTH), 1)
 
     states = np.empty((len(starts), len(times), n))
@@ -248,12 +249,12 @@ def integrate_stochastic(
 class _Clock:
     """The steps of the noise. Each interval between two of the `times` has equal ones."""
 
-    def __init__(self, times: Array, rate: float) -> None:
+    def __init__(self, times: Array, steps_a_time: float) -> None:
         self._times = times
         intervals = np.diff(times)
         if len(intervals) and np.ptp(intervals) < 1e-9 * intervals[0]:  # even, but for rounding
             intervals[:] = intervals[0]
-        counts = np.ceil(intervals * rate / NOISE_PHASE).clip(1, 2**62 // len(times))
+        counts = np.ceil(intervals * steps_a_time).clip(1, 2**62 // len(times))
         self._lengths = intervals / counts
         self._ends = np.cumsum(counts.astype(np.int64))
         self.count = int(counts.sum())

@@ -70,11 +70,14 @@ def rms_departure(run: Ensemble) -> Departure:
     return horizon(run.data, partial(_forecasts, run), len(run.times))
 
 
-def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: int) -> Departure:
+def horizon(
+    sample: Sample, forecasts: Callable[[Array, int], Array], longest: int, expected: float = 0.0
+) -> Departure:
     """The samples after which the rms error of many forecasts passes half the data's rms.
 
     `forecasts` maps starts (member, n) and a length to states (member, length, n). The starts are
-    spread evenly over the data, and are followed while at least half of them have data ahead.
+    spread evenly over the data, and are followed while at least half of them have data ahead. An
+    `expected` result only saves the tries that would be too short.
     """
     records = Records(sample.records) if sample.records else None
     if records is None or not len(starts := records.starts(FORECAST_STARTS, 0, 1)):
@@ -83,7 +86,7 @@ def horizon(sample: Sample, forecasts: Callable[[Array, int], Array], longest: i
     longest = min(int(np.median(records.ahead[starts] + 1)), longest, 2**24 // states.size)
     threshold = 0.5 * math.sqrt(2 * sample.tke.mean())
 
-    length = 16
+    length = int(max(16, 1.3 * expected))
     while True:
         length = min(length, longest)
         truth = records.after(starts, np.arange(length))

@@ -104,9 +104,9 @@ def test_halving_the_step_moves_no_score_beyond_sampling_noise(monkeypatch):
     coarse = ld.simulate(model, result, settings).scores
 
     def with_half_steps(*arguments, drift_phase, **options):
-        return integration.integrate_stochastic(*arguments, drift_phase=drift_phase / 2, **options)
+        halves = {"drift_phase": drift_phase / 2, "noise_phase": integration.NOISE_PHASE / 2}
+        return integration.integrate_stochastic(*arguments, **halves, **options)
 
-    monkeypatch.setattr(integration, "NOISE_PHASE", integration.NOISE_PHASE / 2)
     monkeypatch.setattr("lyapdist.simulation.running.integrate_stochastic", with_half_steps)
     fine = ld.simulate(model, result, settings).scores
     assert 0 < abs(fine["tke_mean"] - coarse["tke_mean"]) < 2 * coarse["tke_mean_ci"]

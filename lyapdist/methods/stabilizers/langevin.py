@@ -122,6 +122,7 @@ def _trials(
     memory = memory_terms(fit, data) if options["memory"] else {}
     undamping = fit.diffusion @ data.precision
     triads = TriadResponse(fit.effective_linear(data), data) if options.get("fit_q") else None
+    ahead = 0.0
     for number, seed in enumerate(seeds.tolist()):
         system = replace(fit.system, linear=fit.system.linear + undamping) if memory else fit.system
         closure = {"damping": fit.damping} | (memory or {"noise": square_root(2 * fit.diffusion)})
@@ -139,8 +140,8 @@ def _trials(
         misfit = _misfit(run, scored, segment, fits_quadratic=triads is not None)
         # With homogeneous axes the horizon would mostly say how slowly a streak drifts.
         if data.symmetry is None:
-            ahead = horizon(scored, partial(_forecasts, integrate), samples // 8)
-            misfit -= FORECAST_WEIGHT * math.log(max(ahead.time, 1e-3))
+            ahead = horizon(scored, partial(_forecasts, integrate), samples // 8, ahead).time
+            misfit -= FORECAST_WEIGHT * math.log(max(ahead, 1e-3))
         tke_error = run.tke.mean() / scored.tke.mean() - 1
         yield _Trial(misfit, tke_error, lag, system, closure, is_short)
         fit = corrected(fit, data, run)
@@ -158,7 +159,7 @@ def _misfit(run: Sample, scored: Sample, segment: int, fits_quadratic: bool) -> 
 
 
 def _forecasts(integrate: Callable[..., Trajectories], starts: Array, length: int) -> Array:
-    return integrate(starts, np.arange(length + 0.0), seed=None).states
+    return integrate(starts, np.arange(length + 0.0), seed=None, noise_phase=math.inf).states
 
 
 def _modes(
