@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -93,9 +94,12 @@ def model_from_snapshots(
     """
     runs: list[Any] = list(dataset) if isinstance(dataset, list | tuple) else [dataset]
     force = options.get("force")
+    parts = force if isinstance(force, list | tuple | np.ndarray) else ()
+    if any(isinstance(part, np.ndarray) and part.ndim for part in parts):
+        raise LyapdistError("The force's axes have no names. Give a DataArray for each component.")
     fields = {}
-    if isinstance(force, list | tuple) and any(isinstance(part, xr.DataArray) for part in force):
-        fields = {f"force {index}": part for index, part in enumerate(force)}
+    if any(isinstance(part, xr.DataArray) for part in parts):
+        fields = {f"force {index}": part for index, part in enumerate(parts)}
         options["force"] = list(fields)
 
     def open_runs(settings: SnapshotOptions) -> list[SnapshotSource]:

@@ -153,8 +153,8 @@ def judge_equations(
         "were left out do not explain."
     )
     check = (
-        "Check the units of time, length and velocity, the viscosity and the order of the "
-        "components, and give any body force as force."
+        "Check the units of time, length and velocity, the viscosity, the periodic axes and the "
+        "order of the components, and give any body force as force."
     )
     advice = " A mesh must also resolve the shear at its walls." * is_mesh
     causes = _causes(whole, viscosity, is_mesh) if whole.misfit < 2 * fit.misfit else []
@@ -169,6 +169,7 @@ def _causes(fit: Balance, viscosity: float, is_mesh: bool) -> list[str]:
     misfit = fit.misfit
     most = min(misfit / 2, 0.5)
     is_other = not 1 / _OTHER_VISCOSITY < fit.best_viscosity / viscosity < _OTHER_VISCOSITY
+    is_other |= misfit > max(_GOOD_FIT, 3 * fit.best_misfit)  # near or not, it spoils the model
     gain = misfit**2 - fit.best_misfit**2
     if is_other and gain > max(misfit**2 / 2, _LEAST_GAIN**2) and fit.best_misfit < 0.5:
         causes.append(

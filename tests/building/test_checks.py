@@ -38,8 +38,9 @@ def eigenvalue(model):
         (vortices().assign_coords(time=1.5 * TIMES), {}, "0.667 times as fast"),
         (vortices(), {"viscosity": 0.005}, "viscosity of 0.05 "),
         (vortices(), {"viscosity": 20}, "viscosity of 0.05 "),
+        (vortices(TIMES / 4, viscosity=0.5), {"viscosity": 0.35}, "viscosity of 0.5 "),
     ],
-    ids=["swapped", "ms", "minutes", "slow", "thin", "thick"],
+    ids=["swapped", "ms", "minutes", "slow", "thin", "thick", "near"],
 )
 def test_wrong_equations_are_refused_with_their_cause(flow, options, cause):
     with pytest.raises(ld.LyapdistError, match=rf"{cause}.*model_from_coefficients.*insist"):
@@ -185,3 +186,8 @@ def test_a_matrix_goes_by_its_names_and_its_mask():
     for bad in ("text", [[1, 2], [3]], None, [], 1j * values):
         with pytest.raises(ld.LyapdistError):
             ld.model_from_matrix(bad, **given)
+
+
+def test_a_force_of_plain_fields_is_refused_since_its_axes_could_be_swapped():
+    with pytest.raises(ld.LyapdistError, match="DataArray for each component"):
+        ld.model_from_snapshots(vortices(), **OPTIONS, force=np.zeros((2, 16, 16)))
