@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +49,7 @@ _INTERPOLATE = "Interpolate it to the coordinates that ld.reconstruct gives firs
 
 def project(
     model: FlowModel | ReducedModel,
-    velocity: ArrayLike | xr.Dataset | str | Path,
+    velocity: ArrayLike | xr.Dataset | str | Path | Sequence[xr.Dataset | str | Path],
     reduced: ReducedModel | None = None,
     *,
     insist: bool = False,
@@ -63,10 +63,11 @@ def project(
     ----------
     model : ReducedModel or FlowModel
         The model whose states to give. Its flow was built with `spatial_modes=True`.
-    velocity : array, DataArray, Dataset or path
+    velocity : array, DataArray, Dataset or path, or a list of them
         Whatever the model was built from, or what `reconstruct` returns. A plain array is
         (..., component, x, y[, z]) with rising axes, or (..., component, cell) with the cells in
-        the solver's own order. A DataArray's dimensions and points may come in any order.
+        the solver's own order. A DataArray's dimensions and points may come in any order. The
+        states of a list of runs are laid end to end.
     reduced : ReducedModel, optional
         With a flow model as `model`: the reduced model whose states to give.
     insist : bool
@@ -100,6 +101,9 @@ def project(
 
 def _values(flow: FlowModel, velocity: Any, mean: xr.DataArray) -> Array:
     """Any form of the velocity, as an array whose last axes are those of `mean`."""
+    if isinstance(velocity, list | tuple) and any(_is_whole(one, mean) for one in velocity):
+        runs = (_values(flow, one, mean) for one in velocity)
+        return np.concatenate([run.reshape(-1, *mean.shape) for run in runs])
     if isinstance(velocity, xr.Dataset) and flow.mesh and "velocity" in velocity:
         velocity = velocity["velocity"]
     if isinstance(velocity, xr.Dataset | str | os.PathLike):
@@ -119,6 +123,13 @@ def _values(flow: FlowModel, velocity: Any, mean: xr.DataArray) -> Array:
     return values
 
 
+def _is_whole(part: Any, mean: xr.DataArray) -> bool:
+    """Tell an entry of a list that is a run or a snapshot by itself, and no mere component."""
+    if isinstance(part, xr.DataArray):
+        return "component" in _with_names_of(mean, part).dims
+    return isinstance(part, xr.Dataset | str | os.PathLike) or getattr(part, "ndim", 0) > mean.ndim
+
+
 def _read(flow: FlowModel, snapshots: xr.Dataset | str | os.PathLike[str]) -> xr.DataArray:
     """Read snapshots with the options of the flow's build. One alone has no dimension of time."""
     recipe = flow.metadata.get("recipe", {})
@@ -131,7 +142,9 @@ def _read(flow: FlowModel, snapshots: xr.Dataset | str | os.PathLike[str]) -> xr
         return fields[0] if len(fields) == 1 else fields
     time = roles.time_name([*snapshots.dims, *snapshots.coords], options) or "time"
     if time in snapshots.dims or (time in snapshots.coords and snapshots[time].ndim):
-        return _fields(dataset_source(snapshots, options))
+        # Each row gets its state, in the order given, whatever its time.
+        rows = snapshots[time].dims[0], np.arange(snapshots[time].size)
+        return _fields(dataset_source(snapshots.assign_coords({time: rows}), options))
     return _fields(dataset_source(snapshots.expand_dims(time), options))[0]
 
 

@@ -35,6 +35,8 @@ def user_array(
     """
     if hasattr(values, "dims") and not isinstance(values, Mapping):
         values = in_named_order(name, values, dimensions)
+    elif isinstance(values, list | tuple) and any(getattr(part, "dims", ()) for part in values):
+        values = [user_array(name, part, dimensions[1:], 0, may_miss) for part in values]
     columns = [str(label).lower() for label in getattr(values, "columns", ())]
     if len(columns) > 1 and "time" in map(_DIMENSIONS.get, columns):
         raise LyapdistError(f"{name} has a column of times. Drop it, or make it the index.")
@@ -46,6 +48,15 @@ def user_array(
             f"{name} has shape {array.shape}, but must have shape ({') or ('.join(forms)})."
         )
     return frozen_array(name, array, array.shape, may_miss)
+
+
+def own_times(name: str, values: Any) -> Array | None:
+    """Find the times with which a DataArray or a pandas object labels its rows, if it does."""
+    for label, times in getattr(values, "coords", {}).items():
+        if str(label).lower() in ("time", "times", "t"):
+            return np.ravel(real_array(f"The time of {name}", times))
+    index = getattr(values, "index", None)  # pandas keeps times there, unless it counts the rows
+    return np.asarray(index) if getattr(index, "dtype", None) == np.float64 else None
 
 
 def in_named_order(name: str, values: Any, dimensions: Sequence[str]) -> Any:

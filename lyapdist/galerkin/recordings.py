@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, warn
-from lyapdist.galerkin.arrays import Array, real_array, user_array
+from lyapdist.galerkin.arrays import Array, own_times, real_array, user_array
 from lyapdist.galerkin.model import FlowModel, as_flow_model, check_mode_count
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.galerkin.system import UnknownSystem
@@ -122,14 +122,13 @@ def _joined(name: str, values: Any, times: Array) -> Any:
     """One signal, with the parts of several runs end to end."""
     label = f"The signal {name}"
     if isinstance(values, list | tuple) and 0 < len(values) < len(times):
-        parts = [real_array(label, part) for part in values]
+        parts = [user_array(label, part, ("time", "channel"), 0) for part in values]
         if all(part.ndim and part.shape[1:] == parts[0].shape[1:] for part in parts):
             return np.concatenate(parts)
-    if (own := dict(getattr(values, "coords", {})).get("time")) is not None:
-        own = user_array(f"The time of {name}", own, ("time",))
+    if (own := own_times(name, values)) is not None:
         slack = 0.25 * np.diff(times).min(initial=np.ptp(times))
-        if len(own) != len(times) or np.abs(own - times).max() > slack:
+        if len(own) != len(times) or not np.abs(own - times).max() <= slack:
             raise LyapdistError(
-                f"{label} is at other times than the flow. Give {name}.interp(time=flow.times)."
+                f"{label} is at other times than the flow. Interpolate it to flow.times."
             )
     return values

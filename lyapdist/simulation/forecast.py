@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError, refuse, suggest, warn
-from lyapdist.galerkin.arrays import Array, real_array, user_array
+from lyapdist.galerkin.arrays import Array, own_times, user_array
 from lyapdist.galerkin.reduced import MODES_MARK, ReducedModel, check_reduced
 from lyapdist.kernels.threads import one_blas_thread
 from lyapdist.simulation.integration import NOISE_PHASE, integrate_stochastic
@@ -119,6 +119,8 @@ def _past(
     reduced: ReducedModel, start: Any, forecaster: Forecaster | None, insist: bool
 ) -> tuple[tuple[str, ...], Array]:
     """Read the past as the names of its signals, if any, and its values (sample, column)."""
+    if set(getattr(start, "columns", ())) & reduced.data.signals.keys():
+        start = dict(start)  # a table of readings
     is_state = not isinstance(start, Mapping)
     given = {"": start} if is_state else start
     if not given:
@@ -159,18 +161,12 @@ def _columns(label: str, values: Array, width: int) -> Array:
 
 def _check_spacing(values: object, used: int, interval: float) -> None:
     """Refuse a past whose last `used` samples are, by its own times, not spaced like the data."""
-    coordinates = getattr(values, "coords", {})
-    clocks = [coordinates[name] for name in ("time", "times", "t") if name in coordinates]
-    index = getattr(values, "index", None)  # pandas keeps times there, unless it counts the rows
-    if getattr(index, "dtype", None) == np.float64:
-        clocks.append(index)
-    for clock in clocks:
-        steps = np.diff(np.ravel(real_array("The start's time", clock))[-used:])
-        if not (np.abs(steps / interval - 1) <= 0.1).all():
-            raise LyapdistError(
-                f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it "
-                "to that spacing, or give its last sample alone."
-            )
+    times = own_times("the start", values)
+    if times is not None and not (np.abs(np.diff(times[-used:]) / interval - 1) <= 0.1).all():
+        raise LyapdistError(
+            f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it to "
+            "that spacing, or give its last sample alone."
+        )
 
 
 def _far_faults(label: str, past: Array, mean: Array | float, farthest: float) -> list[str]:
@@ -224,7 +220,7 @@ def _from_data(regression: Regression, past: Array, leads: Array, members: int, 
     """Forecast at `leads` in samples, which need not be whole: (member, lead, k)."""
     whole = np.rint(leads).astype(np.intp)
     prediction = regression.predict(past[None], whole[-1] + _NODES)[0]
-    if np.abs(leads - whole).max() < 1e-3:
+    if np.abs(leads - whole).max() < 1e-3 and whole[1:].all():
         return regression.members(prediction, whole, members, seed)
     nodes = (leads.astype(np.intp) - _NODES // 2 + 1).clip(0)[:, None] + np.arange(_NODES)
     whole, places = np.unique(nodes.ravel(), return_inverse=True)

@@ -153,3 +153,31 @@ def test_a_model_of_version_0_2_has_its_cells_in_an_order_of_its_own(layer, tmp_
     fields = {name: field[..., order] for name, field in fields.items()}
     old = replace(model, mesh=mesh, spatial_weights=None, **fields)
     assert_allclose(ld.project(old, tmp_path), model.coefficients, atol=1e-9)
+
+
+def test_a_list_of_runs_or_of_snapshots_gives_their_states_end_to_end(tmp_path):
+    model, fields = on_a_grid()
+    dataset = xr.Dataset({"u": fields[:, 0], "v": fields[:, 1]})
+    runs = [dataset.isel(time=slice(5)), dataset.isel(time=slice(5, None))]
+    paths = [tmp_path / "first.nc", tmp_path / "second.nc"]
+    for run, path in zip(runs, paths, strict=True):
+        run.to_netcdf(path)
+    turned = [field.T for field in fields]
+    for given in (runs, paths, turned, [fields.values[:5], fields.values[5:]]):
+        assert_allclose(ld.project(model, given), model.coefficients, atol=1e-9)
+    assert_allclose(ld.project(model, list(fields[0])), model.coefficients[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [[3, 2, 1], [3, 1, 2], [3, 3, 2]])
+def test_the_states_of_a_dataset_are_in_the_order_of_its_rows(rows):
+    model, fields = on_a_grid()
+    dataset = xr.Dataset({"u": fields[:, 0], "v": fields[:, 1]}).isel(time=rows)
+    assert_allclose(ld.project(model, dataset), model.coefficients[rows], atol=1e-9)
+
+
+def test_each_array_of_a_list_goes_by_its_own_names():
+    model, _ = on_a_grid()
+    square = model.coefficients[:4]
+    members = [xr.DataArray(square.T, dims=("mode", "time")), square]
+    for field in ld.reconstruct(model, members):
+        assert_allclose(field, ld.reconstruct(model, square))

@@ -89,6 +89,8 @@ def test_signals_are_at_the_flows_times():
     for signals, cause in [
         ({"x": TIMES}, "120 times"),
         ({"x": late}, "other times"),
+        ({"x": late.rename(time="t")}, "other times"),
+        ({"x": late.to_pandas()}, "other times"),
         ({"a b": flow.times}, "Name it"),
     ]:
         with pytest.raises(ld.LyapdistError, match=cause):

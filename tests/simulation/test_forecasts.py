@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from galerkin.systems import bundled, in_other_units, langevin, linear_system, with_closure
@@ -282,3 +283,16 @@ def test_a_pause_before_the_samples_that_are_used_does_not_matter():
 def test_bad_input(change, cause):
     with pytest.raises(ld.LyapdistError, match=cause):
         ld.forecast(**{"reduced": true_model(), "start": np.zeros(2), "times": [0, 1]} | change)
+
+
+def test_the_band_has_a_width_at_the_shortest_leads():
+    members = ld.forecast(true_model(), flow().coefficients[0], [0, 1e-4 * STEP])
+    assert members[:, 1].std("member").min() > 1e-7
+
+
+def test_a_table_of_readings_goes_by_its_columns():
+    readings = {"first": flow().coefficients[:, 0], "second": flow().coefficients[:, 1]}
+    model = ld.with_signals(true_model(), **readings)
+    past = {name: values[:32] for name, values in readings.items()}
+    members = [ld.forecast(model, one, [0, 1]) for one in (pd.DataFrame(past), past)]
+    assert_array_equal(*members)
