@@ -94,6 +94,9 @@ def frozen_array(
     name: str, values: ArrayLike, shape: tuple[int | None, ...], may_miss: bool = False
 ) -> Array:
     """Copy real, finite `values` to a read-only array. None in `shape` allows any length."""
+    indices = sorted(map(str, getattr(values, "dims", ())))
+    if indices in (["i", "j"], ["i", "j", "k"]):  # as of L_ij and Q_ijk
+        values = in_named_order(name, values, indices)
     array = real_array(name, values)
     if array.ndim != len(shape) or any(
         wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.arrays import Array, frozen_array, symmetric_part
+from lyapdist.galerkin.arrays import Array, frozen_array, in_named_order, real_array, symmetric_part
 from lyapdist.kernels.threads import one_blas_thread
 
 DEFECT_WARNING = 1e-2
@@ -53,7 +53,9 @@ class GalerkinSystem:
 
     def rhs(self, states: ArrayLike) -> Array:
         """da/dt: (..., n) -> (..., n)."""
-        a = np.asarray(states, dtype=np.float64)
+        if hasattr(states, "dims"):
+            states = in_named_order("states", states, ("member", "time", "mode"))
+        a = real_array("states", states).astype(np.float64, copy=False)
         if a.shape[-1:] != (self.n_modes,):
             raise LyapdistError(
                 f"The states have shape {a.shape}. Give the {self.n_modes} modes as the last axis."

@@ -36,3 +36,18 @@ def test_a_bare_system_can_be_saved(tmp_path):
 def test_a_matrix_that_is_no_covariance_is_refused(covariance):
     with pytest.raises(ld.LyapdistError, match="covariance"):
         ld.FlowModel(lorenz(), covariance=covariance)
+
+
+def test_a_system_and_its_states_go_by_named_dimensions():
+    random = np.random.default_rng(0)
+    constant, linear, quadratic, states = (random.normal(size=(3,) * rank) for rank in (1, 2, 3, 2))
+    system = ld.GalerkinSystem(
+        constant,
+        xr.DataArray(linear, dims=("i", "j")).T,
+        xr.DataArray(quadratic, dims=("i", "j", "k")).transpose("j", "k", "i"),
+    )
+    rates = constant + states @ linear.T + np.einsum("ijk,tj,tk->ti", quadratic, states, states)
+    assert system.rhs(xr.DataArray(states.T, dims=("mode", "time"))) == pytest.approx(rates)
+    assert np.isnan(system.rhs(np.ma.masked_all(3))).all()
+    with pytest.raises(ld.LyapdistError, match="ragged"):
+        system.rhs([[1, 2, 3], [1]])
