@@ -28,24 +28,29 @@ class Kind(NamedTuple):
     recognises: Callable[[Path], bool]
 
 
-def has_mark(*marks: str) -> Callable[[Path], bool]:
-    """A test for files that hold one of `marks` near their start or their end."""
+def has_mark(mark: str) -> Callable[[Path], bool]:
+    """A test for files that hold the `mark` near their start or their end."""
 
     def recognises(path: Path) -> bool:
         with path.open("rb") as file:
             start = file.read(_MARK_WITHIN)
             file.seek(max(0, path.stat().st_size - _MARK_WITHIN))
             end = file.read()
-        return any(mark.encode() in part for mark in marks for part in (start, end))
+        return mark.encode() in start or mark.encode() in end
 
     return recognises
+
+
+def expanded(path: str | Path) -> Path:
+    """Expand a leading ~. Unlike `Path.expanduser`, leave one that names no user."""
+    return Path(os.path.expanduser(path))
 
 
 def check_output(path: str | Path, kind: Kind, overwrite: bool = False) -> Path:
     """Refuse a path at which writing would lose something. Call it before any long work."""
     if not isinstance(path, str | os.PathLike):
         raise LyapdistError(f"The path is a {type(path).__name__}. Give the name of a file.")
-    path = Path(os.path.expanduser(path))
+    path = expanded(path)
     if path.suffix.lower() not in kind.suffixes:
         *others, last = kind.suffixes[:3]
         raise LyapdistError(
@@ -61,7 +66,7 @@ def check_output(path: str | Path, kind: Kind, overwrite: bool = False) -> Path:
     fix = "Choose another name, or set the option overwrite (on the command line, --overwrite)."
     if not path.stat().st_mode & stat.S_IWUSR:
         raise LyapdistError(f"{path} is read-only. {fix}")
-    with suppress(OSError, LyapdistError):  # what cannot be read is not known to be ours
+    with suppress(OSError, ValueError, LyapdistError):  # what cannot be read may not be ours
         if not path.stat().st_size or kind.recognises(path):
             return path
     raise LyapdistError(
@@ -96,13 +101,18 @@ def disk_advice(error: OSError) -> str:
     return "Free some space" if is_full else "Choose a path that you can write to"
 
 
+def scratch_beside(path: Path) -> Path:
+    """Name a file that is to become `path`. No other writer uses that name."""
+    return path.with_name(f"{path.name[:50]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` once the block has finished.
 
     It takes over the permissions of the file that it replaces.
     """
-    scratch = path.with_name(f"{path.name[:50]}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
+    scratch = scratch_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from study_helpers import cli
 
@@ -37,3 +38,12 @@ def test_links_in_the_docs_lead_somewhere():
         if not (page.parent / target).exists()
     ]
     assert broken == []
+
+
+@pytest.mark.parametrize(("lone", "n"), [(0, 10), (1, 9)])
+def test_the_default_n_keeps_the_pairs_that_follow_a_lone_mode(lone, n, tmp_path):
+    energies = np.repeat(0.5 ** np.arange(16), 2)[lone:]
+    size = len(energies)
+    system = ld.GalerkinSystem(np.zeros(size), -np.eye(size), np.zeros((size,) * 3))
+    ld.save_model(ld.FlowModel(system, energies), tmp_path / "wake.npz")
+    assert f"n = {n}," in cli("stabilize", tmp_path / "wake.npz", "--stabilizer", "pod").output

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.errors import LyapdistError, suggest
+from lyapdist.files import expanded
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.reader import read_model, stores_of
 
@@ -57,7 +58,7 @@ def _find(
     errors = []
     for path in paths:
         try:
-            return read_model(Path(path).expanduser(), dataset, model_hash)
+            return read_model(expanded(path), dataset, model_hash)
         except LyapdistError as error:
             errors.append(error)
     raise errors[0]

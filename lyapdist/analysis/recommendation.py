@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from lyapdist.analysis.comparison import BREAKDOWNS, HIGHER_IS_BETTER, IS_BOUND, read_with, readings
-from lyapdist.analysis.origins import record
-from lyapdist.analysis.rows import reduced_model
+from lyapdist.analysis.origins import flow_model, record
+from lyapdist.analysis.rows import case_faults, reduced_model
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, numeric_scores, plain_table
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FAR_CENTER
-from lyapdist.store.schema import MODEL_TERMS, SCORING_OPTIONS, SOLVED, stored_settings
+from lyapdist.store.schema import MODEL_TERMS, SCORING_OPTIONS, SKIPPED, SOLVED, stored_settings
 
 ERRORS = (
     *("tke_error", "tke_fluctuation_error", "covariance_error"),
@@ -26,6 +26,7 @@ _ALSO_READ = ("center_ratio", *SCORING_OPTIONS, "store", "store_case")
 _ALSO_SHOWN = ("forecast_horizon", "forecast_skill")  # they have no floor to judge them by
 NO_CASE = -1
 _UNPROVED = ("pod", "eddy_viscosity", "dissipative")  # nothing bounds their models
+_NOT_RUN = "No model was run and scored. That needs coefficients, and a duration above 0."
 # Each variable with its long name, and its value where no model is recommended.
 _OF_DATASET: dict[str, tuple[str, Any]] = {
     "case": ("the case whose model to use", NO_CASE),
@@ -97,6 +98,7 @@ def recommend(
     recipe = [solves[name] for name in ("stabilizer", "n_modes", "_basis")]
     is_frail = ending.isin(BREAKDOWNS).groupby(recipe).transform("any").to_numpy(bool)
     has_run = (solves["status"].isin(SOLVED) & (ending == "completed")).to_numpy(bool)
+    unrun = set(solves["dataset"][solves["status"].isin(SOLVED) & (ending == SKIPPED)])
     places = solves.groupby("dataset").indices
     datasets = every["dataset"].unique()
     found = []
@@ -105,7 +107,7 @@ def recommend(
         own = own[has_run[own]]
         rows = solves.iloc[own].assign(_is_frail=is_frail[own])
         if rows.empty:
-            choice = _Choice(["No model was both solved and run to its end."])
+            choice = _Choice([_NOT_RUN if dataset in unrun else "No solve gave a run to the end."])
         else:
             choice = _choose(rows, scores) if insist else _choose_sound(results, rows, scores)
         found.append(_described(results, choice, shown, insist))
@@ -125,24 +127,28 @@ def _choose_sound(results: xr.Dataset, rows: pd.DataFrame, scores: Sequence[str]
     """Choose as `_choose` does, among the models that are not known to be bad."""
     is_far = rows.get("center_ratio", pd.Series(0.0, rows.index)) > FAR_CENTER
     rows = rows[~is_far & ~rows["_method"].isin(_UNPROVED)]
+    reason = (
+        "Every model that ran lies far from the flow's mean, or has no proof that it is bounded. "
+        "Add langevin to the study, or raise N."
+    )
     while not rows.empty:
         choice = _choose(rows, scores)
-        if choice.rows.empty or _is_sound(results, row := choice.rows.iloc[0]):
+        if choice.rows.empty or not (faults := _faults(results, row := choice.rows.iloc[0])):
             return choice
+        reason = f"Every model that ran fails a check, such as {_name(row)}: {' '.join(faults)}"
         rows = rows[(rows["stabilizer"] != row["stabilizer"]) | (rows["n_modes"] != row["n_modes"])]
-    reason = (
-        "Every model that ran lies far from the flow's mean, has no proof that it is bounded, or "
-        "splits a pair of modes. Add langevin to the study, or raise N."
-    )
     return _Choice([reason])
 
 
-def _is_sound(results: xr.Dataset, row: pd.Series) -> bool:
-    """Rebuild a row's model and check it, where the store still has it."""
+def _faults(results: xr.Dataset, row: pd.Series) -> tuple[str, ...]:
+    """Check a row's model, as far as the store still has it."""
+    own = results.isel(case=row["_row"], missing_dims="ignore")
     with suppress(LyapdistError):
-        reduced = reduced_model(results.isel(case=[row["_row"]], missing_dims="ignore"))
-        return reduced.is_certified and not reduced.faults
-    return True
+        reduced = reduced_model(own)
+        return reduced.faults or (() if reduced.is_certified else ("It is not certified.",))
+    with suppress(LyapdistError):
+        return case_faults(own, flow_model(own, row["dataset"]))
+    return ()
 
 
 def _choose(rows: pd.DataFrame, scores: Sequence[str] | None) -> _Choice:

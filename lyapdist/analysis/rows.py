@@ -11,6 +11,8 @@ import xarray as xr
 from lyapdist.analysis.origins import flow_model, record
 from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
+from lyapdist.galerkin.audit import audit_model
+from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.methods.stabilization import solve_faults
@@ -80,8 +82,15 @@ def reduced_model(
     name = value(row, "stabilizer")
     tuned = [value(row, str(key)) for key in row.data_vars if str(key).startswith("tuned_")]
     fitted = get_stabilizer(name).tuned if name in stabilizer_names() else np.isfinite(tuned).any()
-    faults = solve_faults(model, name, n, status, value(row, "center_ratio"))
-    return replace(reduced, faults=faults, is_fitted=bool(fitted))
+    return replace(reduced, faults=case_faults(row, model), is_fitted=bool(fitted))
+
+
+def case_faults(row: xr.Dataset, model: FlowModel) -> tuple[str, ...]:
+    """Say why a row is known to be bad. Stores before format 3 took any flow `model` unchecked."""
+    about = record(row, "datasets").get(value(row, "dataset"), {})
+    of_flow = [] if "faults" in about or model.faults else audit_model(model).faults
+    name, n, status = (value(row, key) for key in ("stabilizer", "n_modes", "status"))
+    return (*of_flow, *solve_faults(model, name, int(n), status, value(row, "center_ratio")))
 
 
 def simulation_of(row: xr.Dataset) -> SimulationSettings:

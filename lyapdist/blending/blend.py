@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.blending.family import Family, Flow, short_run, spread_scales, time_scale
+from lyapdist.blending.family import Family, Flow, Flows, short_run, spread_scales, time_scale
 from lyapdist.errors import LyapdistError, refuse
 from lyapdist.galerkin.arrays import Array, symmetric_part
 from lyapdist.galerkin.model import FlowModel
@@ -42,12 +42,7 @@ _POWERS = {"C": 1, "Q": -1, "damping": -2, "noise": 2, "memory_noise": 2}
 
 
 def interpolate(
-    models: Iterable[FlowModel | ReducedModel],
-    reynolds: float,
-    n_modes: int,
-    *,
-    insist: bool = False,
-    **options: Any,
+    models: Flows, reynolds: float, n_modes: int, *, insist: bool = False, **options: Any
 ) -> tuple[FlowModel, ReducedModel]:
     """Predict the flow at a Reynolds number between those of your simulations.
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -30,6 +29,7 @@ _SAME_GRID = 1e-6  # of an axis' length
 # Flows differ by their speed if that explains this share of a change that is at least so large.
 _SPEED_SHARE = 0.75
 _LEAST_CHANGE = 0.03
+_MOST_SPEED = 1.5  # times the other flow's, where no viscosity says what to expect
 
 _fits: WeakKeyDictionary[FlowModel, dict[object, StabilizationResult]] = WeakKeyDictionary()
 _MEMBERS = 16
@@ -37,6 +37,8 @@ _STARTS = 128
 _LONGEST_LEAD = 64  # samples
 _SAMPLES = 4000
 _SHORT_RUN = 300  # radians
+
+Flows = Iterable[FlowModel | ReducedModel] | Mapping[str, FlowModel]  # the names are for messages
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,12 @@ class Flow:
         """mean(a aᵀ): (n, n)."""
         return self.states.T @ self.states / len(self.states)
 
+    @property
+    def viscosity(self) -> float:
+        """0 if it is unknown."""
+        is_built_in = "flow" in self.model.metadata.get("recipe", {})
+        return 1 / self.reynolds if is_built_in else self.model.metadata.get("viscosity", 0.0)
+
     def sample(self, part: slice = np.s_[:]) -> Sample:
         """That part of its data, about its own mean."""
         states = self.states[part]
@@ -82,9 +90,7 @@ class Flow:
 class Family:
     """The `flows`, by rising Reynolds number, and the `weights` of their one inner product."""
 
-    def __init__(
-        self, models: Iterable[FlowModel | ReducedModel], n_modes: int, options: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, models: Flows, n_modes: int, options: Mapping[str, Any]) -> None:
         options = _fit_options(options)
         ordered = [check_model(model, options["insist"]) for model in _by_reynolds(models)]
         n = whole_number("n_modes", n_modes, 1, min(model.n_modes for model in ordered))
@@ -109,12 +115,13 @@ class Family:
             self.gram(flow.mean[None], flow.mean[None]).item() + flow.moments.trace()
             for flow in (low, high)
         )
-        viscosities = [flow.model.metadata.get("viscosity", 0.0) for flow in (low, high)]
+        viscosities = [flow.viscosity for flow in (low, high)]
         scale = high.reynolds / low.reynolds  # of the speed, if the fluid and the size are the same
         if all(viscosities):
             scale *= viscosities[1] / viscosities[0]
         ratio = math.sqrt(fast / slow)
-        if abs(scale - 1) < _LEAST_CHANGE or math.log(ratio, scale) < _SPEED_SHARE:
+        is_by_speed = abs(scale - 1) >= _LEAST_CHANGE and math.log(ratio, scale) >= _SPEED_SHARE
+        if not is_by_speed and (all(viscosities) or max(ratio, 1 / ratio) < _MOST_SPEED):
             return []
         return [
             f"The flow at Re {high.reynolds:g} has {ratio:.3g} times the speed of that at Re "
@@ -123,15 +130,16 @@ class Family:
         ]
 
 
-def _by_reynolds(models: Iterable[FlowModel | ReducedModel]) -> list[FlowModel]:
-    given = list(models) if isinstance(models, Iterable) else []
-    if len(given) < 2:
+def _by_reynolds(models: Flows) -> list[FlowModel]:
+    given = models if isinstance(models, Iterable) else []
+    named = given.items() if isinstance(given, Mapping) else enumerate(given, start=1)
+    flows = {str(name): as_flow_model(model) for name, model in named}
+    if len(flows) < 2:
         raise LyapdistError("Give a list of two or more flows, from build_model or load_model.")
-    flows = [as_flow_model(model) for model in given]
-    for number, model in enumerate(flows, start=1):
+    for name, model in flows.items():
         if not (model.reynolds or 0) > 0:
             raise LyapdistError(
-                f"Flow {number} has no Reynolds number. Build or load it with the option reynolds."
+                f"Flow {name} has no Reynolds number. Build or load it with the option reynolds."
             )
         if not can_blend(model):
             raise LyapdistError(
@@ -139,13 +147,13 @@ def _by_reynolds(models: Iterable[FlowModel | ReducedModel]) -> list[FlowModel]:
                 "coefficients with times. Build it with spatial_modes = true, and give its own "
                 "model, not an export."
             )
-    ordered = sorted(flows, key=lambda model: model.reynolds or 0)
-    for low, high in pairwise(ordered):
-        if low.reynolds == high.reynolds:
+        if len(same := [key for key, one in flows.items() if one.reynolds == model.reynolds]) > 1:
             raise LyapdistError(
-                f"Two flows have the same Reynolds number, {low.reynolds:g}. Keep one of them."
+                f"The flows {', '.join(same)} have the same Reynolds number, {model.reynolds:g}. "
+                "Keep one, of a store's with --dataset or select, or build one model from them "
+                "with snapshots = [...]."
             )
-    return ordered
+    return sorted(flows.values(), key=lambda model: model.reynolds or 0)
 
 
 def _fit_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -210,18 +218,7 @@ def families(datasets: Iterable[tuple[str, FlowModel]]) -> list[dict[str, FlowMo
     return [one for one in found if len({model.reynolds for model in one.values()}) > 1]
 
 
-def without_replicates(family: Mapping[str, FlowModel]) -> list[FlowModel]:
-    """A group's models, unless it has two at one Reynolds number, of which neither is the flow."""
-    for reynolds in sorted({model.reynolds or 0 for model in family.values()}):
-        if len(names := [name for name, one in family.items() if one.reynolds == reynolds]) > 1:
-            raise LyapdistError(
-                f"The datasets {', '.join(names)} are all at Re {reynolds:g}. Choose one, with "
-                "--dataset or select, or build one model from them with snapshots = [...]."
-            )
-    return list(family.values())
-
-
-def only_family(datasets: Iterable[tuple[str, FlowModel]]) -> list[FlowModel]:
+def only_family(datasets: Iterable[tuple[str, FlowModel]]) -> dict[str, FlowModel]:
     """The models of a study's one group of datasets that can be blended."""
     found = families(datasets)
     if not found:
@@ -235,7 +232,7 @@ def only_family(datasets: Iterable[tuple[str, FlowModel]]) -> list[FlowModel]:
             f"The datasets lie on {len(found)} grids or meshes ({groups}). Choose those of one, "
             "with --dataset or select."
         )
-    return without_replicates(found[0])
+    return found[0]
 
 
 def settled_states(model: FlowModel, reduced: ReducedModel, interval: float) -> Array:

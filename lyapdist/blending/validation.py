@@ -1,17 +1,15 @@
 """`cross_validate`: predicting each inner flow from the others."""
 
 import math
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from lyapdist.blending.blend import blend, upper_weight
-from lyapdist.blending.family import Family, Flow, settled_states
+from lyapdist.blending.family import Family, Flow, Flows, settled_states
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.galerkin.model import FlowModel
 from lyapdist.simulation.ensemble import MIN_SEGMENT
 from lyapdist.simulation.samples import Sample, kinetic_energy
 from lyapdist.simulation.settings import SEGMENT_LENGTH
@@ -39,7 +37,7 @@ class _Statistics(NamedTuple):
     spectrum: Array | None
 
 
-def cross_validate(models: Iterable[FlowModel], n_modes: int, **options: Any) -> xr.Dataset:
+def cross_validate(models: Flows, n_modes: int, **options: Any) -> xr.Dataset:
     """Leave out each inner flow in turn, predict it with `interpolate`, and score that.
 
     The errors are against the second half of the flow's data, in its own first n modes.

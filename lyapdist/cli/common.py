@@ -1,6 +1,7 @@
 """Arguments, flags and output that several commands share."""
 
 import textwrap
+import tomllib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,12 +10,18 @@ from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
 import click
 
+from lyapdist.errors import AS_FLAGS, LyapdistError
+from lyapdist.files import expanded
+
+if TYPE_CHECKING:
+    from lyapdist.galerkin.model import FlowModel
+
 Row = tuple[str, str]
 _LABEL_WIDTH = 22
 
 PATH = click.Path(path_type=Path)
 
-store_argument = click.argument("store", type=PATH, callback=lambda _, __, path: path.expanduser())
+store_argument = click.argument("store", type=PATH, callback=lambda _, __, path: expanded(path))
 out_store_option = click.option(
     "--out", type=PATH, metavar="STORE", help="The store. By default STUDY.zarr, beside the spec."
 )
@@ -24,10 +31,27 @@ overwrite_option = click.option(
 insist_option = click.option(
     "--insist", is_flag=True, help="Go on with a model that a check has found wrong."
 )
-if TYPE_CHECKING:
-    from lyapdist.galerkin.model import FlowModel
-
 READ_OPTIONS = "lyapdist.formats.options:ReadOptions"
+
+
+def _setting(setting: str) -> tuple[str, Any]:
+    key, _, text = setting.partition("=")
+    try:
+        return key.strip(), tomllib.loads(f"value = {text.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        raise LyapdistError(
+            f"--option {setting} needs a number, true or false, as in max_iterations=200."
+        ) from None
+
+
+stabilizer_options = click.option(
+    "--option",
+    "options",
+    multiple=True,
+    metavar="KEY=VALUE",
+    callback=lambda _, __, settings: dict(map(_setting, settings)),
+    help="An option of the stabilizer. Repeat it for more.",
+)
 
 
 def echo_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> None:
@@ -103,7 +127,6 @@ def _split(_: click.Context, __: click.Parameter, text: str | None) -> list[str]
 
 def load_with_flags(source: str, flags: dict[str, Any]) -> "FlowModel":
     """Read a model. From here to the end of the command, messages spell options as flags."""
-    from lyapdist.errors import AS_FLAGS
     from lyapdist.formats import load_model
 
     click.get_current_context().call_on_close(partial(AS_FLAGS.reset, AS_FLAGS.set(True)))

@@ -9,7 +9,7 @@ import click
 
 from lyapdist.cli.common import PATH, insist_option, overwrite_option
 from lyapdist.errors import LyapdistError
-from lyapdist.files import Kind, check_output, has_mark, writing
+from lyapdist.files import Kind, check_output, writing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,13 +20,20 @@ if TYPE_CHECKING:
 _USUAL_SAMPLES = 32
 
 
-def _is_forecast(path: Path) -> bool:
-    with path.open("rb") as file:
-        is_table = re.match(rb"member,time,[\w,]+\r?\n0,", file.read(2**16))
-    return bool(is_table) or has_mark("lyapdist forecast")(path)
+def _forecast_of(reduced: "ReducedModel") -> Kind:
+    """A table has no place for a mark, so its columns must be the state's or a signal's."""
+    import xarray as xr
 
+    names = "|".join(map(re.escape, ["a", *reduced.data.signals]))
 
-FORECAST = Kind("a forecast", (".nc", ".csv"), _is_forecast)
+    def recognises(path: Path) -> bool:
+        if path.suffix.lower() == ".nc":  # xarray keeps the mark in files that hold more
+            with xr.open_dataarray(path, engine="h5netcdf") as members:
+                return members.attrs.get("source") == "lyapdist forecast"
+        with path.open("rb") as file:
+            return bool(re.match(rf"member,time(,({names})\d*)+\r?\n0,".encode(), file.read(2**16)))
+
+    return Kind("a forecast", (".nc", ".csv"), recognises)
 
 
 @click.command()
@@ -70,14 +77,15 @@ def forecast(
     from lyapdist.formats.export import load_reduced
     from lyapdist.simulation.forecast import forecast
 
-    out = check_output(out, FORECAST, overwrite)
     reduced = load_reduced(model)
+    kind = _forecast_of(reduced)
+    out = check_output(out, kind, overwrite)
     series = read_series(start, decimal)
     if time is None:
         time = float(series["time"][-1]) if "time" in series.coords else 0.0
     times = time + _leads(reduced, duration, step)
     ensemble = forecast(reduced, _split_past(series, start, reduced, signals), times, **options)
-    with writing(out, FORECAST, overwrite) as scratch:
+    with writing(out, kind, overwrite) as scratch:
         if out.suffix.lower() == ".nc":
             ensemble.to_netcdf(scratch, engine="h5netcdf")
         elif ensemble.ndim == 2:

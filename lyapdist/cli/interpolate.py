@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lyapdist.cli import common
 from lyapdist.cli.common import PATH, echo_rows, echo_table, insist_option, overwrite_option
-from lyapdist.cli.stabilize import parse_setting
-from lyapdist.errors import LyapdistError, suggest
-from lyapdist.files import Kind, check_output, has_mark, writing
+from lyapdist.errors import LyapdistError
+from lyapdist.files import Kind, check_output, expanded, has_mark, writing
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from lyapdist.galerkin.model import FlowModel
+    from lyapdist.blending.family import Flows
 
-_MARK = "lyapdist interpolate"
+_MARK = "lyapdist_picture"  # no words that a user's own slide might hold
 _PICTURE = Kind("a picture", (".png", ".pdf", ".svg"), has_mark(_MARK))
 
 
@@ -24,13 +24,7 @@ _PICTURE = Kind("a picture", (".png", ".pdf", ".svg"), has_mark(_MARK))
 @click.argument("sources", metavar="MODEL...", nargs=-1, required=True)
 @click.option("--reynolds", type=float, required=True, help="Within the range of the flows.")
 @click.option("-n", "--n-modes", type=int, required=True, help="The modes of the blend.")
-@click.option(
-    "--option",
-    "settings",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="An option of langevin. Repeat it for more.",
-)
+@common.stabilizer_options
 @click.option("--dataset", "names", multiple=True, help="Of a store, one to use. Repeat it.")
 @click.option("--allow-energy-defect", is_flag=True, help="As for `lyapdist stabilize`.")
 @click.option("--validate", is_flag=True, help="Also predict each inner flow from the others.")
@@ -42,7 +36,7 @@ def interpolate(
     sources: tuple[str, ...],
     reynolds: float,
     n_modes: int,
-    settings: tuple[str, ...],
+    options: dict[str, Any],
     names: tuple[str, ...],
     allow_energy_defect: bool,
     validate: bool,
@@ -54,12 +48,12 @@ def interpolate(
     """Predict the flow at a Reynolds number between those of your simulations.
 
     Give two or more model files with spatial modes on one grid or mesh, or one study's store.
+    The stabilizer is langevin.
     """
     from lyapdist.blending import blend, validation
     from lyapdist.formats.export import export_model
     from lyapdist.formats.model_file import EXPORT
 
-    options: dict[str, Any] = dict(map(parse_setting, settings))
     options |= {"allow_energy_defect": allow_energy_defect, "insist": insist}
     if out is not None:
         check_output(out, EXPORT, overwrite)
@@ -67,6 +61,7 @@ def interpolate(
         check_output(plot, _PICTURE, overwrite)
     models = _models(sources, names)
     model, reduced = blend.interpolate(models, reynolds, n_modes, **options)
+    errors = validation.cross_validate(models, n_modes, **options) if validate else None
     about = model.metadata["interpolation"]
     shares = zip(about["weights"], about["neighbours"], strict=True)
     echo_rows(
@@ -75,6 +70,7 @@ def interpolate(
             ("Overlap of modes", f"{about['overlap']:.2f}, where 1 is best"),
             ("Bound on mean TKE", f"{reduced.certificate()['mean_tke_bound']:.3g}"),
             ("Provably bounded", "yes" if reduced.is_certified else "no"),
+            *(("Fault", fault) for fault in [*model.faults, *reduced.faults]),
         ]
     )
     if out is not None:
@@ -91,22 +87,23 @@ def interpolate(
             kind = plot.suffix[1:].lower()
             figure.savefig(scratch, format=kind, dpi=140, metadata={"Creator": _MARK})
         echo_rows([("Picture", str(plot))])
-    if validate:
-        _echo_errors(validation.cross_validate(models, n_modes, **options))
+    if errors is not None:
+        _echo_errors(errors)
 
 
-def _models(sources: tuple[str, ...], names: tuple[str, ...]) -> list["FlowModel"]:
+def _models(sources: tuple[str, ...], names: tuple[str, ...]) -> "Flows":
+    from lyapdist.analysis import open_results, origins
     from lyapdist.blending.family import only_family
     from lyapdist.formats import load_model
-    from lyapdist.store.commit import COMMIT_FILE, read_commit
+    from lyapdist.store.commit import COMMIT_FILE
 
-    store = Path(sources[0]).expanduser()
-    if len(sources) > 1 or not (store / COMMIT_FILE).exists():
-        return [load_model(source) for source in sources]
-    commit = read_commit(store)
-    for name in set(names) - commit.datasets.keys():
-        raise LyapdistError(f"There is no dataset {name!r}. {suggest(name, commit.datasets)}")
-    return only_family((name, commit.read_model(name)) for name in names or commit.datasets)
+    if len(sources) == 1 and (expanded(sources[0]) / COMMIT_FILE).exists():
+        results = open_results(sources[0])
+        names = names or origins.record(results, "datasets")
+        return only_family((name, origins.flow_model(results, name)) for name in names)
+    if names:
+        raise LyapdistError("--dataset chooses among the datasets of a store. Leave it out.")
+    return [load_model(source) for source in sources]
 
 
 def _echo_errors(errors: "xr.Dataset") -> None:

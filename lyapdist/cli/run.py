@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from lyapdist.cli.common import PATH, WithFields, echo_table, out_store_option
+from lyapdist.files import expanded
 
 
 @click.command(cls=WithFields, tables=["lyapdist.clusters:Placement"])
@@ -45,7 +46,7 @@ def demo(context: click.Context, out: Path, **where: Any) -> None:
     from lyapdist.study.spec.loading import QUICKSTART
 
     context.invoke(run, spec=QUICKSTART, out=out, **where)
-    context.invoke(report, store=out.expanduser())
+    context.invoke(report, store=expanded(out))
 
 
 @click.command(cls=WithFields, tables=["lyapdist.clusters:Cores"])

@@ -1,7 +1,6 @@
 """`lyapdist stabilize`: one solve on one model."""
 
 import math
-import tomllib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from lyapdist.cli.common import (
     insist_option,
     load_with_flags,
     overwrite_option,
+    stabilizer_options,
 )
 from lyapdist.cli.forecast import read_series
 from lyapdist.errors import LyapdistError
@@ -39,13 +39,7 @@ _PAIRED = 0.7  # the least ratio of the energies of two modes that form a pair
     show_default=True,
     help="Such as langevin or newton.",
 )
-@click.option(
-    "--option",
-    "settings",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="A stabilizer option. Repeat it for more.",
-)
+@stabilizer_options
 @click.option(
     "--signal",
     "signals",
@@ -66,7 +60,7 @@ def stabilize(
     n_modes: int | None,
     n_basis: int | None,
     stabilizer: str,
-    settings: tuple[str, ...],
+    options: dict[str, Any],
     signals: tuple[str, ...],
     perturbation: float,
     seed: int,
@@ -91,7 +85,7 @@ def stabilize(
     from lyapdist.simulation.settings import SimulationSettings
 
     method = methods.get_stabilizer(stabilizer)
-    options: dict[str, Any] = method.resolve(dict(map(parse_setting, settings)))
+    options = dict[str, Any](method.resolve(options))
     if out is not None:
         check_output(out, EXPORT, overwrite)
     model = load_with_flags(source, flags | {"insist": insist})
@@ -129,8 +123,10 @@ def _default_size(model: "FlowModel", n_basis: int | None) -> int:
     available = model.n_modes if n_basis is None else min(n_basis, model.n_modes)
     n = min(10, max(2, available // 3), max(1, available))
     energies = optimal_energies(model)
-    if model.shift_angles is None and energies is not None and n % 2 and n < len(energies):
-        is_split = energies[n] > _PAIRED * energies[n - 1]  # a travelling wave's two modes
+    if model.shift_angles is None and energies is not None and 1 < n < len(energies):
+        # A travelling wave has two modes of like energy. After a lone mode, they begin at even n.
+        is_first = n % 2 or energies[n - 1] <= _PAIRED * energies[n - 2]
+        is_split = is_first and energies[n] > _PAIRED * energies[n - 1]
     else:
         is_split = splits_pair(model.shift_angles, n)
     return n - 1 if is_split and n > 1 else n
@@ -142,16 +138,6 @@ def _read_signal(given: str, decimal: str | None) -> tuple[str, Any]:
         raise LyapdistError(f"--signal {given} names no file. Write it as in lift=lift.csv.")
     series = read_series(path, decimal)
     return name, series[:, 0] if series.shape[1] == 1 else series
-
-
-def parse_setting(setting: str) -> tuple[str, Any]:
-    key, _, text = setting.partition("=")
-    try:
-        return key.strip(), tomllib.loads(f"value = {text.lower()}")["value"]
-    except tomllib.TOMLDecodeError:
-        raise LyapdistError(
-            f"--option {setting} needs a number, true or false, as in max_iterations=200."
-        ) from None
 
 
 def _outcome(result: "StabilizationResult") -> Iterable[Row]:
@@ -178,6 +164,7 @@ def _outcome(result: "StabilizationResult") -> Iterable[Row]:
     else:
         yield "Largest growth rate", f"{certificate['largest_growth_rate']:.1e}"
     yield "Provably bounded", "yes" if result.is_certified else "no"
+    yield from (("Fault", fault) for fault in result.data.faults)
 
 
 def _scores(statistics: "LongTimeStatistics", held_out: bool) -> Iterable[Row]:

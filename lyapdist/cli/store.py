@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _LISTED = 10
 _AXES = ("case", "dataset", "stabilizer", "perturbation", "seed")
-_OUTCOME = ("status", "xi", "center_ratio", "residual")
+_OUTCOME = ("status", "xi", "center_ratio", "residual", "simulation_status")
 
 
 def echo_summary(commit: "Commit") -> None:
@@ -187,3 +187,6 @@ def export(store: Path, case: int, out: Path, overwrite: bool, insist: bool) -> 
     reduced = rows.reduced_model(row)
     export_model(reduced, out, attributes=about, overwrite=overwrite, insist=insist)
     click.echo(f"Wrote case {case} ({about['dataset']}, {about['stabilizer']}) to {out}.")
+    if not reduced.is_certified:
+        ending = ", and its run blew up" if about["simulation_status"] == "blew_up" else ""
+        click.echo(f"Nothing proves that it is bounded{ending}.")

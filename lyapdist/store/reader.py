@@ -12,6 +12,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from lyapdist.errors import LyapdistError
+from lyapdist.files import expanded
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.chunks import StoredArray
@@ -36,7 +37,7 @@ def open_store(path: str | Path, without: Collection[str] = ()) -> xr.Dataset:
 
     Unlike `xarray.open_zarr`, this raises on a missing chunk, also when it is read later.
     """
-    commit = read_commit(Path(path).expanduser().absolute())
+    commit = read_commit(expanded(path).absolute())
     require_all_chunks(commit)
     # An attribute, unlike the encoding, survives `where`; the accessor finds the models by it.
     attributes = commit.attributes | {"store": str(commit.path)}

@@ -7,11 +7,10 @@ Chunks that were never committed lie outside their array, until a later commit r
 
 import json
 import os
-import secrets
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
@@ -21,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
-from lyapdist.files import PARTIAL_SUFFIX, disk_advice, sync
+from lyapdist.files import PARTIAL_SUFFIX, disk_advice, scratch_beside, sync
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.lock import TOKENS_SUFFIX, Lock
 from lyapdist.store.chunks import (
@@ -130,7 +129,7 @@ class StoreWriter:
         self.commit = replace(self.commit, arrays=arrays)
         self.declare({}, {"coordinates": " ".join(sorted(coordinates))})
         with self._reporting_disk_errors():
-            bin_folder = _staged_name(self.path / "dropped")
+            bin_folder = scratch_beside(self.path / "dropped")
             bin_folder.mkdir()
             present = [name for name in dropped if (self.path / name).exists()]
             self._put_in_place([(self.path / name, bin_folder / name) for name in present])
@@ -283,15 +282,13 @@ class StoreWriter:
             ) from error
 
 
-def _staged_name(path: Path) -> Path:
-    return path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL_SUFFIX}")
-
-
 def _stage(file: ChunkFile, durable: bool = True) -> tuple[Path, Path]:
-    """Write the file under a name that no other writer uses. Returns that, and its own path."""
+    """Write a scratch file with the mode of the one that it will replace. Returns both paths."""
     path, contents = file
-    partial = _staged_name(path)
+    partial = scratch_beside(path)
     with partial.open("wb") as stream:
+        with suppress(OSError):
+            shutil.copymode(path, partial)
         stream.write(contents)
         if durable:
             stream.flush()

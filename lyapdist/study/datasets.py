@@ -179,7 +179,7 @@ def find_datasets(
         sizes = ", ".join(f"{one.name} has {one.cases.size}" for one in datasets[:5])
         raise LyapdistError(
             f"{study.origin}: [grid]: no case can exist. {count} Choose n ≤ N ≤ the "
-            f"dataset's modes ({sizes})."
+            f"dataset's modes ({sizes}). Without n_basis or basis_ratio, N is 10n."
         )
     return datasets
 

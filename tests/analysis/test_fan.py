@@ -86,3 +86,16 @@ def test_the_command_forecasts_a_signal_from_text_files(tmp_path, monkeypatch):
     (ax,) = ld.plot_forecast(members, reduced, figure=Figure()).axes
     assert ax.get_ylabel() == "lift"
     assert_allclose(ax.lines[1].get_ydata(), lift[3009:3042])
+
+
+def test_the_command_replaces_only_its_own_forecasts(command, tmp_path):
+    for out in ("f.nc", "f.csv") * 2:
+        assert command(f"start.csv --out {out}").exit_code == 0
+    merged = {"forecast": xr.load_dataarray("f.nc"), "measured": ("probe", [1.0, 2.0])}
+    xr.Dataset(merged).to_netcdf("merged.nc", engine="h5netcdf")
+    (tmp_path / "ensemble.csv").write_text("member,time,drag\n0,0.0,1.2\n")
+    (tmp_path / "past.csv").write_text("# the input of lyapdist forecast\n0.01,0.02,0,-0.01\n")
+    for own in ("merged.nc", "ensemble.csv", "past.csv"):
+        before = (tmp_path / own).read_bytes()
+        assert "would overwrite" in command(f"start.csv --out {own}").output
+        assert (tmp_path / own).read_bytes() == before

@@ -1,14 +1,19 @@
 """Which model to use, on results whose errors are known."""
 
+import json
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from study_helpers import cli
+from own_clusters import inline_client
+from study_helpers import cli, small_model
 from synthetic_results import synthetic
 
 import lyapdist as ld
 import lyapdist.analysis
+from lyapdist.analysis.report import write_report
+from lyapdist.store.writer import StoreWriter
 
 
 def scored(errors, datasets=("flow",), **columns):
@@ -111,3 +116,52 @@ def test_the_command_exports_the_model_from_its_own_store(stores, tmp_path, monk
     np.testing.assert_array_equal(np.load(arguments[-1])["X"], model.transform)
     unkept = ld.open_results(stores["other"]).lyapdist.recommend()
     assert unkept.command.item() == ""
+
+
+def study(folder, datasets, grid, **rest):
+    spec = {"datasets": datasets, "grid": grid, "simulation": {"duration": 40}} | rest
+    with inline_client() as client:
+        return ld.run_study(spec, folder / "s.zarr", client, progress=False)
+
+
+def test_a_wrong_flow_that_an_old_store_took_unchecked_is_not_handed_over(tmp_path):
+    model = small_model()
+    wrong = replace(model, system=replace(model.system, linear=model.system.linear.T))
+    ld.save_model(wrong, tmp_path / "wrong.npz")
+    ld.save_model(model, tmp_path / "right.npz")
+    datasets = {name: {"path": str(tmp_path / f"{name}.npz")} for name in ("wrong", "right")}
+    datasets["wrong"]["insist"] = True
+    insisted = study(tmp_path, datasets, {"n_modes": 4, "n_basis": 16})
+    assert all(insisted.lyapdist.recommend().command != "")
+    with StoreWriter(store := tmp_path / "s.zarr") as writer:
+        for about in writer.commit.datasets.values():
+            del about["faults"]
+            writer.commit.groups[about["group"]]["metadata"] = "{}"
+        writer.declare({}, {"datasets": json.dumps(writer.commit.datasets)})
+    results = ld.open_results(store)
+    choice = results.lyapdist.recommend().sel(dataset="wrong")
+    assert choice.case == -1 and "Another index order" in choice.reason.item()
+    case = results.lyapdist.select(dataset="wrong").case.item()
+    assert "Another index order" in cli("export", store, case, "--out", tmp_path / "m.npz").output
+    answer = write_report(results, tmp_path / "s.html")[0]
+    assert answer == "Use max_xi with n = 4 for right. No model can be recommended for wrong."
+
+
+def test_a_split_pair_is_named_even_if_the_store_keeps_no_model(tmp_path):
+    grid = {"n_modes": 3, "n_basis": 3, "stabilizer": "langevin_null"}
+    datasets = {"flow": "bundled:couette_re500"}
+    results = study(tmp_path, datasets, grid, output={"arrays": False}, simulation={})
+    choice = results.lyapdist.recommend()
+    assert choice.case == -1 and "n = 3 splits a pair" in choice.reason.item()
+
+
+def test_a_study_that_ran_no_model_says_what_a_choice_needs():
+    results = scored({"newton": [np.nan] * 3}, simulation_status="skipped")
+    assert "a duration above 0" in results.lyapdist.recommend().reason.item()
+
+
+def test_the_export_of_a_model_without_a_proof_says_so(tmp_path):
+    datasets = {"flow": "bundled:cavity_re30000"}
+    study(tmp_path, datasets, {"n_modes": 4, "stabilizer": "pod"}, simulation={})
+    said = cli("export", tmp_path / "s.zarr", 0, "--out", tmp_path / "m.npz").output
+    assert said.endswith("Nothing proves that it is bounded, and its run blew up.\n")

@@ -8,6 +8,7 @@ import pytest
 from blending.waves import TIMES, energy, frequency, wave, with_signs
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from study_helpers import cli
 
 import lyapdist as ld
 from lyapdist.blending import blend as terms
@@ -133,8 +134,8 @@ def test_modes_that_hardly_overlap_are_refused():
     assert reduced.is_certified and "overlap" in reduced.faults[0]
 
 
-@pytest.mark.parametrize("known", [{}, {"viscosity": 0.01}])
-def test_flows_that_differ_by_their_speed_are_refused(known):
+@pytest.mark.parametrize(("known", "reynolds"), [({}, 160), ({"viscosity": 0.01}, 160), ({}, 800)])
+def test_flows_that_differ_by_their_speed_are_refused(known, reynolds):
     slow = replace(LOW, metadata=LOW.metadata | known)
     fast = replace(
         slow,
@@ -143,7 +144,7 @@ def test_flows_that_differ_by_their_speed_are_refused(known):
         coefficients=2 * LOW.coefficients,
         times=TIMES / 2,
         mean_flow=2 * LOW.mean_flow,
-        reynolds=160,
+        reynolds=reynolds,
     )
     with pytest.raises(ld.LyapdistError, match="2 times the speed"):
         ld.interpolate([slow, fast], 110, 4)
@@ -206,6 +207,19 @@ def test_refusals(flows, reynolds, cause):
 
 def test_replicates_in_a_study_are_named_and_copies_count_once():
     other = replace(LOW, coefficients=1.1 * LOW.coefficients)
-    assert only_family([("a", LOW), ("copy", wave(80)), ("b", HIGH)]) == [LOW, HIGH]
-    with pytest.raises(ld.LyapdistError, match="a, c are all at Re 80"):
-        only_family([("a", LOW), ("b", HIGH), ("c", other)])
+    assert only_family([("a", LOW), ("copy", wave(80)), ("b", HIGH)]) == {"a": LOW, "b": HIGH}
+    with pytest.raises(ld.LyapdistError, match="a, c have the same Reynolds number, 80"):
+        ld.interpolate(only_family([("a", LOW), ("b", HIGH), ("c", other)]), 110, 4)
+
+
+def test_the_command_writes_nothing_if_it_refuses_and_states_what_was_insisted_on(tmp_path):
+    insisted = replace(HIGH, metadata=HIGH.metadata | {"faults": ["It is upside down."]})
+    files = [tmp_path / "low.npz", tmp_path / "high.npz"]
+    for model, path in zip([LOW, insisted], files, strict=True):
+        ld.save_model(model, path)
+    line = ["interpolate", *files, "--reynolds", 110, "-n", 4, "--out", tmp_path / "blend.npz"]
+    slide = tmp_path / "slide.svg"
+    slide.write_text("<svg><text>Run lyapdist interpolate</text></svg>")
+    for refused in (["--validate"], ["--dataset", "low"], ["--plot", slide]):
+        assert cli(*line, *refused).exit_code == 2 and not (tmp_path / "blend.npz").exists()
+    assert "It is upside down." in cli(*line).output

@@ -303,3 +303,18 @@ def test_any_sequence_of_writes_and_kills_keeps_the_committed_rows(tmp_path_fact
                 with StoreWriter(path) as store:
                     store.overwrite(np.array([place]), from_records(new[:1]), last=["status"])
     assert_holds(path, rows)
+
+
+def test_a_rewritten_file_keeps_its_mode(tmp_path):
+    path = make_store(tmp_path / "s.zarr", records(0, 2, (2, 2)))
+    files = [path / ".zmetadata", path / "xi" / "0", path / "xi" / ".zarray"]
+    for file in files:
+        file.chmod(0o640)
+    with StoreWriter(path) as store:
+        store.append(from_records(records(2, 2, (2, 2))))
+    assert {stat.S_IMODE(file.stat().st_mode) for file in files} == {0o640}
+
+
+def test_a_tilde_that_names_no_user_is_part_of_the_name():
+    with pytest.raises(ld.LyapdistError, match="no store at"):
+        ld.open_results("~no-such-user.zarr")

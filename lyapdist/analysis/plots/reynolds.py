@@ -1,6 +1,5 @@
 """What blends predict between the simulated Reynolds numbers."""
 
-from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,7 @@ from matplotlib.figure import Figure
 
 from lyapdist.analysis.plots.style import new_figure, stabilizer_colour
 from lyapdist.blending.blend import blend
-from lyapdist.blending.family import Family, Flow, main_frequency, settled_states
-from lyapdist.galerkin.model import FlowModel
+from lyapdist.blending.family import Family, Flow, Flows, main_frequency, settled_states
 from lyapdist.simulation.samples import Sample, kinetic_energy
 
 FIGURE_SIZE = (8, 3.3)
@@ -18,7 +16,7 @@ _POINTS = 24  # in all, and at least three between two flows
 
 
 def plot_reynolds(
-    models: Iterable[FlowModel], n_modes: int, figure: Figure | None = None, **options: Any
+    models: Flows, n_modes: int, figure: Figure | None = None, **options: Any
 ) -> Figure:
     """Draw the blends' mean TKE and main frequency against Re, with the simulated flows marked.
 

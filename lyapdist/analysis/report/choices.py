@@ -17,7 +17,7 @@ from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
 from lyapdist.analysis.report.tables import Cell, Row, TextTable, listed, marked, number
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.blending.blend import blend
-from lyapdist.blending.family import Family, families, without_replicates
+from lyapdist.blending.family import Family, families
 from lyapdist.blending.validation import ERRORS, PREDICTIONS, cross_validate
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FlowModel
@@ -124,14 +124,13 @@ def _size(findings: Findings, family: dict[str, FlowModel]) -> int:
 def _blends(models: dict[str, FlowModel], n: int) -> Blends:
     shown = Blends(f"{listed(models)}, with n = {n}")
     try:
-        flows = without_replicates(models)
-        figure = plot_reynolds(flows, n, Figure(FIGURE_SIZE))
+        figure = plot_reynolds(models, n, Figure(FIGURE_SIZE))
         shown.gallery.add_figure("The mean TKE and the main frequency against Re", figure)
-        family = Family(flows, n, {})
+        family = Family(models, n, {})
         for low, high in pairwise(family.flows):
             shown.notes += blend(family, low, high, (low.reynolds + high.reynolds) / 2)[1].faults
         if len(models) > 2:
-            shown.scores = _scores(cross_validate(flows, n))
+            shown.scores = _scores(cross_validate(models, n))
         else:
             shown.notes.append("Nothing checks this blend. Add a third flow between the two.")
     except LyapdistError as error:

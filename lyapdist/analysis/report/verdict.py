@@ -49,7 +49,9 @@ def answer(findings: Findings) -> str:
         uses = (
             f"{one['stabilizer']} with n = {one['n_modes']} for {one['dataset']}" for one in choices
         )
-        return f"Use {listed(uses)}."
+        others = findings.datasets.keys() - {one["dataset"] for one in choices}
+        none = f" No model can be recommended for {listed(sorted(others))}." if others else ""
+        return f"Use {listed(uses)}.{none}"
     if findings.table["status"].isin(SOLVED).any():
         return f"No model can be recommended. {findings.choices['reason'].values[0]}"
     return f"No solve converged, so this study has no model to offer.{_prediction(findings)}"

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from lyapdist.errors import LyapdistError
+from lyapdist.files import expanded
 from lyapdist.methods import Stabilizer
 from lyapdist.simulation.scores import BUILT_IN_SCORES, Score, get_score
 from lyapdist.simulation.settings import SimulationSettings
@@ -170,7 +171,7 @@ def store_beside(spec: Path, out: str | Path | None) -> Path:
         return spec.with_suffix(".zarr")
     if "://" in str(out):
         raise LyapdistError(f"{out} is a URL. Write the store to a folder, and upload it later.")
-    return Path(out).expanduser()
+    return expanded(out)
 
 
 def _commit(store: Path) -> Commit | None:
