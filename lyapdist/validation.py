@@ -166,13 +166,11 @@ class Options(BaseModel):
                 yield Fault(key, "unknown", f"There is no option {key!r}. {hint}")
             elif finding["type"] == "missing" and key not in values:
                 yield Fault(key, "missing", f"Give {key}.")
-            else:
-                yield Fault(key, "bad", cls._describe(key, values.get(key), finding))
-
-    @classmethod
-    def _describe(cls, key: str, value: Any, finding: Mapping[str, Any]) -> str:
-        """The message for one of pydantic's findings about the `value` of a `key`."""
-        return _message(key, value, finding["msg"])
+            elif isinstance(cause := finding.get("ctx", {}).get("error"), _Worded):
+                yield Fault(key, "bad", str(cause))
+            else:  # of a Table's list, the input is the item at fault
+                value = finding["input"] if issubclass(cls, Table) else values.get(key)
+                yield Fault(key, "bad", _message(key, value, finding["msg"]))
 
 
 class _Worded(ValueError):
@@ -194,13 +192,6 @@ class Table(Options):
             return handler(value)
         except LyapdistError as error:
             raise _Worded(str(error)) from None
-
-    @classmethod
-    def _describe(cls, key: str, value: Any, finding: Mapping[str, Any]) -> str:
-        cause = finding.get("ctx", {}).get("error")
-        if isinstance(cause, _Worded):
-            return str(cause)
-        return _message(key, finding["input"], finding["msg"])  # of a list, the item at fault
 
 
 @cache

@@ -150,12 +150,18 @@ def read_numbers(commit: Commit, rows: Places) -> Places:
     return commit.arrays["score_set"].read(rows) if is_listed else np.zeros(len(rows), np.int64)
 
 
-def lacks_scores(commit: Commit, rows: Places, wanted: ScoreSet) -> np.ndarray:
-    """Tell which `rows` were run, and lack one of the `wanted` scores or have another version."""
+def lacks_scores(commit: Commit, rows: Places, wanted: ScoreSet, or_failed: bool) -> np.ndarray:
+    """Tell which `rows` were run, and lack one of the `wanted` scores or have another version.
+
+    With `or_failed`, a score that failed is lacking too.
+    """
     complete = [number for number, has in stored_sets(commit).items() if not lacking(has, wanted)]
     lacks = ~np.isin(read_numbers(commit, rows), complete)
     if lacks.any():
         lacks &= commit.arrays["simulation_status"].read(rows) != SKIPPED
+    failures = read_failures(commit, rows) if or_failed else {}
+    for name in failures.keys() & wanted:
+        lacks |= failures[name] != ""
     return lacks
 
 
@@ -179,9 +185,3 @@ def read_failures(commit: Commit, rows: Places) -> Rows:
                 if name in failures:
                     failures[name][place] = reason
     return failures
-
-
-def has_failed(commit: Commit, rows: Places, names: Collection[str]) -> np.ndarray:
-    """Tell in which of the `rows` one of these scores failed."""
-    failed = [why != "" for name, why in read_failures(commit, rows).items() if name in names]
-    return np.any([np.zeros(len(rows), bool), *failed], axis=0)

@@ -4,17 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, WrapValidator
+from pydantic import WrapValidator
 
-from lyapdist.errors import LyapdistError, suggest
+from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FAR_CENTER
-from lyapdist.validation import Text, check_fields, lower_case, within
+from lyapdist.validation import Text, check_fields, one_of, within
 
-MAX_CENTER_RATIO = FAR_CENTER
 XI_LEVEL = 0.9
 # Whether ξ still rises is judged between this share of the largest N and that N.
 RISING_WINDOW = 0.75
-_CRITERIA = ("exists", "xi")
 _Share = Annotated[float, within(0, 1)]
 
 
@@ -22,17 +20,11 @@ def _or_no_bound(value: Any, handler: Any) -> float:
     return value if isinstance(value, float) and value == math.inf else handler(value)
 
 
-def _criterion(written: str) -> str:
-    if lower_case(written) not in _CRITERIA:
-        raise ValueError(f"a search has no such criterion. {suggest(written, _CRITERIA)}")
-    return lower_case(written)
-
-
 @dataclass(frozen=True)
 class Sufficiency:
     """The arguments of `minimum_basis` for "exists" and "xi", with their defaults filled in."""
 
-    criterion: Annotated[Text, AfterValidator(_criterion)] = "exists"
+    criterion: Annotated[Text, one_of("criterion for a search", ("exists", "xi"))] = "exists"
     max_center_ratio: Annotated[float, within(0), WrapValidator(_or_no_bound)] | None = None
     level: _Share | None = None
     share_of_best: _Share | None = None
@@ -48,7 +40,7 @@ class Sufficiency:
         if self.criterion == "xi" and not given:
             object.__setattr__(self, "level", XI_LEVEL)
         if self.criterion == "exists" and self.max_center_ratio is None:
-            object.__setattr__(self, "max_center_ratio", MAX_CENTER_RATIO)
+            object.__setattr__(self, "max_center_ratio", FAR_CENTER)
 
     def is_solution(self, converged: Any, center_ratio: Any) -> Any:
         """Tell for each distinct start whether it converged, and near enough to the mean."""

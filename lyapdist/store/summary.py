@@ -3,13 +3,14 @@
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.store.commit import Commit
 from lyapdist.store.reader import read_failures
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, SOLVED, VERSION
-from lyapdist.store.sufficiency import MAX_CENTER_RATIO
 
 # A conservative model inherits its mean TKE from its starts, but not its covariance.
 _MEDIANS = {"xi": "median ξ", "covariance_error": "covariance error"}
@@ -21,7 +22,7 @@ def summarize(commit: Commit) -> tuple[list[list[str]], list[str]]:
     """Make the table's rows and its notes, from one variable at a time to spare memory."""
     status = commit.arrays["status"].read()
     solved = np.isin(status, SOLVED)
-    far = (status == "converged") & (commit.arrays["center_ratio"].read() > MAX_CENTER_RATIO)
+    far = (status == "converged") & (commit.arrays["center_ratio"].read() > FAR_CENTER)
     notes = _notes(commit, status, int(far.sum()))
     status = commit.arrays["simulation_status"].read()
     counted = [solved, far, status == "completed", status == "blew_up"]
@@ -39,16 +40,12 @@ def summarize(commit: Commit) -> tuple[list[list[str]], list[str]]:
 
 def _groups(commit: Commit) -> dict[tuple[str, str], np.ndarray]:
     """Give the rows of each dataset and stabilizer."""
-    numbers: dict[tuple[str, str], int] = {}
     datasets, labels = commit.read(["dataset", "stabilizer"]).values()
     for name, one in stored_stabilizers(commit.attributes).items():
         if one.has_other_versions:
             rows = np.flatnonzero(labels == name)
             labels[rows] = [f"{name} (version {v:g})" for v in commit.arrays[VERSION].read(rows)]
-    pairs = zip(datasets, labels, strict=True)
-    codes = np.fromiter((numbers.setdefault(pair, len(numbers)) for pair in pairs), np.int32)
-    places = np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1])
-    return dict(zip(numbers, places, strict=False))
+    return pd.Series(labels).groupby([datasets, labels]).indices
 
 
 def _median(values: Array) -> str:
@@ -63,10 +60,10 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         notes.append(f"Statuses: {tally}.")
     if far:
         notes.append(
-            f"Converged with a far centre (center_ratio above {MAX_CENTER_RATIO}): {far:,}. These "
+            f"Converged with a far centre (center_ratio above {FAR_CENTER}): {far:,}. These "
             "models are bounded, but orbit a point far from the flow's mean, so their statistics "
-            "are often poor. Raise n_basis, or use max_xi or langevin. `lyapdist plan` shows the N "
-            "that each n needs."
+            "are often poor. Use langevin, or max_xi with a larger n_basis. `lyapdist plan` shows "
+            "the N that each n needs."
         )
     for key, figure, data in [
         ("has_energies", "ξ", "no POD eigenvalues and no coefficients"),

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lyapdist.analysis.plots.style import literal, stabilizer_colour
+from lyapdist.analysis.plots.style import literal, new_figure, stabilizer_colour
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
@@ -58,10 +58,7 @@ def plot_forecast(
     data = None
     if model is not None or reduced is not None:
         data = _data(with_flow(model, reduced), members[column], signal, times)
-    if figure is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=(6.5, 1.2 + 1.5 * len(numbers)))
+    figure = figure or new_figure(figsize=(6.5, 1.2 + 1.5 * len(numbers)))
     figure.set_layout_engine("constrained")
     panels = figure.subplots(len(numbers), sharex=True, squeeze=False)[:, 0]
     colour = stabilizer_colour("langevin")

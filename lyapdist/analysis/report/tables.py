@@ -14,14 +14,15 @@ from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
 from lyapdist.analysis.table import NULL_MODELS, distinct_solves, method_of
 from lyapdist.analysis.thresholds import TOLERANCES, threshold_table
 from lyapdist.galerkin.inertia import BasisBound
+from lyapdist.galerkin.model import FAR_CENTER
 from lyapdist.store.schema import FAULTS, SOLVED
-from lyapdist.store.sufficiency import MAX_CENTER_RATIO, XI_LEVEL
+from lyapdist.store.sufficiency import XI_LEVEL
 
 _MOST_ROWS = 200
 _MOST_LISTED = 6
 Tone = Literal["", "better", "worse", "quiet"]
 _GOALS = {
-    "exists": f"For a stable model near the mean, with center_ratio ≤ {MAX_CENTER_RATIO:g}.",
+    "exists": f"For a stable model near the mean, with center_ratio ≤ {FAR_CENTER:g}.",
     "xi": f"For modes that stay close to POD, with ξ ≥ {XI_LEVEL:g}.",
     "statistics": (
         "For good long-time statistics from half of the starts: the mean TKE within "
@@ -217,7 +218,7 @@ def _causes(solves: pd.DataFrame, foretold: list[str]) -> dict[str, pd.Series]:
     status, run = solves["status"], solves["simulation_status"]
     failed = ~status.isin([*SOLVED, "no_balance", "no_certificate"])
     too_few = solves["stabilizer"].isin(foretold) & (solves["inertia_margin"] < 0)
-    far = solves["_rotates"] & (status == "converged") & (solves["center_ratio"] > MAX_CENTER_RATIO)
+    far = solves["_rotates"] & (status == "converged") & (solves["center_ratio"] > FAR_CENTER)
     return {
         "Too few modes": (failed | far) & too_few,
         "Odd n": failed & (solves["_method"] == "paper") & (solves["n_modes"] % 2 == 1),

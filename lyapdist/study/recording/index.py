@@ -17,14 +17,7 @@ from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError, bands
 from lyapdist.store.commit import Commit, find_damage, read_commit
 from lyapdist.store.old_formats import SPOILT_BY_PAUSES
-from lyapdist.store.reader import (
-    has_failed,
-    lacking,
-    lacks_scores,
-    read_failures,
-    read_numbers,
-    stored_sets,
-)
+from lyapdist.store.reader import lacking, lacks_scores, read_failures, read_numbers, stored_sets
 from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.rows import Places
 from lyapdist.store.schema import AXES, SCORING_OPTIONS, VERSION, Case, Fault, Values
@@ -174,9 +167,8 @@ class _Contents:
             status = commit.arrays["status"].read(rows)
             is_usable[rows] = ~np.isin(status, schema.FAULTS)
             is_redone[rows] = ~is_usable[rows] if index.retry_failed else status == Fault.DAMAGED
-            is_whole[rows] = ~lacks_scores(commit, rows, index.scores)
-            if reused or index.retry_failed:
-                is_whole[rows] &= ~has_failed(commit, rows, index.scores)
+            or_failed = self._is_reused or index.retry_failed
+            is_whole[rows] = ~lacks_scores(commit, rows, index.scores, or_failed)
             cases = stored_cases(commit, stabilizers, rows)
             if reused:
                 is_usable[rows] &= [case.stabilizer in reused.usable for case in cases]
@@ -258,10 +250,7 @@ class RowIndex:
             return {}
         found = defaultdict(list)
         for band in bands(np.arange(commit.n_cases)):
-            is_lacking = lacks_scores(commit, band, self.scores)
-            if self.retry_failed:
-                is_lacking |= has_failed(commit, band, self.scores)
-            rows = band[is_lacking]
+            rows = band[lacks_scores(commit, band, self.scores, self.retry_failed)]
             if len(rows) and not _keeps_models(commit):
                 cases = stored_cases(commit, self.stabilizers, rows)
                 is_studied = [case.stabilizer in self._studied for case in cases]

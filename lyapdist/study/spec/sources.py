@@ -16,29 +16,19 @@ from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
 from lyapdist.store.records import StoredDataset
 from lyapdist.study.spec.grid import Axis, range_values
 from lyapdist.toml_input import AS_WHOLE, Section
-from lyapdist.validation import MAX_WHOLE, Positive, Table, Text, checked, within
+from lyapdist.validation import MAX_WHOLE, Positive, Text, checked, table_of, within
 
 MAX_DATASETS = 1000
 _WHERE_FILES_ARE = (
     f'Paths are relative to the spec\'s folder, and the bundled models are named "{PREFIX}NAME".'
 )
 _Count = Annotated[int, within(0, MAX_WHOLE, whole=True), AS_WHOLE]
-
-
-class _Sweeps(Table):
-    """A list under one of these keys makes one dataset for each value."""
-
-    reynolds: Axis[Positive] = ()
-    viscosity: Axis[Positive] = ()
-    seed: Axis[_Count] = ()
-    n_snapshots: Axis[_Count] = ()
-
-
-_SUFFIXES = {
-    "reynolds": "_re{:.12g}",
-    "viscosity": "_nu{:.12g}",
-    "seed": "_seed{:d}",
-    "n_snapshots": "_snapshots{:d}",
+# A list under one of these keys makes a dataset for each value: its kind, and the name's suffix.
+_SWEEPS: dict[str, tuple[Any, str]] = {
+    "reynolds": (Axis[Positive], "_re{:.12g}"),
+    "viscosity": (Axis[Positive], "_nu{:.12g}"),
+    "seed": (Axis[_Count], "_seed{:d}"),
+    "n_snapshots": (Axis[_Count], "_snapshots{:d}"),
 }
 
 
@@ -113,7 +103,7 @@ def _expand(name: str, written: Any) -> dict[str, Any]:
         raise LyapdistError(
             f'{written!r} is no dataset. Give a "path", or a table in {{ braces }}.'
         )
-    swept = {key: written[key] for key in _SUFFIXES if isinstance(written.get(key), list | dict)}
+    swept = {key: written[key] for key in _SWEEPS if isinstance(written.get(key), list | dict)}
     for key, other in [("reynolds", "viscosity"), ("viscosity", "reynolds")]:
         if key in swept and other in written:
             raise LyapdistError(
@@ -126,10 +116,11 @@ def _expand(name: str, written: Any) -> dict[str, Any]:
         )
     _check_number(max(map(range_values, swept.values()), default=0))
     entries = {name: written}
-    for key, values in _Sweeps.parse(swept).given().items():
+    axes = table_of(tuple((key, _SWEEPS[key][0]) for key in swept))
+    for key, values in axes.parse(swept).given().items():
         _check_number(len(entries) * len(values))
         entries = {
-            stem + _SUFFIXES[key].format(value): entry | {key: value}
+            stem + _SWEEPS[key][1].format(value): entry | {key: value}
             for stem, entry in entries.items()
             for value in values
         }
