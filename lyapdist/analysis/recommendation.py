@@ -12,7 +12,7 @@ import xarray as xr
 
 from lyapdist.analysis.comparison import BREAKDOWNS, HIGHER_IS_BETTER, IS_BOUND, read_with, readings
 from lyapdist.analysis.origins import flow_model, record
-from lyapdist.analysis.rows import case_faults, reduced_model
+from lyapdist.analysis.rows import NO_CASE, case_faults, reduced_model
 from lyapdist.analysis.table import NULL_MODELS, case_table, distinct, numeric_scores, plain_table
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.model import FAR_CENTER
@@ -24,9 +24,9 @@ ERRORS = (
 )
 _ALSO_READ = ("center_ratio", *SCORING_OPTIONS, "store", "store_case")
 _ALSO_SHOWN = ("forecast_horizon", "forecast_skill")  # they have no floor to judge them by
-NO_CASE = -1
 _UNPROVED = ("pod", "eddy_viscosity", "dissipative")  # nothing bounds their models
 _NOT_RUN = "No model was run and scored. That needs coefficients, and a duration above 0."
+_NOT_ENDED = "No model was both solved and run to its end."
 # Each variable with its long name, and its value where no model is recommended.
 _OF_DATASET: dict[str, tuple[str, Any]] = {
     "case": ("the case whose model to use", NO_CASE),
@@ -107,7 +107,7 @@ def recommend(
         own = own[has_run[own]]
         rows = solves.iloc[own].assign(_is_frail=is_frail[own])
         if rows.empty:
-            choice = _Choice([_NOT_RUN if dataset in unrun else "No solve gave a run to the end."])
+            choice = _Choice([_NOT_RUN if dataset in unrun else _NOT_ENDED])
         else:
             choice = _choose(rows, scores) if insist else _choose_sound(results, rows, scores)
         found.append(_described(results, choice, shown, insist))

@@ -20,6 +20,8 @@ from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings
 
+NO_CASE = -1  # where `recommend` has no model to offer
+
 
 def require_arrays(results: xr.Dataset, *names: str) -> None:
     for name in names:
@@ -32,6 +34,8 @@ def require_arrays(results: xr.Dataset, *names: str) -> None:
 
 def select_row(results: xr.Dataset, case: int | None) -> xr.Dataset:
     """The row of a case number, or the only row."""
+    if case == NO_CASE:
+        raise LyapdistError("Case -1 means that no model is recommended. Its `reason` says why.")
     results = along_case(results)
     if case is None and results.sizes["case"] == 1:
         return results.isel(case=0)

@@ -62,8 +62,8 @@ def _notes(commit: Commit, status: np.ndarray, far: int) -> list[str]:
         notes.append(
             f"Converged with a far centre (center_ratio above {FAR_CENTER}): {far:,}. These "
             "models are bounded, but orbit a point far from the flow's mean, so their statistics "
-            "are often poor. Use langevin, or max_xi with a larger n_basis. `lyapdist plan` shows "
-            "the N that each n needs."
+            "are often poor. Raise n_basis, or use max_xi or langevin. `lyapdist plan` shows the N "
+            "that each n needs."
         )
     for key, figure, data in [
         ("has_energies", "ξ", "no POD eigenvalues and no coefficients"),

@@ -157,7 +157,10 @@ def test_a_split_pair_is_named_even_if_the_store_keeps_no_model(tmp_path):
 
 def test_a_study_that_ran_no_model_says_what_a_choice_needs():
     results = scored({"newton": [np.nan] * 3}, simulation_status="skipped")
-    assert "a duration above 0" in results.lyapdist.recommend().reason.item()
+    choice = results.lyapdist.recommend()
+    assert "a duration above 0" in choice.reason.item()
+    with pytest.raises(ld.LyapdistError, match="no model is recommended"):
+        results.lyapdist.reduced_model(choice.case)
 
 
 def test_the_export_of_a_model_without_a_proof_says_so(tmp_path):

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from lyapdist.analysis import origins
 from lyapdist.analysis.plots.reynolds import FIGURE_SIZE, plot_reynolds
-from lyapdist.analysis.recommendation import NO_CASE
 from lyapdist.analysis.report.figures import MOST_DATASETS, Gallery, beside_the_data
 from lyapdist.analysis.report.findings import SCORE_TITLES, Findings, entries
 from lyapdist.analysis.report.tables import Cell, Row, TextTable, listed, marked, number
+from lyapdist.analysis.rows import NO_CASE
 from lyapdist.analysis.table import NULL_MODELS, method_of
 from lyapdist.blending.blend import blend
 from lyapdist.blending.family import Family, families
