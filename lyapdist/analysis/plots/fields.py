@@ -236,6 +236,7 @@ def _draw(view: _Slice, rows: Sequence[Mapping[str, Array]], figure: Figure | No
             view.draw(ax, vorticity, scale)
             ax.set(xlabel=literal(view.axes[0]), ylabel=literal(view.axes[1]), facecolor="0.6")
             ax.set_aspect("equal" if 0.1 < view.aspect < 10 else "auto")
+            ax.locator_params(nbins=5)  # more labels would run into each other
             ax.set_title(title, fontsize="medium")
             ax.margins(0)
             ax.label_outer()
