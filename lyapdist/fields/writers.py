@@ -18,7 +18,17 @@ from lyapdist.readers.meshes import need_pyvista
 from lyapdist.simulation.integration import Trajectories
 
 _MARK = "lyapdist_fields"
-FIELDS = Kind("a file of fields", (".nc", ".pvd"), has_mark(_MARK))
+
+
+def _are_fields(path: Path) -> bool:
+    if path.suffix.lower() != ".nc":
+        return has_mark(_MARK)(path)
+    with xr.open_dataset(path, engine="h5netcdf") as file:  # xarray keeps the mark as users add
+        own = {"velocity", "mean_flow", *(f"U{axis}" for axis in file.dims)}
+        return file.attrs.get("source") == _MARK and file.data_vars.keys() <= own
+
+
+FIELDS = Kind("a file of fields", (".nc", ".pvd"), _are_fields)
 _VTK_FILE = FIELDS._replace(suffixes=(".vtu", ".vtr"))
 
 

@@ -175,3 +175,15 @@ def test_a_run_knows_its_model_and_an_export_its_flow(model, reduced, suffix, tm
     np.testing.assert_allclose(*drawn(ld.plot_vorticity(loaded, time=0, figure=Figure())))
     with pytest.raises(ld.LyapdistError, match="another model"):
         ld.reconstruct(ld.stabilize(model, 4, 4, "pod"), run)
+
+
+@pytest.mark.parametrize("kind", ["grid", "triangles"])
+def test_fields_replace_earlier_ones_but_not_a_file_that_the_user_added_to(model, kind, tmp_path):
+    flow = model if kind == "grid" else on_a_mesh(kind, False, tmp_path)[0]
+    path = tmp_path / "run.nc"
+    for count in (2, 3):
+        ld.export_fields(flow, flow.coefficients[:count], path)
+    xr.load_dataset(path).assign(measured=("time", [1, 2, 3])).to_netcdf(path)
+    with pytest.raises(ld.LyapdistError, match="would overwrite"):
+        ld.export_fields(flow, flow.coefficients[:2], path)
+    assert xr.load_dataset(path).measured.values.tolist() == [1, 2, 3]
