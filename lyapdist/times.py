@@ -194,7 +194,7 @@ def in_order(times: Array, may_repeat: bool) -> Indices:
     With `may_repeat`, the times only count frames, and may have lost the digits that differ.
     """
     order = np.argsort(times, kind="stable")
-    kept = without_overlaps(times)
+    kept = without_overlaps(times, in_any_order=True)
     steps = np.diff(times[order])
     # Shuffled snapshots of one run fill its steps, where those of two runs would crowd them.
     if not len(steps) or steps.min() > (0 if kept is None else 0.99 * np.median(steps)):
@@ -209,10 +209,11 @@ def in_order(times: Array, may_repeat: bool) -> Indices:
     )
 
 
-def without_overlaps(times: Array) -> Indices | None:
+def without_overlaps(times: Array, in_any_order: bool = False) -> Indices | None:
     """List the snapshots to keep, in the order of their times, or None for times in disorder.
 
-    A run that was restarted from an earlier time replaces what had been written for its span.
+    A run that was restarted from an earlier time replaces what had been written for its span. If
+    runs may come `in_any_order`, and the first is not the earliest, a later start is the restart.
     """
     steps = np.diff(times)
     if not (steps > 0).any():
@@ -224,12 +225,13 @@ def without_overlaps(times: Array) -> Indices | None:
     strays = [run for run in runs[1:] if len(run) == 1 and steps[run[0] - 1] < -step / 2]
     if strays or _SHORTEST_RUN * len(starts) >= len(times):
         return None
-    is_kept = np.ones(len(times), bool)
     margin = _SAME_AFTER_RESTART * step
-    for run in runs[1:]:
-        earlier = times[: run[0]]
-        first, last = times[run[0]], times[run[-1]]
-        is_kept[: run[0]] &= (earlier < first - margin) | (earlier > last + margin)
+    if in_any_order and times[0] > times.min() + margin:
+        runs.sort(key=lambda run: times[run[0]])
+    is_kept = np.zeros(len(times), bool)
+    for run in runs:
+        is_kept &= (times < times[run[0]] - margin) | (times > times[run[-1]] + margin)
+        is_kept[run] = True
     kept = np.flatnonzero(is_kept)
     return kept[np.argsort(times[kept], kind="stable")]
 

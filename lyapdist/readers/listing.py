@@ -7,6 +7,7 @@ import glob
 import os
 import re
 from contextlib import ExitStack
+from itertools import groupby
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
@@ -92,7 +93,9 @@ _OTHERS = {
     (".fld",): "a field of Nektar++ or an old one of Nek5000. Write VTK or .f00001 files",
     (".npy",): "one NumPy array. Save it together with its axes, by numpy.savez",
 }
-_NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
+# Such as 12, -0.5, 2p25 and 1.5E+01, and from Fortran " 7" and ".50".
+_NUMBER = re.compile(r"( *[-+]?(?:\d+(?:[.,p]\d+)?|(?<=[-+_= ])\.\d+)(?:[eE][+-]?\d+)?)")
+_NUMBER_IN_STORES = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
 _NEK_SUFFIX = re.compile(r"^\.f\d{5,}$")
 
 
@@ -112,9 +115,11 @@ def list_source(source: Path, options: SourceOptions) -> tuple[Format, list[Path
         matches = _in_order([folder / name for name in glob.glob(pattern, root_dir=folder)])
     if not matches:
         raise LyapdistError(f"No file is named {source} or matches it. Check the path.")
+    folders = [match for match in matches if match.is_dir() and not _is_zarr(match)]
     files = [match for match in matches if not match.is_dir() or _is_zarr(match)]
-    if not files:
-        for folder in matches:
+    if folders and not any(_by_suffix(file) or _is_zarr(file) for file in files):
+        files = []  # logs beside the folders of restarts
+        for folder in folders:
             inside = [one for one in folder.glob("[!.]*") if one.is_file() or _is_zarr(one)]
             files += _the_flow(inside, folder, options)
     elif len(set(map(_by_suffix, files))) > 1:
@@ -259,11 +264,20 @@ def _in_order(files: list[Path]) -> list[Path]:
 
 
 def frame_numbers(files: list[Path]) -> list[float]:
-    """Return the one number in which the files' names differ, or else count the files."""
-    numbers = _numbers(files)
-    if numbers and len(numbers[0]) == 1:
-        return [number for (number,) in numbers]
-    return list(map(float, range(len(files))))
+    """Number the files by the last number in which their names differ, or else count them.
+
+    They are counted if that number starts again whenever another changes, as a date's day does.
+    """
+    series = {_NUMBER.sub("*", file.stem): file for file in files}
+    if 1 < len(series) < len(set(files)):
+        raise LyapdistError(
+            f"{' and '.join(map(str, list(series.values())[:2]))} are of different series, so "
+            "their names give no order. Match one series, or give a list with a pattern for each."
+        )
+    numbers = _numbers(files) or [(float(count),) for count in range(len(files))]
+    starts = [next(run)[-1] for _, run in groupby(numbers, key=lambda number: number[:-1])]
+    is_frame = starts == sorted(set(starts))
+    return [number[-1] if is_frame else count for count, number in enumerate(numbers)]
 
 
 def _natural(file: Path) -> list[str | int]:
@@ -271,20 +285,22 @@ def _natural(file: Path) -> list[str | int]:
     return [int(part) if index % 2 else part.lower() for index, part in enumerate(parts)]
 
 
-def _numbers(files: list[Path]) -> list[tuple[float, ...]] | None:
+def _numbers(
+    files: list[Path], number: re.Pattern[str] = _NUMBER
+) -> list[tuple[float, ...]] | None:
     """Read the numbers in which names differ, if they are alike but for those."""
-    names = [_NUMBER.split(str(file)) for file in files]
+    names = [number.split(str(file)) for file in files]
     if len({tuple(name[::2]) for name in names}) != 1:
         return None
     columns = []
     for place in range(1, len(names[0]), 2):
-        words = [name[place] for name in names]
+        words = [re.sub("[,p]", ".", name[place]) for name in names]
         if names[0][place - 1][-1:] not in tuple("_-= /") and all(word[0] == "-" for word in words):
             words = [word[1:] for word in words]  # a hyphen, as in flow-12
         fractions = [word.partition(".")[2] for word in words]
         # Decimals of any length end in no zero, so 1.9 and 1.10 are the frames of a run.
         if len(set(map(len, fractions))) > 1 and any(re.fullmatch(r"\d+0", f) for f in fractions):
-            columns += [[float(word.partition(".")[0]) for word in words]]
+            columns += [[float(word.partition(".")[0].rstrip("+- ") or 0) for word in words]]
             words = [fraction or "0" for fraction in fractions]
         columns.append(list(map(float, words)))
     numbers = list(zip(*(column for column in columns if len(set(column)) > 1), strict=True))
@@ -308,7 +324,7 @@ def files_behind(source: Path, options: SourceOptions) -> list[Path]:
         parts = ("constant/**/*", f"[0-9]*/{field}*", "[0-9]*/polyMesh/*", f"[0-9]*/*/{field}*")
         return _in_case(files[0], parts)
     # Stores list these as if their names had no signs and decimals. Stated times made up for that.
-    first = (_numbers(files) or [()])[0]
+    first = (_numbers(files, _NUMBER_IN_STORES) or [()])[0]
     shares_whole_part = re.search(r"[1-9]\d*\.\d*$", os.path.commonprefix(files))  # noqa: RUF071
     if not options.spacing and (len(first) != 1 or first[0] < 0 or shares_whole_part):
         files = sorted(files, key=_natural)

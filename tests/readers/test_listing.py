@@ -1,5 +1,7 @@
 """Which files make a source, in what order, and in which format."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -63,6 +65,9 @@ def test_stores_keep_their_list_of_files_whose_times_were_stated(tmp_path):
         return [file.stem for file in listing.files_behind(tmp_path, SourceOptions(**options))]
 
     assert behind() == ["u_2.1", "u_2.02", "u_2.12"]
+    (other := tmp_path / ".other").mkdir()
+    touched(other, ["u_9E-1.nc", "u_1E0.nc"])
+    assert listing.files_behind(other / "*", SourceOptions())[0].stem == "u_1E0"
     assert behind(spacing=0.02) == ["u_2.02", "u_2.1", "u_2.12"]
 
 
@@ -142,3 +147,60 @@ def test_a_format_is_told_by_its_contents(write, old, new, tmp_path):
     for file in tmp_path.glob(f"*{old}"):
         file.rename(file.with_suffix(new))
     w.assert_the_flow(tmp_path / f"*{new}")
+
+
+def tables(folder, names):
+    for name, time in zip(names, w.TIMES, strict=False):
+        (folder / name).parent.mkdir(exist_ok=True)
+        np.savetxt(folder / name, np.c_[w.POINTS, w.velocity(w.POINTS, time)])
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        [f"{9.25 + step / 4:.3E}" for step in range(7)],
+        [f"{step / 4 - 0.75:+.2f}" for step in range(7)],
+        [f"{step / 4:.2f}".lstrip("0") for step in range(7)],
+        [f"{20 * step:3}" for step in range(7)],
+        ["2", "2p25", "2p5", "2p75", "3", "3p25", "3p5"],
+        ["2", "2,25", "2,5", "2,75", "3", "3,25", "3,5"],
+    ],
+)
+def test_numbers_as_fortran_and_people_write_them(words, tmp_path):
+    tables(tmp_path, [f"u_{word}.txt" for word in words])
+    w.assert_the_flow(tmp_path, w.TIMES - 2, spacing=0.25)
+
+
+@pytest.mark.parametrize(
+    ("names", "frames"),
+    [
+        (["leg1/u1", "leg1/u2", "leg2/u5", "leg2/u6"], [1, 2, 5, 6]),
+        (["leg1/u1", "leg1/u2", "leg2/u1", "leg2/u2"], [0, 1, 2, 3]),
+        (["s10_t0.5", "s20_t1", "s40_t2"], [0.5, 1, 2]),
+        (["01-30", "01-31", "02-01"], [0, 1, 2]),
+    ],
+)
+def test_the_frame_is_the_last_number_unless_that_starts_again(names, frames):
+    assert listing.frame_numbers([Path(f"{name}.txt") for name in names]) == frames
+
+
+def test_a_mean_that_a_pattern_matches_is_no_frame(tmp_path):
+    tables(tmp_path, [*(f"B{frame}.txt" for frame in range(6)), "mean.txt"])
+    with pytest.raises(LyapdistError, match=r"B5\.txt and .*mean\.txt are of different series"):
+        w.read(tmp_path / "*.txt", spacing=1)
+
+
+def test_a_restart_wins_whatever_its_folder_is_called(tmp_path):
+    for leg, times in [("start", w.TIMES[:5]), ("restart", w.TIMES[3:])]:
+        (tmp_path / leg).mkdir()
+        (tmp_path / f"{leg}.log").write_text("done")
+        for index, time in enumerate(times):
+            mesh = w.snapshot(time)
+            mesh["U"] *= 2 if leg == "start" and index > 2 else 1
+            mesh.save(tmp_path / leg / f"{index}.vtu")
+    w.assert_the_flow(tmp_path / "*start*")
+
+
+def test_late_files_of_nek5000_find_the_mesh_of_all_processors(tmp_path):
+    w.nek5000(tmp_path, processors=2, times=[1.75, *w.TIMES])
+    w.assert_the_flow(tmp_path / "a?.f0000[2-8]")

@@ -66,7 +66,7 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
     if not snapshots:
         raise listing.NoFlow(f"{files[0]} holds no velocity. Name the files that do.")
     with_mesh = next((dump for dump in dumps if "X" in dump[0].fields), None)
-    with_mesh = with_mesh or _dumps(_siblings(files[0])[:1])[0]
+    with_mesh = with_mesh or _dumps([_siblings(file.path)[0] for file in dumps[0]])[0]
     if "X" not in with_mesh[0].fields:
         raise LyapdistError(f"No file from {files[0]} on holds the mesh. Add the run's first.")
     with naming(with_mesh[0].path):
@@ -95,7 +95,9 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
 
 
 def _siblings(file: Path) -> list[Path]:
-    return sorted(file.parent.glob(f"{glob.escape(file.stem)}.f[0-9][0-9][0-9][0-9]*[0-9]"))
+    """List the files of all times that the same processor wrote."""
+    pattern = f"{glob.escape(file.stem)}.f[0-9][0-9][0-9][0-9]*[0-9]"
+    return sorted({file, *file.parent.glob(pattern)})
 
 
 def _dumps(files: list[Path]) -> list[list[_File]]:
