@@ -46,6 +46,20 @@ def test_it_is_saved_and_loaded_whole(tmp_path, suffix):
         assert ld.load_model(tmp_path / f"m{suffix}").fingerprint == model.fingerprint
 
 
+@pytest.mark.parametrize("period", [2, 3, 4])
+def test_a_column_that_counts_round_and_round_is_no_mode(tmp_path, period):
+    columns = {"phase": np.arange(50) % period, "time": T[:50], "x": A[:50, 0], "y": A[:50, 1]}
+    pd.DataFrame(columns).to_csv(tmp_path / "a.csv", index=False)
+    assert_allclose(ld.load_model(tmp_path / "a.csv").coefficients, A[:50, :2], rtol=1e-12)
+
+
+@pytest.mark.parametrize("other", ["T", "T [K]", "time_wall"])
+def test_the_plain_time_wins_over_a_column_before_it(tmp_path, other):
+    columns = {other: np.sqrt(np.arange(50)), "time [s]": T[:50], "a1": A[:50, 0], "a2": A[:50, 1]}
+    pd.DataFrame(columns).to_csv(tmp_path / "a.csv", index=False)
+    assert_allclose(ld.load_model(tmp_path / "a.csv", data_modes="2-3").times, T[:50])
+
+
 def test_what_a_file_leaves_open_is_asked_for(tmp_path):
     np.savetxt(tmp_path / "a.dat", np.c_[T[:50], A[:50]])
     with pytest.raises(ld.LyapdistError, match="time_column"):

@@ -84,6 +84,12 @@ def _is_time_label(label: str) -> bool:
     return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
 
 
+def _doubt(label: str) -> tuple[bool, bool]:
+    """Rank headers of times: a plain one first, then such as time_wall, and last a capital T."""
+    name = re.split(r"\s*[\[(]", label)[0]
+    return name == "T", name.lower() not in ("t", "time", "times")
+
+
 def _one_series(table: NumberTable, name: str, is_wanted: Callable[[str], object]) -> Array:
     """Take the one row or column of a table that is not a running number."""
     values = table.values
@@ -175,7 +181,8 @@ def _only_counts(series: Array) -> bool:
         return _is_count(series)
     if (series % 1).any():
         return bool(np.ptp(steps) < 1e-3 * steps.mean())
-    return bool((steps >= 0).all() or np.mean(steps == np.median(steps)) > 0.8)
+    goes_round = len(steps) > 20 and len(np.unique(steps)) <= 3  # as a phase's number does
+    return bool(goes_round or (steps >= 0).all() or np.mean(steps == np.median(steps)) > 0.8)
 
 
 def _without_counters(
@@ -238,6 +245,7 @@ def _split_off_times(
     """Take out the time: the column so headed, or else a first one that is spare and rises."""
     values = table.values
     columns = [index for index, label in enumerate(table.header) if _is_time_label(label)]
+    columns.sort(key=lambda index: _doubt(table.header[index]))
     has_index = _has_index(table)
     is_inferred = not columns and options.time_column is None
     if is_inferred:
