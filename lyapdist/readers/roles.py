@@ -37,22 +37,20 @@ _ABOVE_ZERO = Mark("above 0", lambda values: values > 0)
 _MARKS = {
     "flags": _one_of(0),  # OpenPIV
     "isvalid": _ABOVE_ZERO,  # DaVis
-    "is_valid": _ABOVE_ZERO,
+    "valid": _ABOVE_ZERO,
     "isnan": _one_of(0),  # PIVlab
     "chc": _ABOVE_ZERO,  # TSI Insight
-    "vector_type": _one_of(1, 3),  # PIVlab, where 3 is an accepted second peak
+    "vectortype": _one_of(1, 3),  # PIVlab, where 3 is an accepted second peak
     "typevector": _one_of(1, 3),
 }
 # In other files than PIV's, these names have other meanings.
 _MARKS_OF_PIV = {
     "mask": _one_of(0),  # OpenPIV
     "status": _one_of(0),  # Dantec
-    "valid": _ABOVE_ZERO,
 }
 _UNKNOWN_MARK = re.compile(
-    r"(is_?)?(flag|outliers?|invalid|bad|masked|rejected|spurious|replaced|interpolated)"
-    r"|quality_?flag|column_\d+",
-    re.IGNORECASE,
+    r"(is)?(flag|outliers?|invalid|bad|masked|rejected|spurious|replaced|interpolated)"
+    r"|qualityflag|column\d+"
 )
 
 
@@ -179,25 +177,30 @@ def by_axis(option: str, pairs: Iterable[tuple[str, Any]], axes: Sequence[str]) 
 
 def find_marks(variables: Iterable[str], is_piv: bool, options: SourceOptions) -> dict[str, Mark]:
     """Find the variables that mark vectors: those of the option `valid`, or else the known ones."""
-    variables = list(variables)
+    words = {name: _bare(name) for name in variables}
     if options.valid is None:
-        has_flags = find(["flags"], variables) is not None
-        known = _MARKS | _MARKS_OF_PIV if is_piv or has_flags else _MARKS
-        return {name: known[name.lower()] for name in variables if name.lower() in known}
+        known = _MARKS | _MARKS_OF_PIV if is_piv or "flags" in words.values() else _MARKS
+        return {name: known[word] for name, word in words.items() if word in known}
     marks = {}
     for wanted, good in options.valid:
-        name = find([wanted, wanted.replace(" ", "_")], variables) or wanted
-        check_present([name], variables)
+        name = find([wanted, wanted.replace(" ", "_")], words) or wanted
+        check_present([name], words)
         marks[name] = _one_of(*good)
     return marks
 
 
-def refuse_unknown_marks(columns: Mapping[str, np.ndarray], options: SourceOptions) -> None:
+def _bare(name: str) -> str:
+    """Spell "Is valid [-]" as "isvalid"."""
+    return re.sub(r"[ _]|[\[(].*", "", name.lower())
+
+
+def refuse_unknown_marks(columns: Mapping[str, Any], options: SourceOptions) -> None:
     """Ask about marks of no known name, since programs disagree on whether 0 or 1 is good."""
     for name, values in columns.items():
-        if options.valid is not None or not _UNKNOWN_MARK.fullmatch(name):
+        if options.valid is not None or not _UNKNOWN_MARK.fullmatch(_bare(name)):
             continue
-        found = np.unique(values)
+        found = np.asarray(np.unique(values), float)
+        found = found[~np.isnan(found)]
         if 1 < len(found) <= 5 and (found == np.rint(found)).all():
             listed = ", ".join(f"{value:g}" for value in found)
             raise LyapdistError(

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from readers import writers as w
@@ -34,6 +35,7 @@ def tecplot(folder, zone=ORDERED, before="", **columns):
         "ZONE I=\n 13 , J=\n   9 , SOLUTIONTIME=\n {}\n , F=POINT\n",
         'ZONE T="a", I=13, J\n=9, SOLUTIONTIME={}, DT=(SINGLE\nSINGLE SINGLE SINGLE)\n',
         ELEMENTS.replace("=", "=\n"),
+        "ZONE T='my zone, I=1', I=13, J=9, SOLUTIONTIME={}\n",
     ],
 )
 def test_a_wrapped_header(zone, tmp_path):
@@ -55,6 +57,78 @@ def test_tecplot_however_it_was_saved(start, encoding, ending, tmp_path):
 def test_a_static_zone_adds_no_snapshot(zone, size, timing, tmp_path):
     body = f"ZONE {size}{timing}\n0 0 0 0\n1 0 0 0\n0 1 0 0\n1 1 0 0\n"
     w.assert_the_flow(tecplot(tmp_path, zone, body))
+
+
+def zone_at(time, settings, points=w.POINTS):
+    size = f"I={len(points) // 9}, J=9"
+    return f"ZONE {size}{settings}\n{w.lines(np.c_[points, w.velocity(points, time)])}"
+
+
+@pytest.mark.parametrize("in_one_file", [False, True])
+@pytest.mark.parametrize("strand", ["", ", STRANDID=1"])
+@pytest.mark.parametrize("timing", ["", ", STRANDID=0, SOLUTIONTIME=0"])
+@pytest.mark.parametrize("points", [w.POINTS, w.POINTS[w.NODES[:, :2].ravel()]])
+def test_nor_does_a_mean_or_a_body_from_time_zero(points, timing, strand, in_one_file, tmp_path):
+    zones = [zone_at(time, f"{strand}, SOLUTIONTIME={time - 2}") for time in w.TIMES]
+    for index, text in enumerate(["".join(zones)] if in_one_file else zones):
+        static = zone_at(77, timing, points)
+        (tmp_path / f"{index}.dat").write_text(f"VARIABLES = X Y U V\n{text}{static}")
+    w.assert_the_flow(tmp_path, w.TIMES - 2)
+
+
+@pytest.mark.parametrize("timing", ["", ", STRANDID=0, SOLUTIONTIME={}"])
+def test_a_second_block_is_no_static_zone(timing, tmp_path):
+    left, right = (w.POINTS[w.NODES[:, start : start + 7].ravel()] for start in (0, 6))
+    for time in w.TIMES:
+        text = zone_at(time, f", STRANDID=1, SOLUTIONTIME={time}", left)
+        text += zone_at(time, timing.format(time), right)
+        (tmp_path / f"{time}.dat").write_text(f"VARIABLES = X Y U V\n{text}")
+    w.assert_the_flow(tmp_path)
+
+
+def test_decimal_commas_in_the_time_too(tmp_path):
+    path = tecplot(tmp_path)
+    path.write_text(path.read_text().replace(".", ","))
+    w.assert_the_flow(path)
+
+
+def test_the_nan_of_windows_is_not_one_and_a_comment(tmp_path):
+    path = tecplot(tmp_path)
+    path.write_text(f"{path.read_text().rpartition(' ')[0]} 1.#QNAN\n")
+    with pytest.raises(LyapdistError, match=r"1\.#QNAN"):
+        w.read(path)
+
+
+def gridded(time="time"):
+    fields = w.velocity(w.POINTS[w.NODES], w.TIMES[:, None, None])
+    parts = {name: ((time, "y", "x"), fields[..., index]) for index, name in enumerate("uv")}
+    return xr.Dataset(parts, {time: w.TIMES, "x": w.X[0], "y": w.Y[:, 0]})
+
+
+def test_the_time_of_a_signal_is_not_the_velocitys(tmp_path):
+    data = gridded("t").assign(drag=("time", np.ones(50))).assign_coords(time=np.arange(50))
+    data.to_netcdf(tmp_path / "a.nc")
+    w.assert_the_flow(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".npz", ".nc", "_steady.nc"])
+@pytest.mark.parametrize("name", ["Vector type [-]", "is valid", "valid", "outlier"])
+def test_marks_have_the_same_meaning_in_every_format(name, suffix, tmp_path):
+    marks = 1.0 * (w.NODES != 20)
+    data = gridded().assign({name: (("y", "x"), marks)})
+    if suffix == ".vtu":
+        for time in w.TIMES:
+            (mesh := w.snapshot(time))[name] = marks.ravel()
+            mesh.save(tmp_path / f"{time}.vtu")
+    elif suffix == ".npz":
+        np.savez(tmp_path / "a.npz", **xr.broadcast(data)[0].variables)
+    else:
+        (xr.broadcast(data)[0] if suffix == ".nc" else data).to_netcdf(tmp_path / "a.nc")
+    if name == "outlier":
+        with pytest.raises(LyapdistError, match=r"valid = \{ outlier"):
+            w.read(tmp_path)
+    _, fields = w.read(tmp_path, **({"valid": {name: 1}} if name == "outlier" else {}))
+    assert (np.isnan(fields).reshape(7, -1).sum(axis=1) == 2).all()
 
 
 @pytest.mark.parametrize("zone", [ORDERED, ELEMENTS])

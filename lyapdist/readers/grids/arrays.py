@@ -78,14 +78,15 @@ def _name_dimensions(arrays: Mapping[str, Any], options: SourceOptions) -> xr.Da
     dataset = _velocity_dataset(arrays, options)
     like = max(dataset.data_vars.values(), key=lambda variable: variable.ndim)
     sizes = {name: size for name, size in like.sizes.items() if name != _COMPONENT}
-    fitting = [
-        name
+    fitting = {
+        name: array
         for name, array in arrays.items()
         if name not in dataset.variables
         and [size for size in array.shape if size > 1] == list(sizes.values())
-    ]
+    }
+    roles.refuse_unknown_marks(fitting, options)
     marks = roles.find_marks(fitting, False, options)
-    for name in filter(None, (roles.pressure_name(fitting, options), *marks)):
+    for name in filter(None, (roles.pressure_name(list(fitting), options), *marks)):
         dataset[name] = list(sizes), _squeezed(arrays[name])
     return dataset
 

@@ -19,9 +19,7 @@ from lyapdist.readers.grids.dataset import Piece, dataset_source, open_dataset, 
 from lyapdist.readers.grids.layout import IS_PIV
 from lyapdist.readers.listing import NoFlow
 from lyapdist.readers.options import SourceOptions
-from lyapdist.readers.source import (
-    SnapshotSource,
-)
+from lyapdist.readers.source import SnapshotSource
 from lyapdist.readers.units import labelled_units, metres
 from lyapdist.text import naming
 
@@ -92,7 +90,6 @@ def columns_as_dataset(
         variables[time] = variables[time][0]
     else:
         variables.pop("T", None)
-    roles.refuse_unknown_marks(columns, options)
     return xr.Dataset(variables, attrs={IS_PIV: True})
 
 

@@ -11,6 +11,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers.conventions import decoded
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import FILL_SIZE
+from lyapdist.projection.options import MIN_SNAPSHOTS
 from lyapdist.projection.spaces.grid import STENCIL, GridSpace
 from lyapdist.projection.spaces.space import Indices
 from lyapdist.readers import roles
@@ -84,7 +85,12 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
             whole_periods[name] = period
     if len(set(dimensions)) < len(dimensions):
         raise coordinates.not_a_grid(axes)
-    for name in chosen:  # a steady field, such as a body force, need not have every dimension
+    fields = _fields_on(dataset, dimensions)
+    scalars = [*fields, *_fields_on(dataset, dimensions[1:])]
+    sample = dataset.isel({time: slice(MIN_SNAPSHOTS)}, missing_dims="ignore")
+    roles.refuse_unknown_marks({name: sample[name] for name in scalars}, options)
+    marks = roles.find_marks(scalars, is_piv, options)
+    for name in (*chosen, *marks):  # a steady field, such as a force, need not have every dimension
         if time in dataset.dims and time not in dataset[name].dims:
             lacking = {d: dataset.sizes[d] for d in dimensions if d not in dataset[name].dims}
             dataset = dataset.assign({name: dataset[name].expand_dims(lacking)})
@@ -104,9 +110,7 @@ def find_layout(dataset: xr.Dataset, options: SourceOptions) -> Layout:
     if options.spacing not in (None, 1):
         units.check_spacing()
 
-    fields = _fields_on(dataset, dimensions)
     pressure = roles.pressure_name([name for name in fields if name not in chosen], options)
-    marks = roles.find_marks(fields, is_piv, options)
     assumptions = {
         "velocity": roles.described(chosen, options.velocity),
         "axes": _described_axes(space, options),
@@ -252,7 +256,11 @@ def _clock(dataset: xr.Dataset, options: SourceOptions) -> tuple[Hashable, xr.Da
     stated = dataset.attrs.get(roles.time_name(dataset.attrs, options))
     if stated is not None and "T" not in dataset.dims:
         series = [name for name in series if name != "T"]  # a temperature or a period
-    name = roles.time_name([*series, *dataset.dims], options)
+    known = [*series, *dataset.dims]
+    # The fields' own time comes before that of a signal, such as the drag.
+    widest = max((one.dims for one in dataset.variables.values()), key=len)
+    own = [name for name in known if dataset[name].size == 1 or dataset[name].dims[0] in widest]
+    name = roles.time_name(own, options) or roles.time_name(known, options)
     if name in dataset.variables:
         time = dataset[name]
         if time.ndim > 1:

@@ -208,6 +208,8 @@ def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> tuple[Blocks, P
     if not inside:
         _velocity_of(candidates[0], options)  # says what is there instead
         raise NoFlow("It has only points. Save the mesh together with the velocity.")
+    for leaf in inside:
+        roles.refuse_unknown_marks({**leaf.point_data, **leaf.cell_data}, options)
     patches: Patches = {}
     for name, leaf in leaves:
         if leaf.GetMaxSpatialDimension() == dimension - 1:

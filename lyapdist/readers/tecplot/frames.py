@@ -22,7 +22,9 @@ from lyapdist.readers.units import labelled_units
 
 def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
     """Read one ordered, rectilinear zone for each time as a grid, and anything else as a mesh."""
-    frames = [frame for file in files for frame in _frames(_of_the_flow(read_zones(file)), options)]
+    zones = list(map(read_zones, files))
+    moving = _moving([zone for own in zones for zone in own])
+    frames = [frame for own in zones for frame in _frames(_of_the_flow(own, moving), options)]
     timeline = _timeline(frames, options)
     if not _is_grid(frames[0], options):
         need_pyvista("Reading a mesh from Tecplot")
@@ -42,23 +44,33 @@ def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
     return series_source(pieces, options, timeline)
 
 
-def _of_the_flow(zones: list[Zone]) -> list[Zone]:
+def _moving(zones: list[Zone]) -> set[Zone]:
+    """Find the zones that belong to a time. Tecplot also gives static ones a time, mostly 0."""
+    clocks: dict[int | None, set[float | None]] = {}
+    for zone in zones:
+        clocks.setdefault(zone.strand, set()).add(zone.time)
+    later = {zone.form for zone in zones if zone.time}
+
+    def is_moving(zone: Zone) -> bool:
+        comes_again = zone.time == 0 and zone.form in later
+        return len(clocks[zone.strand] - {None}) > 1 and bool(zone.time or comes_again)
+
+    return {zone for zone in zones if zone.strand or is_moving(zone)}
+
+
+def _of_the_flow(zones: list[Zone], moving: set[Zone]) -> list[Zone]:
     """Leave out static zones and outlines. One with values in its cells may be the boundary's."""
     dimension = max(zone.dimension for zone in zones)
     inside = [zone for zone in zones if zone.dimension == dimension]
-    moving = [zone for zone in inside if zone.strand or (zone.time and zone.strand is None)]
-    times = {zone.time for zone in moving}
-    every = {zone.time for zone in inside}
-    sizes = {(zone.nodes, zone.cells) for zone in moving}
-
-    def is_wanted(zone: Zone) -> bool:
-        if zone.dimension < dimension:
-            return bool(zone.centred) and (len(times) < 2 or zone.time in every)
-        if not moving or zone.time in times:
-            return True
-        return (zone.nodes, zone.cells) in sizes and zone.passive <= moving[0].passive
-
-    return list(filter(is_wanted, zones))
+    flow = moving.intersection(inside) or set(inside)
+    times = {zone.time for zone in flow}
+    if len(times) == 1:  # the blocks of one snapshot may leave their time to one of them
+        sizes = {zone.form for zone in flow}
+        untimed = (zone for zone in inside if zone.time is zone.strand is None)
+        flow |= {zone for zone in untimed if zone.form in sizes}
+    edges = {zone for zone in zones if zone.dimension < dimension and zone.centred}
+    wanted = flow | {zone for zone in edges if len(times) < 2 or zone.time in times}
+    return [zone for zone in zones if zone in wanted]
 
 
 def _frames(zones: list[Zone], options: SourceOptions) -> list[list[Zone]]:
@@ -74,7 +86,8 @@ def _frames(zones: list[Zone], options: SourceOptions) -> list[list[Zone]]:
     for count, zone in enumerate(zones[1:], start=1):
         is_as_large = (zone.shape, zone.nodes) == (zones[0].shape, zones[0].nodes)
         if is_as_large and np.array_equal(_positions(zone, options), first):
-            return [zones[start : start + count] for start in range(0, len(zones), count)]
+            frames = [zones[start : start + count] for start in range(0, len(zones), count)]
+            return [frame for frame in frames if frame[0].time is not None] or frames
     return [zones]
 
 

@@ -55,8 +55,6 @@ def tecplot_mesh_source(
                 f"{zone.file}: {zone.title} has other variables than {first.file.name}, or its "
                 "positions are not those of its nodes. Write it again."
             )
-        with naming(zone.file):
-            roles.refuse_unknown_marks(columns, options)
         points = np.zeros((zone.nodes, 3))
         for axis, name in axes.items():
             points[:, "xyz".index(axis)] = factors[axis] * columns[name]

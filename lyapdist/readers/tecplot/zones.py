@@ -22,14 +22,14 @@ from lyapdist.text import check_last_number, decode, read_bytes
 _CORNERS = {"LINESEG": 2, "TRIANGLE": 3, "QUADRILATERAL": 4, "TETRAHEDRON": 4, "BRICK": 8}
 _NUMBER_START = frozenset(b"0123456789+-.")
 _NOT_A_NUMBER = re.compile(rb"(?:nan|inf)(?![a-z_]{2}|\s*=)|infinity", re.IGNORECASE)
+_QUOTED = r""""(?:\\.|[^"\\])*"|'[^'"\r\n]*'"""
 _RECORD = re.compile(
-    r'"(?:\\.|[^"\\])*"|\b(TITLE(?=\s*=)|VARIABLES(?=\s*=)|FILETYPE|ZONE|TEXT|GEOMETRY'
+    rf"{_QUOTED}|\b(TITLE(?=\s*=)|VARIABLES(?=\s*=)|FILETYPE|ZONE|TEXT|GEOMETRY"
     r"|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA)\b",
     re.IGNORECASE,
 )
-_SETTING = re.compile(
-    r'(?<![\w.])(AUXDATA\s+)?([\w.]+)\s*=\s*("(?:\\.|[^"\\])*"|\([^()]*\)|\[[^][]*\]|[^\s,]+)', re.I
-)
+_VALUE = rf"{_QUOTED}|\([^()]*\)|\[[^][]*\]|(?:-?\d+,(?=\d))?[^\s,]+"
+_SETTING = re.compile(rf"(?<![\w.])(AUXDATA\s+)?([\w.]+)\s*=\s*({_VALUE})", re.IGNORECASE)
 _NAME = re.compile(r""""([^"]*)"|'([^']*)'|([^\s,\[(]+(?:\s*[\[(][^\])]*[\])])?)""")
 _DECIMAL_COMMAS = re.compile(rb"\d,\d[\dEe+-]{0,30}[ \t]+-?\d{1,30},\d")
 _REPEAT = re.compile(rb"(?<!\S)(\d{1,15})\*")
@@ -69,6 +69,11 @@ class Zone:
         if self.element:
             return {"LINESEG": 1, "TRIANGLE": 2, "QUADRILATERAL": 2}.get(self.element, 3)
         return sum(size > 1 for size in self.shape)
+
+    @property
+    def form(self) -> tuple[int, ...]:
+        """What the zones of one block have in common at all times."""
+        return self.nodes, self.cells, *sorted(self.passive)
 
     def read(self) -> tuple[list[Array], np.ndarray]:
         """Read each variable's values, and the corners (cell, corner) of any elements, from 0."""
@@ -123,7 +128,7 @@ class Zone:
         if not text[-1:].isspace():
             self._check_end(decode(text[-(2**14) :]))
         if b"#" in text:
-            text = re.sub(rb"#[^\r\n]*", b"", text)
+            text = re.sub(rb"#(?<!\d\.#)[^\r\n]*", b"", text)  # but not Windows' 1.#QNAN
         has_decimal_commas = b"." not in text and _DECIMAL_COMMAS.search(text)
         text = text.replace(b",", b"." if has_decimal_commas else b" ").rstrip(b"\x1a \t\r\n")
         if b"*" not in text:
@@ -265,7 +270,7 @@ def _lay_out(zone: Zone, settings: dict[str, str]) -> None:
 
     zone.strand = count("STRANDID") if "STRANDID" in settings else None
     if "SOLUTIONTIME" in settings:
-        zone.time = float(settings["SOLUTIONTIME"].replace("D", "E"))
+        zone.time = float(settings["SOLUTIONTIME"].replace("D", "E").replace(",", "."))
     location = settings.get("VARLOCATION", "")
     if "[" in location:
         for listed in re.findall(r"\[([^\]]*)\]\s*=\s*CELL", location):
