@@ -14,7 +14,7 @@ import numpy as np
 
 from lyapdist.errors import LyapdistError, option
 from lyapdist.files import Kind, check_output, writing
-from lyapdist.formats.containers.matlab import list_matlab, write_matlab
+from lyapdist.formats.containers.matlab import open_matlab, write_matlab
 from lyapdist.formats.containers.netcdf import write_netcdf
 from lyapdist.formats.containers.npz import open_npz, write_npz
 from lyapdist.formats.containers.variables import TEXT, FileVariable, reporting_damage
@@ -177,10 +177,8 @@ def _system(
 
 def _names_in(path: Path) -> set[str]:
     """The variables of a file, if it is in the format for which we use its suffix."""
-    if path.suffix.lower() == ".mat":
-        return {name for name, _, _ in list_matlab(path)}
-    if path.suffix.lower() == ".npz":
-        with open_npz(path) as variables:
+    if opener := {".mat": open_matlab, ".npz": open_npz}.get(path.suffix.lower()):
+        with opener(path) as variables:
             return {variable.name for variable in variables}
     from lyapdist.formats.containers.hdf5 import open_hdf5  # h5py is slow to import
 

@@ -114,10 +114,9 @@ def detect_dialect(path: Path, lines: list[str], decimal: str | None) -> Dialect
         for separator in (";", "\t", "|", ",", None)
         if separator is None or (separator in text and (separator != mark or '"' in text))
     ]
-    rows = {dialect: [dialect.numbers(line) for line in sample] for dialect in dialects}
-    if not any(map(any, rows.values())):
+    if not any(dialect.numbers(line) for dialect in dialects for line in sample):
         dialects = [_with_labels(dialect, sample) for dialect in dialects]
-        rows = {dialect: [dialect.numbers(line) for line in sample] for dialect in dialects}
+    rows = {dialect: [dialect.numbers(line) for line in sample] for dialect in dialects}
     fewest_failures = min(found.count(None) for found in rows.values())
     best = [dialect for dialect in dialects if rows[dialect].count(None) == fewest_failures]
     if all(rows[dialect] == rows[best[0]] for dialect in best):

@@ -124,9 +124,8 @@ def ensight_entries(case: Path) -> list[EnsightEntry]:
     series = []
     for line in read_text(case).splitlines():
         if entry := _ENSIGHT_FILE.match(line):
-            words = re.findall(r'"([^"]*)"|(\S+)', entry[2].replace("\\", "/").partition(" #")[0])
-            words = list(map("".join, words))
-            words = [word for word in words if not word.startswith("change_coords_only")]
+            words = re.findall(r'"[^"]*"|\S+', entry[2].replace("\\", "/").partition(" #")[0])
+            words = [word.strip('"') for word in words if not word.startswith("change_coords_only")]
             name = next((word for word in reversed(words) if not word.isdigit()), "")
             pattern = glob.escape(name).replace("[*]", "[0-9]")
             found = sorted(glob.glob(pattern, root_dir=case.parent))

@@ -13,6 +13,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, NamedTuple
 
 from lyapdist.errors import LyapdistError
+from lyapdist.formats.containers.zarr_group import is_zarr
 from lyapdist.projection.options import MIN_SNAPSHOTS
 from lyapdist.readers import indexes
 from lyapdist.readers.meshes import need_pyvista
@@ -94,7 +95,7 @@ _OTHERS = {
     (".npy",): "one NumPy array. Save it together with its axes, by numpy.savez",
 }
 # Such as 12, -0.5, 2p25 and 1.5E+01, and from Fortran " 7" and ".50".
-_NUMBER = re.compile(r"( *[-+]?(?:\d+(?:[.,p]\d+)?|(?<=[-+_= ])\.\d+)(?:[eE][+-]?\d+)?)")
+_NUMBER = re.compile(r"( *[-+]?(?:\d+(?:[.,p]\d+)?|(?<=[-+_= ])\.\d+)(?:(?:e[+-]?|E[+-])\d+)?)")
 _NUMBER_IN_STORES = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
 _NEK_SUFFIX = re.compile(r"^\.f\d{5,}$")
 
@@ -115,12 +116,12 @@ def list_source(source: Path, options: SourceOptions) -> tuple[Format, list[Path
         matches = _in_order([folder / name for name in glob.glob(pattern, root_dir=folder)])
     if not matches:
         raise LyapdistError(f"No file is named {source} or matches it. Check the path.")
-    folders = [match for match in matches if match.is_dir() and not _is_zarr(match)]
-    files = [match for match in matches if not match.is_dir() or _is_zarr(match)]
-    if folders and not any(_by_suffix(file) or _is_zarr(file) for file in files):
-        files = []  # logs beside the folders of restarts
+    files = [match for match in matches if not match.is_dir() or is_zarr(match)]
+    folders = [match for match in matches if match.is_dir()]
+    if folders and not any(_by_suffix(file) or is_zarr(file) for file in files):
+        files = []  # they are logs beside the folders of restarts
         for folder in folders:
-            inside = [one for one in folder.glob("[!.]*") if one.is_file() or _is_zarr(one)]
+            inside = [one for one in folder.glob("[!.]*") if one.is_file() or is_zarr(one)]
             files += _the_flow(inside, folder, options)
     elif len(set(map(_by_suffix, files))) > 1:
         files = _the_flow(files, source, options)
@@ -129,7 +130,7 @@ def list_source(source: Path, options: SourceOptions) -> tuple[Format, list[Path
 
 def format_of(file: Path) -> Format:
     """Tell a file's format by its first bytes, or by its suffix where they say too little."""
-    if _is_zarr(file):
+    if is_zarr(file):
         return NETCDF
     start = read_bytes(file, 2**14)
     name = ".plt" if start.startswith((b"#!TDV", b"#!SZPLT")) else file.name.lower()
@@ -151,10 +152,6 @@ def format_of(file: Path) -> Format:
 def _by_suffix(file: Path) -> Format | None:
     suffix = _NEK_SUFFIX.sub(".f00001", file.suffix.lower())
     return next((one for one in FORMATS if suffix in one.suffixes), None)
-
-
-def _is_zarr(source: Path) -> bool:
-    return any(os.path.exists(source / name) for name in ("zarr.json", ".zgroup"))
 
 
 def _openfoam_case(source: Path) -> Path | None:

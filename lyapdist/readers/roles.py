@@ -5,8 +5,7 @@ A vector that a PIV program has replaced counts as bad, since some exports keep 
 """
 
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,31 +22,28 @@ _COMPONENT_NAMES += ["{x}_velocity", "{u}_velocity", "{u}-velocity", "velocity{x
 
 
 class Mark(NamedTuple):
-    """What a good vector has, in words and as a test of an array."""
+    """The values that `good` vectors have. Without any, they have one above 0."""
 
-    good: str
-    is_good: Callable[[np.ndarray], np.ndarray]
+    good: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return " or ".join(f"{one:g}" for one in self.good) or "above 0"
+
+    def is_bad(self, marks: np.ndarray) -> np.ndarray:
+        return ~(np.isin(marks, self.good) if self.good else marks > 0) & ~np.isnan(marks)
 
 
-def _one_of(*values: float) -> Mark:
-    return Mark(" or ".join(f"{one:g}" for one in values), partial(np.isin, test_elements=values))
-
-
-_ABOVE_ZERO = Mark("above 0", lambda values: values > 0)
 _MARKS = {
-    "flags": _one_of(0),  # OpenPIV
-    "isvalid": _ABOVE_ZERO,  # DaVis
-    "valid": _ABOVE_ZERO,
-    "isnan": _one_of(0),  # PIVlab
-    "chc": _ABOVE_ZERO,  # TSI Insight
-    "vectortype": _one_of(1, 3),  # PIVlab, where 3 is an accepted second peak
-    "typevector": _one_of(1, 3),
+    "flags": Mark((0,)),  # OpenPIV
+    "isvalid": Mark(),  # DaVis
+    "valid": Mark(),
+    "isnan": Mark((0,)),  # PIVlab
+    "chc": Mark(),  # TSI Insight
+    "vectortype": Mark((1, 3)),  # PIVlab, where 3 is an accepted second peak
+    "typevector": Mark((1, 3)),
 }
-# In other files than PIV's, these names have other meanings.
-_MARKS_OF_PIV = {
-    "mask": _one_of(0),  # OpenPIV
-    "status": _one_of(0),  # Dantec
-}
+# Those of OpenPIV and Dantec. In other files than PIV's, these names have other meanings.
+_MARKS_OF_PIV = dict.fromkeys(("mask", "status"), Mark((0,)))
 _UNKNOWN_MARK = re.compile(
     r"(is)?(flag|outliers?|invalid|bad|masked|rejected|spurious|replaced|interpolated)"
     r"|qualityflag|column\d+"
@@ -115,8 +111,13 @@ def described(found: Sequence[str], option: object) -> str:
     return f"{', '.join(found)}; {'as given' if option else 'found by name'}"
 
 
-def velocity_names(axes: Sequence[str], variables: list[str], options: SourceOptions) -> list[str]:
-    """Find a variable for each axis, or one that holds them all."""
+def velocity_names(
+    axes: Sequence[str], variables: list[str], options: SourceOptions, vectors: Sequence[str] = ()
+) -> list[str]:
+    """Find a variable for each axis, or one that holds them all.
+
+    That may be a mesh's only one among `vectors`, since finite elements name it at will.
+    """
     if given := options.velocity_names:
         check_present(given, variables)
         return list(given)
@@ -126,22 +127,12 @@ def velocity_names(axes: Sequence[str], variables: list[str], options: SourceOpt
             return found
     if vector := find(("velocity", "U", "vel", "v"), variables):
         return [vector]
+    if len(vectors) == 1 and not _OTHER_VECTOR.search(vectors[0]):
+        return list(vectors)
     raise NoFlow(
         f"Cannot tell which of the variables {variables} are the velocity. Name one for each axis, "
         'as in velocity = ["u", "v"], or one that holds all components.'
     )
-
-
-def mesh_velocity(
-    axes: Sequence[str], variables: list[str], vectors: list[str], options: SourceOptions
-) -> list[str]:
-    """Find the velocity by name, or else as the only vector, which finite elements name at will."""
-    try:
-        return velocity_names(axes, variables, options)
-    except NoFlow:
-        if len(vectors) != 1 or options.velocity or _OTHER_VECTOR.search(vectors[0]):
-            raise
-        return vectors
 
 
 def component_order(labels: Sequence[object], axes: Sequence[str]) -> list[int]:
@@ -185,7 +176,7 @@ def find_marks(variables: Iterable[str], is_piv: bool, options: SourceOptions) -
     for wanted, good in options.valid:
         name = find([wanted, wanted.replace(" ", "_")], words) or wanted
         check_present([name], words)
-        marks[name] = _one_of(*good)
+        marks[name] = Mark(good)
     return marks
 
 
@@ -212,5 +203,5 @@ def refuse_unknown_marks(columns: Mapping[str, Any], options: SourceOptions) -> 
 
 def described_marks(marks: Mapping[str, Mark]) -> dict[str, str]:
     """Say which vectors count as valid, as an entry of a source's assumptions."""
-    rules = " and ".join(f"{name} is {mark.good}" for name, mark in marks.items())
+    rules = " and ".join(f"{name} is {mark}" for name, mark in marks.items())
     return {"valid vectors": rules} if marks else {}

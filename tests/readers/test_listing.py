@@ -34,6 +34,7 @@ def listed(source, **options):
         ["t-1.5.txt", "t-0.25.txt", "t0.txt", "t0.5.txt"],
         ["run1.8.txt", "run1.9.txt", "run1.10.txt", "run1.11.txt"],
         ["2020-01-31.nc", "2020-02-01.nc", "2021-01-01.nc"],
+        ["case1E009.vec", "case1E010.vec", "case1E400.vec"],
         ["feb.nc", "jan.nc", "mar.nc"],
     ],
 )
@@ -66,8 +67,8 @@ def test_stores_keep_their_list_of_files_whose_times_were_stated(tmp_path):
 
     assert behind() == ["u_2.1", "u_2.02", "u_2.12"]
     (other := tmp_path / ".other").mkdir()
-    touched(other, ["u_9E-1.nc", "u_1E0.nc"])
-    assert listing.files_behind(other / "*", SourceOptions())[0].stem == "u_1E0"
+    touched(other, ["u_9E-1.nc", "u_1E+0.nc"])
+    assert listing.files_behind(other / "*", SourceOptions())[0].stem == "u_1E+0"
     assert behind(spacing=0.02) == ["u_2.02", "u_2.1", "u_2.12"]
 
 

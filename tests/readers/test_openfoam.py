@@ -236,22 +236,28 @@ def test_an_inlet_that_changes_in_time_is_named(tmp_path):
     assert any("'inlet' changes in time" in fault for fault in faults)
 
 
-def test_a_cavity_that_starts_from_rest_fits_with_its_lids_own_values(tmp_path):
-    case = shutil.copytree(EXAMPLE / "case", tmp_path / "case")
+def driven_cube(folder, cells, times, patches=""):
+    """A case of a unit cube at rest, whose lid is the example's inlet."""
+    case = shutil.copytree(EXAMPLE / "case", folder / "case")
     (case / "system" / "blockMeshDict").write_text(
         HEADER + "vertices ((0 0 0) (1 0 0) (1 1 0) (0 1 0) (0 0 1) (1 0 1) (1 1 1) (0 1 1));"
-        "blocks (hex (0 1 2 3 4 5 6 7) (48 48 1) simpleGrading (1 1 1));"
+        f"blocks (hex (0 1 2 3 4 5 6 7) ({cells}) simpleGrading (1 1 1));"
         "defaultPatch { name cylinder; type wall; }"
-        "boundary (inlet { type wall; faces ((3 7 6 2)); }"
-        " flat { type empty; faces ((0 3 2 1) (4 5 6 7)); });"
+        f"boundary (inlet {{ type wall; faces ((3 7 6 2)); }} {patches});"
     )
     edit(case / "0" / "U", "(1 0.5 0)", "(0 0 0)")
-    edit(case / "constant" / "transportProperties", "0.00625", "0.0025")
     edit(
         case / "system" / "fvSolution", "nCorrectors 2;", "nCorrectors 2; pRefCell 0; pRefValue 0;"
     )
     control = case / "system" / "controlDict"
-    control.write_text(control.read_text() + "endTime 10; deltaT 0.01;\n")
+    control.write_text(f"{control.read_text()}{times}\n")
+    return case
+
+
+def test_a_cavity_that_starts_from_rest_fits_with_its_lids_own_values(tmp_path):
+    flat = "flat { type empty; faces ((0 3 2 1) (4 5 6 7)); }"
+    case = driven_cube(tmp_path, "48 48 1", "endTime 10; deltaT 0.01;", flat)
+    edit(case / "constant" / "transportProperties", "0.00625", "0.0025")
     run(case, "blockMesh")
     run(case, "icoFoam")
     model = ld.build_model(snapshots=case, modes=8)
@@ -293,19 +299,7 @@ def test_a_stride_does_not_hide_a_changed_mesh(case):
 
 def test_polyhedra_in_three_dimensions(tmp_path):
     """A driven cube, whose hexahedra OpenFOAM has turned into their dual."""
-    case = shutil.copytree(EXAMPLE / "case", tmp_path / "case")
-    (case / "system" / "blockMeshDict").write_text(
-        HEADER + "vertices ((0 0 0) (1 0 0) (1 1 0) (0 1 0) (0 0 1) (1 0 1) (1 1 1) (0 1 1));"
-        "blocks (hex (0 1 2 3 4 5 6 7) (12 12 12) simpleGrading (1 1 1));"
-        "defaultPatch { name cylinder; type wall; }"
-        "boundary (inlet { type wall; faces ((3 7 6 2)); });"
-    )
-    edit(case / "0" / "U", "(1 0.5 0)", "(0 0 0)")
-    edit(
-        case / "system" / "fvSolution", "nCorrectors 2;", "nCorrectors 2; pRefCell 0; pRefValue 0;"
-    )
-    control = case / "system" / "controlDict"
-    control.write_text(control.read_text() + "endTime 6;\n")
+    case = driven_cube(tmp_path, "12 12 12", "endTime 6;")
     run(case, "blockMesh")
     run(case, "polyDualMesh", "60", "-overwrite", "-doNotPreserveFaceZones")
     run(case, "icoFoam")

@@ -59,11 +59,6 @@ def open_matlab(path: Path) -> Iterator[list[FileVariable]]:
     yield variables
 
 
-def list_matlab(path: Path) -> _Listing:
-    with reporting_damage(_FIX):
-        return guarded(partial(_list, path), path)
-
-
 def _list(path: Path) -> _Listing:
     from scipy.io import matlab
 

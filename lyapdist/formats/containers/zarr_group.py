@@ -6,6 +6,7 @@ Zarr does not write a chunk that holds only the fill value, so an absent one may
 import base64
 import json
 import math
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -26,7 +27,7 @@ from lyapdist.formats.containers.variables import (
 
 
 def is_zarr(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any(os.path.isfile(folder / name) for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def zarr_variables(folder: Path, faults: list[str]) -> list[FileVariable]:

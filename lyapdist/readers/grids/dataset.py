@@ -219,7 +219,7 @@ def _copy(layout: Layout, snapshots: Indices, matrices: Matrices) -> Iterator[fl
             matrix.field(row)[component][box] = values
 
     def erase(mark: Mark, row: int, box: Any, marks: np.ndarray) -> None:
-        is_bad = ~mark.is_good(marks) & ~np.isnan(marks)
+        is_bad = mark.is_bad(marks)
         velocity.field(row)[:, *(along[is_bad] for along in np.broadcast_arrays(*box))] = np.nan
 
     for part, matrix in matrices.items():

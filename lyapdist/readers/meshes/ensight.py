@@ -42,7 +42,7 @@ def _open(case: Path, options: SourceOptions) -> TimedFile:
     vectors = [name for name, entry in variables.items() if entry.kind.startswith("vector")]
     sets = re.findall(r"(?m)^\s*time set:\s*(\d+)", read_text(case))
     if len(sets) > 1:
-        own = variables[roles.mesh_velocity("xy", list(variables), vectors, options)[0]].time_set
+        own = variables[roles.velocity_names("xy", list(variables), options, vectors)[0]].time_set
         times = reader.GetTimeSets().GetItem(sets.index(own) if own in sets else 0)
         timed.keep_times(pv.convert_array(times).tolist())
     return timed

@@ -134,7 +134,7 @@ class _Mesh:
         velocity = self._vectors(inside, places)
         for name, mark in self.marks.items():
             marks = _gathered(inside, [name], self._on_points)[places, 0]
-            velocity = np.where(mark.is_good(marks) | np.isnan(marks), velocity, np.nan)
+            velocity = np.where(mark.is_bad(marks), np.nan, velocity)
         parts = {VELOCITY: velocity}
         if boundary:
             parts[BOUNDARY] = self._vectors(boundary, faces)
@@ -194,7 +194,7 @@ def _own_cells(blocks: Blocks) -> int:
 
 def _sort_blocks(data: pv.DataObject, options: SourceOptions) -> tuple[Blocks, Patches]:
     """Find the inner blocks that have a velocity, and the patches."""
-    leaves = list(_leaves(data, ""))
+    leaves = list(named_blocks(data))
     if not leaves:
         raise NoFlow("It has no cells. Save the mesh together with the velocity.")
     if not all(np.abs(np.asarray(leaf.points)).max() < 1e15 for _, leaf in leaves):  # VTK crashes
@@ -222,7 +222,7 @@ def _velocity_of(block: pv.DataSet, options: SourceOptions, axes: Sequence[str] 
     extents = np.ptp(np.reshape(block.bounds, (3, 2)), axis=1)
     widest = sorted("xyz"[direction] for direction in np.argsort(extents)[1:])
     vectors = [name for name, values in data.items() if values.shape[1:] in ((2,), (3,))]
-    return roles.mesh_velocity(axes or widest, list(data), vectors, options)
+    return roles.velocity_names(axes or widest, list(data), options, vectors)
 
 
 def _gathered(blocks: Blocks, arrays: Sequence[str], on_points: bool) -> np.ndarray:
@@ -262,13 +262,14 @@ def _checksum(block: pv.DataSet) -> tuple[int, ...]:
     return block.n_points, block.n_cells, *sums
 
 
-def _leaves(data: object, name: str) -> Iterator[tuple[str, pv.DataSet]]:
+def named_blocks(data: object, name: str = "") -> Iterator[tuple[str, pv.DataSet]]:
+    """Yield the blocks that have cells, however deep they lie."""
     if isinstance(data, pv.MultiBlock):
         for key, block in zip(data.keys(), data, strict=True):
-            yield from _leaves(block, (key or "").strip())
+            yield from named_blocks(block, (key or "").strip())
     elif isinstance(data, pv.PartitionedDataSet):
         for block in data:
-            yield from _leaves(block, name)
+            yield from named_blocks(block, name)
     elif isinstance(data, pv.DataSet) and data.n_cells:
         yield name, data
 
@@ -288,7 +289,7 @@ def _joined(blocks: Blocks) -> Blocks:
 def velocity_dimension(data: pv.DataObject, options: SourceOptions) -> int:
     """Return the highest dimension of the cells that have a velocity, or 0 if none have."""
     dimension = 0
-    for _, leaf in _leaves(data, ""):
+    for _, leaf in named_blocks(data):
         with suppress(LyapdistError):
             _velocity_of(leaf, options)
             dimension = max(dimension, leaf.GetMaxSpatialDimension())

@@ -53,11 +53,9 @@ class _XdmfFile(TimedFile):
 
     def read(self, step: int) -> pv.DataObject:
         data = super().read(step)
-        if isinstance(data, pv.MultiBlock):
-            named = zip(data.keys(), data, strict=True)
-            blocks = pv.MultiBlock([block for name, block in named if name not in self._bare])
-        else:
-            blocks = pv.MultiBlock([data])
+        grids = data if isinstance(data, pv.MultiBlock) else pv.MultiBlock([data])
+        named = zip(grids.keys(), grids, strict=True)
+        blocks = pv.MultiBlock([block for name, block in named if name not in self._bare])
         return pv.MultiBlock(list(map(_in_xy, blocks.recursive_iterator(skip_none=True))))
 
 
@@ -78,7 +76,7 @@ def _velocity_times(root: Element, options: SourceOptions) -> list[float]:
     kinds = {one.get("Name", ""): one.get("AttributeType") for one in root.iter("Attribute")}
     vectors = [name for name, kind in kinds.items() if kind == "Vector"]
     try:
-        velocity = roles.mesh_velocity("xy", list(kinds), vectors, options)[0]
+        velocity = roles.velocity_names("xy", list(kinds), options, vectors)[0]
         return [
             float(time.attrib["Value"])
             for grid in root.iter("Grid")
@@ -106,17 +104,13 @@ def _in_xy(block: pv.DataSet) -> pv.DataSet:
 def _checked_arrays(xdmf: Path) -> list[Path]:
     """Check and list the files of the arrays. VTK would crash on one that is missing or short."""
     arrays = sorted(set(indexes.xdmf_arrays(xdmf)))
-    for file, wanted in groupby(arrays, key=lambda array: array.file):
+    for (file, is_hdf5), wanted in groupby(arrays, key=lambda one: (one.file, bool(one.dataset))):
         read_bytes(file, 64)
         fix = f"Write it again, or take its times out of {xdmf.name}."
         with naming(file), reporting_damage(fix), ExitStack() as stack:
-            heavy = None
-            for array in wanted:
-                if array.dataset:
-                    heavy = heavy or stack.enter_context(h5py.File(file, "r", locking=False))
-                    is_whole = math.prod(heavy[array.dataset].shape) >= array.size
-                else:
-                    is_whole = file.stat().st_size >= array.size
-                if not is_whole:
-                    raise ValueError(f"{array.dataset or 'it'} is smaller than {xdmf.name} says")
+            heavy = stack.enter_context(h5py.File(file, "r", locking=False)) if is_hdf5 else {}
+            for _, dataset, size in wanted:
+                held = math.prod(heavy[dataset].shape) if is_hdf5 else file.stat().st_size
+                if held < size:
+                    raise ValueError(f"{dataset or 'it'} is smaller than {xdmf.name} says")
     return list({array.file for array in arrays})

@@ -11,7 +11,7 @@ import numpy as np
 import pyvista as pv
 
 from lyapdist.errors import LyapdistError
-from lyapdist.readers.meshes.snapshots import mesh_source
+from lyapdist.readers.meshes.snapshots import mesh_source, named_blocks
 from lyapdist.readers.openfoam.case import Results, find_results, find_times
 from lyapdist.readers.openfoam.settings import stated_viscosity, unprojected
 from lyapdist.readers.openfoam.stage import Stage, conditions
@@ -105,18 +105,10 @@ def _fields(folders: list[tuple[str, Results]], velocity: str, options: SourceOp
     return [velocity] if lacking else [velocity, pressure]
 
 
-def _patches(blocks: pv.MultiBlock) -> dict[str, pv.PolyData]:
-    boundary = blocks.get("boundary")
-    if not isinstance(boundary, pv.MultiBlock):
-        return {}
-    named = zip(boundary.keys(), boundary, strict=True)
-    return {name: one for name, one in named if isinstance(one, pv.PolyData) and one.n_cells}
-
-
 def _let_slip(blocks: pv.MultiBlock, velocity: str, names: Collection[str]) -> None:
     """Remove the flow through slip patches, to which VTK gives the values of their cells."""
-    for name, patch in _patches(blocks).items():
-        if name in names and velocity in patch.cell_data:
+    for name, patch in named_blocks(blocks.get("boundary")):
+        if name in names and isinstance(patch, pv.PolyData) and velocity in patch.cell_data:
             normals = patch.compute_normals(point_normals=False, consistent_normals=False)
             across = np.array(normals.cell_data["Normals"])
             values = np.array(patch.cell_data[velocity])
@@ -133,6 +125,6 @@ def _periods(blocks: pv.MultiBlock) -> dict[str, float]:
         return (np.abs(centres[:, None] - [low, high]) < 1e-6 * mesh.length).any(axis=0)
 
     is_free = at_ends(mesh.extract_surface(algorithm="dataset_surface"))
-    for patch in _patches(blocks).values():
+    for _, patch in named_blocks(blocks.get("boundary")):
         is_free &= ~at_ends(patch)
     return {"xyz"[i]: float(high[i] - low[i]) for i in np.flatnonzero(is_free.all(axis=0))}
