@@ -216,6 +216,13 @@ def test_a_cut_inside_the_last_number_is_refused(zone, tmp_path):
     w.assert_the_flow(path)
 
 
+def test_so_is_a_cut_inside_the_last_header(tmp_path):
+    path = tecplot(tmp_path)
+    path.write_text(path.read_text().rpartition(", SOLUTIONTIME")[0])
+    with pytest.raises(LyapdistError, match=r"a\.dat: zone 7 .* truncated"):
+        w.read(path)
+
+
 @pytest.mark.parametrize("separator", [" ", ",", ";"])
 def test_so_is_one_in_a_table(separator, tmp_path):
     np.savetxt(
@@ -308,6 +315,8 @@ def test_any_damage_gives_snapshots_or_our_error(name, tmp_path):
         (b"0E+00", b"E+E00"),
         (b"6          6", b"0          0"),
         (b" 5  5  1", b" 1  1  1"),
+        (b"XUP", b"X5P"),
+        (b"\1\0\0\0", b"\x63\0\0\0"),  # an element's number
         (b"\0\0\x80>", b"\xff" * 4),
     ],
 )

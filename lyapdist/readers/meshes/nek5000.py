@@ -30,7 +30,7 @@ _HEADER_BYTES = 132
 _BYTE_ORDER_MARK = 6.54321
 _HEADER = re.compile(
     rb"#std +([48]) +(\d+) +(\d+) +(\d+) +(\d+) +(\d+) +([-+]?\d*\.?\d+(?:[Ee][-+]?\d\d?)?)"
-    rb" +\d+ +\d+ +\d+ +([XUPTS\d ]+)"
+    rb" +\d+ +\d+ +\d+ +((?:[XUPT] *|S[ \d]\d *)+)(?:(?<= )|\0)"
 )
 
 
@@ -69,12 +69,13 @@ def nek5000_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
     with_mesh = with_mesh or _dumps([_siblings(file.path)[0] for file in dumps[0]])[0]
     if "X" not in with_mesh[0].fields:
         raise LyapdistError(f"No file from {files[0]} on holds the mesh. Add the run's first.")
+    elements = _elements(with_mesh)[0]
     with naming(with_mesh[0].path):
         grid, origins = _cells(_field(with_mesh, "X"), with_mesh[0].shape)
 
     def read(index: int) -> pv.DataSet:
         dump = snapshots[index]
-        if (dump[0].shape, dump[0].total) != (with_mesh[0].shape, with_mesh[0].total):
+        if dump[0].shape != with_mesh[0].shape or not np.array_equal(_elements(dump)[0], elements):
             raise LyapdistError(
                 f"{dump[0].path} has other elements or another order than {with_mesh[0].path.name}."
                 " Use the files of one mesh."
@@ -158,21 +159,27 @@ def _header(path: Path) -> _File:
     return _File(path, float(words[7]), dtype, (nz, ny, nx), elements, total, fields)
 
 
+def _elements(dump: list[_File]) -> tuple[np.ndarray, Indices]:
+    """Read the elements' numbers in rising order, with the place of each in the files."""
+    numbers = [
+        np.fromfile(file.path, f"{file.dtype.byteorder}i4", file.elements, "", _HEADER_BYTES + 4)
+        for file in dump
+    ]
+    distinct, order = np.unique(np.concatenate(numbers), return_index=True)
+    if len(order) < dump[0].total:
+        raise LyapdistError(f"{dump[0].path} is damaged: it repeats an element. Write it again.")
+    return distinct, order
+
+
 def _field(dump: list[_File], name: str) -> np.ndarray:
     """Read a field (point, component), with the elements in the order of their numbers."""
-    numbers = []
     values = []
     for file in dump:
         start, components = file.fields[name]
-        whole_number = np.dtype("i4").newbyteorder(file.dtype.byteorder)
-        numbers.append(np.fromfile(file.path, whole_number, file.elements, "", _HEADER_BYTES + 4))
         count = file.elements * components * math.prod(file.shape)
         stored = np.fromfile(file.path, file.dtype, count, offset=start)
         values.append(stored.reshape(file.elements, components, -1))
-    _, order = np.unique(np.concatenate(numbers), return_index=True)
-    if len(order) < dump[0].total:
-        raise LyapdistError(f"{dump[0].path} is damaged: it repeats an element. Write it again.")
-    ordered = np.concatenate(values)[order]
+    ordered = np.concatenate(values)[_elements(dump)[1]]
     return ordered.swapaxes(1, 2).reshape(-1, ordered.shape[1]).astype(f"f{ordered.itemsize}")
 
 

@@ -70,6 +70,8 @@ def _of_the_flow(zones: list[Zone], moving: set[Zone]) -> list[Zone]:
         flow |= {zone for zone in untimed if zone.form in sizes}
     edges = {zone for zone in zones if zone.dimension < dimension and zone.centred}
     wanted = flow | {zone for zone in edges if len(times) < 2 or zone.time in times}
+    for zone in (zone for zone in zones if zone not in wanted):
+        zone.read()  # refuses a snapshot that only looks static, since it is cut short
     return [zone for zone in zones if zone in wanted]
 
 
