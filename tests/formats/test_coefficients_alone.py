@@ -23,6 +23,7 @@ def table(index=False):
 WRITERS = {
     "a.npz": lambda path: np.savez(path, a=A[:50], t=T[:50]),
     "turned.npz": lambda path: np.savez(path, coefficients=A[:50].T, time=T[:50]),
+    "warm.npz": lambda path: np.savez(path, a=A[:50], time=T[:50], T=300 + T[:50]),
     "a.mat": lambda path: scipy.io.savemat(path, {"a": A[:50].T, "t": T[:50], "L": 2.0}),
     "a.nc": xr.Dataset({"a": (("mode", "time"), A[:50].T)}, {"time": T[:50]}).to_netcdf,
     "a.csv": table(),

@@ -134,7 +134,8 @@ class _Finder:
             if part not in (LINEAR, QUADRATIC, CONSTANT):
                 # T beside t, or complex eigenvalues beside the POD's, are something else.
                 ours = [v for v in fitting if v.short_name in part.names]
-                fitting = ours or [v for v in fitting if v.kind == REAL]
+                real = [v for v in fitting if v.kind == REAL]
+                fitting = ours or [v for v in real if v.short_name != "T"] or real
             if fitting:
                 return self._only(part, fitting)
         # Nothing fits. A variable that clearly means this part is then an error, not an extra.

@@ -36,11 +36,7 @@ def tecplot_source(files: list[Path], options: SourceOptions, stack: ExitStack) 
         units = labelled_units(zone.labels)
         return columns_as_dataset(zone.columns(), units, options, timeline is not None)
 
-    has_labels = len(frames) > len(files)
-    pieces = [
-        Piece(zone.file, partial(opened, zone), zone.title if has_labels else "")
-        for zone in (frame[-1] for frame in frames)
-    ]
+    pieces = [Piece(zone.file, partial(opened, zone), zone.title) for *_, zone in frames]
     return series_source(pieces, options, timeline)
 
 
