@@ -35,6 +35,7 @@ def tecplot(folder, zone=ORDERED, before="", **columns):
         "ZONE I=\n 13 , J=\n   9 , SOLUTIONTIME=\n {}\n , F=POINT\n",
         'ZONE T="a", I=13, J\n=9, SOLUTIONTIME={}, DT=(SINGLE\nSINGLE SINGLE SINGLE)\n',
         ELEMENTS.replace("=", "=\n"),
+        "ZONE T=zone, I=13, J=9, SOLUTIONTIME={}\n",
         "ZONE T='my zone, I=1', I=13, J=9, SOLUTIONTIME={}\n",
     ],
 )

@@ -24,7 +24,7 @@ _NUMBER_START = frozenset(b"0123456789+-.")
 _NOT_A_NUMBER = re.compile(rb"(?:nan|inf)(?![a-z_]{2}|\s*=)|infinity", re.IGNORECASE)
 _QUOTED = r""""(?:\\.|[^"\\])*"|'[^'"\r\n]*'"""
 _RECORD = re.compile(
-    rf"{_QUOTED}|\b(TITLE(?=\s*=)|VARIABLES(?=\s*=)|FILETYPE|ZONE|TEXT|GEOMETRY"
+    rf"{_QUOTED}|= *\w+|\b(TITLE(?=\s*=)|VARIABLES(?=\s*=)|FILETYPE|ZONE|TEXT|GEOMETRY"
     r"|CUSTOMLABELS|DATASETAUXDATA|VARAUXDATA)\b",
     re.IGNORECASE,
 )
