@@ -4,6 +4,7 @@ import os
 import stat
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -99,3 +100,21 @@ def test_a_model_that_is_known_to_be_bad_is_exported_only_with_its_faults(tmp_pa
     ld.export_model(insisted, tmp_path / "m.npz")
     assert ld.load_reduced(tmp_path / "m.npz").flow.faults == ["It is upside down."]
     assert np.load(tmp_path / "m.npz")["info_faults"] == "It is upside down."
+
+
+@pytest.mark.parametrize(("kind", "suffix"), OUTPUTS[:6])
+def test_an_output_to_which_the_user_has_added_is_kept(kind, suffix, tmp_path):
+    path = tmp_path / f"file{suffix}"
+    WRITERS[kind](path)
+    if suffix == ".nc":
+        with h5py.File(path, "a") as file:
+            file["results"] = np.ones(3)
+    elif suffix == ".mat":
+        with path.open("ab") as file:
+            scipy.io.savemat(file, {"results": np.ones(3)})
+    else:
+        np.savez(path, **dict(np.load(path)), results=np.ones(3))
+    before = path.read_bytes()
+    with pytest.raises(ld.LyapdistError, match="would overwrite"):
+        WRITERS[kind](path)
+    assert path.read_bytes() == before

@@ -36,6 +36,8 @@ _VECTORS = "lyapdist_vectors"  # the signals of one dimension, which MATLAB make
 _RANKS = {"reynolds": 0, "pod_eigenvalues": 1, "t": 1, "tke": 1}
 _DATA = {*_RANKS, "a", "covariance", "shift_angles", *MESH_ARRAYS}
 _FIELDS = {"spatial_modes": 0, "mean_flow": 1, "spatial_weights": 2}  # axes fewer than the modes
+_OWN_NAMES = {*"CLQXhA", "f_h", "Q_packed", "Q_cell", *_DATA, *_FIELDS, *TERMS}
+_OWN_PREFIXES = ("lyapdist_", "certificate_", "info_", "grid_", FLOW_PREFIX, SIGNAL_PREFIX)
 
 
 def save_model(
@@ -175,20 +177,19 @@ def _system(
     )
 
 
-def _names_in(path: Path) -> set[str]:
-    """The variables of a file, if it is in the format for which we use its suffix."""
+def _is_own(path: Path, is_export: bool) -> bool:
+    """Tell whether we wrote the file, in the format of its suffix, and nobody has added to it."""
     if opener := {".mat": open_matlab, ".npz": open_npz}.get(path.suffix.lower()):
         with opener(path) as variables:
-            return {variable.name for variable in variables}
-    from lyapdist.formats.containers.hdf5 import open_hdf5  # h5py is slow to import
+            names = {variable.name for variable in variables}
+    else:
+        from lyapdist.formats.containers import hdf5  # h5py is slow to import
 
-    with open_hdf5(path) as file, reporting_damage():
-        return {*file, *file.attrs}
+        with hdf5.open_hdf5(path) as file, reporting_damage():
+            names = {variable.name for variable in hdf5.hdf5_variables(file)}
+    added = [name for name in names - _OWN_NAMES if not name.startswith(_OWN_PREFIXES)]
+    return VERSION_KEY in names and ("X" in names) == is_export and not added
 
 
-MODEL_FILE = Kind(
-    "a model file",
-    tuple(_WRITERS),
-    lambda path: _names_in(path) & {VERSION_KEY, "X"} == {VERSION_KEY},
-)
-EXPORT = Kind("an export", tuple(_WRITERS), lambda path: _names_in(path) >= {VERSION_KEY, "X"})
+MODEL_FILE = Kind("a model file", tuple(_WRITERS), partial(_is_own, is_export=False))
+EXPORT = Kind("an export", tuple(_WRITERS), partial(_is_own, is_export=True))
