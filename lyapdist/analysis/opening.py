@@ -14,8 +14,8 @@ import xarray as xr
 from lyapdist.analysis.origins import record, require_one_flow_a_name
 from lyapdist.analysis.table import plain_table
 from lyapdist.errors import LyapdistError, warn
+from lyapdist.store.commit import stored_stabilizers
 from lyapdist.store.reader import open_store
-from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import blank
 from lyapdist.store.schema import stored_settings
 

@@ -17,7 +17,7 @@ from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
 from lyapdist.methods.stabilization import solve_faults
 from lyapdist.simulation.settings import SimulationSettings
-from lyapdist.store.records import stored_stabilizers
+from lyapdist.store.commit import stored_stabilizers
 from lyapdist.store.schema import FAULTS, MODEL_TERMS, stored_settings
 
 NO_CASE = -1  # where `recommend` has no model to offer

@@ -16,7 +16,7 @@ from lyapdist.analysis.origins import require_one_flow_a_name
 from lyapdist.errors import LyapdistError, suggest, warn
 from lyapdist.files import Kind, writing
 from lyapdist.methods import get_stabilizer, stabilizer_names
-from lyapdist.store.records import stored_stabilizers
+from lyapdist.store.commit import stored_stabilizers
 from lyapdist.store.schema import FAULTS, SCORING_OPTIONS, option_column, solve_axes
 
 Names = str | Sequence[str]

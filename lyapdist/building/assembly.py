@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from lyapdist._version import __version__
-from lyapdist.building.checks import leading_rates
 from lyapdist.building.recipes import SnapshotOptions
 from lyapdist.errors import LyapdistError
 from lyapdist.flows.recipe import FlowRecipe
@@ -84,7 +83,7 @@ def assemble(
     covariance = basis.coefficients.T @ basis.coefficients / len(times)
     states, rates = time_derivative(basis.coefficients, times)
     rates = rates[:, :LEADING_MODES]
-    misfit = np.linalg.norm(leading_rates(system, states) - rates) / np.linalg.norm(rates)
+    misfit = np.linalg.norm(system.rhs(states, LEADING_MODES) - rates) / np.linalg.norm(rates)
     return FlowModel(
         system,
         pod_eigenvalues=basis.pod_eigenvalues,

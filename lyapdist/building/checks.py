@@ -56,15 +56,8 @@ def model_terms(projection: Projection, states: Array) -> Terms:
     """Evaluate the projected terms at `states` (time, mode)."""
     leading = {name: term[:LEADING_MODES] for name, term in projection.linear.items()}
     terms = {name: term[:, 0] + states @ term[:, 1:].T for name, term in leading.items()}
-    advection = leading_rates(projection.advection, states)
+    advection = projection.advection.rhs(states, LEADING_MODES)
     return terms | {"advection": advection + projection.force[:LEADING_MODES]}
-
-
-def leading_rates(system: GalerkinSystem, states: Array) -> Array:
-    """Evaluate the right-hand side of the leading modes alone: (time, mode) -> (time, leading)."""
-    rows = slice(LEADING_MODES)
-    quadratic = [np.einsum("tj,tj->t", states @ plane, states) for plane in system.quadratic[rows]]
-    return system.constant[rows] + states @ system.linear[rows].T + np.transpose(quadratic)
 
 
 def balance(terms: Terms, rates: Array, viscosity: float) -> Balance:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lyapdist.cli.common import WithFields, insist_option, overwrite_option
+from lyapdist.cli.common import WithFields, echo_table, insist_option, overwrite_option
 from lyapdist.errors import LyapdistError, refuse
 
 if TYPE_CHECKING:
@@ -51,10 +51,8 @@ def list_models(cache: Path | None) -> None:
     built = sorted((cache / "models").glob("*.npz"))
     sources = {PREFIX + name: PREFIX + name for name in bundled_names()}
     sources |= {path.name: str(path) for path in built}
-    width = max(map(len, ["Model", *sources]))
-    click.echo(f"{'Model':{width}}  Reynolds  Modes  Basis  Snapshots  Energy  Misfit")
-    for name, source in sources.items():
-        click.echo(f"{name:{width}}  {_summary(source)}")
+    header = ["Model", "Reynolds", "Modes", "Basis", "Snapshots", "Energy", "Misfit", ""]
+    echo_table(header, ([name, *_summary(source)] for name, source in sources.items()), 1)
     if built:
         click.echo(f"\nBuilt models are in {cache / 'models'}.")
     if work := sum(path.stat().st_size for path in (cache / "work").rglob("*") if path.is_file()):
@@ -186,22 +184,22 @@ def _recipe_table(source: tuple[str, ...], settings: dict[str, Any]) -> dict[str
     return table | {"snapshots": source}
 
 
-def _summary(source: str) -> str:
+def _summary(source: str) -> list[str]:
     from lyapdist.formats import load_model
 
     try:
         model = load_model(source)
     except LyapdistError:
-        return "cannot be read; delete it to have it built again"
+        return [*6 * ["-"], "cannot be read; delete it to have it built again"]
     facts = model.metadata
     reynolds = "-" if model.reynolds is None else f"{model.reynolds:g}"
     basis = "pod" if model.covariance is None else "dmd"
-    snapshots = "-" if model.times is None else len(model.times)
+    snapshots = "-" if model.times is None else str(len(model.times))
     energy, misfit = (
         f"{facts[key]:.1%}" if key in facts else "-" for key in ("captured_energy", "rhs_misfit")
     )
-    row = f"{reynolds:>8}  {model.n_modes:5}  {basis:>5}  {snapshots:>9}  {energy:>6}  {misfit:>6}"
-    return row + "  failed its checks" * bool(model.faults)
+    note = "failed its checks" if model.faults else ""
+    return [reynolds, str(model.n_modes), basis, snapshots, energy, misfit, note]
 
 
 def _print_checks(model: "FlowModel") -> None:

@@ -28,6 +28,7 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from lyapdist.clusters import child_environment
 from lyapdist.errors import LyapdistError
 from lyapdist.scratch import scratch_folder
+from lyapdist.text import decode
 
 LOOPBACK = "127.0.0.1"
 # Without an address, even a disabled dashboard listens on every interface.
@@ -167,7 +168,7 @@ def lost_scheduler() -> LyapdistError:
 def log_tail(path: Path) -> str:
     """Read the last lines of a worker's log, for an error message."""
     try:
-        return "\n".join(path.read_text(errors="replace").splitlines()[-8:])
+        return "\n".join(decode(path.read_bytes()).splitlines()[-8:])
     except OSError:
         return ""
 

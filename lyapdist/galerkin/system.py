@@ -51,8 +51,8 @@ class GalerkinSystem:
         """The terms, under the names that files use."""
         return {"C": self.constant, "L": self.linear, "Q": self.quadratic}
 
-    def rhs(self, states: ArrayLike) -> Array:
-        """da/dt: (..., n) -> (..., n)."""
+    def rhs(self, states: ArrayLike, modes: int | None = None) -> Array:
+        """da/dt: (..., n) -> (..., n), or only that of the first few `modes`."""
         if hasattr(states, "dims"):
             states = in_named_order("states", states, ("member", "time", "mode"))
         a = real_array("states", states).astype(np.float64, copy=False)
@@ -60,10 +60,10 @@ class GalerkinSystem:
             raise LyapdistError(
                 f"The states have shape {a.shape}. Give the {self.n_modes} modes as the last axis."
             )
-        rates = self.constant + a @ self.linear.T
+        rates = self.constant[:modes] + a @ self.linear[:modes].T
         if a.ndim == 1:
-            return rates + self.quadratic @ a @ a
-        for i, plane in enumerate(self.quadratic):  # a mode at a time keeps the memory small
+            return rates + self.quadratic[:modes] @ a @ a
+        for i, plane in enumerate(self.quadratic[:modes]):  # one at a time keeps the memory small
             rates[..., i] += np.einsum("...j,...j->...", a @ plane, a)
         return rates
 

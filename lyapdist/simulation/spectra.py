@@ -4,14 +4,12 @@ import math
 
 import numpy as np
 
-from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
-from lyapdist.simulation.settings import SEGMENT_LENGTH
 
 _BINS = 2048
 
 
-def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tuple[Array, Array]:
+def welch(series: Array, interval: float, segment: int) -> tuple[Array, Array]:
     """Frequencies, in cycles per unit time, and the one-sided power density summed over modes.
 
     `series` is (time, mode), or (member, time, mode) for the mean over members. Segments have
@@ -22,8 +20,6 @@ def welch(series: Array, interval: float, segment: int = SEGMENT_LENGTH) -> tupl
 
     members = series.reshape(-1, *series.shape[-2:])
     segment = min(segment, members.shape[1])
-    if segment < 4:
-        raise LyapdistError("A spectrum needs segments of at least 4 samples. Give more.")
     window = _hann(segment)
     power = mean_power(members, window, hop=segment - segment // 2)
     power[1 : (segment + 1) // 2] *= 2

@@ -16,9 +16,14 @@ from lyapdist.files import expanded
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.store.chunks import StoredArray
-from lyapdist.store.commit import COMMIT_FILE, Commit, read_commit, require_all_chunks
+from lyapdist.store.commit import (
+    COMMIT_FILE,
+    Commit,
+    read_commit,
+    require_all_chunks,
+    stored_stabilizers,
+)
 from lyapdist.store.old_formats import FORMAT_1_SCORES, split_message
-from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import Places, Rows, blank
 from lyapdist.store.schema import SKIPPED, TEXT, failure_column
 

@@ -7,9 +7,8 @@ import pandas as pd
 
 from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FAR_CENTER
-from lyapdist.store.commit import Commit
+from lyapdist.store.commit import Commit, stored_stabilizers
 from lyapdist.store.reader import read_failures
-from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.schema import FAULTS, SOLVED, VERSION
 
 # A conservative model inherits its mean TKE from its starts, but not its covariance.

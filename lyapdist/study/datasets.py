@@ -25,8 +25,7 @@ from lyapdist.galerkin.model import FlowModel, energy_defect
 from lyapdist.galerkin.system import GalerkinSystem
 from lyapdist.methods.stabilization import _check_size, check_energy_defect
 from lyapdist.store.chunks import DamageError
-from lyapdist.store.commit import Commit, model_group
-from lyapdist.store.records import BuildIdentity, StoredDataset
+from lyapdist.store.commit import BuildIdentity, Commit, StoredDataset, model_group
 from lyapdist.store.schema import Case
 from lyapdist.study.search import start_of
 from lyapdist.study.spec.expansion import Expansion, total

@@ -15,9 +15,8 @@ from lyapdist.galerkin.arrays import Array
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.methods import get_stabilizer
 from lyapdist.simulation.scores import SCORES, get_score
-from lyapdist.store.commit import Commit
+from lyapdist.store.commit import Commit, stored_stabilizers
 from lyapdist.store.reader import lacking, read_numbers, stored_sets
-from lyapdist.store.records import stored_stabilizers
 from lyapdist.store.rows import Record, from_records
 from lyapdist.store.schema import FAULTS, RESULTS, VERSION, Case, stored_settings
 from lyapdist.study.case import CaseSetup, run_or_fail

@@ -15,7 +15,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.audit import audit_model
 from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
 from lyapdist.simulation.scores import BUILT_IN_SCORES
-from lyapdist.store.records import stored_stabilizers
+from lyapdist.store.commit import stored_stabilizers
 
 SCORE_TITLES = {
     "xi": "ξ",

@@ -15,10 +15,15 @@ from lyapdist.errors import LyapdistError, warn
 from lyapdist.methods import TRIAL_SETTINGS
 from lyapdist.store import schema
 from lyapdist.store.chunks import DamageError, bands
-from lyapdist.store.commit import Commit, find_damage, read_commit
+from lyapdist.store.commit import (
+    Commit,
+    StoredStabilizer,
+    find_damage,
+    read_commit,
+    stored_stabilizers,
+)
 from lyapdist.store.old_formats import SPOILT_BY_PAUSES
 from lyapdist.store.reader import lacking, lacks_scores, read_failures, read_numbers, stored_sets
-from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.rows import Places
 from lyapdist.store.schema import AXES, SCORING_OPTIONS, VERSION, Case, Fault, Values
 from lyapdist.study.recording import manifest

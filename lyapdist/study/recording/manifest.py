@@ -16,9 +16,8 @@ from lyapdist.galerkin.model import SIGNAL_PREFIX
 from lyapdist.simulation.settings import SimulationSettings
 from lyapdist.store import schema
 from lyapdist.store.chunks import SMALL_WIDTHS, DamageError, bands
-from lyapdist.store.commit import Commit
+from lyapdist.store.commit import Commit, StoredStabilizer, stored_stabilizers
 from lyapdist.store.reader import number_of, read_failures, read_messages, stored_sets
-from lyapdist.store.records import StoredStabilizer, stored_stabilizers
 from lyapdist.store.schema import TEXT, Column
 from lyapdist.store.writer import StoreWriter
 from lyapdist.study.datasets import Dataset, build_identity, stored_identity

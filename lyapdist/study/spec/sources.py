@@ -13,7 +13,7 @@ from lyapdist.errors import LyapdistError
 from lyapdist.flows.definitions import FLOWS
 from lyapdist.formats.loading import PREFIX, bundled_path
 from lyapdist.formats.options import PATH_OPTIONS, ReadOptions
-from lyapdist.store.records import StoredDataset
+from lyapdist.store.commit import StoredDataset
 from lyapdist.study.spec.grid import Axis, range_values
 from lyapdist.toml_input import AS_WHOLE, Section
 from lyapdist.validation import MAX_WHOLE, Positive, Text, checked, table_of, within
