@@ -11,7 +11,7 @@ import xarray as xr
 from lyapdist.analysis.origins import flow_model, record
 from lyapdist.analysis.table import along_case
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.audit import audit_model
+from lyapdist.galerkin.audit import audit_once
 from lyapdist.galerkin.model import FlowModel
 from lyapdist.galerkin.reduced import TERMS, ReducedModel, rebuild_reduced_model
 from lyapdist.methods import get_stabilizer, stabilizer_names
@@ -92,7 +92,7 @@ def reduced_model(
 def case_faults(row: xr.Dataset, model: FlowModel) -> tuple[str, ...]:
     """Say why a row is known to be bad. Stores before format 3 took any flow `model` unchecked."""
     about = record(row, "datasets").get(value(row, "dataset"), {})
-    of_flow = [] if "faults" in about or model.faults else audit_model(model).faults
+    of_flow = [] if "faults" in about or model.faults else audit_once(model).faults
     name, n, status = (value(row, key) for key in ("stabilizer", "n_modes", "status"))
     return (*of_flow, *solve_faults(model, name, int(n), status, value(row, "center_ratio")))
 

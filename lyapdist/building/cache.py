@@ -37,16 +37,12 @@ FIELDS_VERSION = 4
 SNAPSHOTS_VERSION = 2
 
 
-def default_cache_dir() -> Path:
-    """Return $LYAPDIST_CACHE, or else `lyapdist` in the user's cache folder."""
-    if chosen := os.environ.get("LYAPDIST_CACHE"):
+def cache_folder(chosen: str | Path | None = None) -> Path:
+    """Return the `chosen` one, or $LYAPDIST_CACHE, or `lyapdist` in the user's cache folder."""
+    if chosen := chosen or os.environ.get("LYAPDIST_CACHE"):
         return Path(chosen).expanduser().absolute()
     usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser() / "lyapdist"
-
-
-def cache_folder(chosen: str | Path | None) -> Path:
-    return Path(chosen or default_cache_dir()).expanduser().absolute()
+    return Path(os.environ.get("XDG_CACHE_HOME") or usual, "lyapdist").expanduser().absolute()
 
 
 def build_name(recipe: Recipe) -> str:

@@ -21,8 +21,8 @@ from lyapdist.validation import Options, within
 if TYPE_CHECKING:  # distributed takes a second to import, and a study may need no worker
     from distributed import Security
 
+    from lyapdist.clusters.batch import Profile
     from lyapdist.clusters.cluster import Cluster
-    from lyapdist.clusters.profile import Profile
 
 MAX_LOCAL_WORKERS = 1024
 # Results must not depend on the machine's thread count, so an exported value is overridden.
@@ -80,7 +80,7 @@ class Placement(Cores):
     def profile(self) -> "Profile | None":
         if self.cluster is None:
             return None
-        from lyapdist.clusters.profile import load_profile
+        from lyapdist.clusters.batch import load_profile
 
         return load_profile(self.cluster)
 

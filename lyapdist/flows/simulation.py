@@ -231,8 +231,7 @@ class Simulation:
             progress(label, len(self._spin_up) / samples)
 
     def _record(self, progress: Progress) -> None:
-        snapshots = self.snapshots
-        snapshots.create()
+        snapshots = self.snapshots.create()
         while len(self._tails) < snapshots.rows:
             self._advance_or_rewind()
             snapshots.write(self.solver.coordinates()[None], row=len(self._tails))

@@ -8,14 +8,13 @@ misfit that dropped modes can explain is no fault, and snapshots too far apart p
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError, option, refuse
 from lyapdist.galerkin.arrays import Array, pack_quadratic, unpack_quadratic
-from lyapdist.galerkin.model import FlowModel, as_flow_model, energy_defect
+from lyapdist.galerkin.model import FlowModel, as_flow_model, energy_defect, once_each
 from lyapdist.galerkin.symmetry import Symmetry
 from lyapdist.galerkin.system import DEFECT_WARNING, GalerkinSystem
 from lyapdist.times import time_derivative
@@ -85,9 +84,6 @@ class Audit:
     faults: list[str] = field(default_factory=list)
 
 
-_FAULTS: WeakKeyDictionary[FlowModel, list[str]] = WeakKeyDictionary()
-
-
 def check_model(model: FlowModel, insist: bool = False) -> FlowModel:
     """Refuse a model that the audit proves wrong, or with `insist` return it with its `faults`.
 
@@ -95,9 +91,7 @@ def check_model(model: FlowModel, insist: bool = False) -> FlowModel:
     """
     if model.faults:
         return model
-    if model not in _FAULTS:
-        _FAULTS[model] = audit_model(model).faults
-    faults = _FAULTS[model]
+    faults = audit_once(model).faults
     refuse(faults, insist)
     return replace(model, metadata={**model.metadata, "faults": faults}) if faults else model
 
@@ -135,6 +129,9 @@ def audit_model(model: FlowModel, all_modes: bool = False) -> Audit:
             verdict, found = _judge_order(model, fit)
             faults += found
     return Audit(largest_n, is_sorted, mismatch, fit, verdict, faults + doubts, faults)
+
+
+audit_once = once_each(audit_model)
 
 
 def _check_eigenvalues(model: FlowModel) -> tuple[float | None, list[str], list[str]]:

@@ -4,10 +4,11 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -36,6 +37,8 @@ _SIGNAL_NAME = re.compile(r"[A-Za-z]\w{0,39}", re.ASCII)  # as MATLAB takes it, 
 # What only pictures of the flow need. No result depends on these, and so no fingerprint does.
 FIELD_ARRAYS = ("spatial_modes", "mean_flow", "spatial_weights", *MESH_ARRAYS)
 FAR_CENTER = 0.3  # in radii of the data: a centre beyond it spoils the statistics
+_Key = TypeVar("_Key")
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -257,6 +260,18 @@ class FlowModel:
         }
         mesh = Mesh.from_arrays(arrays) if arrays.keys() >= set(MESH_ARRAYS) else None
         return cls(system, metadata=dict(metadata or {}), mesh=mesh, **parts)
+
+
+def once_each(function: Callable[[_Key], _Found]) -> Callable[[_Key], _Found]:
+    """Keep a function's result for as long as its argument lives."""
+    known: WeakKeyDictionary[_Key, _Found] = WeakKeyDictionary()
+
+    def remembered(key: _Key) -> _Found:
+        if key not in known:
+            known[key] = function(key)
+        return known[key]
+
+    return remembered
 
 
 def check_mode_count(count: int) -> None:

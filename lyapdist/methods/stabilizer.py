@@ -99,9 +99,8 @@ class Stabilizer:
 
     def rotates_with(self, options: Mapping[str, Any]) -> bool:
         """Whether the result depends on N and on the start, given these options."""
-        if not self.rotates or not self.rotates_if:
-            return self.rotates
-        return bool(options.get(self.rotates_if, self.options[self.rotates_if]))
+        switch = self.rotates_if
+        return self.rotates and (not switch or bool(options.get(switch, self.options[switch])))
 
     def kind_of(self, option: str) -> Any:
         """The type of an option's default with its limits, as pydantic checks it."""

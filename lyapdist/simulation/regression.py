@@ -10,13 +10,14 @@ errors of one start. Only the first half of the data is used. Leads are counted 
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple, TypeVar
-from weakref import WeakKeyDictionary, proxy
+from typing import NamedTuple
+from weakref import proxy
 
 import numpy as np
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import once_each
 from lyapdist.galerkin.reduced import ReducedModel
 from lyapdist.simulation.running import noiseless_runs
 from lyapdist.simulation.samples import Records, kinetic_energy
@@ -42,8 +43,6 @@ _MOST_STARTS = 4096
 _MOST_ERRORS = 2**23  # starts × leads × columns
 _MOST_FEATURES = 1024
 _QUADRATIC_MODES = 24
-_Key = TypeVar("_Key")
-_Found = TypeVar("_Found")
 
 
 class RidgeFit:
@@ -289,18 +288,6 @@ class Forecaster:
         slopes = fit.axes @ fit.weights[:, 0]
         offset = fit.offsets[0] - fit.mean @ slopes
         return lambda runs: np.stack([terms(run) @ slopes + offset for run in runs])
-
-
-def once_each(function: Callable[[_Key], _Found]) -> Callable[[_Key], _Found]:
-    """Keep a function's result for as long as its argument lives."""
-    known: WeakKeyDictionary[_Key, _Found] = WeakKeyDictionary()
-
-    def remembered(key: _Key) -> _Found:
-        if key not in known:
-            known[key] = function(key)
-        return known[key]
-
-    return remembered
 
 
 @once_each

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from lyapdist.errors import LyapdistError
 from lyapdist.galerkin.arrays import Array
+from lyapdist.galerkin.model import once_each
 from lyapdist.simulation.ensemble import Ensemble
-from lyapdist.simulation.regression import FADE_FROM, Known, forecaster_of, once_each
+from lyapdist.simulation.regression import FADE_FROM, Known, forecaster_of
 from lyapdist.simulation.running import noiseless_runs
 from lyapdist.simulation.samples import Records, Sample, kinetic_energy
 from lyapdist.times import MAX_DROPPED, evenly_sampled, sampled_records, split_records

@@ -19,7 +19,7 @@ from lyapdist.building.recipes import SnapshotRecipe, parse_recipe
 from lyapdist.errors import LyapdistError, LyapdistWarning, refuse, warn
 from lyapdist.flows.recipe import FlowRecipe
 from lyapdist.formats import load_model
-from lyapdist.galerkin.audit import audit_model, check_model
+from lyapdist.galerkin.audit import audit_once, check_model
 from lyapdist.galerkin.inertia import required_basis
 from lyapdist.galerkin.model import FlowModel, energy_defect
 from lyapdist.galerkin.system import GalerkinSystem
@@ -54,7 +54,7 @@ class Checks(NamedTuple):
 def check(model: FlowModel, insist: bool, starts: Collection[tuple[int, float]]) -> Checks:
     """Refuse a model that is proved wrong, and find the N for each n and shift of `starts`."""
     faults = check_model(model, insist).faults
-    audit = audit_model(model)
+    audit = audit_once(model)
     bounds = {
         (n, shift): required_basis(model, n, shift)[n] if model.has_equations else n
         for n, shift in starts
@@ -242,7 +242,7 @@ def _find_model(name: str, source: Source, commits: Sequence[Commit]) -> FlowMod
     wanted = build_identity(source)
     if copy := _stored_model(name, commits, lambda about: stored_identity(about) == wanted):
         return copy[0]
-    model = builds.cached_model(source.recipe, builds.default_cache_dir())
+    model = builds.cached_model(source.recipe, builds.cache_folder())
     return model and prefer_stored(name, source, model, commits)
 
 

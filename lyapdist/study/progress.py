@@ -55,8 +55,7 @@ class Reporter:
 
     def __enter__(self) -> Self:
         self._bar.update(self._task, description="cases, starting workers")
-        if not self._bar.disable:
-            self._bar.start()
+        self._bar.start()
         threading.Thread(target=self._watch, daemon=True).start()
         return self
 

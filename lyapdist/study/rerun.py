@@ -8,7 +8,6 @@ from enum import StrEnum
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from lyapdist.errors import LyapdistError, LyapdistWarning
 from lyapdist.galerkin.arrays import Array
@@ -77,10 +76,7 @@ def rerun_case(commit: Commit, number: int) -> tuple[Case, list[Comparison]]:
     task = Task(solve, stabilizer.conservative)
 
     def run(model: FlowModel) -> Record:
-        with (
-            threadpool_limits(1),
-            warnings.catch_warnings(action="ignore", category=LyapdistWarning),
-        ):
+        with warnings.catch_warnings(action="ignore", category=LyapdistWarning):
             record = run_or_fail(task, model, setup)
         if record["status"] in FAULTS:
             return record

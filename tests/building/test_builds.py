@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import lyapdist as ld
 from lyapdist import build_model, lock
 from lyapdist.building.builds import build_cached
-from lyapdist.building.cache import cached_model_path, default_cache_dir
+from lyapdist.building.cache import cache_folder, cached_model_path
 from lyapdist.building.recipes import parse_recipe
 from lyapdist.cli import main
 
@@ -154,9 +154,9 @@ def test_unusable_paths_are_named(tmp_path):
 def test_the_cache_folder_follows_the_environment(monkeypatch, tmp_path):
     monkeypatch.setenv("LYAPDIST_CACHE", str(tmp_path / "mine"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert default_cache_dir() == tmp_path / "mine"
+    assert cache_folder() == tmp_path / "mine"
     monkeypatch.delenv("LYAPDIST_CACHE")
-    assert default_cache_dir() == tmp_path / "lyapdist"
+    assert cache_folder() == tmp_path / "lyapdist"
 
 
 def datasets(*arguments):

@@ -11,9 +11,8 @@ from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
 from lyapdist.clusters import queues
-from lyapdist.clusters.batch import job_script
+from lyapdist.clusters.batch import job_script, load_profile
 from lyapdist.clusters.job_pool import JobPool, Pace
-from lyapdist.clusters.profile import load_profile
 from lyapdist.clusters.queues import QUEUE_SYSTEMS
 
 QUICK = Pace(0.005, 0.02, 0.05, 0.1, absence=0.3, late_arrival=0.05, after_failed_start=0.05)

@@ -4,8 +4,8 @@ import h5netcdf
 import numpy as np
 import pytest
 
-from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import hdf5_variables, open_hdf5
+from lyapdist.formats.containers.netcdf import decoded, without_fills
 from lyapdist.readers.grids.dataset import open_dataset
 
 NAN = np.nan

@@ -12,8 +12,7 @@ from distributed import Client, LocalCluster, Security
 from study_helpers import cli, wait_until, write_spec
 
 import lyapdist as ld
-from lyapdist.clusters.batch import job_script
-from lyapdist.clusters.profile import load_profile
+from lyapdist.clusters.batch import job_script, load_profile
 from lyapdist.study import progress
 
 PROFILES = Path(__file__).parents[2] / "cluster"

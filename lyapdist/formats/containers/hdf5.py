@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from scipy.sparse import csc_array
 
-from lyapdist.formats.containers.conventions import decode_netcdf
+from lyapdist.formats.containers.netcdf import decode_netcdf
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     NUMERIC_CLASSES,

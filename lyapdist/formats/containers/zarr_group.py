@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from lyapdist.formats.containers.conventions import decode_netcdf
+from lyapdist.formats.containers.netcdf import decode_netcdf
 from lyapdist.formats.containers.variables import (
     MAX_DEPTH,
     PICKLED,

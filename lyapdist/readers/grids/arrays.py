@@ -14,8 +14,8 @@ import xarray as xr
 
 from lyapdist.errors import LyapdistError
 from lyapdist.formats.containers import hdf5
-from lyapdist.formats.containers.conventions import ATTRIBUTES, decode_netcdf
 from lyapdist.formats.containers.matlab import open_matlab
+from lyapdist.formats.containers.netcdf import ATTRIBUTES, decode_netcdf
 from lyapdist.formats.containers.npz import open_npz
 from lyapdist.formats.containers.variables import REAL, reporting_damage
 from lyapdist.readers import roles

@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.conventions import decoded, without_fills
 from lyapdist.formats.containers.hdf5 import try_hdf5
+from lyapdist.formats.containers.netcdf import decoded, without_fills
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import DiskMatrix
 from lyapdist.projection.spaces.grid import GridSpace

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from lyapdist.errors import LyapdistError
-from lyapdist.formats.containers.conventions import decoded
+from lyapdist.formats.containers.netcdf import decoded
 from lyapdist.galerkin.arrays import Array
 from lyapdist.projection.disk_matrix import FILL_SIZE
 from lyapdist.projection.options import MIN_SNAPSHOTS

@@ -14,7 +14,7 @@ from typing import Any
 from distributed import Client, Future, Scheduler, SchedulerPlugin, as_completed
 
 from lyapdist._version import __version__
-from lyapdist.building.cache import default_cache_dir
+from lyapdist.building.cache import cache_folder
 from lyapdist.study.datasets import Dataset, check
 from lyapdist.study.dispatch.batches import Batch
 from lyapdist.study.worker import node
@@ -126,7 +126,7 @@ def _order(work: Work) -> tuple[str | None, Any]:
         return work.dataset, (tasks, work.time_box)
     if work.about:
         return work.name, partial(check, insist=work.source.insist, starts=work.missing_starts)
-    return None, (work.source.recipe, default_cache_dir())
+    return None, (work.source.recipe, cache_folder())
 
 
 def _label(work: Work) -> str:

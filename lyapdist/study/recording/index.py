@@ -130,8 +130,7 @@ def stored_cases(commit: Commit, stabilizers: Stabilizers, rows: Places) -> list
 
 
 def _solve_of(case: Case, stabilizers: Stabilizers) -> Case:
-    one = stabilizers[case.stabilizer]
-    return case.solve(one.rotates_with(dict(case.options)) if one.rotates_if else one.rotates)
+    return case.solve(stabilizers[case.stabilizer].rotates_with(dict(case.options)))
 
 
 def _keeps_models(commit: Commit) -> bool:
