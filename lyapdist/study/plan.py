@@ -29,7 +29,7 @@ _SAMPLE_SECONDS = 3.0
 _SAMPLE_ROUNDS = 12
 _SAMPLED_DATASETS = 2
 _CASE_SECONDS = 20.0
-_DRIVER_SECONDS = 5e-4  # for a row, from benchmarks/framework_slots.py
+_DRIVER_SECONDS = 5e-4  # for a row on a slow core, from benchmarks/framework_slots.py
 _STAND_IN = "bundled:cavity_re30000"  # timed in place of models that are not built yet
 
 
