@@ -22,7 +22,8 @@ from lyapdist.text import decode, read_bytes
 
 _ERROR = re.compile(r"^ERROR: .*\n(?:vtk\w+ \(\w+\): )?(.*)", re.MULTILINE)
 _TIME_NAMES = ("TimeValue", "time", "t")
-_TYPE = re.compile(rb'type="(UnstructuredGrid|StructuredGrid|RectilinearGrid|ImageData|PolyData)"')
+_SUFFIXES = {"UnstructuredGrid": ".vtu", "StructuredGrid": ".vts", "RectilinearGrid": ".vtr"}
+_SUFFIXES |= {"ImageData": ".vti", "PolyData": ".vtp"}
 
 
 def vtk_source(files: list[Path], options: SourceOptions, stack: ExitStack) -> SnapshotSource:
@@ -85,10 +86,9 @@ def _time(file: Path, options: SourceOptions) -> float:
 def _read(file: Path) -> pv.DataSet | pv.MultiBlock:
     """Read a file as the type that it states, whatever its suffix."""
     start = read_bytes(file, 512)
-    stated = _TYPE.search(start)
-    suffix = f".vt{chr(stated[1][0]).lower()}" if stated else None  # it ends in the type's initial
+    stated = (end for kind, end in _SUFFIXES.items() if f'type="{kind}"'.encode() in start)
     with vtk_errors(file):
-        return pv.read(file, force_ext=".vtk" if start.startswith(b"# vtk") else suffix)
+        return pv.read(file, force_ext=".vtk" if start.startswith(b"# vtk") else next(stated, None))
 
 
 class TimedFile:
