@@ -4,7 +4,7 @@ Every public function reads its arrays with `user_array` or `frozen_array`. Name
 their names, a masked value is missing, and what is no array of real numbers is refused.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,13 +50,15 @@ def user_array(
     return frozen_array(name, array, array.shape, may_miss)
 
 
-def own_times(name: str, values: Any) -> Array | None:
-    """Find the times with which a DataArray or a pandas object labels its rows, if it does."""
-    for label, times in getattr(values, "coords", {}).items():
-        if str(label).lower() in ("time", "times", "t"):
-            return np.ravel(real_array(f"The time of {name}", times))
+def own_times(name: str, values: Any) -> Iterator[Array]:
+    """Yield each clock with which a DataArray or a pandas object labels its rows, `time` first."""
+    for wanted in ("time", "times", "t"):
+        for label, times in getattr(values, "coords", {}).items():
+            if str(label).lower() == wanted:
+                yield np.ravel(real_array(f"The time of {name}", times))
     index = getattr(values, "index", None)  # pandas keeps times there, unless it counts the rows
-    return np.asarray(index) if getattr(index, "dtype", None) == np.float64 else None
+    if getattr(index, "dtype", None) == np.float64:
+        yield np.asarray(index)
 
 
 def in_named_order(name: str, values: Any, dimensions: Sequence[str]) -> Any:

@@ -125,7 +125,7 @@ def _joined(name: str, values: Any, times: Array) -> Any:
         parts = [user_array(label, part, ("time", "channel"), 0) for part in values]
         if all(part.ndim and part.shape[1:] == parts[0].shape[1:] for part in parts):
             return np.concatenate(parts)
-    if (own := own_times(name, values)) is not None:
+    if (own := next(own_times(name, values), None)) is not None:
         slack = 0.25 * np.diff(times).min(initial=np.ptp(times))
         if len(own) != len(times) or not np.abs(own - times).max() <= slack:
             raise LyapdistError(

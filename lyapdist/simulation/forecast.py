@@ -161,12 +161,12 @@ def _columns(label: str, values: Array, width: int) -> Array:
 
 def _check_spacing(values: object, used: int, interval: float) -> None:
     """Refuse a past whose last `used` samples are, by its own times, not spaced like the data."""
-    times = own_times("the start", values)
-    if times is not None and not (np.abs(np.diff(times[-used:]) / interval - 1) <= 0.1).all():
-        raise LyapdistError(
-            f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it to "
-            "that spacing, or give its last sample alone."
-        )
+    for times in own_times("the start", values):
+        if not (np.abs(np.diff(times[-used:]) / interval - 1) <= 0.1).all():
+            raise LyapdistError(
+                f"The start's times are not {interval:g} apart, as the flow's are. Interpolate it "
+                "to that spacing, or give its last sample alone."
+            )
 
 
 def _far_faults(label: str, past: Array, mean: Array | float, farthest: float) -> list[str]:

@@ -82,6 +82,15 @@ def test_signals_go_into_files_and_exports(suffix, tmp_path):
             assert_array_equal(found.signals[name], values, strict=True)
 
 
+def test_a_signal_with_two_clocks_goes_by_time():
+    flow = ld.model_from_coefficients(circle(), TIMES)
+    signal = xr.DataArray(TIMES, {"t": ("time", TIMES), "time": TIMES + 1}, "time")
+    with pytest.raises(ld.LyapdistError, match="other times"):
+        ld.with_signals(flow, x=signal)
+    on_time = xr.DataArray(TIMES, {"t": ("time", TIMES + 1), "time": TIMES}, "time")
+    assert_array_equal(ld.with_signals(flow, x=on_time).signals["x"], TIMES)
+
+
 def test_signals_are_at_the_flows_times():
     flow = ld.model_from_coefficients([circle()] * 2, TIMES)
     assert_array_equal(ld.with_signals(flow, x=[TIMES, -TIMES]).signals["x"], np.r_[TIMES, -TIMES])

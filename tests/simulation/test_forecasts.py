@@ -296,3 +296,9 @@ def test_a_table_of_readings_goes_by_its_columns():
     past = {name: values[:32] for name, values in readings.items()}
     members = [ld.forecast(model, one, [0, 1]) for one in (pd.DataFrame(past), past)]
     assert_array_equal(*members)
+
+
+def test_every_clock_of_a_start_is_checked():
+    past = xr.DataArray(flow().coefficients[:2], {"time": [0, STEP]}, ("time", "mode"))
+    with pytest.raises(ld.LyapdistError, match=r"not 0\.25 apart"):
+        ld.forecast(true_model(), past.assign_coords(t=("time", [0, 1])), [0, 1])
