@@ -12,7 +12,7 @@ from lyapdist.analysis.comparison import read_with
 from lyapdist.analysis.table import CURVE, case_table, method_of, plain_table
 from lyapdist.blending.family import can_blend
 from lyapdist.errors import LyapdistError
-from lyapdist.galerkin.audit import audit_model
+from lyapdist.galerkin.audit import audit_once
 from lyapdist.galerkin.inertia import QUICK_DATASETS, BasisBound, quick_bounds, required_basis
 from lyapdist.simulation.scores import BUILT_IN_SCORES
 from lyapdist.store.commit import stored_stabilizers
@@ -105,7 +105,7 @@ def _facts(results: xr.Dataset, dataset: str, sizes: list[int], with_bounds: boo
         model = origins.flow_model(results, dataset)
     except LyapdistError as error:
         return DatasetFacts([f"Its model could not be read, so it is not checked here. {error}"])
-    found = [*model.faults, *model.metadata.get("warnings", []), *audit_model(model).warnings]
+    found = [*model.faults, *model.metadata.get("warnings", []), *audit_once(model).warnings]
     if model.second_moments is None:
         found.append(
             "It has neither POD eigenvalues nor coefficients, so nothing says how large the flow's "

@@ -1,6 +1,5 @@
 """Eigenvalues, coefficients and times: from a table or an array of any orientation to a model's."""
 
-import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lyapdist.errors import LyapdistError, option
+from lyapdist.files import expanded
 from lyapdist.formats.containers.npz import NPY_MAGIC, npy_variable
 from lyapdist.formats.interpret.draft import Draft, Reading
 from lyapdist.formats.options import ReadOptions
@@ -67,7 +67,7 @@ def add_separate_files(draft: Draft, options: ReadOptions) -> None:
 
 def read_array(name: str, decimal: str | None, allow_missing: bool = False) -> NumberTable:
     """Read a table of text or an .npy file."""
-    path = Path(os.path.expanduser(name))
+    path = expanded(name)
     if read_bytes(path, 64).startswith(NPY_MAGIC):
         values = npy_variable(name, lambda: path.open("rb")).read()
         if values.ndim not in (1, 2) or not values.size:
@@ -84,7 +84,7 @@ def _is_time_label(label: str) -> bool:
     return bool(TIME_NAME.match(label)) and not _INDEX_NAME.match(label)
 
 
-def _doubt(label: str) -> tuple[bool, bool]:
+def _time_rank(label: str) -> tuple[bool, bool]:
     """Rank headers of times: a plain one first, then such as time_wall, and last a capital T."""
     name = re.split(r"\s*[\[(]", label)[0]
     return name == "T", name.lower() not in ("t", "time", "times")
@@ -245,7 +245,7 @@ def _split_off_times(
     """Take out the time: the column so headed, or else a first one that is spare and rises."""
     values = table.values
     columns = [index for index, label in enumerate(table.header) if _is_time_label(label)]
-    columns.sort(key=lambda index: _doubt(table.header[index]))
+    columns.sort(key=lambda index: _time_rank(table.header[index]))
     has_index = _has_index(table)
     is_inferred = not columns and options.time_column is None
     if is_inferred:
